@@ -1,0 +1,51 @@
+"""PseudoSorter, RT-Sort and CUSP as SpikeInterface sorters. Importing this package registers them.
+
+The public interface is the names below, and the modules `analysis`, `live`, `report` and `simulation`.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__
+from .core.errors import InputError, SortingWarning
+from .sorters import register as _register
+
+if TYPE_CHECKING:
+    from ._api import fit, load_model
+    from .cusp.pairing import pair_purkinje_cells
+    from .pseudosorter.estimator import PseudoLabelClustering
+    from .report.phy import export_to_phy
+
+__all__ = [
+    "InputError",
+    "PseudoLabelClustering",
+    "SortingWarning",
+    "__version__",
+    "export_to_phy",
+    "fit",
+    "load_model",
+    "pair_purkinje_cells",
+]
+# Imported on first use, so that registering stays light.
+_HOMES = {
+    "fit": "._api",
+    "load_model": "._api",
+    "pair_purkinje_cells": ".cusp.pairing",
+    "PseudoLabelClustering": ".pseudosorter.estimator",
+    "export_to_phy": ".report.phy",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name], __name__), name)
+    if name in ("analysis", "live", "report", "simulation"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+_register()

@@ -1,0 +1,1 @@
+"""What the three methods share. Private: names here may change between releases."""

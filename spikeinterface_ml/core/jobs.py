@@ -1,0 +1,113 @@
+"""Threads, progress bars, and the log of stages and warnings."""
+
+import logging
+import os
+import threading
+import time
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
+from spikeinterface.core import BaseRecording, get_global_job_kwargs
+from spikeinterface.core.job_tools import ensure_chunk_size
+from threadpoolctl import threadpool_limits
+from tqdm.auto import tqdm
+
+from .errors import InputError, SortingWarning
+from .params import SorterParams
+
+logger = logging.getLogger("spikeinterface_ml")
+Item, Result = TypeVar("Item"), TypeVar("Result")
+_CHUNK_NAMES = ("chunk_size", "chunk_memory", "total_memory", "chunk_duration")
+_CHUNK_VALUES = 2**20  # small enough to stay in the CPU's cache
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _OneBlasThread:
+    """Sums that are split over threads differ in their last bits. Counts its users, who may be concurrent."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limits = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limits.enter_context(threadpool_limits(1, "blas"))
+            self._users += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limits.close()
+
+
+one_blas_thread = _OneBlasThread()
+
+
+class Job:
+    """One run of fitting or sorting: how it uses the machine, and what it has to report."""
+
+    def __init__(self, params: SorterParams) -> None:
+        shared = get_global_job_kwargs()
+        wanted, cores = shared.get("n_jobs", 1) if params.n_jobs is None else params.n_jobs, available_cores()
+        if isinstance(wanted, float) and 0 < wanted <= 1:
+            wanted *= cores
+        self.threads = max(1, min(cores, int(wanted if wanted > 0 else cores + 1 + wanted)))
+        self.progress_bar = shared.get("progress_bar", True) if params.progress_bar is None else params.progress_bar
+        self.stage_seconds: dict[str, float] = {}
+        self.notes: list[str] = []
+        self._chunk = {name: getattr(params, name) for name in _CHUNK_NAMES if getattr(params, name) is not None}
+        self._stage = ""
+
+    def chunk_samples(self, recording: BaseRecording) -> int:
+        if not self._chunk:
+            return max(_CHUNK_VALUES // recording.get_num_channels(), round(recording.sampling_frequency / 5))
+        try:
+            size = ensure_chunk_size(recording, n_jobs=self.threads, **self._chunk)
+        except (AssertionError, ValueError, KeyError, IndexError):
+            size = 0
+        if size < 1:
+            raise InputError(f"Bad chunk size {self._chunk}. Use a form like chunk_duration='1s' or chunk_memory='50M'.")
+        return int(size)
+
+    def warn(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
+            warnings.warn(message, SortingWarning, stacklevel=3)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        self._stage, start = name, time.perf_counter()
+        with one_blas_thread:
+            yield
+        seconds = time.perf_counter() - start
+        self.stage_seconds[name] = self.stage_seconds.get(name, 0.0) + seconds
+        logger.info("%s: %.2f s", name, seconds)
+
+    def progress(self, items: Sequence[Item]) -> Iterator[Item]:
+        yield from tqdm(items, desc=self._stage, disable=not self.progress_bar, leave=False, delay=0.5)
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item], stateful: bool = False) -> Iterator[Result]:
+        """Results in order. Only a few are computed ahead, so memory does not grow with the number of items.
+
+        A `stateful` function gets the items one after another, while the caller works on earlier results.
+        """
+        if self.threads == 1:
+            yield from map(function, self.progress(items))
+            return
+        with ThreadPoolExecutor(1 if stateful else self.threads) as pool:
+            pending: deque[Future[Result]] = deque()
+            for item in self.progress(items):
+                pending.append(pool.submit(function, item))
+                if len(pending) > self.threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()

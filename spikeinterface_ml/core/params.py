@@ -1,0 +1,128 @@
+"""The parameters that every sorter takes, and how parameters are checked."""
+
+import difflib
+import os
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from .errors import InputError
+
+JOB_NAMES = (
+    "n_jobs",
+    "chunk_duration",
+    "chunk_size",
+    "chunk_memory",
+    "total_memory",
+    "progress_bar",
+    "pool_engine",
+    "mp_context",
+    "max_threads_per_worker",
+)
+TIME_NAMES = ("stimulus_times_s", "exclude_periods_s")
+
+
+def _plain(value: Any) -> Any:
+    """Arrays, NumPy numbers and paths as the values that JSON has."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+class Settings(BaseModel):
+    """A typed set of values that users give by name."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _as_plain_values(cls, value: Any) -> Any:
+        return _plain(value)
+
+    @classmethod
+    def checked(cls, values: Mapping[str, Any]) -> Self:
+        """Validate, with errors that give the nearest valid name or the allowed range."""
+        for name in values:
+            if name not in cls.model_fields:
+                nearest = difflib.get_close_matches(str(name).lower(), cls.model_fields, n=1, cutoff=0)[0]
+                raise InputError(f"Unknown parameter {name!r}. Did you mean {nearest!r}?")
+        try:
+            return cls.model_validate(dict(values))
+        except ValidationError as error:
+            problems: dict[Any, str] = {}
+            for problem in error.errors():
+                name, text = problem["loc"][0] if problem["loc"] else "", problem["msg"].removeprefix("Value error, ")
+                given = f"{name}={values.get(str(name))!r:.80}: " if name else ""
+                problems.setdefault(name, f"{given}{text}{cls._range(str(name))}")
+            raise InputError(f"Bad parameter: {'; '.join(problems.values())}.") from None
+
+    @classmethod
+    def _range(cls, name: str) -> str:
+        rules = cls.model_fields[name].metadata if name in cls.model_fields else []
+        signs = {"gt": ">", "ge": ">=", "lt": "<", "le": "<="}
+        limits = [f"{sign} {getattr(rule, key)}" for rule in rules for key, sign in signs.items() if hasattr(rule, key)]
+        return f" (allowed: {' and '.join(limits)})" if limits else ""
+
+
+class SorterParams(Settings):
+    """Parameters of all three sorters."""
+
+    PAPER: ClassVar[dict[str, Any]] = {}
+
+    preset: Literal["default", "paper"] = Field(
+        "default", description="'paper' runs the published method. Parameters that you set override the preset."
+    )
+    seed: int = Field(0, ge=0, lt=2**32, description="Seed of all random choices.")
+    device: str = Field(
+        "auto",
+        pattern=r"^(auto|cpu|cuda(:\d+)?)$",
+        description="Where torch runs: 'cpu', 'cuda', 'cuda:N', or 'auto' for CUDA when present.",
+    )
+    stimulus_times_s: list[float] | list[list[float]] | str | None = Field(
+        None, description="Stimulus onsets on the recording's clock: a list, one list per segment, or a table's path."
+    )
+    stimulus_before_ms: float = Field(0.3, ge=0, le=1000, description="Time blanked before each stimulus.")
+    stimulus_after_ms: float = Field(1.7, gt=0, le=10_000, description="Time blanked after each stimulus onset.")
+    exclude_periods_s: list[tuple[float, float]] | list[list[tuple[float, float]]] | str | None = Field(
+        None, description="(start, stop) periods to leave out: a list, one list per segment, or a table's path."
+    )
+    max_noise_ratio: float = Field(
+        5.0, gt=1, description="Channels with more than this many times the typical channel's noise are left out."
+    )
+    n_jobs: int | float | None = Field(
+        None, description="Threads; -1 is all cores, a fraction is a share of them. None: SpikeInterface's setting."
+    )
+    chunk_duration: float | str | None = Field(None, description="Length read at a time, such as 0.5 or '500ms'.")
+    chunk_size: int | None = Field(None, ge=1, description="The same in samples.")
+    chunk_memory: str | None = Field(None, description="The same as memory for each thread, such as '50M'.")
+    total_memory: str | None = Field(None, description="The same as memory for all threads.")
+    progress_bar: bool | None = Field(None, description="Show progress. None: SpikeInterface's setting.")
+    pool_engine: Literal["process", "thread"] | None = Field(None, description="Ignored: threads are always used.")
+    mp_context: str | None = Field(None, description="Ignored: no process is started.")
+    max_threads_per_worker: int | None = Field(None, description="Ignored: each worker is one thread.")
+
+    @field_validator("n_jobs")
+    @classmethod
+    def _check_jobs(cls, value: float | None) -> float | None:
+        if value == 0:
+            raise ValueError("use a positive number of threads, or -1 for all cores")
+        return value
+
+    @classmethod
+    def resolve(cls, given: Mapping[str, Any]) -> Self:
+        """The parameters that a user gave, on top of their preset."""
+        if given.get("preset") != "paper":
+            return cls.checked(given)
+        if set(given) >= set(cls.model_fields):
+            # An edited copy of all the defaults: only the edits override the preset.
+            defaults = cls().model_dump(mode="json")
+            given = {name: value for name, value in given.items() if _plain(value) != defaults.get(name, ...)}
+        return cls.checked({**cls.PAPER, **given})
+
+
+def check_band(low_hz: float, high_hz: float) -> None:
+    if high_hz < 2 * low_hz:
+        raise ValueError(f"the band {low_hz:g}-{high_hz:g} Hz is too narrow: its top must be at least twice its bottom")

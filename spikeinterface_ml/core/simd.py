@@ -1,0 +1,127 @@
+"""A vector of 16 float32 values for numba kernels.
+
+LLVM's own vectoriser gives up on the short loops of a 1 ms block. These operations compile to whatever vector
+instructions the CPU has. Offsets count elements of a C-ordered array and are NOT checked: callers pad their arrays.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic, models, register_model
+
+LANES = 16
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_INDEX = ir.IntType(32)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="float32x16")
+
+
+_vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def padded(count: int) -> int:
+    """The next multiple of the vector's length."""
+    return -(-count // LANES) * LANES
+
+
+def _is_flat_float32(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+
+
+def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [args[1]])
+
+
+def _broadcast(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, LANES), None))
+
+
+@intrinsic
+def zeros(_typing: Any) -> Any:
+    return _vector(), lambda *_: ir.Constant(_VECTOR, None)
+
+
+@intrinsic
+def load(_typing: Any, array: Any, offset: Any) -> Any:
+    """16 consecutive values."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(builder.bitcast(_pointer(context, builder, signature, args), _VECTOR.as_pointer()), align=4)
+
+    return (_vector(array, types.intp), generate) if _is_flat_float32(array) else None
+
+
+@intrinsic
+def repeat(_typing: Any, array: Any, offset: Any) -> Any:
+    """One element of an array in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _broadcast(builder, builder.load(_pointer(context, builder, signature, args)))
+
+    return (_vector(array, types.intp), generate) if _is_flat_float32(array) else None
+
+
+@intrinsic
+def splat(_typing: Any, value: Any) -> Any:
+    """One number in every lane."""
+    return _vector(types.float32), lambda _context, builder, _signature, args: _broadcast(builder, args[0])
+
+
+@intrinsic
+def store(_typing: Any, array: Any, offset: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = builder.bitcast(_pointer(context, builder, signature, args), _VECTOR.as_pointer())
+        builder.store(args[2], pointer, align=4)
+        return context.get_dummy_value()
+
+    return (types.void(array, types.intp, _vector), generate) if _is_flat_float32(array) else None
+
+
+@intrinsic
+def add(_typing: Any, a: Any, b: Any) -> Any:
+    return _vector(_vector, _vector), lambda _context, builder, _signature, args: builder.fadd(*args)
+
+
+@intrinsic
+def multiply_add(_typing: Any, a: Any, b: Any, total: Any) -> Any:
+    """a * b + total."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.fadd(builder.fmul(args[0], args[1], flags=["contract"]), args[2], flags=["contract"])
+
+    return _vector(_vector, _vector, _vector), generate
+
+
+@intrinsic
+def relu(_typing: Any, a: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        zero = ir.Constant(_VECTOR, None)
+        return builder.select(builder.fcmp_ordered(">", args[0], zero), args[0], zero)
+
+    return _vector(_vector), generate
+
+
+@intrinsic
+def total(_typing: Any, a: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        value = args[0]
+        for distance in (8, 4, 2, 1):
+            order = ir.Constant(ir.VectorType(_INDEX, LANES), [lane ^ distance for lane in range(LANES)])
+            value = builder.fadd(value, builder.shuffle_vector(value, value, order))
+        return builder.extract_element(value, _INDEX(0))
+
+    return types.float32(_vector), generate

@@ -1,0 +1,129 @@
+"""Folders of JSON and safetensors, written whole or not at all."""
+
+import hashlib
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+
+from .._version import __version__
+from .errors import InputError
+
+FORMAT_VERSION = 1
+DESCRIPTION_FILE, ARRAYS_FILE = "model.json", "arrays.safetensors"
+_MAX_BYTES = {DESCRIPTION_FILE: 64 * 2**20, ARRAYS_FILE: 8 * 2**30}
+Arrays = dict[str, np.ndarray]
+
+
+def check_free(folder: Path, overwrite: bool = False, marker: str = DESCRIPTION_FILE) -> None:
+    """Refuse to replace anything but an earlier result of the same kind, and that only when asked."""
+    if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
+        return
+    if not overwrite:
+        raise InputError(f"{folder} already exists. Choose another folder, or ask to overwrite it.")
+    if not (folder / marker).is_file():
+        raise InputError(f"{folder} has no {marker}, so it is not an earlier result to overwrite. Choose another.")
+
+
+@contextmanager
+def whole_folder(folder: Path) -> Iterator[Path]:
+    """A scratch folder that takes the place of `folder` only if the block ends well."""
+    folder = folder.resolve()
+    scratch = folder.with_name(f".{folder.name}.{secrets.token_hex(4)}.partial")
+    earlier = scratch.with_suffix(".previous")
+    scratch.mkdir(parents=True)
+    try:
+        yield scratch
+        if folder.exists():
+            folder.rename(earlier)
+        scratch.rename(folder)
+    finally:
+        if earlier.exists() and not folder.exists():
+            earlier.rename(folder)
+        shutil.rmtree(scratch, ignore_errors=True)
+        shutil.rmtree(earlier, ignore_errors=True)
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    scratch = path.with_name(f".{path.name}.partial")
+    with scratch.open("wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+    scratch.replace(path)
+
+
+def write_model(folder: Path, kind: str, description: Mapping[str, Any], arrays: Arrays, overwrite: bool) -> None:
+    check_free(folder, overwrite)
+    data = safetensors.numpy.save({name: np.array(array, order="C") for name, array in arrays.items()})
+    header = {"format_version": FORMAT_VERSION, "kind": kind, "package_version": __version__}
+    text = json.dumps({**header, "arrays_sha256": hashlib.sha256(data).hexdigest(), **description}, indent=1)
+    with whole_folder(folder) as scratch:
+        write_whole(scratch / ARRAYS_FILE, data)
+        write_whole(scratch / DESCRIPTION_FILE, text.encode() + b"\n")
+
+
+def _read_bytes(path: Path) -> bytes:
+    if not path.is_file():
+        raise InputError(f"{path} is missing. Name a folder that `save` or `train` wrote, such as sorter_output/model.")
+    if path.stat().st_size > _MAX_BYTES[path.name]:
+        raise InputError(f"{path} is larger than the limit of {_MAX_BYTES[path.name] >> 20} MB for such a file.")
+    return path.read_bytes()
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a damaged or foreign file causes into one error that names it."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, MemoryError) or (isinstance(error, InputError) and str(path) in str(error)):
+            raise
+        cause = f"{type(error).__name__}: {error!s:.300}"
+        raise InputError(f"{path} is damaged or is not the expected kind of file ({cause}). Copy it again.") from None
+
+
+def read_model(folder: Path, kinds: tuple[str, ...]) -> tuple[dict[str, Any], Arrays]:
+    path = folder / DESCRIPTION_FILE
+    with reading(path):
+        description = json.loads(_read_bytes(path))
+        version, checksum = description["format_version"], description["arrays_sha256"]
+        if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format_version {version!r:.20}, and this release reads up to {FORMAT_VERSION}. "
+                "Upgrade spikeinterface-ml."
+            )
+        if description["kind"] not in kinds:
+            raise InputError(f"{path} holds a {description['kind']!r:.40}, not one of {kinds}. Name another folder.")
+    with reading(folder / ARRAYS_FILE):
+        data = _read_bytes(folder / ARRAYS_FILE)
+        if hashlib.sha256(data).hexdigest() != checksum:
+            raise ValueError(f"its checksum differs from that in {DESCRIPTION_FILE}")
+        arrays = safetensors.numpy.load(data)
+        if not all(np.isfinite(array).all() for array in arrays.values()):
+            raise ValueError("it holds values that are not numbers")
+    return description, arrays
+
+
+def nest(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
+    return {f"{prefix}.{name}": array for name, array in arrays.items()}
+
+
+def unnest(prefix: str, arrays: Arrays) -> Arrays:
+    return {name.removeprefix(f"{prefix}."): array for name, array in arrays.items() if name.startswith(f"{prefix}.")}
+
+
+def expect(array: np.ndarray, dtype: Any, shape: tuple[int | None, ...], within: tuple[float, float] | None = None) -> None:
+    """Compiled kernels do not check their indices, so stored arrays are checked before they get there."""
+    fits = array.ndim == len(shape) and all(size in (None, own) for size, own in zip(shape, array.shape))
+    if not fits or array.dtype != dtype:
+        raise ValueError(f"expected an array of {np.dtype(dtype)} {shape}, found {array.dtype} {array.shape}")
+    if within is not None and array.size and not within[0] <= array.min() <= array.max() <= within[1]:
+        raise ValueError(f"expected values from {within[0]} to {within[1]}, found {array.min()} to {array.max()}")

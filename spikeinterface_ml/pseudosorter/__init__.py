@@ -1,0 +1,1 @@
+"""PseudoSorter: contrastive pretraining and pseudolabels, for single electrodes and small probes. Private."""
