@@ -18,7 +18,7 @@ MAX_CHANNELS = 8192
 MIN_FIT_S = 1.0
 MAD_TO_SIGMA = 1 / 0.6745
 _NOISE_SPAN_MS, _NOISE_TOTAL_S = 100, 4.0
-_GAIN_CHANGE = 2.0
+GAIN_CHANGE = 2.0
 
 
 class Calibration(BaseModel):
@@ -102,7 +102,7 @@ def fingerprint(recording: BaseRecording) -> str:
     return digest.hexdigest()[:16]
 
 
-def _microvolts_per_unit(recording: BaseRecording) -> np.ndarray | None:
+def microvolts_per_unit(recording: BaseRecording) -> np.ndarray | None:
     gains = recording.get_channel_gains()
     return np.abs(gains).astype(float) if gains is not None and np.all(np.isfinite(gains) & (gains != 0)) else None
 
@@ -153,7 +153,7 @@ def calibrate(
     recording: BaseRecording, blind: np.ndarray, band_hz: tuple[float, float], max_noise_ratio: float, job: Job
 ) -> tuple[Calibration, Source]:
     """Measure the noise and choose the channels. The source reads those channels in units of their noise."""
-    layout, microvolts = read_layout(recording), _microvolts_per_unit(recording)
+    layout, microvolts = read_layout(recording), microvolts_per_unit(recording)
     order = canonical_order(recording, layout)
     noise = _measure_noise(recording, order, blind, band_hz, job)
     sizes, groups = noise.levels * (1 if microvolts is None else microvolts[order]), layout.group_indices[order]
@@ -186,7 +186,7 @@ def calibrate(
     return calibration, Source(recording, order[keep], blind, calibration.gains, noise.stuck_samples[keep])
 
 
-def _same_channels(calibration: Calibration, recording: BaseRecording) -> np.ndarray:
+def same_channels(calibration: Calibration, recording: BaseRecording) -> np.ndarray:
     """Where the model's channels are in another recording; an error if it is not the same set-up."""
     remedy = "Fit a new model on this recording."
     # Probes calibrate their clocks anew for each file.
@@ -213,17 +213,17 @@ def _same_channels(calibration: Calibration, recording: BaseRecording) -> np.nda
 
 def source_for(calibration: Calibration, recording: BaseRecording, blind: np.ndarray, job: Job) -> Source:
     """Read another recording on the scale of the fitted one, so that a change in noise does not resize the spikes."""
-    channels = _same_channels(calibration, recording)[calibration.used]
+    channels = same_channels(calibration, recording)[calibration.used]
     gains, stuck_samples = calibration.gains, np.array(calibration.stuck_samples, dtype=int)
     noise = _measure_noise(recording, channels, blind, calibration.band_hz, job) if len(channels) else None
     if noise is not None and (live := noise.levels > 0).any():
-        microvolts = _microvolts_per_unit(recording)
+        microvolts = microvolts_per_unit(recording)
         if microvolts is not None and calibration.microvolts_per_unit is not None:
             declared = gains * microvolts[channels] / np.array(calibration.microvolts_per_unit)[calibration.used]
             errors = [abs(np.log(np.median((noise.levels * option)[live]))) for option in (declared, gains)]
             gains = declared if errors[0] <= max(errors[1], np.log(1.3)) else gains
         change = float(np.median((noise.levels * gains)[live]))
-        if not 1 / _GAIN_CHANGE < change < _GAIN_CHANGE:
+        if not 1 / GAIN_CHANGE < change < GAIN_CHANGE:
             job.warn(f"The noise is {change:.3g} times that of the fitted recording; taken as a change of gain.")
             gains = gains / change
         noisy = noise.levels * gains > 5

@@ -7,3 +7,11 @@ class InputError(ValueError):
 
 class SortingWarning(UserWarning):
     """Something was left out or is doubtful; the result is still usable."""
+
+
+def last_error_line(error: BaseException) -> str:
+    """The cause, out of the whole traceback that SpikeInterface puts into its own errors."""
+    lines = [
+        line.strip() for line in str(error).splitlines() if line.strip() and "You can inspect the runtime" not in line
+    ]
+    return lines[-1] if lines else type(error).__name__

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from probeinterface import Probe, ProbeGroup
 from scipy.spatial.distance import cdist
 from spikeinterface.core import BaseRecording
 
@@ -76,3 +77,22 @@ def read_layout(recording: BaseRecording) -> Layout:
 def canonical_order(recording: BaseRecording, layout: Layout) -> np.ndarray:
     """Channels by group and depth, so that the order in the file has no effect on a result."""
     return np.lexsort((recording.channel_ids, *layout.positions_um.T, layout.group_indices))
+
+
+def attach_probe(recording: BaseRecording, probe: Probe | ProbeGroup) -> BaseRecording:
+    """The channels that the probe is wired to, with it attached. An unwired probe follows the channel order."""
+    group = probe if isinstance(probe, ProbeGroup) else ProbeGroup()
+    if isinstance(probe, Probe):
+        group.add_probe(probe.copy())
+        group.probes[0].device_channel_indices = probe.device_channel_indices
+    count, contacts = recording.get_num_channels(), group.get_contact_count()
+    if any(own.device_channel_indices is None for own in group.probes):
+        if contacts != count:
+            raise InputError(f"The probe has {contacts} contacts and no wiring, for {count} channels. Add the wiring.")
+        group.set_global_device_channel_indices(np.arange(count))
+    wired = np.concatenate([own.device_channel_indices for own in group.probes])
+    if wired.max() >= count or len(set(wired[wired >= 0])) < (wired >= 0).sum():
+        raise InputError(
+            f"The probe must be wired to distinct channels from 0 to {count - 1}; it has up to {wired.max()}."
+        )
+    return recording.select_channels_with_probegroup(group)

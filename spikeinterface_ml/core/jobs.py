@@ -55,7 +55,7 @@ one_blas_thread = _OneBlasThread()
 class Job:
     """One run of fitting or sorting: how it uses the machine, and what it has to report."""
 
-    def __init__(self, params: SorterParams) -> None:
+    def __init__(self, params: SorterParams, quiet: bool = False) -> None:
         shared = get_global_job_kwargs()
         wanted, cores = shared.get("n_jobs", 1) if params.n_jobs is None else params.n_jobs, available_cores()
         if isinstance(wanted, float) and 0 < wanted <= 1:
@@ -65,7 +65,7 @@ class Job:
         self.stage_seconds: dict[str, float] = {}
         self.notes: list[str] = []
         self._chunk = {name: getattr(params, name) for name in _CHUNK_NAMES if getattr(params, name) is not None}
-        self._stage = ""
+        self._stage, self._quiet = "", quiet
 
     def chunk_samples(self, recording: BaseRecording) -> int:
         if not self._chunk:
@@ -75,13 +75,16 @@ class Job:
         except (AssertionError, ValueError, KeyError, IndexError):
             size = 0
         if size < 1:
-            raise InputError(f"Bad chunk size {self._chunk}. Use a form like chunk_duration='1s' or chunk_memory='50M'.")
+            raise InputError(
+                f"Bad chunk size {self._chunk}. Use a form like chunk_duration='1s' or chunk_memory='50M'."
+            )
         return int(size)
 
     def warn(self, message: str) -> None:
         if message not in self.notes:
             self.notes.append(message)
-            warnings.warn(message, SortingWarning, stacklevel=3)
+            if not self._quiet:
+                warnings.warn(message, SortingWarning, stacklevel=3)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -95,7 +98,9 @@ class Job:
     def progress(self, items: Sequence[Item]) -> Iterator[Item]:
         yield from tqdm(items, desc=self._stage, disable=not self.progress_bar, leave=False, delay=0.5)
 
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item], stateful: bool = False) -> Iterator[Result]:
+    def map(
+        self, function: Callable[[Item], Result], items: Sequence[Item], stateful: bool = False
+    ) -> Iterator[Result]:
         """Results in order. Only a few are computed ahead, so memory does not grow with the number of items.
 
         A `stateful` function gets the items one after another, while the caller works on earlier results.

@@ -16,6 +16,7 @@ from .jobs import Job
 from .params import JOB_NAMES, TIME_NAMES, SorterParams
 from .periods import blind_periods
 from .source import Chunk, Source
+from .spike_trains import SEGMENT_GAP, sorting_of
 from .storage import Arrays, expect, write_model
 
 Params = TypeVar("Params", bound=SorterParams)
@@ -114,26 +115,26 @@ class Model(ABC, Generic[Params]):
             source = source_for(fitted.calibration, recording, blind, job)
         return self._sort(source, settings, job)
 
+    def _forget_recording(self) -> None:
+        """Drop whatever fitting kept to speed up sorting the same recording, so that its files can close."""
+
     def _sort_names(self) -> tuple[str, ...]:
         """The method's own parameters that may change after fitting."""
         return ()
 
     def _sort(self, source: Source, params: Params, job: Job) -> NumpySorting:
         with job.stage("sorting"):
-            found = self._find(source, params, job) if len(self.unit_ids) else []
+            found = self._find(source, params, job) if len(self._fitted.main_channels) else []
         return self._to_sorting(found, source, job)
 
     def _to_sorting(self, found: list[Found], source: Source, job: Job) -> NumpySorting:
-        calibration, parts = self._fitted.calibration, []
-        dtype = [("sample_index", "int64"), ("unit_index", "int64"), ("segment_index", "int64")]
+        calibration, times, units = self._fitted.calibration, [np.empty(0, np.int64)], [np.empty(0, np.int64)]
         for part in found:
             inside = (part.samples >= 0) & (part.samples < source.lengths[part.segment])
-            parts.append(np.stack([np.full(inside.sum(), part.segment), part.samples[inside], part.units[inside]], 1))
-        rows = np.concatenate([np.empty((0, 3), np.int64), *parts])
-        rows = rows[np.lexsort(rows.T[::-1])]
-        spikes = np.empty(len(rows), dtype)
-        spikes["segment_index"], spikes["sample_index"], spikes["unit_index"] = rows.T
-        sorting = NumpySorting(spikes, source.rate_hz, self.unit_ids, len(source.lengths))
+            times.append(part.samples[inside] + part.segment * SEGMENT_GAP)
+            units.append(part.units[inside])
+        sizes = source.rate_hz, len(self._fitted.main_channels), len(source.lengths)
+        sorting = sorting_of(np.concatenate(times), np.concatenate(units), *sizes)
         for name, values in self._unit_properties().items():
             sorting.set_property(name, values)
 
@@ -164,10 +165,13 @@ class Model(ABC, Generic[Params]):
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write the model as JSON and safetensors. An earlier model is replaced only with `overwrite`."""
+        write_model(Path(folder), self.sorter_name, *self._stored(), overwrite)
+
+    def _stored(self) -> tuple[dict[str, Any], Arrays]:
         fitted, (state, arrays) = self._fitted, self._state()
         description = {"params": self.params, "calibration": fitted.calibration.model_dump(), "notes": fitted.notes}
         arrays = {**arrays, "blind": fitted.blind, "main_channels": fitted.main_channels.astype(np.int64)}
-        write_model(Path(folder), self.sorter_name, {**description, "state": state}, arrays, overwrite)
+        return {**description, "state": state}, arrays
 
     @classmethod
     def _load(cls, description: dict[str, Any], arrays: Arrays) -> Self:

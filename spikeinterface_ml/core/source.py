@@ -1,10 +1,11 @@
 """Reading a recording in chunks with margins."""
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.signal
 from spikeinterface.core import BaseRecording
 
 from .filters import GOOD, STUCK, CausalFilter, as_floats
@@ -62,6 +63,9 @@ class Source:
         self._in_order = np.array_equal(channels, np.arange(recording.get_num_channels()))
         self._lock = threading.Lock()  # many readers seek in one shared file handle
 
+    def select(self, rows: np.ndarray) -> "Source":
+        return Source(self.recording, self.channels[rows], self.blind, self.gains[rows], self.stuck_samples[rows])
+
     def samples(self, duration_ms: float) -> int:
         return round(duration_ms * self.rate_hz / 1000)
 
@@ -118,3 +122,11 @@ class Source:
         flags[: max(margin - span.start, 0)] = GOOD
         flags[self.lengths[span.segment] - span.start + margin :] = GOOD
         return Chunk(span, margin, traces, flags)
+
+    def zero_phase(self, span: Span, margin: int, band_hz: tuple[float, float]) -> Chunk:
+        """For showing and measuring waveforms, which the causal filter reshapes. The margin is widened as needed."""
+        chunk = self.filtered(span, margin + self.samples(3000 / band_hz[0]), (band_hz[0] / 30, np.inf))
+        corners_hz = band_hz[0], min(band_hz[1], 0.45 * self.rate_hz)
+        sections = scipy.signal.butter(2, corners_hz, "bandpass", fs=self.rate_hz, output="sos")
+        traces = scipy.signal.sosfiltfilt(sections, np.ascontiguousarray(chunk.traces.T), padlen=0)
+        return replace(chunk, traces=traces.T.astype(np.float32, order="C"))

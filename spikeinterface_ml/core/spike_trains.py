@@ -1,6 +1,9 @@
-"""Counting coincidences between sorted spike trains."""
+"""Sorted spike trains: their coincidences, and their conversion to and from sortings."""
 
 import numpy as np
+from spikeinterface.core import BaseSorting, NumpySorting
+
+SEGMENT_GAP = 2**40
 
 
 def count_pairs(first: np.ndarray, second: np.ndarray, low: float, high: float) -> int:
@@ -40,3 +43,21 @@ def match_events(first: np.ndarray, second: np.ndarray, tolerance: float) -> tup
 
 def precision_recall_f1(hits: int, found: int, true: int) -> tuple[float, float, float]:
     return hits / max(found, 1), hits / max(true, 1), 2 * hits / max(found + true, 1)
+
+
+def timeline_trains(sorting: BaseSorting) -> list[np.ndarray]:
+    """Each unit's spikes as one sorted train, in which segments lie SEGMENT_GAP samples apart."""
+    spikes = sorting.to_spike_vector()
+    times = spikes["sample_index"] + spikes["segment_index"] * SEGMENT_GAP
+    order = np.lexsort((times, spikes["unit_index"]))
+    bounds = np.searchsorted(spikes["unit_index"][order], np.arange(1, sorting.get_num_units() + 1))
+    return np.split(times[order], bounds)[:-1]
+
+
+def sorting_of(times: np.ndarray, units: np.ndarray, rate_hz: float, num_units: int, num_segments: int) -> NumpySorting:
+    """From times on that timeline, in any order. Unit ids run from 0."""
+    order = np.lexsort((units, times))
+    spikes = np.empty(len(times), [("sample_index", "int64"), ("unit_index", "int64"), ("segment_index", "int64")])
+    spikes["segment_index"], spikes["sample_index"] = np.divmod(times[order], SEGMENT_GAP)
+    spikes["unit_index"] = units[order]
+    return NumpySorting(spikes, rate_hz, np.arange(num_units), num_segments)

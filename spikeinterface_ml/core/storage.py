@@ -51,12 +51,13 @@ def whole_folder(folder: Path) -> Iterator[Path]:
         shutil.rmtree(earlier, ignore_errors=True)
 
 
-def write_whole(path: Path, data: bytes) -> None:
+def write_whole(path: Path, data: bytes, sync: bool = True) -> None:
     scratch = path.with_name(f".{path.name}.partial")
     with scratch.open("wb") as file:
         file.write(data)
         file.flush()
-        os.fsync(file.fileno())
+        if sync:
+            os.fsync(file.fileno())
     scratch.replace(path)
 
 
@@ -120,7 +121,9 @@ def unnest(prefix: str, arrays: Arrays) -> Arrays:
     return {name.removeprefix(f"{prefix}."): array for name, array in arrays.items() if name.startswith(f"{prefix}.")}
 
 
-def expect(array: np.ndarray, dtype: Any, shape: tuple[int | None, ...], within: tuple[float, float] | None = None) -> None:
+def expect(
+    array: np.ndarray, dtype: Any, shape: tuple[int | None, ...], within: tuple[float, float] | None = None
+) -> None:
     """Compiled kernels do not check their indices, so stored arrays are checked before they get there."""
     fits = array.ndim == len(shape) and all(size in (None, own) for size, own in zip(shape, array.shape))
     if not fits or array.dtype != dtype:

@@ -26,7 +26,7 @@ def _name(cell: str) -> str:
 
 def _rows(path: Path) -> tuple[list[_Row], str]:
     lines = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-").split("\n")
-    kept = [(number, line) for number, line in enumerate(lines, 1) if line.strip(" \t,;\"") and line.strip()[0] != "#"]
+    kept = [(number, line) for number, line in enumerate(lines, 1) if line.strip(' \t,;"') and line.strip()[0] != "#"]
     if kept and re.fullmatch(r'"?sep=."?\s*', kept[0][1]):
         delimiter = kept.pop(0)[1].split("=")[1][0]
     else:

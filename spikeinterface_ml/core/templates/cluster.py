@@ -45,7 +45,10 @@ def close_pairs(first: np.ndarray, second: np.ndarray, window: Window) -> tuple[
     """How many pairs fall in the refractory period, and how many would if the trains ignored each other."""
     per_ms = window.rate_hz / 1000
     trains = [(first, second)] if first is second else [(first, second), (second, first)]
-    close, flank = (sum(count_pairs(*pair, low * per_ms, high * per_ms) for pair in trains) for low, high in (_REFRACTORY_MS, _FLANK_MS))
+    close, flank = (
+        sum(count_pairs(*pair, low * per_ms, high * per_ms) for pair in trains)
+        for low, high in (_REFRACTORY_MS, _FLANK_MS)
+    )
     return close, flank * (_REFRACTORY_MS[1] - _REFRACTORY_MS[0]) / (_FLANK_MS[1] - _FLANK_MS[0])
 
 
@@ -141,7 +144,9 @@ def to_bank(clusters: list[Cluster], units: np.ndarray, frame: Frame, duration_s
     return Bank(
         waveforms=np.array([c.anchored(c.denoised) for c in clusters], np.float32).reshape(count, width, length),
         support=frame.support[np.array([cluster.anchor[0] for cluster in clusters], int)],
-        basis=np.array([delayed(c.basis, c.anchor[1]) for c in clusters], np.float32).reshape(count, DRIFT_RANK, length),
+        basis=np.array([delayed(c.basis, c.anchor[1]) for c in clusters], np.float32).reshape(
+            count, DRIFT_RANK, length
+        ),
         drift=np.array(drift, np.float32).reshape(count, frame.keyframes, width, DRIFT_RANK).swapaxes(0, 1).copy(),
         amplitude_spread=np.array([cluster.amplitude_spread for cluster in clusters], float),
         rates_hz=np.array([cluster.count / duration_s for cluster in clusters], float),

@@ -69,7 +69,9 @@ def span_samples(source: Source) -> int:
     return int(np.clip(2**21 / len(source.channels), source.samples(250), source.samples(1000)))
 
 
-def whitened(source: Source, span: Span, band_hz: tuple[float, float], whitening: Whitening) -> tuple[Chunk, np.ndarray]:
+def whitened(
+    source: Source, span: Span, band_hz: tuple[float, float], whitening: Whitening
+) -> tuple[Chunk, np.ndarray]:
     chunk = source.filtered(span, source.samples(MARGIN_MS), band_hz)
     return chunk, whitening.start()(chunk.traces)
 
@@ -80,7 +82,10 @@ def match_chunk(
     """The spikes that a chunk owns and that are clear of masked samples. `first` is the number of its first sample."""
     skipped = -first % rules.hop  # hops lie on one grid, wherever the chunks start
     samples = (len(chunk.traces) - skipped) // rules.hop * rules.hop
-    matcher, events = Matcher(bank, rules, first + skipped, samples), events.between(first + skipped, first + skipped + samples)
+    matcher, events = (
+        Matcher(bank, rules, first + skipped, samples),
+        events.between(first + skipped, first + skipped + samples),
+    )
     spikes = matcher.push(white, samples, matcher.order(events.times.round().astype(np.int64), *events[1:]), skipped)
     places, channels = spikes[:, SAMPLE].astype(int) - first, bank.support[spikes[:, ROW].astype(int), 0]
     return spikes[chunk.owns(places) & chunk.is_clear(places, channels, rules.before // 2, rules.before)], matcher
@@ -121,7 +126,9 @@ def _accumulate(
                 totals.members[slot, index] = totals.members[slot, 2 * index]
                 for channel in range(feature_channels):
                     for sample in range(feature_samples):
-                        totals.deviations[slot, index, channel, sample] = totals.deviations[slot, 2 * index, channel, sample]
+                        totals.deviations[slot, index, channel, sample] = totals.deviations[
+                            slot, 2 * index, channel, sample
+                        ]
             kept, stride = capacity // 2, 2 * stride
         keep, add_filtered = seen % stride == 0, is_good and summed < _FILTERED_SPIKES
         for index, channel in enumerate(support[slot]):
@@ -167,7 +174,9 @@ def _as_spikes(times: np.ndarray, slots: np.ndarray) -> np.ndarray:
 def _unexplained(events: Events, spikes: np.ndarray, bank: Packed, window: Window) -> Events:
     rows, columns = pairs_within(events.times, np.sort(spikes[:, TIME]), window.samples(0.8))
     templates = spikes[np.argsort(spikes[:, TIME], kind="stable"), ROW].astype(int)[columns]
-    return events.select(~np.isin(np.arange(len(events.times)), rows[bank.share[templates, events.channels[rows]] > 0.05]))
+    return events.select(
+        ~np.isin(np.arange(len(events.times)), rows[bank.share[templates, events.channels[rows]] > 0.05])
+    )
 
 
 def _clusters(totals: _Totals, spikes: np.ndarray, channels: np.ndarray, matched: int, frame: Frame) -> list[Cluster]:
@@ -211,7 +220,9 @@ def gather(
     loose = sample.clear_events
     channels = np.arange(len(sample.layout))
     if seeds is not None:
-        loose = Events.join([Events(times, np.full(len(times), i), np.ones(len(times))) for i, (_, times) in enumerate(seeds)])
+        loose = Events.join(
+            [Events(times, np.full(len(times), i), np.ones(len(times))) for i, (_, times) in enumerate(seeds)]
+        )
         channels = np.array([channel for channel, _ in seeds], dtype=np.int64)
     channels = np.r_[bank.support[:, 0], channels]
     totals, support, found = _new_totals(frame, len(channels)), frame.support[channels], [np.empty((0, COLUMNS))]

@@ -137,7 +137,11 @@ def fit(bank: Packed, work: Work, rules: Rules, row: int, centre: int, bar: floa
     phases = round((lane + (min(max(offset, -0.5), 0.5) if offset == offset else 0.0)) * PHASES)
     dot = _dot_between(work, phases)
     amplitude = _amplitude(bank, row, dot)
-    return (_gain(bank, row, dot, amplitude) if amplitude >= MIN_AMPLITUDE else -np.inf), first + phases / PHASES, amplitude
+    return (
+        (_gain(bank, row, dot, amplitude) if amplitude >= MIN_AMPLITUDE else -np.inf),
+        first + phases / PHASES,
+        amplitude,
+    )
 
 
 @kernel
@@ -151,7 +155,11 @@ def subtract(bank: Packed, work: Work, rules: Rules, row: int, time: float, ampl
         if bank.support[template, slot] == len(residual) - 1:
             break
         for sample in range(0, length, LANES):
-            simd.store(scratch, LANES + sample, simd.load(bank.waveforms, (row * bank.support.shape[1] + slot) * length + sample))
+            simd.store(
+                scratch,
+                LANES + sample,
+                simd.load(bank.waveforms, (row * bank.support.shape[1] + slot) * length + sample),
+            )
         at = bank.support[template, slot] * residual.shape[1] + int(time) - rules.before
         for sample in range(0, length, LANES):
             moved = simd.zeros()
@@ -208,6 +216,8 @@ def adapt(bank: Packed, work: Work, rules: Rules, row: int, time: float, amplitu
                 dot = simd.multiply_add(simd.load(scratch, sample), simd.load(bank.basis, shape + sample), dot)
             step = simd.splat(rate * simd.total(dot))
             for sample in range(0, length, LANES):
-                moved = simd.multiply_add(simd.load(bank.basis, shape + sample), step, simd.load(bank.waveforms, own + sample))
+                moved = simd.multiply_add(
+                    simd.load(bank.basis, shape + sample), step, simd.load(bank.waveforms, own + sample)
+                )
                 simd.store(bank.waveforms, own + sample, moved)
     refresh(bank, rules, row)

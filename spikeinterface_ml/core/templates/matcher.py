@@ -81,7 +81,9 @@ class Matcher:
         # A template fires at most once in a refractory period.
         span = samples + self._past
         out = np.empty((len(self.bank.support) * (span // self.rules.refractory + 1), COLUMNS))
-        count, used = pursue(self.bank, self.work, self.rules, white, skip, samples, self._position, self.origin, events, out)
+        count, used = pursue(
+            self.bank, self.work, self.rules, white, skip, samples, self._position, self.origin, events, out
+        )
         self._position += samples
         self._waiting = events[used:]
         return out[:count].copy()

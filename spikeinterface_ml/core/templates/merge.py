@@ -9,7 +9,7 @@ from .cluster import Cluster, close_pairs
 from .split import deepest_valley
 
 _SIMILAR_PROFILE = 0.8
-_DISTINCT_VALLEY = 3.0
+DISTINCT_VALLEY = 3.0
 _MAX_SHIFT_MS = 0.7
 
 
@@ -27,7 +27,9 @@ class Comparison:
 
     @property
     def similarity(self) -> float:
-        return float((self.first * self.second).sum() / max(np.linalg.norm(self.first) * np.linalg.norm(self.second), 1e-9))
+        return float(
+            (self.first * self.second).sum() / max(np.linalg.norm(self.first) * np.linalg.norm(self.second), 1e-9)
+        )
 
 
 def _activity(cluster: Cluster) -> np.ndarray:
@@ -36,7 +38,10 @@ def _activity(cluster: Cluster) -> np.ndarray:
 
 def compare(first: Cluster, second: Cluster) -> Comparison:
     frame, weights = first.frame, _activity(first) * _activity(second)
-    own, other = (c.denoised + np.tensordot(weights / weights.sum(), c.drift, 1).astype(np.float32) @ c.basis for c in (first, second))
+    own, other = (
+        c.denoised + np.tensordot(weights / weights.sum(), c.drift, 1).astype(np.float32) @ c.basis
+        for c in (first, second)
+    )
     other = frame.move(other, second.channel, first.channel)
     own = frame.move(frame.move(own, first.channel, second.channel), second.channel, first.channel)
     reach, products = frame.window.samples(_MAX_SHIFT_MS), other.T @ own
@@ -59,7 +64,11 @@ def neighbouring_pairs(clusters: list[Cluster], least_overlap: float) -> list[tu
 
 def _spread_along(cluster: Cluster, direction: np.ndarray) -> np.ndarray:
     along = direction[cluster.region].ravel()
-    return cluster.deviations.reshape(len(cluster.deviations), -1).astype(np.float32) @ along / max(np.linalg.norm(along), 0.5)
+    return (
+        cluster.deviations.reshape(len(cluster.deviations), -1).astype(np.float32)
+        @ along
+        / max(np.linalg.norm(along), 0.5)
+    )
 
 
 def _are_one(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
@@ -75,10 +84,13 @@ def _are_one(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
     lines = [_spread_along(first, direction), distance + _spread_along(second, back)]
     # Both were thinned, perhaps by different factors, which would make a step in the density.
     kept = min(len(first.deviations) / first.count, len(second.deviations) / second.count)
-    lines = [line[np.linspace(0, len(line) - 1, max(round(kept * c.count), 1)).astype(int)] for line, c in zip(lines, (first, second))]
+    lines = [
+        line[np.linspace(0, len(line) - 1, max(round(kept * c.count), 1)).astype(int)]
+        for line, c in zip(lines, (first, second))
+    ]
     # Too few spikes for a significant valley can still lie plainly apart.
     apart = np.quantile(lines[1], 0.2) - np.quantile(lines[0], 0.95) > 2
-    return not apart and deepest_valley(np.concatenate(lines))[0] < _DISTINCT_VALLEY
+    return not apart and deepest_valley(np.concatenate(lines))[0] < DISTINCT_VALLEY
 
 
 def _merged(first: Cluster, second: Cluster, shift: float) -> Cluster:
@@ -92,7 +104,10 @@ def _merged(first: Cluster, second: Cluster, shift: float) -> Cluster:
     mean = first.mean + share * (other - first.mean)
     shares = (second.counts / counts.clip(1e-9)).astype(np.float32)[:, None, None]
     course = (1 - shares) * (first.mean + first.course) + shares * (other + moved(second.course)) - mean
-    deviations = [first.deviations + (first.mean - mean)[first.region], moved(second.deviations) + (other - mean)[first.region]]
+    deviations = [
+        first.deviations + (first.mean - mean)[first.region],
+        moved(second.deviations) + (other - mean)[first.region],
+    ]
     kept = min(len(first.deviations) / first.count, len(second.deviations) / second.count)
     rows = [np.linspace(0, len(c.deviations) - 1, max(round(kept * c.count), 1)).astype(int) for c in (first, second)]
     return replace(

@@ -69,7 +69,9 @@ def _bar(bank: Packed, work: Work, rules: Rules, channel: int, time: float) -> f
 
 
 @kernel
-def _best(bank: Packed, work: Work, rules: Rules, keyframe: int, channel: int, time: float, wide: int, now: int) -> Spike:
+def _best(
+    bank: Packed, work: Work, rules: Rules, keyframe: int, channel: int, time: float, wide: int, now: int
+) -> Spike:
     """The spike that explains most near an event; its row is -1 if none reaches the bar."""
     best = (_bar(bank, work, rules, channel, time), 0.0, -1, 0.0)
     centre = min(max(round(time), now - rules.settle - rules.hop - 2 * rules.overlap), now)
@@ -132,7 +134,12 @@ def _refit_around(bank: Packed, work: Work, rules: Rules, channel: int, time: fl
     for _ in range(work.counts[OPEN]):
         if _touches(bank, work, index, channel, time, 2 * rules.overlap):
             _, own_time, row, _ = _undo(bank, work, rules, index)
-            _add(bank, work, rules, _best(bank, work, rules, work.counts[KEYFRAME], _main(bank, row), own_time, np.int64(0), now))
+            _add(
+                bank,
+                work,
+                rules,
+                _best(bank, work, rules, work.counts[KEYFRAME], _main(bank, row), own_time, np.int64(0), now),
+            )
         else:
             index += 1
 
@@ -179,7 +186,11 @@ def _try_pairs(bank: Packed, work: Work, rules: Rules, index: int, now: int) -> 
     if partner >= 0:
         single = _best(bank, work, rules, keyframe, channel, time, np.int64(1), now)
         if single[2] >= 0 and single[0] + bank.roughness[single[2] % len(bank.support)] > score:
-            score, first, second = single[0] + bank.roughness[single[2] % len(bank.support)], single, (0.0, 0.0, -1, 0.0)
+            score, first, second = (
+                single[0] + bank.roughness[single[2] % len(bank.support)],
+                single,
+                (0.0, 0.0, -1, 0.0),
+            )
     trials = 0
     for column in range(bank.owners.shape[1]):
         if bank.owners[channel, column] < 0 or trials == rules.pair_trials:

@@ -1,0 +1,1 @@
+"""RT-Sort: a spike detector and propagation sequences, as a causal stream. Private."""

@@ -1,0 +1,47 @@
+"""Finding, saving and loading detectors of either kind."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from ..core.errors import InputError
+from ..core.storage import Arrays, read_model, reading
+from .detector import SHIPPED, Detector
+from .params import RTSortParams
+
+if TYPE_CHECKING:
+    from .published import PublishedDetector
+
+AnyDetector: TypeAlias = "Detector | PublishedDetector"
+
+
+def restore_detector(description: dict[str, Any], weights: Arrays) -> AnyDetector:
+    if "window" not in description:
+        return Detector(weights, description["stringent_threshold"], description["loose_threshold"])
+    from .published import PublishedDetector  # only the authors' networks need torch
+
+    return PublishedDetector(weights, **description)
+
+
+def load_detector(params: RTSortParams, rate_hz: float) -> AnyDetector:
+    folder = SHIPPED if params.detector is None else Path(params.detector)
+    if not folder.is_dir():
+        raise InputError(
+            f"detector={params.detector!r} is not a folder. Name one that `train` wrote, or one with the authors' "
+            "state_dict.pt and init_dict.json."
+        )
+    detector: AnyDetector
+    if (folder / "state_dict.pt").exists() or (folder / "init_dict.json").exists():
+        from .published import load_published
+
+        detector = load_published(folder)
+        detector.check_rate(rate_hz)
+        detector = replace(detector, training_iqr_uv=params.training_iqr_uv or detector.training_iqr_uv)
+    else:
+        with reading(folder):
+            detector = restore_detector(*read_model(folder, ("rt_sort_detector",)))
+    stringent = params.stringent_threshold or detector.stringent_threshold
+    loose = params.loose_threshold or min(detector.loose_threshold, stringent)
+    if loose > stringent:
+        raise InputError(f"loose_threshold ({loose}) must not exceed stringent_threshold ({stringent}). Lower it.")
+    return replace(detector, stringent_threshold=stringent, loose_threshold=loose)
