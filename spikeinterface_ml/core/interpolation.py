@@ -21,8 +21,9 @@ KERNELS = _phase_kernels()
 
 def delayed(waveforms: np.ndarray, samples: float) -> np.ndarray:
     """Waveforms moved later along their last axis."""
-    index = np.arange(waveforms.shape[-1])
-    return waveforms @ lanczos(index - samples - index[:, None]).astype(np.float32)
+    length = waveforms.shape[-1]
+    weights = lanczos(np.arange(1 - length, length) - samples).astype(np.float32)
+    return waveforms @ np.lib.stride_tricks.sliding_window_view(weights, length)[::-1].copy()
 
 
 def parabola_peak(before: np.ndarray, peak: np.ndarray, after: np.ndarray) -> np.ndarray:

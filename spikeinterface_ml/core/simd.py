@@ -95,6 +95,34 @@ def add(_typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def subtract(_typing: Any, a: Any, b: Any) -> Any:
+    return _vector(_vector, _vector), lambda _context, builder, _signature, args: builder.fsub(*args)
+
+
+@intrinsic
+def multiply(_typing: Any, a: Any, b: Any) -> Any:
+    return _vector(_vector, _vector), lambda _context, builder, _signature, args: builder.fmul(*args)
+
+
+def _selection(comparison: str) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(comparison, args[0], args[1]), args[2], args[3])
+
+    return _vector(_vector, _vector, _vector, _vector), generate
+
+
+@intrinsic
+def if_less(_typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """NaN is neither less nor equal."""
+    return _selection("<")
+
+
+@intrinsic
+def if_equal(_typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    return _selection("==")
+
+
+@intrinsic
 def multiply_add(_typing: Any, a: Any, b: Any, total: Any) -> Any:
     """a * b + total."""
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.signal
 from spikeinterface.core import BaseRecording
 
 from .filters import GOOD, STUCK, CausalFilter, as_floats
@@ -126,6 +125,8 @@ class Source:
     def zero_phase(self, span: Span, margin: int, band_hz: tuple[float, float]) -> Chunk:
         """For showing and measuring waveforms, which the causal filter reshapes. The margin is widened as needed."""
         chunk = self.filtered(span, margin + self.samples(3000 / band_hz[0]), (band_hz[0] / 30, np.inf))
+        import scipy.signal  # slow to import, and sorting does not need it
+
         corners_hz = band_hz[0], min(band_hz[1], 0.45 * self.rate_hz)
         sections = scipy.signal.butter(2, corners_hz, "bandpass", fs=self.rate_hz, output="sos")
         traces = scipy.signal.sosfiltfilt(sections, np.ascontiguousarray(chunk.traces.T), padlen=0)

@@ -10,6 +10,7 @@ from ..spike_trains import count_pairs
 from .bank import DRIFT_RANK, Bank, Window
 
 _LEADING_LOBE = 0.65
+_LEAST_SPREAD = 0.07
 _REFRACTORY_MS, _FLANK_MS = (0.8, 1.9), (4.0, 30.0)
 
 
@@ -115,7 +116,7 @@ class Cluster:
         if len(self.deviations) < 10:
             return 0.15
         low, high = np.percentile(self.deviations.reshape(len(self.deviations), -1) @ own / energy, [5, 95])
-        return float(np.sqrt(np.clip(((high - low) / 3.3) ** 2 - 1 / energy, 0.07**2, 0.25**2)))
+        return float(np.sqrt(np.clip(((high - low) / 3.3) ** 2 - 1 / energy, _LEAST_SPREAD**2, 0.25**2)))
 
     @cached_property
     def violations(self) -> tuple[float, float]:

@@ -10,6 +10,7 @@ MIN_SPIKES = 8
 _TEMPORAL_RANK, _COMPONENTS = 7, 6
 _SIGNIFICANT_VALLEY = 3.6
 _MAX_DEPTH = 6
+_LEAST_MIXED_ENERGY = 40.0
 
 
 def deepest_valley(values: np.ndarray) -> tuple[float, float]:
@@ -88,7 +89,7 @@ def best_cut(deviations: np.ndarray, mean: np.ndarray) -> tuple[bool, np.ndarray
 def _sides(cluster: Cluster) -> np.ndarray | None:
     has_valley, sides = best_cut(cluster.deviations.astype(np.float32), cluster.mean[cluster.region])
     # Two units too close for a valley still betray themselves by firing within each other's refractory period.
-    is_mixed = cluster.roughness is not None and cluster.energy > 100 and _is_mixed(cluster)
+    is_mixed = cluster.roughness is not None and cluster.energy > _LEAST_MIXED_ENERGY and _is_mixed(cluster)
     return sides if has_valley or is_mixed else None
 
 

@@ -1,0 +1,1 @@
+"""CUSP: complex spikes of Purkinje cells. Private."""
