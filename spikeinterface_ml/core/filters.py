@@ -150,5 +150,7 @@ class CausalFilter:
         if traces.dtype != np.float32 or not np.isnan(self._offsets).all():
             traces = self._narrowed(traces)
         filtered, flags = np.empty(traces.shape, np.float32), np.zeros(traces.shape, np.uint8)
-        _filter(np.ascontiguousarray(traces), self._bridge_samples, self._high, self._low, self._states, filtered, flags)
+        _filter(
+            np.ascontiguousarray(traces), self._bridge_samples, self._high, self._low, self._states, filtered, flags
+        )
         return filtered, flags

@@ -1,6 +1,6 @@
 """Where the channels are, and which are neighbours."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ _MAX_BUNDLE_WIRES = 8
 class Layout:
     positions_um: np.ndarray  # (channels, 2 or 3)
     group_indices: np.ndarray
+    _neighbours: dict[tuple[float, int], np.ndarray] = field(default_factory=dict, compare=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.positions_um)
@@ -39,6 +40,11 @@ class Layout:
 
     def neighbours(self, radius_um: float, most: int) -> np.ndarray:
         """For each channel: itself, then others in reach from near to far. Short rows are filled with len(self)."""
+        if (radius_um, most) not in self._neighbours:
+            self._neighbours[radius_um, most] = self._find_neighbours(radius_um, most)
+        return self._neighbours[radius_um, most]
+
+    def _find_neighbours(self, radius_um: float, most: int) -> np.ndarray:
         distances = self.distances_um - np.eye(len(self), dtype=np.float32)
         width = min(most, int((distances <= radius_um).sum(axis=1).max(initial=1)))
         order = np.argsort(distances, axis=1, kind="stable")[:, :width]

@@ -14,6 +14,7 @@ import scipy.signal
 from ..core.calibration import MAD_TO_SIGMA
 from ..core.geometry import Layout
 from ..core.source import Chunk, Source, Span
+from .views import Views
 
 AP_BAND_HZ, LFP_BAND_HZ = (300.0, 3000.0), (30.0, 400.0)
 WORKING_RATE_HZ = 10_000.0
@@ -124,6 +125,10 @@ class Block:
         sizes = np.sort(np.where(sizes > 0.02, sizes, np.inf), axis=1)
         middle = sizes[np.arange(len(sizes)), np.isfinite(sizes).sum(axis=1) // 2]
         return (np.where(np.isfinite(middle), middle, 1) * MAD_TO_SIGMA).astype(np.float32)
+
+    @cached_property
+    def views(self) -> Views:
+        return Views(self.bands, self.bands[LFP, :, self.inside][:, ::STEPS_PER_MS], self.lfp_noise, self.layout)
 
     def is_usable(self, samples: np.ndarray, channels: np.ndarray) -> np.ndarray:
         """Onsets in the span, outside masked samples, and away from the edges of long gaps, which ring."""

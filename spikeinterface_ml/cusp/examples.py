@@ -11,8 +11,9 @@ from ..core.geometry import Layout
 from ..core.source import Source, Span
 from ..simulation.cerebellum import varied_scene
 from .bands import AP_BAND_HZ, BLOCK_MS, Block
-from .first_pass import MOST_NEAR, NEAR_UM, find_candidates
+from .first_pass import find_candidates
 from .network_files import Network
+from .views import MOST_NEAR, NEAR_UM
 
 JITTER_MS = 1.6
 _ONSET_WIDTH_MS = 0.15

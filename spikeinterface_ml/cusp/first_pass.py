@@ -4,8 +4,8 @@ import numpy as np
 import scipy.ndimage
 
 from .bands import AP, LFP, STEPS_PER_MS, Block
+from .views import MOST_NEAR, NEAR_UM
 
-NEAR_UM, MOST_NEAR = 42.0, 9
 _AP_THRESHOLD, _LFP_THRESHOLD = 4.2, 3.3
 _REACH_MS = 3
 

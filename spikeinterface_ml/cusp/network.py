@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn import functional
 
 from .bands import WORKING_RATE_HZ, Block
-from .views import VIEWS, Views
+from .views import VIEWS
 
 SHIPPED = Path(__file__).parent / "weights"
 KERNELS = (3, 7, 11, 15)
@@ -67,7 +67,7 @@ class LeanNetwork(nn.Module):
 
     def cutter(self, block: Block) -> Cutter:
         """A function from first steps, channels and a length to the network's inputs."""
-        views = Views(block)
+        views = block.views
         return lambda starts, channels, length: views.cut(starts, channels, length).reshape(-1, 4 * VIEWS, length)
 
     def forward(self, windows: torch.Tensor) -> torch.Tensor:

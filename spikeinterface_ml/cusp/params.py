@@ -34,8 +34,9 @@ class CUSPParams(SorterParams):
         "'paper': a permissive threshold, blocks of 12 channels, and times at the largest peak.",
     )
     min_probability: float = Field(0.5, gt=0, lt=1, description="Probability that makes an event ('onset').")
-    min_unit_probability: float = Field(0.85, ge=0, lt=1, description="Median probability that makes a unit ('onset').")
+    min_unit_probability: float = Field(0.9, ge=0, lt=1, description="Median probability that makes a unit ('onset').")
     merge_clusters: bool = Field(True, description="Join clusters that are one cell, as after drift ('onset').")
+    second_look: bool = Field(True, description="Confirm and complete each unit with a filter matched to it ('onset').")
     threshold_quantile: float = Field(0.7, gt=0, lt=1, description="Quantile of the probability trace ('paper').")
     peak_sign: Literal[-1, 1] = Field(-1, description="Polarity of the peak that gives the time ('paper').")
     features: Literal["autoconvolution", "waveform"] = Field(

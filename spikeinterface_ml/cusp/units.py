@@ -5,11 +5,11 @@ import numpy as np
 from ..core.geometry import Layout
 from ..core.spike_trains import nearest_index, nearest_offsets
 from .embedding import cluster
-from .events import POSITION, POSITION_UNIT_UM, SHAPE, Events
+from .events import POSITION, POSITION_UNIT_UM, SHAPE, SIZE, SLOW_SHAPE, Events
 from .exemplars import Exemplars
 from .params import CUSPParams
 
-_SAME_PLACE_UM, _SAME_SHAPE = 22.0, 0.75
+_SAME_PLACE_UM, _SAME_SHAPE, _SAME_WAVE = 22.0, 0.75, 0.9
 _ECHO_MS, _ECHO_UM = 5.0, 400.0
 _LEAST_REACH = 2.5
 
@@ -23,13 +23,20 @@ def _gap_um(first: Events, second: Events) -> float:
     return float(np.linalg.norm(np.median(offsets, axis=0))) * POSITION_UNIT_UM
 
 
+def _similarity(first: Events, second: Events, columns: slice) -> float:
+    shapes = [own.features[:, columns].mean(axis=0) for own in (first, second)]
+    return float(shapes[0] @ shapes[1] / max(np.linalg.norm(shapes[0]) * np.linalg.norm(shapes[1]), 1e-9))
+
+
 def _are_one_cell(first: Events, second: Events) -> bool:
-    shapes = [own.features[:, SHAPE].mean(axis=0) for own in (first, second)]
-    similarity = shapes[0] @ shapes[1] / np.linalg.norm(shapes[0]) / np.linalg.norm(shapes[1])
-    sizes = [np.median(own.features[:, 3]) for own in (first, second)]
-    return (
-        similarity > _SAME_SHAPE and abs(sizes[0] - sizes[1]) < np.log(2.5) and _gap_um(first, second) < _SAME_PLACE_UM
-    )
+    gap_um = _gap_um(first, second)
+    if gap_um > _SAME_PLACE_UM or abs(
+        np.median(first.features[:, SIZE]) - np.median(second.features[:, SIZE])
+    ) > np.log(2.5):
+        return False
+    # An onset that is a little off changes the fast band, but hardly the slow wave.
+    same_wave = gap_um < _SAME_PLACE_UM / 2 and _similarity(first, second, SLOW_SHAPE) > _SAME_WAVE
+    return same_wave or _similarity(first, second, SHAPE) > _SAME_SHAPE
 
 
 def _merge(events: Events, members: list[np.ndarray]) -> list[np.ndarray]:
@@ -61,8 +68,8 @@ def _without_echoes(events: Events, members: list[np.ndarray], rate_hz: float) -
 
 def learn_units(
     events: Events, layout: Layout, duration_s: float, rate_hz: float, params: CUSPParams
-) -> tuple[Exemplars, np.ndarray]:
-    """The exemplars and each unit's main channel, from events in order of time."""
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The rows of each unit and of each rejected cluster, for events in order of time."""
     groups, members, rejected = layout.group_indices[events.channels], [], []
     for group in np.flatnonzero(np.bincount(groups) >= params.dbscan_min_samples):
         rows = np.flatnonzero(groups == group)
@@ -76,7 +83,14 @@ def learn_units(
         )
         members += cells
         rejected += [rows for rows in own if not any(rows is cell for cell in cells)]
-    members.sort(key=lambda rows: np.bincount(events.channels[rows]).argmax())
+    return sorted(members, key=lambda rows: np.bincount(events.channels[rows]).argmax()), rejected
+
+
+def to_exemplars(
+    events: Events, members: list[np.ndarray], rejected: list[np.ndarray], layout: Layout
+) -> tuple[Exemplars, np.ndarray]:
+    """With each unit's main channel."""
+    groups = layout.group_indices[events.channels]
     units = np.full(len(groups), -2)
     for unit, rows in [*enumerate(members), *((-1, rows) for rows in rejected)]:
         units[rows] = unit

@@ -7,10 +7,10 @@ import numpy as np
 from numba import njit
 
 from ..core import simd
-from .bands import LFP, STEPS_PER_MS, Block
-from .first_pass import MOST_NEAR, NEAR_UM
+from ..core.geometry import Layout
 
 VIEWS = 3
+NEAR_UM, MOST_NEAR = 42.0, 9
 _FAR_UM, _MOST_FAR = (75.0, 220.0), 20
 _RIDGE = 0.1
 
@@ -53,21 +53,22 @@ def _surroundings(distances_um: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Views:
-    def __init__(self, block: Block) -> None:
-        self._bands, count = block.bands, len(block.layout)
-        near = block.layout.neighbours(NEAR_UM, MOST_NEAR)
-        far, is_far = _surroundings(block.layout.distances_um)
+    def __init__(self, bands: np.ndarray, slow: np.ndarray, slow_noise: np.ndarray, layout: Layout) -> None:
+        """`slow` is a (channels, samples) sample of the slow band."""
+        self._bands, count = bands, len(layout)
+        near = layout.neighbours(NEAR_UM, MOST_NEAR)
+        far, is_far = _surroundings(layout.distances_um)
         own = np.eye(1, near.shape[1]).repeat(count, axis=0)
         mean = (near < count) / (near < count).sum(axis=1, keepdims=True)
         near = near.clip(max=count - 1)
         self._sources = np.concatenate([near, far], axis=1)
 
         # Clipped, so that the complex spikes themselves are not what gets predicted.
-        limit = 2.5 * block.lfp_noise[:, None]
-        slow = block.bands[LFP, :, block.inside][:, ::STEPS_PER_MS].clip(-limit, limit)
+        limit = 2.5 * slow_noise[:, None]
+        slow = slow.clip(-limit, limit)
         covariance = slow @ slow.T / slow.shape[1]
         among = covariance[far[:, :, None], far[:, None, :]] * (is_far[:, :, None] & is_far[:, None, :])
-        among += (_RIDGE * block.lfp_noise**2)[:, None, None] * np.eye(far.shape[1], dtype=np.float32)
+        among += (_RIDGE * slow_noise**2)[:, None, None] * np.eye(far.shape[1], dtype=np.float32)
         wanted = covariance[far[:, :, None], near[:, None, :]] @ np.stack([own, mean], axis=2) * is_far[:, :, None]
         predicted = np.linalg.solve(among, wanted)
 
