@@ -14,7 +14,9 @@ def padded_stack(arrays: list[np.ndarray], device: torch.device) -> torch.Tensor
     return torch.from_numpy(np.stack([array[np.arange(longest) % len(array)] for array in arrays])).to(device)
 
 
-def batch_rows(counts: list[int], size: int, steps: int | None, epochs: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+def batch_rows(
+    counts: list[int], size: int, steps: int | None, epochs: int, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
     """(sites, size) indices that pass through each site's spikes in shuffled epochs."""
     size = min(size, max(counts))
     steps = epochs * (max(counts) // size) if steps is None else steps

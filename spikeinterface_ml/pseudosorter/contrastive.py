@@ -9,7 +9,9 @@ from .network import Adam, Layer, embed
 from .params import PseudoSorterParams
 
 
-def contrastive_loss(first: torch.Tensor, second: torch.Tensor, queue: torch.Tensor, temperature: float) -> torch.Tensor:
+def contrastive_loss(
+    first: torch.Tensor, second: torch.Tensor, queue: torch.Tensor, temperature: float
+) -> torch.Tensor:
     """The symmetric loss of two (sites, spikes, latent) unit-length views, summed over sites."""
     loss = first.new_zeros(())
     for view, other in ((first, second), (second, first)):

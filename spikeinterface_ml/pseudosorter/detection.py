@@ -12,7 +12,9 @@ _SIGNS = {"neg": -1.0, "pos": 1.0, "both": 0.0}
 
 
 @njit(cache=True, nogil=True)
-def _peaks(traces: np.ndarray, neighbours: np.ndarray, threshold: float, sign: float, reach: int, tail: int) -> np.ndarray:
+def _peaks(
+    traces: np.ndarray, neighbours: np.ndarray, threshold: float, sign: float, reach: int, tail: int
+) -> np.ndarray:
     samples, channels = traces.shape
     found = []
     for sample in range(tail, samples - reach - 1):
@@ -43,7 +45,9 @@ def detect(chunk: Chunk, neighbours: np.ndarray, rate_hz: float, params: PseudoS
     """The events that a chunk owns, timed between its samples."""
     traces, per_ms = chunk.traces, rate_hz / 1000
     reach = round(params.dead_time_ms * per_ms)
-    found = _peaks(traces, neighbours, params.detect_threshold, _SIGNS[params.peak_sign], reach, max(round(3 * per_ms), reach + 1))
+    found = _peaks(
+        traces, neighbours, params.detect_threshold, _SIGNS[params.peak_sign], reach, max(round(3 * per_ms), reach + 1)
+    )
     samples, channels = np.divmod(np.unique(found), traces.shape[1])
     sizes = np.abs(traces[samples, channels]).astype(float)
     keep = chunk.owns(samples) & chunk.is_clear(samples, channels, round(per_ms / 2), round(per_ms))

@@ -25,7 +25,11 @@ class Sites:
 def find_sites(layout: Layout, radius_um: float) -> Sites:
     _, parts = connected_components(layout.distances_um <= radius_um, directed=False)
     rows = layout.neighbours(radius_um, MOST_CHANNELS)
-    rows = np.pad(rows, ((0, 0), (0, max(0, min(MOST_CHANNELS, np.bincount(parts).max()) - rows.shape[1]))), constant_values=len(layout))
+    rows = np.pad(
+        rows,
+        ((0, 0), (0, max(0, min(MOST_CHANNELS, np.bincount(parts).max()) - rows.shape[1]))),
+        constant_values=len(layout),
+    )
     for part in np.flatnonzero(np.bincount(parts) <= MOST_CHANNELS):
         members = np.flatnonzero(parts == part)
         rows[members, : len(members)] = members
@@ -33,10 +37,14 @@ def find_sites(layout: Layout, radius_um: float) -> Sites:
     return Sites(channels, of_channel.ravel())
 
 
-def cut(traces: np.ndarray, times: np.ndarray, channels: np.ndarray, rate_hz: float, between_samples: bool) -> np.ndarray:
+def cut(
+    traces: np.ndarray, times: np.ndarray, channels: np.ndarray, rate_hz: float, between_samples: bool
+) -> np.ndarray:
     """(events, width, samples) snippets of (channels, samples) traces."""
     window = np.arange(-round(BEFORE_MS * rate_hz / 1000), round(AFTER_MS * rate_hz / 1000))
-    whole, phases = np.divmod(np.round(times * PHASES).astype(int) if between_samples else np.round(times).astype(int) * PHASES, PHASES)
+    whole, phases = np.divmod(
+        np.round(times * PHASES).astype(int) if between_samples else np.round(times).astype(int) * PHASES, PHASES
+    )
     wide = whole[:, None, None] + np.arange(window[0] - TAPS // 2 + 1, window[-1] + TAPS // 2 + 1)
     snippets = traces[channels.clip(max=len(traces) - 1)[:, :, None], wide] * (channels < len(traces))[:, :, None]
     return np.einsum("ecst,et->ecs", np.lib.stride_tricks.sliding_window_view(snippets, TAPS, axis=2), KERNELS[phases])

@@ -20,6 +20,7 @@ from .pseudolabels import Classifier, train_classifiers
 
 _SITES_IN_A_BATCH = 8
 _SEED_SHARE = 0.85
+_USUAL_WIDTH_MS, _WIDTH_SPANS = 0.3, 30
 
 
 @dataclass(frozen=True)
@@ -36,28 +37,56 @@ class SiteClasses:
     def groups(self, rows: np.ndarray | bool = True) -> dict[int, tuple[int, np.ndarray]]:
         """The main channel and the times of each class."""
         members = {int(label): self.events.select((self.labels == label) & rows) for label in np.unique(self.labels)}
-        return {label: (int(np.bincount(own.channels).argmax()), own.times) for label, own in members.items() if len(own.times)}
+        return {
+            label: (int(np.bincount(own.channels).argmax()), own.times)
+            for label, own in members.items()
+            if len(own.times)
+        }
 
 
 class Front:
     """From chunks to events and their features, the same in fitting and in sorting."""
 
-    def __init__(self, layout: Layout, whitening: Whitening, params: PseudoSorterParams) -> None:
+    def __init__(self, layout: Layout, whitening: Whitening, params: PseudoSorterParams, stretch: float) -> None:
         self.sites: Sites = find_sites(layout, params.radius_um)
         self._neighbours = layout.neighbours(params.radius_um, 2 * MOST_CHANNELS)
-        self._whitening, self._params = whitening, params
+        self._whitening, self._params, self._stretch = whitening, params, stretch
 
     def read(self, source: Source, span: Span) -> Chunk:
-        return source.filtered(span, source.samples(MARGIN_MS), (self._params.freq_min_hz, self._params.freq_max_hz))
+        return source.filtered(
+            span,
+            source.samples(MARGIN_MS * self._stretch + self._params.dead_time_ms * self._stretch),
+            (self._params.freq_min_hz, self._params.freq_max_hz),
+        )
 
     def detect(self, chunk: Chunk, rate_hz: float) -> Events:
-        return detect(chunk, self._neighbours, rate_hz, self._params)
+        return detect(chunk, self._neighbours, rate_hz * self._stretch, self._params)
 
     def features(self, chunk: Chunk, events: Events, rate_hz: float) -> np.ndarray:
         whiten = self._params.whiten
         traces = self._whitening.start()(chunk.traces) if whiten else chunk.traces.T
         channels = self.sites.channels[self.sites.of_channel[events.channels]]
-        return raw_features(cut(traces, events.times, channels, rate_hz, whiten), whiten)
+        return raw_features(cut(traces, events.times, channels, rate_hz * self._stretch, whiten), whiten)
+
+
+def measure_stretch(front: Front, source: Source, spans: list[Span]) -> float:
+    """Cell-attached and cold-blooded spikes can be several times wider than the windows allow for."""
+    widths_ms, reach = [], source.samples(1.5)
+    for span in spans[:: 1 + len(spans) // _WIDTH_SPANS]:
+        chunk = front.read(source, span)
+        events = front.detect(chunk, source.rate_hz)
+        events = events.select(events.strengths > 7)
+        lobes = chunk.traces[
+            events.times.round().astype(int)[:, None] + np.arange(-reach, reach + 1), events.channels[:, None]
+        ]
+        high = lobes / lobes[:, reach, None] > 0.5
+        widths_ms += list(
+            (high[:, reach:].cumprod(axis=1).sum(axis=1) + high[:, reach::-1].cumprod(axis=1).sum(axis=1) - 1)
+            / source.rate_hz
+            * 1000
+        )
+    ratio = np.median(widths_ms) / _USUAL_WIDTH_MS if len(widths_ms) >= 10 else 1
+    return 1.0 if ratio < 1.5 else float(min(round(2 * ratio) / 2, 4))
 
 
 def detect_all(front: Front, source: Source, spans: list[Span], job: Job) -> Events:
@@ -112,7 +141,9 @@ def learn_classes(
             densities = density(classifier.embed(values), params.knn_fraction, params.density_references)
             is_dense = np.isin(np.arange(len(values)), densest(densities, round(_SEED_SHARE * len(values))))
             labels = classifier.classify(values)
-            results.append(SiteClasses(int(busy[index]), classifier, scaling, events.select(picks[index]), labels, is_dense))
+            results.append(
+                SiteClasses(int(busy[index]), classifier, scaling, events.select(picks[index]), labels, is_dense)
+            )
         return results
 
     # Counted in epochs, each electrode's training has its own length.

@@ -18,12 +18,12 @@ from ..core.templates.learn import learn_templates
 from ..core.templates.matcher import make_rules, once_per_unit, prepare
 from ..core.whitening import Whitening, fit_whitening
 from .features import MOST_CHANNELS, scaled
-from .fit import Front, SiteClasses, detect_all, learn_classes, warn_of_shared_spikes
+from .fit import Front, SiteClasses, detect_all, learn_classes, measure_stretch, warn_of_shared_spikes
 from .params import PseudoSorterParams
 from .pseudolabels import Classifier
 
-_MIN_GAIN, _RESIDUAL_THRESHOLD = 22.0, 3.6
-_ROUNDS = 5
+_MIN_GAIN, _RESIDUAL_THRESHOLD = 19.0, 3.6
+_ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,11 @@ class _SiteNetwork:
     units: np.ndarray  # of each class
 
 
-def _window(rate_hz: float) -> Window:
-    return Window(rate_hz, matched_after_ms=1.6)
+def _window(rate_hz: float, stretch: float) -> Window:
+    return Window(rate_hz, matched_after_ms=1.6, after_ms=2.6, stretch=stretch)
 
 
-def _rules(rate_hz: float, params: PseudoSorterParams) -> Rules:
-    window = _window(rate_hz)
+def _rules(window: Window, params: PseudoSorterParams) -> Rules:
     hop, look_ahead = window.samples(1.0), window.samples(2.0)
     return make_rules(window, hop, look_ahead, 2.0, _MIN_GAIN, _RESIDUAL_THRESHOLD, params.resolve_overlaps, False)
 
@@ -83,7 +82,10 @@ class PseudoSorterModel(Model[PseudoSorterParams]):
         spans = source.spread_spans(span_samples(source), params.fit_duration_s)
         with job.stage("whitening"):
             whitening = fit_whitening(source, band_hz, layout, params.radius_um)
-        front = Front(layout, whitening, params)
+        with job.stage("detection"):
+            stretch = params.stretch or measure_stretch(Front(layout, whitening, params, 1.0), source, spans)
+        front, window = Front(layout, whitening, params, stretch), _window(source.rate_hz, stretch)
+        fitted = replace(fitted, params=params.model_copy(update={"stretch": stretch}))
         with job.stage("detection"):
             events = detect_all(front, source, spans, job)
             if not fitted.calibration.has_probe:
@@ -94,32 +96,39 @@ class PseudoSorterModel(Model[PseudoSorterParams]):
             return cls(replace(fitted, main_channels=main_channels), whitening, networks=networks)
 
         support = layout.neighbours(1.5 * params.radius_um, 2 * MOST_CHANNELS)
-        frame = Frame(_window(source.rate_hz), support, min(MOST_CHANNELS, support.shape[1]), keyframes=1)
-        sample = Sample(source, layout, spans, band_hz, whitening, frame, _rules(source.rate_hz, params), Events.join([]), events)
+        frame = Frame(window, support, min(MOST_CHANNELS, support.shape[1]), keyframes=1)
+        sample = Sample(
+            source, layout, spans, band_hz, whitening, frame, _rules(window, params), Events.join([]), events
+        )
         seeds = [group for own in classes for group in own.groups(own.is_dense).values()]
         with job.stage("templates"):
-            schedule = [len(spans)] * _ROUNDS
-            learnt = learn_templates(sample, seeds, schedule, params.min_spikes, params.min_snr, params.n_units is None, job)
+            schedule = [(len(spans), _ROUNDS)]
+            learnt = learn_templates(
+                sample, seeds, schedule, params.min_spikes, params.min_snr, params.n_units is None, job
+            )
         return cls(replace(fitted, main_channels=learnt.support[:, 0]), whitening, learnt.bank)
 
     def _find(self, source: Source, params: PseudoSorterParams, job: Job) -> list[Found]:
         assert self._whitening is not None
         whitening, bank, calibration = self._whitening, self._bank, self._fitted.calibration
+        window = _window(calibration.rate_hz, params.stretch or 1.0)
         spans = source.spans(job.chunk_samples(source.recording))
         if bank is None:
-            front = Front(calibration.layout, whitening, params)
+            front = Front(calibration.layout, whitening, params, window.stretch)
             with torch_threads():
                 return list(job.map(lambda span: self._classify(front, source, span), spans))
-        rules = _rules(calibration.rate_hz, params)
+        rules = _rules(window, params)
         packed = prepare(bank, whitening.variance, rules)
 
         def match(span: Span) -> Found:
-            chunk, white = whitened(source, span, calibration.band_hz, whitening)
+            chunk, white = whitened(source, span, calibration.band_hz, whitening, window)
             spikes, _ = match_chunk(chunk, white, chunk.first_sample, packed, rules, Events.join([]))
             units = bank.units[spikes[:, ROW].astype(int)]
             samples = spikes[:, SAMPLE].astype(np.int64) - chunk.first_sample
             keep = np.flatnonzero((spikes[:, IS_GOOD] > 0) & (units != BACKGROUND))
-            keep = keep[once_per_unit(samples[keep], units[keep], np.full(len(self.unit_ids), -np.inf), rules.refractory)]
+            keep = keep[
+                once_per_unit(samples[keep], units[keep], np.full(len(self.unit_ids), -np.inf), rules.refractory)
+            ]
             return Found.in_chunk(chunk, samples[keep], units[keep])
 
         return list(job.map(match, spans))
@@ -131,7 +140,9 @@ class PseudoSorterModel(Model[PseudoSorterParams]):
         units = np.full(len(sites), BACKGROUND)
         for site in set(sites.tolist()) & set(self._networks):
             network = self._networks[site]
-            units[sites == site] = network.units[network.classifier.classify(scaled(features[sites == site], network.scaling))]
+            units[sites == site] = network.units[
+                network.classifier.classify(scaled(features[sites == site], network.scaling))
+            ]
         return Found.in_chunk(chunk, events.times.round().astype(np.int64)[units >= 0], units[units >= 0])
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
@@ -153,12 +164,14 @@ class PseudoSorterModel(Model[PseudoSorterParams]):
         expect(whitening.variance, np.float32, (channels,))
         if fitted.params.match_templates:
             bank = Bank(**unnest("bank", arrays))
-            bank.check(_window(fitted.calibration.rate_hz), channels, units)
+            bank.check(_window(fitted.calibration.rate_hz, fitted.params.stretch or 1.0), channels, units)
             return cls(fitted, whitening, bank)
         networks = {}
         for site in state["sites"]:
             own = unnest(f"site{site}", arrays)
-            layers = [(own[f"weights{index}"], own[f"bias{index}"]) for index in range(len(fitted.params.hidden_sizes) + 4)]
+            layers = [
+                (own[f"weights{index}"], own[f"bias{index}"]) for index in range(len(fitted.params.hidden_sizes) + 4)
+            ]
             expect(own["units"], np.int64, layers[-1][0].shape[1:], (BACKGROUND, units - 1))
             networks[int(site)] = _SiteNetwork(Classifier(layers), own["scaling"], own["units"])
         return cls(fitted, whitening, networks=networks)

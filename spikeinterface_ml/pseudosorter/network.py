@@ -9,14 +9,16 @@ Layer = tuple[torch.Tensor, torch.Tensor]
 
 def new_layer(sites: int, inputs: int, outputs: int, generator: torch.Generator) -> Layer:
     """Glorot-uniform weights and zero biases."""
-    weights = (2 * torch.rand(sites, inputs, outputs, generator=generator, device=generator.device) - 1)
+    weights = 2 * torch.rand(sites, inputs, outputs, generator=generator, device=generator.device) - 1
     weights *= (6 / (inputs + outputs)) ** 0.5
     return weights.requires_grad_(), torch.zeros(sites, 1, outputs, device=generator.device, requires_grad=True)
 
 
 def new_encoders(sites: int, inputs: int, hidden: list[int], latent: int, generator: torch.Generator) -> list[Layer]:
     """An encoder followed by its two-layer projection head."""
-    return [new_layer(sites, *sizes, generator) for sizes in itertools.pairwise([inputs, *hidden, latent, latent, latent])]
+    return [
+        new_layer(sites, *sizes, generator) for sizes in itertools.pairwise([inputs, *hidden, latent, latent, latent])
+    ]
 
 
 def apply(layer: Layer, inputs: torch.Tensor) -> torch.Tensor:

@@ -17,6 +17,7 @@ class PseudoSorterParams(SorterParams):
         "peak_sign": "neg",
         "artifact_threshold": 30.0,
         "dead_time_ms": 2.0,
+        "stretch": 1.0,
         "whiten": False,
         "rich_augmentation": False,
         "hidden_sizes": [500, 500, 2000],
@@ -38,8 +39,13 @@ class PseudoSorterParams(SorterParams):
     peak_sign: Literal["neg", "pos", "both"] = Field("both", description="The direction of the peaks to learn from.")
     artifact_threshold: float | None = Field(None, gt=0, description="Larger peaks are not learnt from, in noise.")
     dead_time_ms: float = Field(0.7, ge=0.2, le=10, description="Least time between two events on a channel.")
+    stretch: float | None = Field(
+        None, ge=1, le=4, description="Lengthens the dead time and all windows. None: above 1 if the spikes are wide."
+    )
     radius_um: float = Field(60.0, ge=0, description="Channels this close are sorted together.")
-    fit_duration_s: float = Field(300.0, ge=1, description="Time, spread over the recording, that units are learnt from.")
+    fit_duration_s: float = Field(
+        300.0, ge=1, description="Time, spread over the recording, that units are learnt from."
+    )
     min_spikes: int = Field(15, ge=8, description="Units with fewer spikes in that time are left out.")
     whiten: bool = Field(
         True, description="Align between samples and whiten by the electrode's noise, instead of scaled differences."
@@ -57,7 +63,9 @@ class PseudoSorterParams(SorterParams):
     temperature: float = Field(0.1, gt=0, description="Temperature of the contrastive loss.")
     queue_fraction: Share = Field(0.1, description="Length of the neighbour queue over the number of spikes.")
     knn_fraction: Share = Field(0.005, description="Neighbours in the density over the number of spikes.")
-    density_references: int | None = Field(400, ge=20, description="Spikes that density is measured against. None: all.")
+    density_references: int | None = Field(
+        400, ge=20, description="Spikes that density is measured against. None: all."
+    )
     n_units: int | None = Field(None, ge=1, le=100, description="Units on each electrode, if known. None: estimate.")
     max_units: int = Field(20, ge=2, le=100, description="Most pseudolabel classes on one electrode.")
     elbow_fraction: Share = Field(0.5, description="Densest share used for the elbow, when templates are off.")
@@ -73,7 +81,8 @@ class PseudoSorterParams(SorterParams):
     finetune_max_noise: float = Field(0.1, ge=0, description="Most noise added in fine-tuning, on the feature scale.")
     dropout: float = Field(0.1, ge=0, lt=1, description="Dropout before the classifier.")
     match_templates: bool = Field(
-        True, description="Cluster finely, then split, merge and match templates. Off: the classifier labels each event."
+        True,
+        description="Cluster finely, then split, merge and match templates. Off: the classifier labels each event.",
     )
     resolve_overlaps: bool = Field(True, description="Try poorly fitting events as two overlapping spikes.")
     min_snr: float = Field(6.5, ge=0, description="Units whose whitened template is smaller are left out as noise.")

@@ -27,8 +27,11 @@ class Classifier:
         layers = [(torch.tensor(weights)[None], torch.tensor(bias)[None]) for weights, bias in self.layers[:-1]]
         return _embedded(layers, torch.tensor(features)[None])[0]
 
+    def logits(self, features: np.ndarray) -> np.ndarray:
+        return self.embed(features) @ self.layers[-1][0] + self.layers[-1][1]
+
     def classify(self, features: np.ndarray) -> np.ndarray:
-        return (self.embed(features) @ self.layers[-1][0] + self.layers[-1][1]).argmax(axis=1)
+        return self.logits(features).argmax(axis=1)
 
 
 def _embedded(encoders: list[Layer], features: torch.Tensor) -> np.ndarray:
@@ -61,8 +64,13 @@ def _nearest_centre_layer(centres: list[np.ndarray], width: int, device: torch.d
     weights, biases = np.zeros((len(centres), centres[0].shape[1], width)), np.full((len(centres), 1, width), _UNUSED)
     for site, own in enumerate(centres):
         sharpness = 8 / max(own.var(axis=0).sum(), 1e-9) if len(own) > 1 else 0
-        weights[site, :, : len(own)], biases[site, 0, : len(own)] = sharpness * own.T, -sharpness * (own**2).sum(axis=1) / 2
-    return tuple(torch.tensor(part, dtype=torch.float32, device=device, requires_grad=True) for part in (weights, biases))  # type: ignore[return-value]
+        weights[site, :, : len(own)], biases[site, 0, : len(own)] = (
+            sharpness * own.T,
+            -sharpness * (own**2).sum(axis=1) / 2,
+        )
+    return tuple(
+        torch.tensor(part, dtype=torch.float32, device=device, requires_grad=True) for part in (weights, biases)
+    )  # type: ignore[return-value]
 
 
 def train_classifiers(features: list[np.ndarray], params: PseudoSorterParams, seed: list[int]) -> list[Classifier]:
@@ -78,20 +86,29 @@ def train_classifiers(features: list[np.ndarray], params: PseudoSorterParams, se
 
     classes = [_class_count(own, params, rng) for own in embeddings()]
     for fraction in params.label_fractions or [1.0]:
-        rows, labels, centres = zip(*(_pseudolabels(*site, fraction, params, rng) for site in zip(embeddings(), classes)))
+        rows, labels, centres = zip(
+            *(_pseudolabels(*site, fraction, params, rng) for site in zip(embeddings(), classes))
+        )
         head = _nearest_centre_layer(list(centres), max(classes), device)
         if not params.label_fractions:
             break
         if params.finetune_steps is None:  # the paper starts each round's classifier afresh
-            head = new_layer(len(counts), params.latent_size, max(classes), generator)[0], (head[1].detach() == _UNUSED).mul(_UNUSED).requires_grad_()
+            head = (
+                new_layer(len(counts), params.latent_size, max(classes), generator)[0],
+                (head[1].detach() == _UNUSED).mul(_UNUSED).requires_grad_(),
+            )
         chosen = padded_stack([own[picked] for own, picked in zip(features, rows)], device)
         targets = padded_stack(list(labels), device)
         optimizer = Adam([tensor for layer in (*encoders, head) for tensor in layer], params.finetune_learning_rate)
         lengths = params.finetune_batch_size, params.finetune_steps, params.finetune_epochs
         for batch in batch_rows([len(picked) for picked in rows], *lengths, rng):
-            latent = embed(encoders, augmented(pick(chosen, batch), params.finetune_max_noise, params.rich_augmentation, generator))
+            latent = embed(
+                encoders, augmented(pick(chosen, batch), params.finetune_max_noise, params.rich_augmentation, generator)
+            )
             kept = torch.rand(latent.shape[1:], generator=generator, device=device) >= params.dropout
             logits = apply(head, latent * kept / (1 - params.dropout))
-            optimizer.descend(functional.cross_entropy(logits.flatten(0, 1), pick(targets, batch).flatten()) * len(counts))
+            optimizer.descend(
+                functional.cross_entropy(logits.flatten(0, 1), pick(targets, batch).flatten()) * len(counts)
+            )
     arrays = [(weights.detach().cpu().numpy(), biases.detach().cpu().numpy()) for weights, biases in (*encoders, head)]
     return [Classifier([(weights[site], biases[site]) for weights, biases in arrays]) for site in range(len(counts))]

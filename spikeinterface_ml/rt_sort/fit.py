@@ -22,6 +22,7 @@ from .splitting import split_by_amplitude, split_by_interval
 
 _MOST_TEMPLATE_CHANNELS, _FEATURE_CHANNELS = 32, 14
 _KEYFRAME_S, _MOST_KEYFRAMES = 10.0, 16
+_SHORT_ROUNDS, _WHOLE_ROUNDS = 4, 2
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,7 @@ def refine(
         detected.clear_events,
     )
     strongest = [own.rooted_at(int(own.amplitudes.argmax())) for own in sequences]
-    schedule = [detected.sequence_spans] * 2 + [everything] * 3
+    schedule = [(detected.sequence_spans, _SHORT_ROUNDS), (everything, _WHOLE_ROUNDS)]
     least = max(params.min_spikes, params.min_rate_hz * duration_s)
     return learn_templates(
         sample, [(own.root, own.times) for own in strongest], schedule, least, params.min_snr, True, job

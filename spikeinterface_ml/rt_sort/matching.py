@@ -44,7 +44,7 @@ class Recent:
 
 
 def template_window(rate_hz: float) -> Window:
-    return Window(rate_hz, matched_after_ms=1.0)
+    return Window(rate_hz, matched_after_ms=1.0, after_ms=3.2)
 
 
 def template_rules(rate_hz: float, detector_delay: int, params: RTSortParams) -> Rules:

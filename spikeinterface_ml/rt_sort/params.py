@@ -67,5 +67,5 @@ class RTSortParams(SorterParams):
         description="Also try templates at peaks of the residual this large, in noise. None: detector only.",
     )
     resolve_overlaps: bool = Field(True, description="Try poorly fitting events as two overlapping spikes.")
-    min_snr: float = Field(7.0, ge=0, description="Units whose whitened template is smaller are left out as noise.")
+    min_snr: float = Field(6.5, ge=0, description="Units whose whitened template is smaller are left out as noise.")
     follow_drift: bool = Field(True, description="Let templates follow slow changes. False freezes the units.")

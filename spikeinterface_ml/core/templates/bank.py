@@ -10,7 +10,7 @@ from ..storage import expect
 
 BACKGROUND = -1
 DRIFT_RANK = 3
-_BEFORE_MS, _AFTER_MS = 1.0, 2.2
+_BEFORE_MS = 1.0
 
 
 @dataclass(frozen=True)
@@ -19,9 +19,11 @@ class Window:
 
     rate_hz: float
     matched_after_ms: float
+    after_ms: float
+    stretch: float = 1.0  # lengthens every part, for unusually wide spikes
 
     def samples(self, duration_ms: float) -> int:
-        return round(duration_ms * self.rate_hz / 1000)
+        return round(duration_ms * self.stretch * self.rate_hz / 1000)
 
     @property
     def before(self) -> int:
@@ -31,7 +33,7 @@ class Window:
     @property
     def length(self) -> int:
         """What is subtracted."""
-        return simd.padded(self.before + self.samples(_AFTER_MS))
+        return simd.padded(self.before + self.samples(self.after_ms))
 
     @property
     def matched(self) -> slice:

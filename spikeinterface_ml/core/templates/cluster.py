@@ -10,8 +10,7 @@ from ..spike_trains import count_pairs
 from .bank import DRIFT_RANK, Bank, Window
 
 _LEADING_LOBE = 0.65
-_LEAST_SPREAD = 0.07
-_REFRACTORY_MS, _FLANK_MS = (0.8, 1.9), (4.0, 30.0)
+_LEAST_SPREAD = 0.06
 
 
 @dataclass(frozen=True)
@@ -42,15 +41,20 @@ def main_peak(waveform: np.ndarray, reach: int) -> int:
     return start + int(opposite.argmax()) if opposite.max() > _LEADING_LOBE * abs(waveform[peak]) else peak
 
 
-def close_pairs(first: np.ndarray, second: np.ndarray, window: Window) -> tuple[float, float]:
+def close_pairs(
+    first: np.ndarray,
+    second: np.ndarray,
+    window: Window,
+    close_ms: tuple[float, float] = (0.8, 1.9),
+    flank_ms: tuple[float, float] = (4.0, 30.0),
+) -> tuple[float, float]:
     """How many pairs fall in the refractory period, and how many would if the trains ignored each other."""
     per_ms = window.rate_hz / 1000
     trains = [(first, second)] if first is second else [(first, second), (second, first)]
     close, flank = (
-        sum(count_pairs(*pair, low * per_ms, high * per_ms) for pair in trains)
-        for low, high in (_REFRACTORY_MS, _FLANK_MS)
+        sum(count_pairs(*pair, low * per_ms, high * per_ms) for pair in trains) for low, high in (close_ms, flank_ms)
     )
-    return close, flank * (_REFRACTORY_MS[1] - _REFRACTORY_MS[0]) / (_FLANK_MS[1] - _FLANK_MS[0])
+    return close, flank * (close_ms[1] - close_ms[0]) / (flank_ms[1] - flank_ms[0])
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,29 +1,61 @@
 """Which clusters are neurons, and which belong to the same one."""
 
-import numpy as np
-from scipy.sparse.csgraph import connected_components
+from dataclasses import replace
 
+import numpy as np
+
+from ..interpolation import delayed
 from ..simd import LANES
 from ..spike_trains import count_pairs, nearest_offsets
-from .bank import BACKGROUND, Rules
+from .bank import BACKGROUND, Rules, Window
 from .cluster import Cluster, close_pairs, to_bank
 from .matcher import Matcher, prepare
-from .merge import compare, neighbouring_pairs
+from .merge import Comparison, are_one, compare, neighbouring_pairs
 
-_BURST_MS = 30.0
+_SAME_CELL_SIMILARITY, _REFRACTORY_EVIDENCE = 0.7, 9.0
+_FEW_SPIKES, _BURST_MS = 40, 40.0
 
 
-def find_shadows(clusters: list[Cluster]) -> np.ndarray:
-    """Clusters that mostly fire at a fixed lag from a larger one on their channels: they are part of its spike."""
-    shadows = np.zeros(len(clusters), bool)
+def _shadowing(clusters: list[Cluster]) -> dict[int, tuple[int, float, float]]:
+    """Clusters that mostly fire at a fixed lag from a larger one on their channels: they are part of its spike.
+
+    For each: that cluster, the lag, and the share of its own spikes at that lag.
+    """
+    found: dict[int, tuple[int, float, float]] = {}
     for pair in neighbouring_pairs(clusters, 0.02):
         small, large = sorted(pair, key=lambda index: clusters[index].energy)
         window = clusters[small].frame.window
-        lags = nearest_offsets(clusters[small].times, clusters[large].times)
-        close = lags[np.abs(lags) < window.samples(3)]
+        lags = -nearest_offsets(clusters[small].times, clusters[large].times)
+        close = lags[np.abs(lags) < window.samples(4)]
         if len(close) > 0.4 * len(lags):
-            shadows[small] |= (np.abs(close - np.median(close)) < window.samples(0.4)).sum() > 0.4 * len(lags)
-    return shadows
+            lag = float(np.median(close))
+            share = (np.abs(close - lag) < window.samples(0.4)).sum() / len(lags)
+            if share > found.get(small, (0, 0.0, 0.4))[2]:
+                found[small] = large, lag, share
+    return found
+
+
+def find_shadows(clusters: list[Cluster]) -> np.ndarray:
+    return np.isin(np.arange(len(clusters)), list(_shadowing(clusters)))
+
+
+def absorb_shadows(clusters: list[Cluster]) -> list[Cluster]:
+    """Give each shadow back to its spike. Otherwise the hole that it leaves in that template would make it again."""
+    clusters = list(clusters)
+    # One beyond the template's end stays, so that it is subtracted.
+    shadows = {
+        small: found
+        for small, found in _shadowing(clusters).items()
+        if abs(found[1]) < clusters[small].frame.window.samples(1.5)
+    }
+    for small, (large, lag, share) in shadows.items():
+        shadow, owner = clusters[small], clusters[large]
+        if shadow.typical_gain > 0:  # it was subtracted
+            part = owner.frame.move(delayed(shadow.denoised, lag), shadow.channel, owner.channel)
+            clusters[large] = replace(
+                owner, mean=owner.mean + np.float32(min(share * shadow.count / owner.count, 1)) * part
+            )
+    return [cluster for index, cluster in enumerate(clusters) if index not in shadows]
 
 
 def find_overlaps(clusters: list[Cluster], variance: np.ndarray, rules: Rules) -> np.ndarray:
@@ -49,36 +81,84 @@ def find_overlaps(clusters: list[Cluster], variance: np.ndarray, rules: Rules) -
     return overlaps
 
 
+def find_strays(clusters: list[Cluster]) -> np.ndarray:
+    """Small clusters of a much busier one's spikes that an unknown neighbour, or noise, has disturbed."""
+    strays = np.array([c.count < _FEW_SPIKES and (c.roughness or 0) > 0.1 * c.energy + 30 for c in clusters], bool)
+    for busy, rare in neighbouring_pairs(clusters, 0.7):
+        if clusters[rare].count < min(_FEW_SPIKES, clusters[busy].count / 8):
+            comparison = compare(clusters[busy], clusters[rare])
+            strays[rare] |= comparison.distance**2 < 0.45 * clusters[rare].energy
+    return strays
+
+
 def _is_neuron(cluster: Cluster, min_snr: float) -> bool:
     close, expected = cluster.violations
     multi_unit = close >= 10 and close > 0.6 * expected
     return min(cluster.energy, cluster.typical_gain + 5) >= min_snr**2 and not multi_unit
 
 
-def _one_neuron(first: Cluster, second: Cluster) -> bool:
-    """Similar shapes, with timing that only one cell would show."""
-    window, comparison = first.frame.window, compare(first, second)
-    close, expected = close_pairs(first.times, second.times - comparison.shift, window)
-    if comparison.similarity < 0.6 or close > 0.1 * expected + 0.5:
-        return False
-    if comparison.similarity > 0.85 and expected >= 12:
+def _is_piece(cluster: Cluster, of: np.ndarray) -> bool:
+    """Whether many of its spikes crowd around those of a larger unit, as the parts of a changing waveform do."""
+    per_ms = cluster.frame.window.rate_hz / 1000
+    close, wide = (count_pairs(of, cluster.times, -reach_ms * per_ms, reach_ms * per_ms) for reach_ms in (3, 30))
+    return close > 0.2 * len(cluster.times) and close > 2 * (wide - close) / 9
+
+
+def _are_one_cell(larger: np.ndarray, smaller: np.ndarray, similarity: float, window: Window) -> bool:
+    """Two cells would sometimes fire close together. Longer silences count only between very similar shapes."""
+    periods_ms = (2.0, 5.0, 10.0, 20.0) if similarity > 0.9 else (2.0, 5.0)
+    counts = [close_pairs(larger, smaller, window, (0.8, period), (2 * period, 10 * period)) for period in periods_ms]
+    if any(expected >= _REFRACTORY_EVIDENCE and close <= 0.1 * expected for close, expected in counts):
         return True
-    # Later spikes of a burst: smaller, and nearly always soon after a larger one or after each other.
-    large, small = sorted((first, second), key=lambda cluster: -cluster.energy)
-    reach, both = window.samples(_BURST_MS), np.sort(np.r_[large.times, small.times])
-    follows = np.searchsorted(both, small.times - 1) > np.searchsorted(both, small.times - reach)
-    after, before = count_pairs(large.times, small.times, 1, reach), count_pairs(small.times, large.times, 1, reach)
-    return bool(follows.mean() > 0.75 and after > 0.5 * len(small.times) and after > 3 * before)
+    # Late spikes of a burst: they come after short intervals, and follow the larger ones far more than they lead them.
+    both, reach = np.sort(np.r_[larger, smaller]), _BURST_MS * window.rate_hz / 1000
+    waits = [np.median(np.diff(both, prepend=-np.inf)[np.searchsorted(both, own)]) for own in (larger, smaller)]
+    follows, leads = count_pairs(larger, smaller, 1, reach), count_pairs(smaller, larger, 1, reach)
+    return bool(waits[1] < min(0.5 * waits[0], reach) and follows > max(2 * leads, 0.8 * len(smaller), 15))
+
+
+def _group(neurons: list[Cluster]) -> np.ndarray:
+    """Labels for clusters in order of falling size. A cell whose spikes change within bursts has several."""
+    labels, related = np.full(len(neurons), BACKGROUND), [list[tuple[int, Comparison]]() for _ in neurons]
+    for pair in neighbouring_pairs(neurons, 0.8):
+        larger, smaller = sorted(pair)
+        related[smaller].append((larger, compare(neurons[larger], neurons[smaller])))
+
+    def times_of(label: int) -> np.ndarray:
+        return np.sort(np.concatenate([neurons[member].times for member in np.flatnonzero(labels == label)]))
+
+    for index, cluster in enumerate(neurons):
+        nearby = sorted(
+            (pair for pair in related[index] if labels[pair[0]] != BACKGROUND), key=lambda pair: -pair[1].similarity
+        )
+        labels[index] = BACKGROUND if any(_is_piece(cluster, times_of(labels[other])) for other, _ in nearby) else index
+        for other, comparison in nearby if labels[index] == index else []:
+            if comparison.similarity > 0.8 and are_one(neurons[other], cluster, comparison):
+                labels[index] = labels[other]
+                break
+    # The evidence grows as a unit's clusters are joined.
+    joined = True
+    while joined:
+        joined = False
+        for index, pairs in enumerate(related):
+            for other, comparison in pairs:
+                apart = (
+                    BACKGROUND != labels[index] != labels[other] != BACKGROUND
+                    and comparison.similarity > _SAME_CELL_SIMILARITY
+                )
+                if apart and _are_one_cell(
+                    *map(times_of, sorted(labels[[other, index]])), comparison.similarity, neurons[0].frame.window
+                ):
+                    labels[labels == labels[[index, other]].max()], joined = labels[[index, other]].min(), True
+    return labels
 
 
 def assign_units(clusters: list[Cluster], excluded: np.ndarray, min_snr: float) -> np.ndarray:
     """Each cluster's unit, numbered by channel and then by size; BACKGROUND for noise and multi-unit activity."""
     chosen = [index for index, cluster in enumerate(clusters) if not excluded[index] and _is_neuron(cluster, min_snr)]
-    chosen.sort(key=lambda index: (clusters[index].anchor[0], -clusters[index].energy))
-    neurons, links = [clusters[index] for index in chosen], np.zeros((len(chosen), len(chosen)), bool)
-    for a, b in neighbouring_pairs(neurons, 0.8):
-        links[a, b] = _one_neuron(neurons[a], neurons[b])
-    units = np.full(len(clusters), BACKGROUND)
-    if chosen:
-        units[chosen] = connected_components(links, directed=False)[1]
+    chosen.sort(key=lambda index: -clusters[index].energy)
+    labels, units = _group([clusters[index] for index in chosen]), np.full(len(clusters), BACKGROUND)
+    leaders = sorted(set(labels.tolist()) - {BACKGROUND}, key=lambda label: (clusters[chosen[label]].anchor[0], label))
+    for unit, label in enumerate(leaders):
+        units[np.array(chosen)[labels == label]] = unit
     return units

@@ -70,9 +70,9 @@ def span_samples(source: Source) -> int:
 
 
 def whitened(
-    source: Source, span: Span, band_hz: tuple[float, float], whitening: Whitening
+    source: Source, span: Span, band_hz: tuple[float, float], whitening: Whitening, window: Window
 ) -> tuple[Chunk, np.ndarray]:
-    chunk = source.filtered(span, source.samples(MARGIN_MS), band_hz)
+    chunk = source.filtered(span, window.samples(MARGIN_MS), band_hz)
     return chunk, whitening.start()(chunk.traces)
 
 
@@ -232,7 +232,7 @@ def gather(
         return match_chunk(chunk, white, first, packed, rules, sample.proposals)
 
     def read(span: Span) -> tuple[Chunk, np.ndarray, tuple[np.ndarray, Matcher] | None]:
-        chunk, white = whitened(source, span, sample.band_hz, sample.whitening)
+        chunk, white = whitened(source, span, sample.band_hz, sample.whitening, frame.window)
         return chunk, white, None if rules.adapt_interval else match(chunk, white)  # adapting must go in order
 
     for index, (chunk, white, matched) in enumerate(job.map(read, spans)):

@@ -11,6 +11,7 @@ from .split import deepest_valley
 _SIMILAR_PROFILE = 0.8
 DISTINCT_VALLEY = 3.0
 _MAX_SHIFT_MS = 0.7
+_CLOSE_DISTANCE = 7.0
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,15 @@ class Comparison:
     @property
     def distance(self) -> float:
         return float(np.linalg.norm(self.first - self.second))
+
+    @property
+    def is_close(self) -> bool:
+        """Whether one template, at different sizes, would fit both."""
+        smaller, larger = sorted(float(np.linalg.norm(own)) for own in (self.first, self.second))
+        reshaping = smaller * max(1 - self.similarity**2, 0) ** 0.5
+        return (
+            self.similarity > 0.7 and smaller > 0.65 * larger - 1 and reshaping < max(_CLOSE_DISTANCE, 0.13 * smaller)
+        )
 
     @property
     def similarity(self) -> float:
@@ -71,7 +81,13 @@ def _spread_along(cluster: Cluster, direction: np.ndarray) -> np.ndarray:
     )
 
 
-def _are_one(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
+def _take_turns(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
+    """Under drift, one template can take over from another."""
+    together = np.minimum(first.counts, second.counts).sum() / min(first.count, second.count)
+    return bool(together < 0.3 and comparison.similarity > 0.88 and comparison.distance**2 < 0.3 * first.energy)
+
+
+def are_one(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
     distance, frame = comparison.distance, first.frame
     if distance < 1.5:
         return True
@@ -79,6 +95,8 @@ def _are_one(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
     own_close, own_expected = np.add(first.violations, second.violations)
     if close >= 5 and close / max(expected, 1e-9) > 0.25 + 1.5 * own_close / max(own_expected, 1):
         return False
+    if _take_turns(first, second, comparison):
+        return True
     direction = (comparison.second - comparison.first) / distance
     back = frame.move(delayed(direction, -comparison.shift), first.channel, second.channel)
     lines = [_spread_along(first, direction), distance + _spread_along(second, back)]
@@ -130,7 +148,8 @@ def merge(clusters: list[Cluster]) -> list[Cluster]:
         comparisons = [(compare(*pair), *pair) for pair in pairs]
         settled, gone, new = set(clusters), set(), []
         for comparison, first, second in sorted(comparisons, key=lambda item: item[0].distance):
-            if comparison.similarity > 0.7 and gone.isdisjoint((first, second)) and _are_one(first, second, comparison):
+            fits_one_template = comparison.is_close or _take_turns(first, second, comparison)
+            if fits_one_template and gone.isdisjoint((first, second)) and are_one(first, second, comparison):
                 gone |= {first, second}
                 new.append(_merged(first, second, comparison.shift))
         if not new:

@@ -30,7 +30,7 @@ from .fitting import (
 
 OPEN, KEYFRAME, VOTERS = range(3)
 _TOUCHING_SHARE = 0.03
-_MISFIT_SHARE = 0.25
+_MISFIT_SHARE = 0.3
 Spike = tuple[float, float, int, float]  # gain, time, row, amplitude
 
 
@@ -261,7 +261,7 @@ def _emit(bank: Packed, work: Work, rules: Rules, now: int, origin: int, out: np
         _, time, row, amplitude = _close(work, index)
         template, energy = row % len(bank.support), bank.summary[row, 0]
         excess, spread, _, _ = leftover(bank, work, rules, row, time)
-        is_good = excess < 5 * spread + _MISFIT_SHARE * energy
+        is_good = excess < 4 * spread + _MISFIT_SHARE * amplitude**2 * energy
         gain = gain_at(bank, work, rules, row, time, amplitude) + 2 * amplitude**2 * energy
         if count < len(out):
             out[count, TIME], out[count, ROW], out[count, AMPLITUDE] = origin + time, template, amplitude
@@ -293,7 +293,7 @@ def _residual_peak(bank: Packed, work: Work, rules: Rules, channel: int, start: 
     peak = start
     for sample in range(start, start + rules.hop):
         peak = sample if abs(residual[channel, sample]) > abs(residual[channel, peak]) else peak
-    for sample in range(peak, peak + rules.overlap // 3):
+    for sample in range(peak, peak + rules.look_ahead // 2):
         if abs(residual[channel, sample]) > abs(residual[channel, peak]):
             return -1
     return peak if residual[channel, peak] ** 2 > limit else -1
@@ -335,6 +335,11 @@ def pursue(
                 peak = _residual_peak(bank, work, rules, channel, horizon - rules.hop)
                 if peak < 0 or not _try_event(bank, work, rules, channel, float(peak), np.int64(1), now):
                     break
+                # A smaller spike just before it was passed over for this one.
+                for earlier in range(horizon - 2 * rules.hop, peak - rules.look_ahead // 2 - rules.hop, -rules.hop):
+                    hidden = _residual_peak(bank, work, rules, channel, earlier)
+                    if hidden >= peak - rules.look_ahead // 2:
+                        _try_event(bank, work, rules, channel, float(hidden), np.int64(1), now)
         _review(bank, work, rules, now)
         count = _emit(bank, work, rules, now, origin, out, count)
     return count, used

@@ -10,6 +10,7 @@ MIN_SPIKES = 8
 _TEMPORAL_RANK, _COMPONENTS = 7, 6
 _SIGNIFICANT_VALLEY = 3.6
 _MAX_DEPTH = 6
+_LEAST_STRETCHED_ENERGY, _STRETCHED_DISTANCE = 300.0, 13.0
 _LEAST_MIXED_ENERGY = 40.0
 
 
@@ -86,11 +87,25 @@ def best_cut(deviations: np.ndarray, mean: np.ndarray) -> tuple[bool, np.ndarray
     return False, lines[0] > np.mean(lines[0])
 
 
+def _stretch(cluster: Cluster) -> np.ndarray | None:
+    """The halves of a cluster that is too long for one template, as when spikes shrink and widen within bursts."""
+    mean = cluster.mean[cluster.region].ravel()
+    size, flat = np.linalg.norm(mean), cluster.deviations.reshape(len(cluster.deviations), -1).astype(np.float32)
+    along = flat @ mean / size
+    if np.ptp(np.quantile(along, [0.05, 0.95])) > 0.55 * size + 3.3:
+        return along > along.mean()
+    across = (flat - np.outer(along, mean / size)).reshape(cluster.deviations.shape)
+    line = _features(across, cluster.mean[cluster.region])[0][:, 0]
+    return line > line.mean() if np.ptp(np.quantile(line, [0.1, 0.9])) > max(_STRETCHED_DISTANCE, 0.25 * size) else None
+
+
 def _sides(cluster: Cluster) -> np.ndarray | None:
     has_valley, sides = best_cut(cluster.deviations.astype(np.float32), cluster.mean[cluster.region])
     # Two units too close for a valley still betray themselves by firing within each other's refractory period.
     is_mixed = cluster.roughness is not None and cluster.energy > _LEAST_MIXED_ENERGY and _is_mixed(cluster)
-    return sides if has_valley or is_mixed else None
+    if has_valley or is_mixed:
+        return sides
+    return _stretch(cluster) if len(sides) >= 6 * MIN_SPIKES and cluster.energy > _LEAST_STRETCHED_ENERGY else None
 
 
 def _child(parent: Cluster, rows: np.ndarray) -> Cluster:
