@@ -29,7 +29,9 @@ def fit(sorter_name: str, recording: BaseRecording, **params: Any) -> Any:
     """
     settings, method = params_type(sorter_name).resolve(params), model_type(sorter_name)
     method._check(recording, settings)
-    return method._fit(recording, settings, blind_periods(recording, settings), Job(settings))[0]
+    model, _ = method._fit(recording, settings, blind_periods(recording, settings), Job(settings))
+    model._forget_recording()
+    return model
 
 
 def load_model(folder: str | Path) -> Any:

@@ -21,7 +21,8 @@ from .errors import InputError, SortingWarning
 from .params import SorterParams
 
 logger = logging.getLogger("spikeinterface_ml")
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _CHUNK_NAMES = ("chunk_size", "chunk_memory", "total_memory", "chunk_duration")
 _CHUNK_VALUES = 2**20  # small enough to stay in the CPU's cache
 

@@ -204,7 +204,7 @@ class Model(ABC, Generic[Params]):
         groups = set(model._unit_properties()["group"].tolist())
         if not calibration.used:
             job.warn("No units: every channel is flat or masked. Check the stream and the data type.")
-        elif silent := sorted(set(calibration.groups) - groups):
+        elif silent := [group for group in np.unique(calibration.groups).tolist() if group not in groups]:
             where = f" in group {', '.join(map(str, silent))}" if groups else ""
             job.warn(f"No units{where}: {cls._why_no_units(params)}")
         model._fitted.notes[:] = job.notes = list(job.notes)

@@ -52,11 +52,11 @@ class Settings(BaseModel):
         try:
             return cls.model_validate(dict(values))
         except ValidationError as error:
-            problems: dict[Any, str] = {}
+            problems: dict[str, str] = {}
             for problem in error.errors():
-                name, text = problem["loc"][0] if problem["loc"] else "", problem["msg"].removeprefix("Value error, ")
-                given = f"{name}={values.get(str(name))!r:.80}: " if name else ""
-                problems.setdefault(name, f"{given}{text}{cls._range(str(name))}")
+                name, text = str((*problem["loc"], "")[0]), problem["msg"].removeprefix("Value error, ")
+                given = f"{name}={values.get(name)!r:.80}: " if name else ""
+                problems.setdefault(name, f"{given}{text}{cls._range(name)}")
             raise InputError(f"Bad parameter: {'; '.join(problems.values())}.") from None
 
     @classmethod

@@ -124,5 +124,5 @@ def average(
             sums[unit] = squares[unit] = counts[unit] = 0
             for snippet in sample_snippets(source, train, 30, half, band_hz):
                 add(unit, snippet)
-    means = sums / np.float32(counts.clip(1))[:, None, None]
-    return Averages(means, squares / np.float32(counts.clip(1))[:, None, None] - means**2, counts)
+    means = sums / counts.clip(1).astype(np.float32)[:, None, None]
+    return Averages(means, squares / counts.clip(1).astype(np.float32)[:, None, None] - means**2, counts)

@@ -44,7 +44,7 @@ class Windows:
 
     @property
     def has_event(self) -> np.ndarray:
-        return self.targets[:, 0].any(axis=1)
+        return self.targets[:, 0].max(axis=1) > 0
 
     @staticmethod
     def join(parts: list["Windows"]) -> "Windows":

@@ -25,7 +25,9 @@ class Exemplars:
             rows = np.flatnonzero((units == unit) & (keys == key))
             kept.append(rows := rows[:: -(-len(rows) // (_MOST_PER_LABEL * (1 if unit >= 0 else 10)))])
             if unit >= 0:
-                spacing = np.sort(cdist(features[rows], features[rows]), axis=1)[:, 1 : _NEIGHBOURS + 1].mean(axis=1)
+                spacing = np.sort(cdist(features[rows], features[rows]), axis=1)[
+                    :, min(1, len(rows) - 1) : _NEIGHBOURS + 1
+                ].mean(axis=1)
                 reach[unit] = max(_REACH_FACTOR * np.median(spacing), least_reach)
         rows = np.concatenate(kept)
         return Exemplars(

@@ -12,13 +12,13 @@ from ..core.model import Found
 from ..core.source import Source, Span
 from ..core.storage import Arrays, expect, nest, unnest
 from .bands import Block
+from .beams import Signatures
 from .events import FEATURE_COUNT, Events, find_events
 from .exemplars import Exemplars
 from .network_files import Network
 from .paper_network import block_channels
 from .paper_steps import PAPER_FEATURES, Candidates, anchor_channels, find_paper_candidates, learn_paper_units
 from .params import CUSPParams
-from .beams import Signatures
 from .second_look import Discriminants, lessons_in, look_again
 from .units import learn_units, to_exemplars
 
@@ -103,7 +103,7 @@ class OnsetFinder:
                 found = finder.find(reading, spans) if members else []
             counts = np.bincount(np.concatenate([_NOTHING, *(part.units for part in found)]), minlength=len(members))
             holds = [
-                max(params.dbscan_min_samples, len(rows) / 3) <= count <= params.max_rate_hz * reading.seconds(spans)
+                max(params.min_events, len(rows) / 3) <= count <= params.max_rate_hz * reading.seconds(spans)
                 for rows, count in zip(members, counts)
             ]
             if all(holds):

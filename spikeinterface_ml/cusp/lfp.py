@@ -13,17 +13,15 @@ from ..core.source import Source
 
 
 def is_high_passed(source: Source) -> bool:
-    """Wide-band signals have at least as much power at 20-80 Hz as at 600-1500 Hz."""
+    """Wide-band signals have more power at 4-14 Hz than at 100-300 Hz."""
     ratios = []
-    for span in source.spread_spans(source.samples(500), 5.0):
-        traces = source.filtered(span, 0, (2.0, np.inf)).traces[:, :: 1 + len(source.channels) // 16]
+    for span in source.spread_spans(source.samples(1000), 8.0):
+        traces = source.filtered(span, 0, (1.0, np.inf)).traces[:, :: 1 + len(source.channels) // 16]
         frequencies_hz, power = scipy.signal.periodogram(traces, source.rate_hz, "hann", axis=0)
-        slow, fast = (
-            power[(frequencies_hz >= low) & (frequencies_hz <= high)] for low, high in ((20, 80), (600, 1500))
-        )
+        slow, fast = (power[(frequencies_hz >= low) & (frequencies_hz <= high)] for low, high in ((4, 14), (100, 300)))
         if len(slow) and fast.all():
             ratios.append(np.median(slow) / np.median(fast))
-    return bool(ratios) and bool(np.median(ratios) < 0.3)
+    return bool(ratios) and bool(np.median(ratios) < 0.7)
 
 
 def open_lfp(value: Any, recording: BaseRecording) -> BaseRecording:

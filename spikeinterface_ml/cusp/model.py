@@ -49,7 +49,7 @@ class CUSPModel(Model[CUSPParams]):
 
     @classmethod
     def _why_no_units(cls, params: CUSPParams) -> str:
-        return f"no cluster of {params.dbscan_min_samples} or more complex spikes fires at a plausible rate."
+        return f"no cluster of {params.min_events} or more complex spikes fires at a plausible rate."
 
     @classmethod
     def _check(cls, recording: BaseRecording, params: CUSPParams) -> None:

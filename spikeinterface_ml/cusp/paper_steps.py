@@ -105,16 +105,8 @@ def find_paper_candidates(block: Block, network: Network, params: CUSPParams) ->
                 block.to_samples(finals, PAPER_RATE_HZ),
             )
         )
-        traces.append(
-            trace[
-                np.linspace(
-                    *block.to_steps(
-                        np.array([block.chunk.margin, len(block.chunk.traces) - block.chunk.margin]), network.rate_hz
-                    ),
-                    200,
-                ).astype(int)
-            ]
-        )
+        inside = block.to_steps(block.chunk.margin + np.linspace(0, block.span.samples, 200), network.rate_hz)
+        traces.append(trace[inside.astype(int)])
     return Candidates(*map(np.concatenate, zip(*parts))), np.array(traces)
 
 
@@ -148,4 +140,4 @@ def learn_paper_units(
         main_channels[unit] = block_channels(layout.group_indices, found.anchors[rows[:1]])[
             0, found.energies[rows].sum(axis=0).argmax()
         ]
-    return Exemplars.of(found.features, units, found.anchors, np.finfo(np.float32).max), main_channels
+    return Exemplars.of(found.features, units, found.anchors, 1e30), main_channels

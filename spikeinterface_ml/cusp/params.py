@@ -13,6 +13,7 @@ from ..core.params import SorterParams
 class CUSPParams(SorterParams):
     PAPER: ClassVar[dict[str, Any]] = {
         "events": "paper",
+        "dbscan_min_samples": 10,
         "first_pass": False,
         "umap": "library",
         "fit_duration_s": 300.0,
@@ -34,7 +35,9 @@ class CUSPParams(SorterParams):
         "'paper': a permissive threshold, blocks of 12 channels, and times at the largest peak.",
     )
     min_probability: float = Field(0.5, gt=0, lt=1, description="Probability that makes an event ('onset').")
-    min_unit_probability: float = Field(0.9, ge=0, lt=1, description="Median probability that makes a unit ('onset').")
+    min_unit_probability: float = Field(
+        0.9, ge=0, lt=1, description="A quarter of a unit's events must reach this ('onset')."
+    )
     merge_clusters: bool = Field(True, description="Join clusters that are one cell, as after drift ('onset').")
     second_look: bool = Field(True, description="Confirm and complete each unit with a filter matched to it ('onset').")
     threshold_quantile: float = Field(0.7, gt=0, lt=1, description="Quantile of the probability trace ('paper').")
@@ -47,7 +50,8 @@ class CUSPParams(SorterParams):
     )
     umap_neighbors: int = Field(10, ge=2, le=200, description="UMAP's neighbourhood.")
     dbscan_eps: float = Field(1.0, gt=0, description="DBSCAN's radius in the embedding.")
-    dbscan_min_samples: int = Field(10, ge=2, description="DBSCAN's core count, and the fewest events of a unit.")
+    dbscan_min_samples: int = Field(4, ge=2, description="DBSCAN's core count.")
+    min_events: int = Field(10, ge=5, description="Clusters with fewer events are not units.")
     min_rate_hz: float = Field(0.1, ge=0, description="Clusters that fire more slowly are not complex-spike units.")
     max_rate_hz: float = Field(5.0, gt=0, description="Clusters that fire faster are not complex-spike units.")
     simple_spike_sorter: str | None = Field(

@@ -34,7 +34,8 @@ def check_simple_sorter(recording: BaseRecording, params: CUSPParams) -> None:
         return
     if name == "cusp" or name not in sorters.sorter_dict or not sorters.sorter_dict[name].is_installed():
         raise InputError(
-            f"simple_spike_sorter={name!r} is not an installed sorter of simple spikes. Try 'rt_sort' or 'pseudosorter'."
+            f"simple_spike_sorter={name!r} is not an installed sorter of simple spikes. "
+            "Try 'rt_sort' or 'pseudosorter'."
         )
     if (method := own_method(params)) is not None:
         method[0]._check(recording, method[1])

@@ -78,7 +78,7 @@ def fit_network(
 
 
 class _SimulatedBatches:
-    """Draws from a pool that new scenes keep renewing. Half of its empty windows are those the network finds hardest."""
+    """Draws from a pool that new scenes keep renewing. Half of its empty windows are the hardest of their scene."""
 
     def __init__(self, network: Network, recipe: NetworkRecipe, rng: np.random.Generator) -> None:
         self._network, self._recipe, self._rng = network, recipe, rng

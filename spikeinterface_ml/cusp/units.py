@@ -5,13 +5,13 @@ import numpy as np
 from ..core.geometry import Layout
 from ..core.spike_trains import nearest_index, nearest_offsets
 from .embedding import cluster
-from .events import POSITION, POSITION_UNIT_UM, SHAPE, SIZE, SLOW_SHAPE, Events
+from .events import POSITION, POSITION_UNIT_UM, SHAPE, SIZE, Events
 from .exemplars import Exemplars
 from .params import CUSPParams
 
-_SAME_PLACE_UM, _SAME_SHAPE, _SAME_WAVE = 22.0, 0.75, 0.9
+_SAME_PLACE_UM, _SAME_SHAPE, _SAME_WAVE = 22.0, 0.75, 0.88
 _ECHO_MS, _ECHO_UM = 5.0, 400.0
-_LEAST_REACH = 2.5
+_LEAST_REACH, _ONSET_DOUBT_STEPS = 2.5, 25
 
 
 def _gap_um(first: Events, second: Events) -> float:
@@ -23,20 +23,37 @@ def _gap_um(first: Events, second: Events) -> float:
     return float(np.linalg.norm(np.median(offsets, axis=0))) * POSITION_UNIT_UM
 
 
-def _similarity(first: Events, second: Events, columns: slice) -> float:
-    shapes = [own.features[:, columns].mean(axis=0) for own in (first, second)]
-    return float(shapes[0] @ shapes[1] / max(np.linalg.norm(shapes[0]) * np.linalg.norm(shapes[1]), 1e-9))
+def _similarity(first: np.ndarray, second: np.ndarray, reach: int = 0) -> float:
+    """Of the mean rows, at the best lag."""
+    first, second = first.mean(axis=0), second.mean(axis=0)
+    best = np.correlate(np.pad(first, reach), second).max()
+    return float(best / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-9))
 
 
 def _are_one_cell(first: Events, second: Events) -> bool:
     gap_um = _gap_um(first, second)
-    if gap_um > _SAME_PLACE_UM or abs(
-        np.median(first.features[:, SIZE]) - np.median(second.features[:, SIZE])
-    ) > np.log(2.5):
+    size_ratio = np.exp(abs(np.median(first.features[:, SIZE]) - np.median(second.features[:, SIZE])))
+    if gap_um > _SAME_PLACE_UM or size_ratio > 2.5:
         return False
-    # An onset that is a little off changes the fast band, but hardly the slow wave.
-    same_wave = gap_um < _SAME_PLACE_UM / 2 and _similarity(first, second, SLOW_SHAPE) > _SAME_WAVE
-    return same_wave or _similarity(first, second, SHAPE) > _SAME_SHAPE
+    # An onset that is a little off changes the fast band, but only moves the slow wave.
+    slow_waves = first.waveforms[:, 1], second.waveforms[:, 1]
+    same_wave = (
+        gap_um < _SAME_PLACE_UM / 2 and size_ratio < 1.8 and _similarity(*slow_waves, _ONSET_DOUBT_STEPS) > _SAME_WAVE
+    )
+    return same_wave or _similarity(first.features[:, SHAPE], second.features[:, SHAPE]) > _SAME_SHAPE
+
+
+def _completed(features: np.ndarray, members: list[np.ndarray]) -> list[np.ndarray]:
+    """With the unclustered events that lie near a cluster. Which ones DBSCAN leaves out is largely chance."""
+    labels, keys = np.full(len(features), -1), np.zeros(len(features), int)
+    for label, rows in enumerate(members):
+        labels[rows] = label
+    for _ in range(3):
+        known = labels >= 0
+        labels[~known] = Exemplars.of(features[known], labels[known], keys[known], _LEAST_REACH).assign(
+            features[~known], keys[~known]
+        )
+    return [np.flatnonzero(labels == label) for label in range(len(members))]
 
 
 def _merge(events: Events, members: list[np.ndarray]) -> list[np.ndarray]:
@@ -66,17 +83,24 @@ def _without_echoes(events: Events, members: list[np.ndarray], rate_hz: float) -
     return chosen
 
 
+def _is_confident(probabilities: np.ndarray, params: CUSPParams) -> bool:
+    """The upper quartile, since false events gather round true ones. A small cluster can be confident by chance."""
+    allowed_doubt = (1 - params.min_unit_probability) * min(1, len(probabilities) / 25)
+    return len(probabilities) >= params.min_events and 1 - np.quantile(probabilities, 0.75) <= allowed_doubt
+
+
 def learn_units(
     events: Events, layout: Layout, duration_s: float, rate_hz: float, params: CUSPParams
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """The rows of each unit and of each rejected cluster, for events in order of time."""
     groups, members, rejected = layout.group_indices[events.channels], [], []
-    for group in np.flatnonzero(np.bincount(groups) >= params.dbscan_min_samples):
+    for group in np.flatnonzero(np.bincount(groups) >= params.min_events):
         rows = np.flatnonzero(groups == group)
         _, labels = cluster(events.features[rows], params)
-        own = [rows[labels == label] for label in range(labels.max() + 1)]
+        own = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+        own = [rows[within] for within in _completed(events.features[rows], own)]
         own = _merge(events, own) if params.merge_clusters else own
-        confident = [np.median(events.probabilities[rows]) >= params.min_unit_probability for rows in own]
+        confident = [_is_confident(events.probabilities[rows], params) for rows in own]
         plausible = [params.min_rate_hz <= len(rows) / duration_s <= params.max_rate_hz for rows in own]
         cells = _without_echoes(
             events, [rows for rows, *tests in zip(own, confident, plausible) if all(tests)], rate_hz

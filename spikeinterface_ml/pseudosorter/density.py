@@ -53,5 +53,5 @@ def elbow(points: np.ndarray, most: int, rng: np.random.Generator) -> int:
     candidates = np.arange(2, min(most, len(points) // 10) + 1)
     if len(candidates) < 3:
         return 1
-    errors = np.array([kmeans(points, classes, 3, rng).inertia_ for classes in candidates])
+    errors = np.array([kmeans(points, classes, 3, rng).inertia_ for classes in candidates.tolist()])
     return int(candidates[np.argmax(np.linspace(errors[0], errors[-1], len(errors)) - errors)])

@@ -56,7 +56,7 @@ class PseudoLabelClustering(ClusterMixin, TransformerMixin, BaseEstimator):
 
     def _waveforms(self, X: Any, reset: bool) -> np.ndarray:
         """As (spikes, channels, samples)."""
-        shape = getattr(X, "shape", ())
+        shape: Any = getattr(X, "shape", ())
         flat = validate_data(
             self,
             np.reshape(X, (shape[0], -1)) if len(shape) == 3 else X,

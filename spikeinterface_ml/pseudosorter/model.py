@@ -7,7 +7,6 @@ import numpy as np
 
 from ..core.jobs import Job
 from ..core.model import Fitted, Found, Model
-from ..core.networks import torch_threads
 from ..core.source import Source, Span
 from ..core.storage import Arrays, expect, nest, unnest
 from ..core.templates.bank import BACKGROUND, Bank, Rules, Window
@@ -111,12 +110,11 @@ class PseudoSorterModel(Model[PseudoSorterParams]):
     def _find(self, source: Source, params: PseudoSorterParams, job: Job) -> list[Found]:
         assert self._whitening is not None
         whitening, bank, calibration = self._whitening, self._bank, self._fitted.calibration
-        window = _window(calibration.rate_hz, params.stretch or 1.0)
+        window = _window(calibration.rate_hz, self._fitted.params.stretch or 1.0)
         spans = source.spans(job.chunk_samples(source.recording))
         if bank is None:
             front = Front(calibration.layout, whitening, params, window.stretch)
-            with torch_threads():
-                return list(job.map(lambda span: self._classify(front, source, span), spans))
+            return list(job.map(lambda span: self._classify(front, source, span), spans))
         rules = _rules(window, params)
         packed = prepare(bank, whitening.variance, rules)
 

@@ -25,12 +25,17 @@ def apply(layer: Layer, inputs: torch.Tensor) -> torch.Tensor:
     return torch.baddbmm(layer[1], inputs, layer[0])
 
 
+def is_linear(index: int, layers: int) -> bool:
+    """The encoder's output and the head's have no ReLU."""
+    return index in (layers - 3, layers - 1)
+
+
 def embed(encoders: list[Layer], features: torch.Tensor) -> torch.Tensor:
     """(sites, spikes, ...) features to (sites, spikes, latent)."""
     values = features.flatten(2)
     for index, layer in enumerate(encoders):
         values = apply(layer, values)
-        if index not in (len(encoders) - 3, len(encoders) - 1):  # the encoder's and the head's outputs are linear
+        if not is_linear(index, len(encoders)):
             values = values.relu()
     return values
 

@@ -10,7 +10,7 @@ from ..core.networks import choose_device
 from .batches import augmented, batch_rows, padded_stack, pick
 from .contrastive import pretrain
 from .density import densest, density, elbow, kmeans, weighted_sample
-from .network import Adam, Layer, apply, embed, new_encoders, new_layer
+from .network import Adam, Layer, apply, embed, is_linear, new_encoders, new_layer
 from .params import PseudoSorterParams
 
 _SPIKES_PER_CLASS = 40
@@ -24,8 +24,11 @@ class Classifier:
     layers: list[tuple[np.ndarray, np.ndarray]]
 
     def embed(self, features: np.ndarray) -> np.ndarray:
-        layers = [(torch.tensor(weights)[None], torch.tensor(bias)[None]) for weights, bias in self.layers[:-1]]
-        return _embedded(layers, torch.tensor(features)[None])[0]
+        values = features.reshape(len(features), len(self.layers[0][0])).astype(float)
+        for index, (weights, bias) in enumerate(self.layers[:-1]):
+            values = values @ weights + bias
+            values = values if is_linear(index, len(self.layers) - 1) else values.clip(0)
+        return values
 
     def logits(self, features: np.ndarray) -> np.ndarray:
         return self.embed(features) @ self.layers[-1][0] + self.layers[-1][1]

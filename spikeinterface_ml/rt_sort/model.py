@@ -159,7 +159,7 @@ class RTSortModel(Model[RTSortParams]):
         if len(layout) < _MIN_CHANNELS or (not recording.has_probe() and layout.pitch_um > params.inner_radius_um):
             has = f"{len(layout)} channels and {'a' if recording.has_probe() else 'no'} probe"
             raise InputError(
-                f"RT-Sort needs the positions of {_MIN_CHANNELS} or more close electrodes, and the recording has {has}. "
+                f"RT-Sort needs {_MIN_CHANNELS} or more close electrodes on a probe; the recording has {has}. "
                 f"Attach a dense probe, {other}."
             )
         if layout.pitch_um > 1.01 * params.inner_radius_um:

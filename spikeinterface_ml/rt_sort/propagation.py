@@ -32,7 +32,7 @@ class Propagation:
         shape = len(sequences), max((int(own.loose.sum()) for own in sequences), default=1)
         channels, intervals_ms, amplitudes = np.zeros(shape, np.int64), np.zeros(shape), np.zeros(shape)
         for row, own in enumerate(sequences):
-            loose = [own.root, *(channel for channel in np.flatnonzero(own.loose) if channel != own.root)]
+            loose = np.r_[own.root, np.setdiff1d(np.flatnonzero(own.loose), own.root)]
             place = row, slice(len(loose))
             channels[place], intervals_ms[place], amplitudes[place] = (
                 loose,

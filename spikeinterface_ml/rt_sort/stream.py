@@ -48,7 +48,7 @@ class Stream:
         self._blanks: list[tuple[int, int]] = []
         self._last_spikes = np.zeros(len(main_channels), np.int64)
         self._patience = np.maximum(_LOST_INTERVALS / rates_hz.clip(1e-9), _LOST_S) * rate_hz
-        self.look_ahead_ms = (assigner.lag + self._hop) / rate_hz * 1000
+        self.look_ahead_ms = 1000 * (assigner.lag + self._hop) / rate_hz
 
     @property
     def num_samples(self) -> int:

@@ -145,7 +145,7 @@ def cerebellar_recording(
     """
     rng, rate_hz, positions_um = np.random.default_rng(seed), sampling_frequency, shank_positions(num_channels)
     traces = background(rng, positions_um, round(duration_s * rate_hz), rate_hz)
-    scene, trains_s = Scene(rng, positions_um, rate_hz, traces, drift_um), []
+    scene, trains_s = Scene(rng, positions_um, rate_hz, traces, drift_um), list[np.ndarray]()
     for cell in range(num_purkinje_cells):
         centre_um = positions_um.max(axis=0) * [rng.random(), (cell + 0.35) / num_purkinje_cells]
         soma = Footprint(centre_um, rng.uniform(22, 45), 1.5)

@@ -106,7 +106,7 @@ def artefact(rng: np.random.Generator) -> np.ndarray:
     """A stimulus pulse with its decay, or the rattle of a movement."""
     if rng.random() < 0.5:
         width_ms = log_uniform(rng, 0.1, 1.2)
-        pulse = (_TIME_MS >= 0) * (_TIME_MS < width_ms) * 1.0
+        pulse = (_TIME_MS >= 0) * (width_ms > _TIME_MS) * 1.0
         pulse -= rng.integers(2) * np.roll(pulse, round(width_ms * FINE_PER_MS))
         shape = pulse + rng.normal(0, 0.1) * (_TIME_MS > 0) * np.exp(-_TIME_MS.clip(0) / rng.uniform(0.5, 5))
     else:

@@ -31,10 +31,14 @@ def is_sorter_folder(folder: Path) -> bool:
 
 def set_aside(folder: Path) -> None:
     if any(folder.iterdir()) and not is_sorter_folder(folder):
-        raise InputError(f"{folder} holds other files than a sorter's output, and is not removed. Choose another folder.")
+        raise InputError(
+            f"{folder} holds other files than a sorter's output, and is not removed. Choose another folder."
+        )
     earlier = _earlier(folder)
     if earlier.exists() and not is_sorter_folder(earlier):
-        raise InputError(f"{earlier} is in the way of keeping the earlier result safe. Move it, or choose another folder.")
+        raise InputError(
+            f"{earlier} is in the way of keeping the earlier result safe. Move it, or choose another folder."
+        )
     if not any(folder.iterdir()) or (earlier.exists() and not is_finished(folder)):  # left by a run that was killed
         shutil.rmtree(folder)
         return

@@ -36,16 +36,22 @@ class _Sorter(BaseSorter):
     @classmethod
     def _dynamic_params(cls) -> tuple[dict[str, Any], dict[str, str]]:
         params = params_type(cls.sorter_name)
-        return params().model_dump(mode="json"), {name: field.description for name, field in params.model_fields.items()}
+        return params().model_dump(mode="json"), {
+            name: field.description for name, field in params.model_fields.items()
+        }
 
     @classmethod
-    def initialize_folder(cls, recording: BaseRecording, output_folder: Any, verbose: bool, remove_existing_folder: bool) -> Path:
+    def initialize_folder(
+        cls, recording: BaseRecording, output_folder: Any, verbose: bool, remove_existing_folder: bool
+    ) -> Path:
         if not (recording.check_serializability("json") or recording.check_serializability("pickle")):
             raise InputError("run_sorter needs a recording on disk. Save it first, or use spikeinterface_ml.fit.")
         folder = Path(output_folder or f"{cls.sorter_name}_output").resolve()
         if folder.exists():
             if not (remove_existing_folder and folder.is_dir()):
-                raise InputError(f"Folder {folder} already exists. Choose another, or pass remove_existing_folder=True.")
+                raise InputError(
+                    f"Folder {folder} already exists. Choose another, or pass remove_existing_folder=True."
+                )
             folders.set_aside(folder)
         try:
             return super().initialize_folder(recording, folder, verbose, False)
@@ -54,7 +60,9 @@ class _Sorter(BaseSorter):
             raise
 
     @classmethod
-    def set_params_to_folder(cls, recording: BaseRecording, output_folder: Any, new_params: dict[str, Any], verbose: bool) -> dict[str, Any]:
+    def set_params_to_folder(
+        cls, recording: BaseRecording, output_folder: Any, new_params: dict[str, Any], verbose: bool
+    ) -> dict[str, Any]:
         from ..core.periods import blind_periods
 
         folder = Path(output_folder)
@@ -103,7 +111,9 @@ class _Sorter(BaseSorter):
             sorting.save(folder=scratch, overwrite=True)
         lines = [f"{name}: {seconds:.2f} s" for name, seconds in job.stage_seconds.items()] + job.notes
         # SpikeInterface reads this back in the system's encoding.
-        (sorter_output_folder / f"{cls.sorter_name}.log").write_text("\n".join(lines) + "\n", "ascii", "backslashreplace")
+        (sorter_output_folder / f"{cls.sorter_name}.log").write_text(
+            "\n".join(lines) + "\n", "ascii", "backslashreplace"
+        )
         if verbose:
             print(*lines, sep="\n")
 

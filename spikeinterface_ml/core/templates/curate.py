@@ -110,11 +110,12 @@ def _are_one_cell(larger: np.ndarray, smaller: np.ndarray, similarity: float, wi
     counts = [close_pairs(larger, smaller, window, (0.8, period), (2 * period, 10 * period)) for period in periods_ms]
     if any(expected >= _REFRACTORY_EVIDENCE and close <= 0.1 * expected for close, expected in counts):
         return True
-    # Late spikes of a burst: they come after short intervals, and follow the larger ones far more than they lead them.
+    # Late spikes of a burst: they hardly ever start one, or follow the larger spikes far more than they lead them.
     both, reach = np.sort(np.r_[larger, smaller]), _BURST_MS * window.rate_hz / 1000
-    waits = [np.median(np.diff(both, prepend=-np.inf)[np.searchsorted(both, own)]) for own in (larger, smaller)]
+    starts = [(np.diff(both, prepend=-np.inf)[np.searchsorted(both, own)] > reach).mean() for own in (larger, smaller)]
     follows, leads = count_pairs(larger, smaller, 1, reach), count_pairs(smaller, larger, 1, reach)
-    return bool(waits[1] < min(0.5 * waits[0], reach) and follows > max(2 * leads, 0.8 * len(smaller), 15))
+    comes_late = starts[1] < 0.03 or (starts[1] < 0.3 and follows > 2 * leads)
+    return bool(starts[0] > 0.25 and comes_late and follows > max(0.8 * len(smaller), 15))
 
 
 def _group(neurons: list[Cluster]) -> np.ndarray:
@@ -142,14 +143,11 @@ def _group(neurons: list[Cluster]) -> np.ndarray:
         joined = False
         for index, pairs in enumerate(related):
             for other, comparison in pairs:
-                apart = (
-                    BACKGROUND != labels[index] != labels[other] != BACKGROUND
-                    and comparison.similarity > _SAME_CELL_SIMILARITY
-                )
-                if apart and _are_one_cell(
-                    *map(times_of, sorted(labels[[other, index]])), comparison.similarity, neurons[0].frame.window
-                ):
-                    labels[labels == labels[[index, other]].max()], joined = labels[[index, other]].min(), True
+                larger, smaller = sorted(labels[[index, other]])
+                if larger in (BACKGROUND, smaller) or comparison.similarity <= _SAME_CELL_SIMILARITY:
+                    continue
+                if _are_one_cell(times_of(larger), times_of(smaller), comparison.similarity, neurons[0].frame.window):
+                    labels[labels == smaller], joined = larger, True
     return labels
 
 

@@ -146,7 +146,7 @@ def merge(clusters: list[Cluster]) -> list[Cluster]:
         pairs = [(clusters[a], clusters[b]) for a, b in neighbouring_pairs(clusters, _SIMILAR_PROFILE)]
         pairs = [pair for pair in pairs if not settled.issuperset(pair) and 0.2 < pair[0].energy / pair[1].energy < 5]
         comparisons = [(compare(*pair), *pair) for pair in pairs]
-        settled, gone, new = set(clusters), set(), []
+        settled, gone, new = set(clusters), set[Cluster](), []
         for comparison, first, second in sorted(comparisons, key=lambda item: item[0].distance):
             fits_one_template = comparison.is_close or _take_turns(first, second, comparison)
             if fits_one_template and gone.isdisjoint((first, second)) and are_one(first, second, comparison):

@@ -342,4 +342,4 @@ def pursue(
                         _try_event(bank, work, rules, channel, float(hidden), np.int64(1), now)
         _review(bank, work, rules, now)
         count = _emit(bank, work, rules, now, origin, out, count)
-    return count, used
+    return int(count), int(used)

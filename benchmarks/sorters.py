@@ -1,0 +1,32 @@
+"""Our sorters beside the installed general ones, on the simulator: python benchmarks/sorters.py [SEED]"""
+
+import sys
+
+from measure import print_row, run, stored
+from spikeinterface.sorters import sorter_dict
+
+OURS = {
+    "sparse": "pseudosorter",
+    "crowded": "pseudosorter",
+    "shank": "rt_sort",
+    "shank_drift": "rt_sort",
+    "cerebellum": "cusp",
+}
+OTHERS = ("tridesclous2", "spykingcircus2", "mountainsort5", "kilosort4")
+
+if __name__ == "__main__":
+    print_row("Set", "Sorter", "Score", "Precision", "Other units", "Seconds", "Time over ours")
+    for name, ours in OURS.items():
+        folder, reference_s = stored(name, int(sys.argv[1]) if len(sys.argv) > 1 else 0), None
+        for sorter in (ours, *(other for other in OTHERS if sorter_dict[other].is_installed())):
+            result = run(folder, sorter)
+            if "error" in result:
+                print_row(name, sorter, result["error"])
+                continue
+            reference_s = reference_s or result["seconds"]
+            print_row(
+                name,
+                sorter,
+                *(result[key] for key in ("score", "precision", "extra", "seconds")),
+                result["seconds"] / reference_s,
+            )

@@ -1,0 +1,16 @@
+# The recipe of the shipped weights: spikeinterface-ml train cusp --config configs/train_cusp.yaml
+seed: 1000
+device: auto
+threads: 1
+epochs: 60
+steps_per_epoch: 500
+batch_size: 96
+optimizer: adam
+learning_rate: 0.004
+schedule: cosine
+architecture: lean
+paper_window_ms: 50
+channel_drift: true
+sample_jitter: true
+voltage_reversal: true
+leave_one_out: true

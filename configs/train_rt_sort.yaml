@@ -1,0 +1,11 @@
+# The recipe of the shipped weights: spikeinterface-ml train rt_sort --config configs/train_rt_sort.yaml
+seed: 1000
+device: auto
+threads: 1
+epochs: 40
+steps_per_epoch: 500
+batch_size: 32
+optimizer: adam
+learning_rate: 0.006
+schedule: cosine
+min_waveform_size: 3.0

@@ -1,0 +1,44 @@
+"""The `spikeinterface-ml` command. Its flags are public; these modules are private."""
+
+import errno
+import sys
+import warnings
+
+import typer
+
+from .._version import __version__
+from ..core.errors import InputError, SortingWarning
+from .batch import batch
+from .compare import compare
+from .demo import demo
+from .live import live
+from .sort import sort
+from .train import train
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (sort, demo, batch, compare, live, train):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _options(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
+    """Machine-learning spike sorters: pseudosorter (sparse arrays), rt_sort (dense arrays), cusp (complex spikes)."""
+    if version:
+        print(__version__)
+        raise typer.Exit
+
+
+def main() -> None:
+    usual = warnings.formatwarning
+    warnings.formatwarning = lambda message, category, *place: (  # type: ignore[assignment]
+        f"Warning: {message}\n" if category is SortingWarning else usual(message, category, *place)
+    )
+    try:
+        app()
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        remedy = "Free some space" if error.errno == errno.ENOSPC else "Check the path and its permissions"
+        print(f"Error: {error}. {remedy}, and run it again.", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,93 @@
+"""Spikes on a ZeroMQ socket."""
+
+import json
+import time
+from typing import Any, Self
+
+import numpy as np
+
+from ..core.errors import InputError
+from .source import optional_module, split_address
+
+DEFAULT_ADDRESS = "127.0.0.1:5570"
+FRESH, STALE = b"spikes", b"stale"
+LIVE_SPIKE = np.dtype(
+    [("sample_index", "int64"), ("unit_index", "int64"), ("segment_index", "int64"), ("latency_ms", "float64")]
+)
+_QUEUED_MESSAGES = 2000
+
+
+class _Socket:
+    def __init__(self, kind: str) -> None:
+        self._zmq = zmq = optional_module("zmq")
+        self._socket = zmq.Context.instance().socket(getattr(zmq, kind))
+        self._socket.hwm, self._socket.linger = _QUEUED_MESSAGES, 200
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.close()
+
+
+class SpikePublisher(_Socket):
+    """Never waits: a subscriber that falls behind loses messages, which their numbers show."""
+
+    def __init__(self, address: str) -> None:
+        host, port = split_address(address)
+        super().__init__("PUB")
+        try:
+            self._socket.bind(f"tcp://{'127.0.0.1' if host == 'localhost' else host}:{port or '*'}")
+        except self._zmq.ZMQError as error:
+            self.close()
+            raise InputError(f"Spikes cannot be published on {address} ({error}). Choose another port.") from None
+        self.address: str = self._socket.last_endpoint.decode()
+        self._sent = {FRESH: 0, STALE: 0}
+
+    def send(self, topic: bytes, spikes: np.ndarray) -> None:
+        self._sent[topic] += 1
+        columns = {name: spikes[name].tolist() for name in LIVE_SPIKE.names or ()}
+        body = {"message_num": self._sent[topic], "sent_unix_s": time.time(), **columns}
+        self._socket.send_multipart([topic, json.dumps(body).encode()])
+
+
+class SpikeSubscriber(_Socket):
+    """Receives the spikes that a `LiveSorter` publishes, and holds back those that aged on the way.
+
+    Across two computers, their clocks must agree to well within `stale_ms`.
+
+    Attributes
+    ----------
+    stale_spikes, lost_messages
+        Counts of what was held back, and of what never came.
+    """
+
+    def __init__(self, address: str = DEFAULT_ADDRESS, *, stale_ms: float = 50.0) -> None:
+        host, port = split_address(address)
+        super().__init__("SUB")
+        self._socket.subscribe(FRESH)
+        self._socket.connect(f"tcp://{host}:{port}")
+        self._stale_ms, self._last_number = stale_ms, 0
+        self.stale_spikes = self.lost_messages = 0
+
+    def receive(self, timeout_s: float = 1.0) -> np.ndarray:
+        """The next fresh spikes, with ``latency_ms`` counted up to now; empty if there are none in time."""
+        deadline_s = time.perf_counter() + timeout_s
+        while self._socket.poll(max(0, round(1000 * (deadline_s - time.perf_counter())))):
+            frames = self._socket.recv_multipart()
+            try:
+                body = json.loads(frames[1])
+                spikes = np.array(list(zip(*(body[name] for name in LIVE_SPIKE.names or ()), strict=True)), LIVE_SPIKE)
+                spikes["latency_ms"] += 1000 * (time.time() - body["sent_unix_s"])
+                number = int(body["message_num"])
+            except (ValueError, KeyError, TypeError, IndexError, OverflowError, RecursionError):
+                raise InputError("A message is not from a LiveSorter. Check the subscriber's address.") from None
+            self.lost_messages += max(number - self._last_number - 1, 0) if self._last_number else 0
+            self._last_number, fresh = number, spikes["latency_ms"] <= self._stale_ms
+            self.stale_spikes += int((~fresh).sum())
+            if fresh.any():
+                return spikes[fresh]
+        return np.empty(0, LIVE_SPIKE)

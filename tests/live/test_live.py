@@ -1,0 +1,262 @@
+import io
+import json
+import math
+import signal
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import spikeinterface.core as si
+import stand_ins
+from helpers import ROOT, accuracy, clean, fitted, hits, python, scene, trains
+from hypothesis import given
+from hypothesis import strategies as st
+from stand_ins import FIRST_SAMPLE
+
+import spikeinterface_ml as ml
+from spikeinterface_ml import live
+from spikeinterface_ml.live.clock import SampleClock
+from spikeinterface_ml.live.open_ephys import parse_message
+from spikeinterface_ml.live.spikeglx import RefusedError, read_samples
+
+RATE = 20_000
+PATIENT = {"stale_ms": 30_000, "max_lag_s": 60}  # a busy machine must not turn into faults
+SOURCES = {"openephys": live.OpenEphysSource, "spikeglx": live.SpikeGLXSource}
+
+
+@pytest.fixture
+def serve(tmp_path):
+    """Starts a stand-in, and returns its address."""
+    fitted("rt_sort").stream()
+    with ExitStack() as processes:
+
+        def start(kind, *fault, channels=12):
+            np.save(tmp_path / "traces.npy", scene("rt_sort")[0].get_traces()[:, :channels])
+            arguments = [sys.executable, stand_ins.__file__, kind, tmp_path / "traces.npy", str(RATE), *fault]
+            process = processes.enter_context(subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True))
+            processes.callback(process.kill)
+            return f"127.0.0.1:{process.stdout.readline().strip()}"
+
+        yield start
+
+
+def run(source, duration_s=None, callback=None, **options):
+    """The spikes given to the callback, and the last status."""
+    got, sorter, deadline = [], live.LiveSorter(source, fitted("rt_sort"), **(PATIENT | options)), time.monotonic() + 40
+    status = sorter.run(
+        lambda spikes: (got.append(spikes), callback and callback(sorter, spikes)),
+        duration_s=duration_s,
+        on_status=lambda _: time.monotonic() > deadline and sorter.stop(),
+    )
+    return np.concatenate(got), status
+
+
+def assert_true_to_offline(spikes, offset, least=0.97):
+    """Every spike is one that offline sorting finds, at its sample; and few of those are missing."""
+    reference, samples = clean("rt_sort").to_spike_vector(), spikes["sample_index"] - offset
+    reference = reference[
+        (reference["sample_index"] >= samples[0] - 1) & (reference["sample_index"] <= samples[-1] + 1)
+    ]
+    shared = sum(
+        hits(samples[spikes["unit_index"] == unit], reference["sample_index"][reference["unit_index"] == unit], 1)
+        for unit in range(4)
+    )
+    assert len(spikes) > 10 and shared >= len(spikes) - 1 and shared >= least * len(reference)
+
+
+@pytest.mark.parametrize(
+    ("kind", "fault", "counted"),
+    [
+        *((kind, "none", None) for kind in SOURCES),
+        *((kind, "skip", "skipped_samples") for kind in SOURCES),
+        *((kind, "drop", "dropped_connection") for kind in SOURCES),
+        *((kind, "malformed", "malformed_message") for kind in SOURCES),
+        *((kind, "channels", "wrong_channel_count") for kind in SOURCES),
+        ("openephys", "lose", "lost_channel_message"),
+    ],
+)
+def test_faults_are_counted_and_sample_numbers_stay_true(serve, kind, fault, counted):
+    with SOURCES[kind](serve(kind, fault)) as source:
+        spikes, status = run(source, 3.5)
+    assert counted in status["faults"] if counted else status["faults"] == {}
+    assert spikes["sample_index"][-1] > FIRST_SAMPLE + 2.5 * RATE and set(spikes["segment_index"]) == {0}
+    assert_true_to_offline(spikes, FIRST_SAMPLE, 0.7 if fault in ("skip", "drop") else 0.95)
+    if (kind, fault) == ("openephys", "skip"):
+        assert status["faults"] == {"skipped_samples": stand_ins.SKIPPED}
+
+
+@pytest.mark.parametrize("kind", SOURCES)
+def test_a_restart_begins_a_new_segment(serve, kind, tmp_path):
+    with SOURCES[kind](serve(kind, "restart")) as source:
+        spikes, status = run(source, 3.5, folder=tmp_path / "out")
+    assert status["faults"]["restarted_acquisition"] == 1
+    assert_true_to_offline(spikes[spikes["segment_index"] == 0], FIRST_SAMPLE)
+    later, reference = spikes[spikes["segment_index"] == 1], clean("rt_sort").to_spike_vector()["sample_index"]
+    restarted_at = np.bincount((reference[:, None] - later["sample_index"]).ravel().clip(0))[1:].argmax() + 1
+    assert restarted_at >= stand_ins.FAULT_S * RATE
+    assert_true_to_offline(later, -restarted_at)
+    saved = si.load(tmp_path / "out" / "sorting")
+    assert (
+        saved.get_num_segments() == 2
+        and saved.to_spike_vector()["sample_index"].tolist() == spikes["sample_index"].tolist()
+    )
+
+
+@pytest.mark.parametrize("kind", SOURCES)
+def test_a_source_with_other_channels_is_refused(serve, kind):
+    with (
+        SOURCES[kind](serve(kind, channels=9)) as source,
+        pytest.raises(ml.InputError, match="9 channels and the model 12"),
+    ):
+        live.LiveSorter(source, fitted("rt_sort"))
+
+
+@pytest.mark.parametrize("kind", [*SOURCES, "replay"])
+def test_a_stalled_consumer_gets_no_stale_spikes(serve, kind, tmp_path):
+    stalled = []
+
+    def stall_once(_, spikes):
+        if not stalled:
+            stalled.append(time.sleep(2))
+
+    with live.ReplaySource(scene("rt_sort")[0]) if kind == "replay" else SOURCES[kind](serve(kind)) as source:
+        spikes, status = run(source, 4, stall_once, stale_ms=400, max_lag_s=1.5, folder=tmp_path / "out")
+    assert status["faults"].keys() >= {"stalled_consumer", "stale_spikes", "dropped_samples"}
+    assert spikes["latency_ms"].max() <= 400 and np.diff(spikes["sample_index"]).max() > 1.5 * RATE
+    saved = si.load(tmp_path / "out" / "sorting").to_spike_vector()
+    assert len(saved) == len(spikes) + status["faults"]["stale_spikes"]
+    assert_true_to_offline(saved, 0 if kind == "replay" else FIRST_SAMPLE, 0.6)
+
+
+class Inlet:
+    """Stands in for pylsl's, with half a second missing and in other units than the model's."""
+
+    def __init__(self):
+        self.samples, self.position = np.r_[0:30_000, 40_000:100_000], 0
+
+    def info(self):
+        return SimpleNamespace(nominal_srate=lambda: RATE, channel_count=lambda: 12, channel_format=lambda: 1)
+
+    def pull_chunk(self, timeout, max_samples, dest_obj):
+        self.idle = not getattr(self, "idle", False)
+        rows = self.samples[self.position :][: 0 if self.idle else min(max_samples, 77)]
+        dest_obj[: len(rows)], self.position = scene("rt_sort")[0].get_traces()[rows] * 0.01, self.position + len(rows)
+        return None, list(1234.5 + rows / RATE)
+
+
+def test_lsl_with_a_gap_and_undeclared_units():
+    spikes, status = run(live.LSLSource(inlet=Inlet()), 4)
+    assert status["faults"] == {"changed_gain": 1, "skipped_samples": 10_000}
+    assert_true_to_offline(spikes, 0, 0.8)
+
+
+def test_calibration_on_the_stream(serve):
+    recording, truth = scene("rt_sort")
+    with live.OpenEphysSource(serve("openephys", "skip")) as source:
+        with pytest.raises(ml.InputError, match="no probe"):
+            live.calibrate(source, 8)
+        model = live.calibrate(source, 8, probe=recording.get_probe())
+    assert source.faults["skipped_samples"] == stand_ins.SKIPPED
+    assert accuracy(trains(truth), trains(model.sort(recording)), 8) > 0.9
+
+
+def test_blanking_from_the_callback():
+    blanks = []
+
+    def blank_once(sorter, spikes):
+        if not blanks:
+            blanks.append((start := int(spikes["sample_index"][0]) + 2000, start + 20_000))
+            sorter.blank(*blanks[0])
+
+    spikes, _ = run(live.ReplaySource(scene("rt_sort")[0], speed=math.inf), 4, blank_once)
+    assert not ((spikes["sample_index"] >= blanks[0][0]) & (spikes["sample_index"] < blanks[0][1])).any()
+    assert_true_to_offline(spikes[spikes["sample_index"] > blanks[0][1]], 0)
+
+
+def test_a_subscriber_holds_back_what_aged_in_its_queue():
+    sorter = live.LiveSorter(
+        live.ReplaySource(scene("rt_sort")[0]), fitted("rt_sort"), publish="127.0.0.1:0", **PATIENT
+    )
+    with (
+        live.SpikeSubscriber(sorter.address, stale_ms=200) as slow,
+        live.SpikeSubscriber(sorter.address, stale_ms=60_000) as patient,
+    ):
+        sorter.run(duration_s=2)
+        time.sleep(0.3)
+        assert len(slow.receive(0.1)) == 0 and slow.stale_spikes > 10
+        assert_true_to_offline(np.concatenate([patient.receive(0) for _ in range(500)]), 0)
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+def test_the_command_publishes_and_saves_until_it_is_stopped(serve, ending, tmp_path):
+    fitted("rt_sort").save(tmp_path / "model")
+    source = ["openephys", "--address", serve("openephys")]
+    options = [
+        "--model",
+        tmp_path / "model",
+        "--output",
+        tmp_path / "out",
+        "--publish",
+        "127.0.0.1:0",
+        "--stale-ms",
+        "30000",
+    ]
+    with subprocess.Popen(
+        [sys.executable, "-m", "spikeinterface_ml", "live", *source, *options], stdout=subprocess.PIPE, text=True
+    ) as process:
+        try:
+            with live.SpikeSubscriber(process.stdout.readline().split()[-1], stale_ms=30_000) as subscriber:
+                heard = np.concatenate([subscriber.receive(5) for _ in range(80)])
+            assert "latency" in process.stdout.readline()
+        finally:
+            process.send_signal(ending)
+        assert process.wait(30) == (0 if ending == signal.SIGINT else -ending)
+    saved = si.load(tmp_path / "out" / "sorting").to_spike_vector()
+    assert_true_to_offline(saved, FIRST_SAMPLE)
+    assert saved["sample_index"][-1] >= heard["sample_index"][-1] - (0 if ending == signal.SIGINT else RATE)
+    assert json.loads((tmp_path / "out" / "live.json").read_text())["spikes"] > 10
+
+
+def test_the_closed_loop_example():
+    assert "end to end" in python(None, ROOT / "examples" / "closed_loop.py")
+
+
+def test_the_clock_tells_a_backlog_from_a_pause():
+    clock = SampleClock(1000, 0.05)
+    clock.arrived(100, 10.1, True)
+    assert not any(clock.arrived(sample, 12.1, False) for sample in range(200, 1000, 100))
+    assert clock.age_s(900, 12.1) == pytest.approx(1.2, abs=0.001)
+    assert [clock.arrived(sample, 11.2 + sample / 1000, True) for sample in (1000, 1600, 2200)] == [False, False, True]
+    assert clock.age_s(2200, 13.4) == pytest.approx(0)
+
+
+json_values = st.recursive(
+    st.none() | st.integers() | st.floats() | st.text(max_size=3) | st.just(2), st.lists, max_leaves=2
+)
+content_keys = st.sampled_from(["stream", "channel_num", "sample_num", "num_samples", "sample_rate"])
+
+
+@given(st.dictionaries(content_keys, json_values, max_size=2), st.sampled_from([8, 8, 7, 0]), st.integers(0, 300))
+def test_fuzzed_open_ephys_messages(changes, size, cut):
+    content = {"stream": "a", "channel_num": 0, "sample_num": 5, "num_samples": 2, "sample_rate": 3e4} | changes
+    try:
+        message = parse_message(
+            [b"DATA\x00", json.dumps({"message_num": 1, "content": content}).encode()[: cut or None], bytes(size)]
+        )
+    except ValueError:
+        return
+    assert len(message.values) == content["num_samples"] == 2 and message.first_sample >= 0
+
+
+@given(st.integers(0, 40), st.integers(0, 3), st.binary(max_size=6))
+def test_fuzzed_spikeglx_replies(start, length, inserted):
+    reply = b"BINARY_DATA 2 3 uint64(9)\n" + bytes(12) + b"OK\n"
+    try:
+        first, traces = read_samples(io.BytesIO(reply[:start] + inserted + reply[start + length :]), 2, 10)
+    except (ValueError, OSError, RefusedError):
+        return
+    assert first >= 0 and traces.shape[1] == 2 and len(traces) <= 10

@@ -1,0 +1,79 @@
+import re
+
+import numpy as np
+import pytest
+import spikeinterface.core as si
+from helpers import clean, fitted, from_trains, like, scene, trains
+from phylib.io.model import load_model as load_phy
+
+import spikeinterface_ml as ml
+from spikeinterface_ml import report
+
+
+def assert_phy_shows(path, sorting):
+    """Phy reads the spikes, and the signal that it cuts at their times looks like each unit's template."""
+    phy = load_phy(path)
+    np.testing.assert_array_equal(phy.spike_clusters, sorting.to_spike_vector()["unit_index"])
+    assert phy.n_samples_waveforms > 30 and 0.9 < np.median(phy.amplitudes) < 1.1
+    for unit in range(sorting.get_num_units()):
+        template, spikes = phy.get_template(unit), np.flatnonzero(phy.spike_clusters == unit)[1:40]
+        cut = phy.get_waveforms(spikes, template.channel_ids).mean(axis=0)
+        assert np.corrcoef(cut.ravel(), template.template.ravel())[0, 1] > 0.95
+        assert phy.get_features(spikes, template.channel_ids).shape == (len(spikes), len(template.channel_ids), 3)
+    return phy
+
+
+def test_phylib_loads_each_sorters_export(sorter, tmp_path):
+    phy = assert_phy_shows(ml.export_to_phy(clean(sorter), scene(sorter)[0], tmp_path / "phy é"), clean(sorter))
+    np.testing.assert_array_equal(phy.spike_samples, clean(sorter).to_spike_vector()["sample_index"])
+    assert list(phy.metadata["main_channel_id"].values()) == list(clean(sorter).get_property("main_channel_id"))
+    if sorter == "cusp":
+        assert (
+            phy.n_samples_waveforms > 400
+            and phy.metadata["kind"] == {0: "complex"}
+            and phy.metadata["purkinje_cell"] == {0: -1}
+        )
+
+
+def test_one_unit_on_one_channel_without_a_probe_in_two_segments(tmp_path):
+    recording, truth = scene("pseudosorter")
+    trace, train = recording.get_traces()[:, :1].astype("float32"), trains(truth)[0]
+    trace[777] = np.nan
+    sorting = si.NumpySorting.from_unit_dict([{"=1+1": train}] * 2, 20_000)
+    phy = assert_phy_shows(
+        path := ml.export_to_phy(sorting, si.NumpyRecording([trace, trace], 20_000.0), tmp_path / "phy"), sorting
+    )
+    np.testing.assert_array_equal(phy.spike_samples, np.r_[train, train + len(trace)])
+    assert "'=1+1" in path.with_name("cluster_si_unit_id.tsv").read_text()
+
+
+def test_exports_that_cannot_work_are_refused(tmp_path):
+    recording, sorting = scene("pseudosorter")[0], clean("pseudosorter")
+    ml.export_to_phy(sorting, recording, tmp_path / "phy")
+    with pytest.raises(ml.InputError, match="already exists"):
+        ml.export_to_phy(sorting, recording, tmp_path / "phy")
+    with pytest.raises(ml.InputError, match="nothing to show"):
+        ml.export_to_phy(sorting.select_units([]), recording, tmp_path / "other")
+    with pytest.raises(ml.InputError, match="after the recording's end"):
+        ml.export_to_phy(sorting, recording.frame_slice(0, 30_000), tmp_path / "other")
+    assert [path.name for path in tmp_path.iterdir()] == ["phy"]
+
+
+def test_the_report_is_self_contained(sorter, tmp_path):
+    page = report.write_report(
+        clean(sorter), scene(sorter)[0], tmp_path / "report.html", model=fitted(sorter)
+    ).read_text("utf-8")
+    assert page.count("data:image/png") >= 3 and not re.search(r'(src|href)="(?!data:|#)|<script', page)
+    assert f"{clean(sorter).get_num_units()} units" in page and "max_noise_ratio" in page and ml.__version__ in page
+
+
+def test_names_stay_text(tmp_path):
+    recording, truth = scene("pseudosorter")
+    named = like(recording, recording.get_traces(), channel_ids=["<b>0", "$x^$", "=1+1", "d"])
+    sorting = from_trains(trains(truth), 20_000).rename_units(["<b>unit", "$\\oops$", "=1+1", "<script>"])
+    page = report.write_report(sorting, named, tmp_path / "report.html", title="<b>file").read_text("utf-8")
+    assert (
+        "<b>" not in page
+        and "<script>" not in page
+        and all(f"&lt;b&gt;{name}" in page for name in ("file", "unit", "0"))
+    )

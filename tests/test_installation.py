@@ -1,0 +1,52 @@
+"""The package as users get it: built, and installed outside the checkout."""
+
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+
+import pytest
+from helpers import ROOT, SORTERS, clean, python, scene
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_an_installed_copy_sorts_without_being_imported(route, tmp_path):
+    source = tmp_path / "source"
+    for name in ("spikeinterface_ml", "hook"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    if route == "wheel":
+        python(None, "-m", "build", "--wheel", "--no-isolation", source)
+        (target,) = (source / "dist").glob("*.whl")
+    else:
+        for arguments in (
+            ["init"],
+            ["add", "."],
+            ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "commit", "-m", "Copy"],
+        ):
+            subprocess.run(["git", *arguments], cwd=source, check=True, capture_output=True)
+        target = f"git+{source.as_uri()}"
+    venv.create(tmp_path / "env")
+    site = tmp_path / "env" / "lib" / f"python{sys.version_info.major}.{sys.version_info.minor}" / "site-packages"
+    python(None, "-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation", "--target", site, target)
+    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))  # its own .pth files are not read
+
+    names = SORTERS if route == "wheel" else ("cusp",)
+    for name in names:
+        scene(name)[0].save(folder=tmp_path / name)
+    code = f"""
+import sys, spikeinterface.core as si, spikeinterface.sorters as ss
+print([ss.run_sorter(name, si.load(name), folder=name + "_sorted").get_num_units() for name in {names}])
+print(sys.modules["spikeinterface_ml"].__file__)
+"""
+    result = subprocess.run(
+        [tmp_path / "env" / "bin" / "python", "-c", code], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr[-2000:]
+    assert result.stdout.splitlines() == [
+        str([clean(name).get_num_units() for name in names]),
+        str(site / "spikeinterface_ml" / "__init__.py"),
+    ]
+    assert (site / "spikeinterface_ml" / "report" / "page.html").exists()
