@@ -19,7 +19,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def quiet_single_job():
-    set_global_job_kwargs(n_jobs=1, progress_bar=False)
+    set_global_job_kwargs(n_jobs=1, progress_bar=False, chunk_duration="200s")  # saving syncs each chunk to disk
     yield
     plt.close("all")
 

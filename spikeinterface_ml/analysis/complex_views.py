@@ -47,6 +47,7 @@ def event_positions(sorting: BaseSorting, recording: BaseRecording, *, max_event
         for time in train[:: 1 + len(train) // (max_events + 1)]:
             segment, sample = divmod(int(time), SEGMENT_GAP)
             energies = (snippet_at(around, segment, sample, half, _POSITION_BAND_HZ)[half * 3 // 4 :] ** 2).sum(axis=0)
+            energies -= np.quantile(energies, 0.25)  # the noise would pull it to the middle
             weights = (energies - 0.25 * energies.max()).clip(0) + 1e-12
             position_um = weights @ calibration.layout.positions_um[near, :2] / weights.sum()
             rows.append((unit_id, (source.timeline_start(segment) + sample) / source.rate_hz, *position_um))

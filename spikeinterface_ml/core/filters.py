@@ -23,7 +23,7 @@ def as_floats(traces: np.ndarray) -> np.ndarray:
     return np.array(traces, dtype=np.float32 if narrow else np.float64, order="C")
 
 
-@njit(cache=True, nogil=True)
+@njit(no_cpython_wrapper=True)
 def _filter_tile(
     traces: np.ndarray,
     rows: range,

@@ -57,6 +57,16 @@ def analytic_bands(traces: np.ndarray, rate_hz: float, steps: int, bands_hz: lis
     return planes
 
 
+def _bridge(chunk: Chunk, reach: int) -> None:
+    """The filter holds the last value through a gap. If that was a spike's peak, it would pass for a slow wave."""
+    for channel in np.flatnonzero(chunk.flags.any(axis=0)) if chunk.flags.any() else []:
+        trace, masked = chunk.traces[:, channel], chunk.flags[:, channel] > 0
+        if len(good := np.flatnonzero(~masked)):
+            trace[masked] = np.interp(
+                np.flatnonzero(masked), good, scipy.ndimage.median_filter(trace[good], 2 * reach + 1)
+            )
+
+
 def _without_hum(chunk: Chunk, length: int, rate_hz: float) -> np.ndarray:
     traces = chunk.traces
     inside = traces[max(-chunk.first_sample, 0) : length - chunk.first_sample]
@@ -78,6 +88,7 @@ class Block:
     @cached_property
     def chunk(self) -> Chunk:
         chunk = self.source.filtered(self.span, self.source.samples(MARGIN_MS), _WIDE_BAND_HZ)
+        _bridge(chunk, self.source.samples(3))
         _without_hum(chunk, self.source.lengths[self.span.segment], self.source.rate_hz)
         return chunk
 

@@ -40,7 +40,7 @@ def resampling(step: int) -> tuple[np.ndarray, np.ndarray]:
     return (inward / inward.sum(axis=1, keepdims=True)).astype(np.float32), outward.astype(np.float32)
 
 
-@njit(cache=True, nogil=True)
+@njit(no_cpython_wrapper=True)
 def _layer(
     inputs: np.ndarray, starts: np.ndarray, width: int, weights: np.ndarray, at: int, outputs: np.ndarray, to: int
 ) -> int:

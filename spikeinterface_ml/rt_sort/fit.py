@@ -21,7 +21,7 @@ from .sequences import Context, Sequence, profile
 from .splitting import split_by_amplitude, split_by_interval
 
 _MOST_TEMPLATE_CHANNELS, _FEATURE_CHANNELS = 32, 14
-_KEYFRAME_S, _MOST_KEYFRAMES = 10.0, 16
+_KEYFRAME_S, _MOST_KEYFRAMES = 6.0, 16
 _SHORT_ROUNDS, _WHOLE_ROUNDS = 4, 2
 
 

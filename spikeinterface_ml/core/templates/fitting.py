@@ -11,7 +11,9 @@ from ..simd import LANES
 from .bank import DRIFT_RANK, Packed, Rules
 
 # Nothing here allocates, so numba's reference counting is left out: it would cost more than the arithmetic.
-kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+entry = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+# Called only from other kernels. Python wrappers for their many arrays would double the time to compile.
+kernel = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 TIME, ROW, AMPLITUDE, GAIN, EXCESS, IS_GOOD, SAMPLE = range(COLUMNS := 7)
 STRONG_SHARE = 0.12
 MIN_AMPLITUDE, MAX_AMPLITUDE = 0.5, 1.8

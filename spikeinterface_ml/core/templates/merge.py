@@ -12,6 +12,7 @@ _SIMILAR_PROFILE = 0.8
 DISTINCT_VALLEY = 3.0
 _MAX_SHIFT_MS = 0.7
 _CLOSE_DISTANCE = 7.0
+_TURN_S, _MOVED_PROFILE = 2.0, 0.3
 
 
 @dataclass(frozen=True)
@@ -81,10 +82,20 @@ def _spread_along(cluster: Cluster, direction: np.ndarray) -> np.ndarray:
     )
 
 
-def _take_turns(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
-    """Under drift, one template can take over from another."""
-    together = np.minimum(first.counts, second.counts).sum() / min(first.count, second.count)
-    return bool(together < 0.3 and comparison.similarity > 0.88 and comparison.distance**2 < 0.3 * first.energy)
+def _take_turns(first: Cluster, second: Cluster) -> bool:
+    """Under drift, one template can take over from another, for a long stretch and without firing beside it."""
+    if first.frame.keyframes == 1 or min(len(first.times), len(second.times)) == 0:
+        return False
+    bins = [(own.times // (_TURN_S * first.frame.window.rate_hz)).astype(int) for own in (first, second)]
+    counts = np.array([np.bincount(own, minlength=max(bins[0][-1], bins[1][-1]) + 1) for own in bins])
+    counts = counts * np.array([[own.count / len(own.times)] for own in (first, second)])
+    leads = np.sign(counts[0] - counts[1])
+    changes = np.count_nonzero(np.diff(leads[leads != 0]))
+    return bool(1 <= changes <= 4 and counts.min(axis=0).sum() < 0.3 * counts.sum(axis=1).min())
+
+
+def _took_over(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
+    return comparison.similarity > 0.85 and comparison.distance**2 < 0.35 * first.energy and _take_turns(first, second)
 
 
 def are_one(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
@@ -95,7 +106,7 @@ def are_one(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
     own_close, own_expected = np.add(first.violations, second.violations)
     if close >= 5 and close / max(expected, 1e-9) > 0.25 + 1.5 * own_close / max(own_expected, 1):
         return False
-    if _take_turns(first, second, comparison):
+    if _took_over(first, second, comparison):
         return True
     direction = (comparison.second - comparison.first) / distance
     back = frame.move(delayed(direction, -comparison.shift), first.channel, second.channel)
@@ -143,12 +154,13 @@ def merge(clusters: list[Cluster]) -> list[Cluster]:
     """Merge the closest pairs that no valley and no refractory violation tells apart, until none is left."""
     settled: set[Cluster] = set()
     while True:
-        pairs = [(clusters[a], clusters[b]) for a, b in neighbouring_pairs(clusters, _SIMILAR_PROFILE)]
+        pairs = [(clusters[a], clusters[b]) for a, b in neighbouring_pairs(clusters, _MOVED_PROFILE)]
         pairs = [pair for pair in pairs if not settled.issuperset(pair) and 0.2 < pair[0].energy / pair[1].energy < 5]
+        pairs = [pair for pair in pairs if pair[0].profile @ pair[1].profile > _SIMILAR_PROFILE or _take_turns(*pair)]
         comparisons = [(compare(*pair), *pair) for pair in pairs]
         settled, gone, new = set(clusters), set[Cluster](), []
         for comparison, first, second in sorted(comparisons, key=lambda item: item[0].distance):
-            fits_one_template = comparison.is_close or _take_turns(first, second, comparison)
+            fits_one_template = comparison.is_close or _took_over(first, second, comparison)
             if fits_one_template and gone.isdisjoint((first, second)) and are_one(first, second, comparison):
                 gone |= {first, second}
                 new.append(_merged(first, second, comparison.shift))

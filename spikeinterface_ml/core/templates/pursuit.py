@@ -20,6 +20,7 @@ from .fitting import (
     TIME,
     Work,
     adapt,
+    entry,
     fit,
     gain_at,
     kernel,
@@ -34,7 +35,7 @@ _MISFIT_SHARE = 0.3
 Spike = tuple[float, float, int, float]  # gain, time, row, amplitude
 
 
-@kernel
+@entry
 def refresh_all(bank: Packed, rules: Rules) -> None:
     for row in range(len(bank.waveforms) - 1, -1, -1):
         refresh(bank, rules, row)
@@ -299,7 +300,7 @@ def _residual_peak(bank: Packed, work: Work, rules: Rules, channel: int, start: 
     return peak if residual[channel, peak] ** 2 > limit else -1
 
 
-@kernel
+@entry
 def pursue(
     bank: Packed,
     work: Work,
