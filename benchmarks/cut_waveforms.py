@@ -32,14 +32,13 @@ def one_electrode(count: int, seed: int) -> list[float]:
     labels = [
         ml.PseudoLabelClustering(count, random_state=0).fit_predict(waveforms),
         ml.PseudoLabelClustering(count, random_state=0, params={"match_templates": False}).fit_predict(waveforms),
-        ml.PseudoLabelClustering(count, random_state=0, preset="paper").fit_predict(waveforms) if seed == 0 else None,
         GaussianMixture(count, random_state=0).fit_predict(components),
         HDBSCAN(min_cluster_size=25, copy=True).fit_predict(components),
     ]
-    return [np.nan if own is None else hungarian_accuracy(spikes["unit_index"], own) for own in labels]
+    return [hungarian_accuracy(spikes["unit_index"], own) for own in labels]
 
 
 if __name__ == "__main__":
-    print_row("Neurons", "Default", "Network only", "Paper preset (one seed)", "PCA + mixture", "PCA + HDBSCAN")
+    print_row("Neurons", "Default", "Network only", "PCA + mixture", "PCA + HDBSCAN")
     for count in COUNTS:
-        print_row(count, *np.nanmedian([one_electrode(count, seed) for seed in SEEDS], axis=0).round(2).tolist())
+        print_row(count, *np.median([one_electrode(count, seed) for seed in SEEDS], axis=0).round(2).tolist())

@@ -64,8 +64,11 @@ if __name__ == "__main__":
         for params in cases:
             cells = []
             for name in names:
+                if "preset" in params and name == "crowded":  # the paper's network would take ten minutes
+                    cells.append("not run")
+                    continue
                 results = []
-                for folder in (stored(name, seed) for seed in SEEDS):
+                for folder in (stored(name, seed) for seed in (SEEDS[:1] if "preset" in params else SEEDS)):
                     recording = si.load(folder / "recording")
                     sorting = ml.fit(sorter, recording, progress_bar=False, **params).sort(recording)
                     results.append(scores(si.load(folder / "truth"), sorting))

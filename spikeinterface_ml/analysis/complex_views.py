@@ -9,7 +9,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from ..core.errors import InputError
 from ..core.source import Span
 from ..core.spike_trains import SEGMENT_GAP, count_pairs, timeline_trains
-from ..core.waveforms import complex_units, open_source, snippet_at
+from ..core.waveforms import complex_units, open_source, sample_snippets, snippet_at
 from .units import measure_units
 
 _POSITION_UM, _POSITION_BAND_HZ = 120.0, (100.0, 3000.0)
@@ -40,14 +40,15 @@ def event_positions(sorting: BaseSorting, recording: BaseRecording, *, max_event
     """
     sorting = complex_units(sorting)
     calibration, source, _, mains = measure_units(sorting, recording)
-    rows, half = [], source.samples(2)
+    rows, half = [], source.samples(4)
     for unit_id, train, main in zip(sorting.unit_ids.tolist(), timeline_trains(sorting), mains):
         near = np.flatnonzero(calibration.layout.distances_um[main] <= _POSITION_UM)
-        around = source.select(near)
+        around, main_slot = source.select(near), int(np.searchsorted(near, main))
+        typical = sample_snippets(around, train, 40, half, _POSITION_BAND_HZ)[:, :, main_slot].sum(axis=0)
         for time in train[:: 1 + len(train) // (max_events + 1)]:
             segment, sample = divmod(int(time), SEGMENT_GAP)
-            energies = (snippet_at(around, segment, sample, half, _POSITION_BAND_HZ)[half * 3 // 4 :] ** 2).sum(axis=0)
-            energies -= np.quantile(energies, 0.25)  # the noise would pull it to the middle
+            # Only the energy along the unit's own waveform, since other cells fire in the same window.
+            energies = (typical @ snippet_at(around, segment, sample, half, _POSITION_BAND_HZ)).clip(0) ** 2
             weights = (energies - 0.25 * energies.max()).clip(0) + 1e-12
             position_um = weights @ calibration.layout.positions_um[near, :2] / weights.sum()
             rows.append((unit_id, (source.timeline_start(segment) + sample) / source.rate_hz, *position_um))

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?", re.ASCII)
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|##)")  # not a spreadsheet's error value, such as #DIV/0!
 _Row = tuple[int, list[str]]
 
 
@@ -26,17 +27,22 @@ def _name(cell: str) -> str:
 
 def _rows(path: Path) -> tuple[list[_Row], str]:
     lines = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-").split("\n")
-    kept = [(number, line) for number, line in enumerate(lines, 1) if line.strip(' \t,;"') and line.strip()[0] != "#"]
+    kept = [(number, line) for number, line in enumerate(lines, 1) if line.strip(' \t,;"') and not _COMMENT.match(line)]
     if kept and re.fullmatch(r'"?sep=."?\s*', kept[0][1]):
         delimiter = kept.pop(0)[1].split("=")[1][0]
     else:
         sample = [line.strip() for _, line in kept[:200]]
         delimiter = next((mark for mark in "\t;|," if sum(mark in line for line in sample) * 2 > len(sample)), ",")
+    reader, rows, used = csv.reader((line for _, line in kept), delimiter=delimiter, skipinitialspace=True), [], 0
     try:
-        cells = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for _, line in kept]
+        for cells in reader:  # a quoted cell may span lines
+            rows.append((kept[used][0], [cell.strip() for cell in cells]))
+            if sum(line.count('"') for _, line in kept[used : reader.line_num]) % 2 and reader.line_num > used + 1:
+                raise csv.Error(f"a quote on line {kept[used][0]} is never closed")
+            used = reader.line_num
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}. Save it as CSV.") from None
-    return [(number, [cell.strip() for cell in row]) for (number, _), row in zip(kept, cells)], delimiter
+    return rows, delimiter
 
 
 def _number(cell: str, delimiter: str, where: str) -> float:
@@ -65,6 +71,8 @@ def read_table(path: str | Path, columns: Mapping[str, Sequence[str]], text: Seq
             raise InputError(f"{path} needs a header with {', '.join(columns)} (in seconds), but {found}.")
     if any(name and header.count(name) > 1 for name in header):
         raise InputError(f"{path} has two columns with the same meaning: {rows[start - 1][1]}. Keep one.")
+    if start == len(rows):
+        raise InputError(f"{path} has a header but no rows. Export it again, or leave it out.")
     table: dict[str, list[Any]] = {name: [] for name in header if name}
     for number, cells in rows[start:]:
         where = f"{path}, line {number}"
@@ -73,6 +81,8 @@ def read_table(path: str | Path, columns: Mapping[str, Sequence[str]], text: Seq
                 f"{where}: {len(cells)} values where {len(header)} are expected. Name the columns in a header "
                 f"({', '.join(columns)}), and use a point, not a comma, in numbers."
             )
+        if _name(cells[0]) in ("total", "sum", "grand_total"):
+            raise InputError(f"{where} is a total, which would be read as a time. Delete that row.")
         for name, cell in zip(header, cells):
             if name:
                 table[name].append(cell if name in text else _number(cell, delimiter, where))

@@ -84,8 +84,6 @@ def read_config(path: str | Path) -> dict[str, Any]:
         raise InputError(f"{path} is nested more than {MAX_NESTING} deep. Is it the right file?") from None
     except (ValueError, TypeError, yaml.YAMLError) as error:
         raise InputError(f"{path} is not a valid config file: {error}. Correct it, using straight quotes.") from None
-    if values is None:
-        return {}
     if not isinstance(values, dict):
         raise InputError(f"{path} must hold names and values, such as 'seed: 1' (with the space) on each line.")
     return {unicodedata.normalize("NFKC", str(name)).strip(): value for name, value in values.items()}

@@ -57,9 +57,9 @@ class Section:
 
 
 def picture(caption: str, draw: Callable[..., Any]) -> tuple[str, str]:
-    figure, data = Figure(figsize=(5.6, 3.7), layout="constrained"), io.BytesIO()
+    figure, data = Figure(figsize=(4.6, 3.2), layout="constrained"), io.BytesIO()
     draw(ax=figure.subplots())
-    figure.savefig(data, format="png", dpi=110)
+    figure.savefig(data, format="png", dpi=130)
     return caption, base64.b64encode(data.getvalue()).decode()
 
 

@@ -45,7 +45,7 @@ def plot_array(table: pd.DataFrame, recording: BaseRecording, column: str = "rat
     ax, layout = axes(ax, "x (µm)", "y (µm)"), read_layout(recording)
     ax.scatter(layout.positions_um[:, 0], layout.positions_um[:, 1], marker="s", s=14, color="0.8")
     turn = table.groupby("channel_id").cumcount() / table.groupby("channel_id")["unit_id"].transform("size")
-    radius_um = 0.2 * min(layout.pitch_um, 1000)
+    radius_um = 0.12 * min(layout.pitch_um, 1000)
     colours: dict[str, Any] = {"cmap": "coolwarm", "vmin": -1, "vmax": 1} if "change" in column else {}
     places = table["x_um"] + radius_um * np.cos(2 * np.pi * turn), table["y_um"] + radius_um * np.sin(2 * np.pi * turn)
     ax.figure.colorbar(

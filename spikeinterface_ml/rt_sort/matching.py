@@ -61,7 +61,7 @@ class TemplateAssigner:
         self._finder, self._delay, self._units = context.finder, delay, units
         self._matcher = Matcher(packed, template_rules(context.rate_hz, delay, context.params))
         self._whiten, self._last = whitening.start(), np.full(units.max(initial=0) + 1, -np.inf)
-        self._filtered, self._logits = Recent(delay + context.finder.reach), Recent(delay + context.finder.reach, -30)
+        self._filtered, self._logits = Recent(kept := delay + 2 * context.finder.reach + 2), Recent(kept, -30)
         self.lag = self._matcher.rules.settle
 
     def __call__(self, block: Scored) -> tuple[np.ndarray, np.ndarray]:

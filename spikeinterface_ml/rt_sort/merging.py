@@ -23,7 +23,7 @@ def _cost(first: Sequence, second: Sequence) -> float:
     ).sum() < least:
         return np.inf
     gaps, roots = first.amplitudes - second.amplitudes, [first.root, second.root]
-    spreads = np.maximum(first.amplitude_spreads[roots], second.amplitude_spreads[roots])
+    spreads = np.minimum(first.amplitude_spreads[roots], second.amplitude_spreads[roots])
     if params.merge_max_root_z is not None and (np.abs(gaps[roots]) > params.merge_max_root_z * spreads).any():
         return np.inf
     weights = (first.scores + second.scores) * (first.footprint | second.footprint)
@@ -57,7 +57,7 @@ def _merged(first: Sequence, second: Sequence) -> Sequence:
     )
 
 
-def _merge_round(sequences: list[Sequence], may_meet: Callable[[int, int], bool]) -> list[Sequence]:
+def _merge_round(sequences: list[Sequence], may_meet: Callable[[Sequence, Sequence], bool]) -> list[Sequence]:
     living: dict[int, Sequence] = {}
     queue: list[tuple[float, int, int]] = []
     names = itertools.count()
@@ -65,7 +65,7 @@ def _merge_round(sequences: list[Sequence], may_meet: Callable[[int, int], bool]
     def admit(sequence: Sequence) -> None:
         name = next(names)
         for other_name, other in living.items():
-            if may_meet(sequence.root, other.root) and (cost := _cost(other, sequence)) < np.inf:
+            if may_meet(sequence, other) and (cost := _cost(other, sequence)) < np.inf:
                 heapq.heappush(queue, (cost, other_name, name))
         living[name] = sequence
 
@@ -87,7 +87,10 @@ def _moved_upstream(sequence: Sequence) -> Sequence:
 
 
 def merge(sequences: list[Sequence], least_spikes: float, context: Context) -> list[Sequence]:
-    sequences = [_moved_upstream(sequence) for sequence in _merge_round(sequences, lambda a, b: a == b)]
-    sequences = _merge_round(sequences, lambda a, b: context.inner[a, b])
+    sequences = [_moved_upstream(sequence) for sequence in _merge_round(sequences, lambda a, b: a.root == b.root)]
+    # All their earlier roots must be close too, or a chain of merges would run along the array.
+    sequences = _merge_round(
+        sequences, lambda a, b: context.inner[a.root, b.root] and context.inner[np.ix_(a.roots, b.roots)].all()
+    )
     final = [own.rooted_at(int(own.scores.argmax())) for own in sequences if own.is_sound(least_spikes)]
     return sorted(final, key=lambda sequence: (sequence.root, -sequence.amplitudes[sequence.root]))

@@ -22,6 +22,7 @@ from spikeinterface_ml.rt_sort import training as detector_training
         "Time (s)\tnote\r\n1.5\tcafé\r\n2.25\t\r\n".encode("utf-16"),
         b"sep=;\ntime_s;note\n1,5;a\n2,25;b\n;\n",
         b'Stimuli of day 3,\n,\n"note","time_s"\n"a, b","1.5"\nc, 2.25E+00\n',
+        b'time_s,note\n1.5,"two\nlines"\n2.25,\n',
         b"# a comment\rtime_s\r1.5\r2.25",
     ],
 )
@@ -40,6 +41,10 @@ def test_tables_as_spreadsheets_save_them(data, tmp_path):
         (b"time_s\n1.5 s\n", "line 2.*not a plain number"),
         (b"time_s,time\n1,2\n", "two columns"),
         (b"", "empty"),
+        (b"time_s\n", "no rows"),
+        (b"time_s\n#DIV/0!\n2\n", "line 2.*not a plain number"),
+        (b"unit,time_s\na,1\nTotal,1\n", "line 3 is a total"),
+        (b'time_s,note\n1,"a\n2,b\n', "never closed"),
     ],
 )
 def test_ambiguous_tables_are_refused(data, message, tmp_path):
