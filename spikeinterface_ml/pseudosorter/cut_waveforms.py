@@ -16,6 +16,7 @@ _NOISE_FLOOR = 0.05
 _SIZE_STIFFNESS = 0.08**-2
 _SHIFTS = np.linspace(-1, 1, 17)
 _ROUNDS = 4
+_MOST_LOSS = 12.0  # for one spike, so that a few overlapping ones cannot outweigh a unit
 
 
 def _aligned(waveforms: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -77,14 +78,15 @@ def _inverse_root(covariance: np.ndarray, scale: float) -> np.ndarray:
     return vectors / np.sqrt(values.clip(0) + floor) @ vectors.T
 
 
-def nearest_template(features: np.ndarray, templates: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """The likeliest template when each may vary a little in size."""
+def _fits(features: np.ndarray, templates: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Twice each template's log-likelihood, up to a constant, when each may vary a little in size."""
     flat = templates.reshape(len(templates), -1).astype(float)
-    dots = features.reshape(len(features), -1) @ flat.T
-    return (
-        (dots + _SIZE_STIFFNESS) ** 2 / ((flat**2).sum(axis=1) + _SIZE_STIFFNESS) * np.sign(dots + _SIZE_STIFFNESS)
-        + 2 * np.log(shares)
-    ).argmax(axis=1)
+    dots = features.reshape(len(features), -1) @ flat.T + _SIZE_STIFFNESS
+    return dots * np.abs(dots) / ((flat**2).sum(axis=1) + _SIZE_STIFFNESS) + 2 * np.log(shares)
+
+
+def nearest_template(features: np.ndarray, templates: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    return _fits(features, templates, shares).argmax(axis=1)
 
 
 def _templates(features: np.ndarray, members: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -99,9 +101,12 @@ def _cut(features: np.ndarray, rows: np.ndarray) -> tuple[bool, list[np.ndarray]
     return has_valley and min(sides.sum(), (~sides).sum()) >= MIN_SPIKES, [rows[sides], rows[~sides]]
 
 
-def _merged(features: np.ndarray, members: list[np.ndarray], fewest: int) -> list[np.ndarray]:
+def _merged(
+    features: np.ndarray,
+    members: list[np.ndarray],
+) -> list[np.ndarray]:
     flat = features.reshape(len(features), -1)
-    while len(members) > fewest:
+    while len(members) > 1:
         means = np.array([flat[rows].mean(axis=0) for rows in members])
         pairs = sorted(
             itertools.combinations(range(len(members)), 2),
@@ -129,14 +134,12 @@ def _spread(features: np.ndarray, rows: np.ndarray) -> float:
     return float(np.median(((features[rows] - features[rows].mean(axis=0)) ** 2).sum(axis=(1, 2))))
 
 
-def regroup(features: np.ndarray, labels: np.ndarray, count: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Split and merge fine classes by the sorter's valley test; return the templates and their shares."""
-    members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+def _by_valleys(features: np.ndarray, members: list[np.ndarray]) -> list[np.ndarray]:
     for index in range(_ROUNDS):
         if index:
             cuts = [_cut(features, rows) if len(rows) >= 3 * MIN_SPIKES else (False, []) for rows in members]
             members = [part for rows, (valid, parts) in zip(members, cuts) for part in (parts if valid else [rows])]
-        members = _reassigned(features, _merged(features, members, 1), MIN_SPIKES)
+        members = _reassigned(features, _merged(features, members), MIN_SPIKES)
         # Overlapping spikes gather in small, loose clusters of their own.
         typical = np.median(
             np.repeat(spreads := [_spread(features, rows) for rows in members], [len(rows) for rows in members])
@@ -147,9 +150,17 @@ def regroup(features: np.ndarray, labels: np.ndarray, count: int | None) -> tupl
             if spread <= 1.6 * typical or (len(rows) > 0.3 * len(features) / len(members) and spread <= 3 * typical)
         ]
         members = _reassigned(features, tight, MIN_SPIKES)
-    while count is not None and len(members) > count:
-        members = _reassigned(features, sorted(members, key=len)[1:], 1)
-    while count is not None and len(members) < count:
+    return members
+
+
+def _to_count(features: np.ndarray, members: list[np.ndarray], count: int) -> list[np.ndarray]:
+    """Drop the cluster whose spikes the others fit best, or split the one that gains most, until the number is right."""
+    while len(members) > count:
+        fits = np.sort(_fits(features, *_templates(features, members)), axis=1)
+        losses = [(fits[rows, -1] - fits[rows, -2]).clip(max=_MOST_LOSS).sum() for rows in members]
+        members.pop(int(np.argmin(losses)))
+        members = _reassigned(features, members, 1)
+    while len(members) < count:
         options = [_cut(features, rows)[1] if len(rows) > 1 else [rows, rows[:0]] for rows in members]
         options = [parts if min(map(len, parts)) else np.array_split(rows, 2) for rows, parts in zip(members, options)]
         gains = [
@@ -164,4 +175,17 @@ def regroup(features: np.ndarray, labels: np.ndarray, count: int | None) -> tupl
         ]
         best = int(np.argmax(gains))
         members = _reassigned(features, [*members[:best], *options[best], *members[best + 1 :]], 1)
-    return _templates(features, members)
+    return members
+
+
+def regroup(features: np.ndarray, labels: np.ndarray, count: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """From the network's fine classes to templates and their shares, by the sorter's valley test."""
+    classes = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    members = _by_valleys(features, classes)
+    if count is None:
+        return _templates(features, members)
+    # Crowded units have no valleys between them. Then it is better to start from the classes themselves.
+    starts = members, _reassigned(features, classes, 1)
+    options = [_templates(features, _to_count(features, list(start), count)) for start in starts]
+    first, second = (_fits(features, *option).max(axis=1) for option in options)
+    return options[int((second - first).clip(-_MOST_LOSS, _MOST_LOSS).sum() > 0)]
