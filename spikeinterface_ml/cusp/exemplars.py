@@ -9,6 +9,7 @@ from ..core.storage import expect
 
 _NEIGHBOURS, _MOST_PER_LABEL = 5, 1000
 _REACH_FACTOR = 2.5
+_BATCH = 256
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,9 @@ class Exemplars:
         expect(self.reach, np.float64, (units,))
 
     def assign(self, features: np.ndarray, keys: np.ndarray) -> np.ndarray:
+        if len(features) > _BATCH:
+            parts = (slice(start, start + _BATCH) for start in range(0, len(features), _BATCH))
+            return np.concatenate([self.assign(features[part], keys[part]) for part in parts])
         units = np.full(len(features), -1)
         for key in np.intersect1d(keys, self.keys):
             rows, known = np.flatnonzero(keys == key), self.keys == key
