@@ -154,7 +154,7 @@ def _by_valleys(features: np.ndarray, members: list[np.ndarray]) -> list[np.ndar
 
 
 def _to_count(features: np.ndarray, members: list[np.ndarray], count: int) -> list[np.ndarray]:
-    """Drop the cluster whose spikes the others fit best, or split the one that gains most, until the number is right."""
+    """Drop the cluster whose spikes the others fit best, or split the one that gains most, until `count` are left."""
     while len(members) > count:
         fits = np.sort(_fits(features, *_templates(features, members)), axis=1)
         losses = [(fits[rows, -1] - fits[rows, -2]).clip(max=_MOST_LOSS).sum() for rows in members]
