@@ -90,7 +90,7 @@ def merge(sequences: list[Sequence], least_spikes: float, context: Context) -> l
     sequences = [_moved_upstream(sequence) for sequence in _merge_round(sequences, lambda a, b: a.root == b.root)]
     # All their earlier roots must be close too, or a chain of merges would run along the array.
     sequences = _merge_round(
-        sequences, lambda a, b: context.inner[a.root, b.root] and context.inner[np.ix_(a.roots, b.roots)].all()
+        sequences, lambda a, b: context.inner[a.root, b.root] and bool(context.inner[np.ix_(a.roots, b.roots)].all())
     )
     final = [own.rooted_at(int(own.scores.argmax())) for own in sequences if own.is_sound(least_spikes)]
     return sorted(final, key=lambda sequence: (sequence.root, -sequence.amplitudes[sequence.root]))
