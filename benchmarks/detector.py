@@ -16,10 +16,10 @@ from scipy.special import expit
 
 from spikeinterface_ml.rt_sort.detector import step_samples
 from spikeinterface_ml.rt_sort.detector_files import load_detector
-from spikeinterface_ml.rt_sort.examples import as_examples
+from spikeinterface_ml.rt_sort.paper.detector import load_published
 from spikeinterface_ml.rt_sort.params import RTSortParams
-from spikeinterface_ml.rt_sort.published import load_published
-from spikeinterface_ml.rt_sort.training import detection_scores
+from spikeinterface_ml.rt_sort.training.examples import as_examples
+from spikeinterface_ml.rt_sort.training.train import detection_scores
 from spikeinterface_ml.simulation.noise import background
 from spikeinterface_ml.simulation.shapes import PEAK, add_train, log_uniform, spike_shape
 from spikeinterface_ml.simulation.tissue import renewal_times

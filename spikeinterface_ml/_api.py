@@ -7,8 +7,8 @@ from spikeinterface.core import BaseRecording
 
 from ._methods import NAMES, model_type, params_type
 from .core.jobs import Job
-from .core.periods import blind_periods
 from .core.storage import DESCRIPTION_FILE, read_model, reading
+from .signal.periods import blind_periods
 
 
 def fit(sorter_name: str, recording: BaseRecording, **params: Any) -> Any:

@@ -11,7 +11,7 @@ from spikeinterface.core import BaseSorting
 
 from ..core.errors import InputError
 from ..core.spike_trains import SEGMENT_GAP, match_events, pairs_within, precision_recall_f1, timeline_trains
-from ..core.waveforms import check_same_clock, complex_units
+from ..signal.waveforms import check_same_clock, complex_units
 
 _ASSOCIATION_MS = 10.0
 

@@ -7,9 +7,9 @@ import pandas as pd
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.errors import InputError
-from ..core.source import Span
 from ..core.spike_trains import SEGMENT_GAP, count_pairs, timeline_trains
-from ..core.waveforms import complex_units, open_source, sample_snippets, snippet_at
+from ..signal.source import Span
+from ..signal.waveforms import complex_units, open_source, sample_snippets, snippet_at
 from .units import measure_units
 
 _POSITION_UM, _POSITION_BAND_HZ = 120.0, (100.0, 3000.0)
@@ -69,10 +69,10 @@ def probability_trace(
     Times count from the segment's first sample, and may span up to a minute.
     """
     from ..core.networks import torch_threads
-    from ..cusp import paper_steps
     from ..cusp.bands import AP, AP_BAND_HZ, BLOCK_MS, LFP
     from ..cusp.bands import Block as BandBlock
     from ..cusp.network_files import load_network
+    from ..cusp.paper import candidates as paper_steps
 
     calibration, source = open_source(recording, AP_BAND_HZ)
     names, model = recording.channel_ids[source.channels].astype(str).tolist(), load_network(network)

@@ -6,7 +6,7 @@ from spikeinterface.comparison.comparisontools import make_match_count_matrix
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.spike_trains import match_events, timeline_trains
-from ..core.waveforms import check_same_clock, sample_snippets
+from ..signal.waveforms import check_same_clock, sample_snippets
 from .units import measure_units
 
 _MIN_SPIKES, _MOST_SPIKES = 10, 200

@@ -5,8 +5,8 @@ import pandas as pd
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.errors import InputError
-from ..core.geometry import read_layout
-from ..core.waveforms import check_same_clock
+from ..signal.geometry import read_layout
+from ..signal.waveforms import check_same_clock
 from .treatment import check_same_units, relative_change
 from .units import measure_units
 

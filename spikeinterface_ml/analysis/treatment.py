@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting, append_recordings
 
-from ..core.calibration import microvolts_per_unit
 from ..core.errors import InputError
 from ..core.jobs import Job
-from ..core.periods import blind_periods
 from ..core.spike_trains import timeline_trains
-from ..core.waveforms import check_same_clock
+from ..signal.calibration import microvolts_per_unit
+from ..signal.periods import blind_periods
+from ..signal.waveforms import check_same_clock
 from .units import refractory_violations, unit_table
 
 

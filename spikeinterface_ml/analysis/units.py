@@ -6,11 +6,11 @@ import scipy.signal
 from spikeinterface.core import BaseRecording, BaseSorting
 from spikeinterface.metrics.quality.misc_metrics import isi_violations, presence_ratio
 
-from ..core.calibration import Calibration
 from ..core.errors import InputError
-from ..core.source import Source
 from ..core.spike_trains import SEGMENT_GAP, timeline_trains
-from ..core.waveforms import Averages, average, check_same_clock, noise_sizes, open_source, sample_snippets
+from ..signal.calibration import Calibration
+from ..signal.source import Source
+from ..signal.waveforms import Averages, average, check_same_clock, noise_sizes, open_source, sample_snippets
 
 _PRESENCE_BINS = 10
 _UPSAMPLING = 8

@@ -17,10 +17,10 @@ from spikeinterface.sorters import run_sorter_jobs
 
 from .._methods import model_type, params_type
 from ..core.errors import InputError, last_error_line
-from ..core.text_files import read_text
+from ..files.recordings import Reader, guess_format
+from ..files.text import read_text
 from ..sorters.folders import is_finished
 from . import options
-from .readers import Reader, guess_format
 
 _MOST_SUBMITTED = 512
 
@@ -83,11 +83,11 @@ def _tasks(paths: list[Path], reader: Reader, split_by: str | None) -> Iterator[
 
 def _is_done(folder: Path, sorter: str, recording: BaseRecording, params: Any) -> bool:
     """Finished with the same parameters, on the same signal, channels and blind periods."""
-    from ..core.calibration import fingerprint
-    from ..core.geometry import channel_groups, read_layout
     from ..core.params import JOB_NAMES
-    from ..core.periods import blind_periods
     from ..core.storage import read_model
+    from ..signal.calibration import fingerprint
+    from ..signal.geometry import channel_groups, read_layout
+    from ..signal.periods import blind_periods
 
     if not is_finished(folder):
         return False
@@ -163,7 +163,7 @@ def batch(
     import pandas as pd
 
     from ..core.jobs import available_cores
-    from ..core.tables import write_table
+    from ..files.tables import write_table
 
     settings, workers = options.read_settings(config, overrides), min(workers, available_cores())
     # A Dask worker runs as many jobs as it has threads, so each job gets one.

@@ -13,9 +13,9 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from .._methods import NAMES, model_type, params_type
 from ..core.errors import InputError, last_error_line
 from ..core.storage import check_free
+from ..files.labels import read_labels
+from ..files.recordings import Reader
 from . import options
-from .labels import read_labels
-from .readers import Reader
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -105,10 +105,10 @@ def compare(
     from spikeinterface.core import set_global_job_kwargs
 
     from ..analysis import complex_spike_scores
-    from ..core.tables import write_table
-    from ..core.waveforms import check_same_clock, is_complex
+    from ..files.tables import write_table
     from ..report import plot_conditions
     from ..report.html import Section, picture, sorting_section, write_page
+    from ..signal.waveforms import check_same_clock, is_complex
 
     check_free(output)
     recording, settings = (

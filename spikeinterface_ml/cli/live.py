@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..core.errors import InputError
+from ..files.probes import read_probe
+from ..files.recordings import Reader
 from . import options
-from .probes import read_probe
-from .readers import Reader
 
 if TYPE_CHECKING:
     from ..live.source import LiveSource

@@ -7,7 +7,7 @@ import typer
 import yaml
 
 from ..core.errors import InputError
-from ..core.text_files import read_config
+from ..files.text import read_config
 
 _PATH_NAMES = ("stimulus_times_s", "exclude_periods_s", "detector", "network", "lfp_recording")
 

@@ -10,8 +10,8 @@ from spikeinterface.sorters import run_sorter
 
 from .._methods import params_type
 from ..core.errors import InputError
+from ..files.recordings import Reader
 from . import options
-from .readers import Reader
 
 
 def write_results(
@@ -20,7 +20,7 @@ def write_results(
     """The report, the table of units and, if asked, the export to Phy."""
     from .._api import load_model
     from ..analysis import unit_table
-    from ..core.tables import write_table
+    from ..files.tables import write_table
     from ..report import write_report
     from ..report.phy import export_to_phy
 

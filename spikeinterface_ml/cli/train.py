@@ -8,9 +8,9 @@ import typer
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.errors import InputError
+from ..files.labels import read_labels
+from ..files.recordings import Reader
 from . import options
-from .labels import read_labels
-from .readers import Reader
 
 
 def _labelled(path: Path, labels: Path, units: str | None, reader: Reader) -> tuple[BaseRecording, BaseSorting]:
@@ -56,13 +56,14 @@ def train(
     recipes: Any
     run: Any
     if sorter == "rt_sort":
-        from ..rt_sort import training as detector_training
         from ..rt_sort.detector import SHIPPED
+        from ..rt_sort.training import train as detector_training
 
         recipes, run = detector_training, detector_training.train_detector
     elif sorter == "cusp":
-        from ..cusp import labelled, training
         from ..cusp.network import SHIPPED
+        from ..cusp.training import labelled
+        from ..cusp.training import loop as training
 
         recipes, run = training, labelled.train_cusp
     else:

@@ -1,1 +1,1 @@
-"""What the three methods share. Private: names here may change between releases."""
+"""What everything else builds on: the model's interface, parameters, storage, threads and errors. Private."""

@@ -11,9 +11,9 @@ import scipy.fft
 import scipy.ndimage
 import scipy.signal
 
-from ..core.calibration import MAD_TO_SIGMA
-from ..core.geometry import Layout
-from ..core.source import Chunk, Source, Span
+from ..signal.calibration import MAD_TO_SIGMA
+from ..signal.geometry import Layout
+from ..signal.source import Chunk, Source, Span
 from .views import Views
 
 AP_BAND_HZ, LFP_BAND_HZ = (300.0, 3000.0), (30.0, 400.0)

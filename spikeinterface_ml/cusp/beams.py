@@ -7,8 +7,8 @@ import scipy.fft
 import scipy.linalg
 import scipy.ndimage
 
-from ..core.geometry import Layout
 from ..core.storage import expect
+from ..signal.geometry import Layout
 from .bands import AP, LFP, STEPS_PER_MS, Block
 from .events import BEFORE, LENGTH, Events, reached_channels
 

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.ndimage
 import torch
 
-from ..core.geometry import Layout
-from ..core.interpolation import parabola_peak
 from ..core.spike_trains import pairs_within
+from ..signal.geometry import Layout
+from ..signal.interpolation import parabola_peak
 from .bands import AP, LFP, STEPS_PER_MS, Block
 from .first_pass import everywhere, find_candidates
 from .network import Cutter

@@ -6,18 +6,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..core.geometry import Layout
 from ..core.jobs import Job
-from ..core.model import Found
-from ..core.source import Source, Span
 from ..core.storage import Arrays, expect, nest, unnest
+from ..signal.geometry import Layout
+from ..signal.model import Found
+from ..signal.source import Source, Span
 from .bands import Block
 from .beams import Signatures
 from .events import FEATURE_COUNT, Events, find_events
 from .exemplars import Exemplars
 from .network_files import Network
-from .paper_network import block_channels
-from .paper_steps import PAPER_FEATURES, Candidates, anchor_channels, find_paper_candidates, learn_paper_units
+from .paper.candidates import PAPER_FEATURES, Candidates, anchor_channels, find_paper_candidates, learn_paper_units
+from .paper.network import block_channels
 from .params import CUSPParams
 from .second_look import Discriminants, lessons_in, look_again
 from .units import learn_units, to_exemplars

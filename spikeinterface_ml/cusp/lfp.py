@@ -8,8 +8,8 @@ import scipy.signal
 from spikeinterface.core import BaseRecording, load
 
 from ..core.errors import InputError
-from ..core.geometry import channel_positions_um
-from ..core.source import Source
+from ..signal.geometry import channel_positions_um
+from ..signal.source import Source
 
 
 def is_high_passed(source: Source) -> bool:

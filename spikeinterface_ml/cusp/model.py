@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 
-from ..core.calibration import fingerprint, source_for
 from ..core.errors import InputError
 from ..core.jobs import Job
-from ..core.model import Fitted, Found, Model
 from ..core.networks import choose_device, torch_threads, weights_of
-from ..core.source import Source
 from ..core.storage import Arrays, nest, unnest
+from ..signal.calibration import fingerprint, source_for
+from ..signal.model import Fitted, Found, Model
+from ..signal.source import Source
 from .bands import AP_BAND_HZ, BLOCK_MS, Block
 from .finders import FINDERS, OnsetFinder, PaperFinder, Reading
 from .lfp import is_high_passed, lfp_source, open_lfp

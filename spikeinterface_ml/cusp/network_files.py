@@ -10,7 +10,7 @@ from ..core.errors import InputError
 from ..core.networks import read_checkpoint, seeded, set_weights
 from ..core.storage import Arrays, read_model, reading
 from .network import SHIPPED, LeanNetwork
-from .paper_network import PaperNetwork
+from .paper.network import PaperNetwork
 
 Network = LeanNetwork | PaperNetwork
 _AUTHORS_CLASSES = {

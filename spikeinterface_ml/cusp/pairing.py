@@ -7,11 +7,11 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 
 from ..core.errors import InputError
-from ..core.geometry import channel_groups
-from ..core.source import Source
 from ..core.spike_trains import count_pairs, pairs_within, sorting_of, timeline_trains
 from ..core.storage import expect
-from ..core.waveforms import average, check_same_clock, complex_units, open_source, sample_snippets
+from ..signal.geometry import channel_groups
+from ..signal.source import Source
+from ..signal.waveforms import average, check_same_clock, complex_units, open_source, sample_snippets
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,9 +10,9 @@ from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 
 from .._methods import NAMES, model_type, params_type
 from ..core.errors import InputError
-from ..core.model import Model
 from ..core.params import JOB_NAMES
-from ..core.source import Source
+from ..signal.model import Model
+from ..signal.source import Source
 from .params import CUSPParams
 
 _SHARED = ("seed", "device", "max_noise_ratio", *JOB_NAMES)

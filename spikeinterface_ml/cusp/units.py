@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..core.geometry import Layout
 from ..core.spike_trains import nearest_index, nearest_offsets
+from ..signal.geometry import Layout
 from .embedding import cluster
 from .events import POSITION, POSITION_UNIT_UM, SHAPE, SIZE, Events
 from .exemplars import Exemplars

@@ -7,7 +7,7 @@ import numpy as np
 from numba import njit
 
 from ..core import simd
-from ..core.geometry import Layout
+from ..signal.geometry import Layout
 
 VIEWS = 3
 NEAR_UM, MOST_NEAR = 42.0, 9

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..core.calibration import GAIN_CHANGE, MAD_TO_SIGMA, Calibration, same_channels
 from ..core.errors import InputError
-from ..core.filters import CausalFilter, as_floats
+from ..signal.calibration import GAIN_CHANGE, MAD_TO_SIGMA, Calibration, same_channels
+from ..signal.filters import CausalFilter, as_floats
 from .replay import ReplaySource
 from .source import LiveSource
 

@@ -7,12 +7,12 @@ import numpy as np
 from probeinterface import Probe, ProbeGroup
 from spikeinterface.core import NumpyRecording
 
-from ..core.calibration import MIN_FIT_S
 from ..core.errors import InputError
-from ..core.geometry import attach_probe
 from ..core.jobs import Job
 from ..rt_sort.model import RTSortModel
 from ..rt_sort.params import RTSortParams
+from ..signal.calibration import MIN_FIT_S
+from ..signal.geometry import attach_probe
 from .replay import ReplaySource
 from .source import LiveSource
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.calibration import MAX_CHANNELS
 from ..core.errors import InputError
+from ..signal.calibration import MAX_CHANNELS
 from .source import Block, LiveSource, optional_module
 
 _BUFFER_S = 3

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.calibration import MAX_CHANNELS
 from ..core.errors import InputError
+from ..signal.calibration import MAX_CHANNELS
 from .source import MAX_SAMPLE_NUMBER, Block, LiveSource, optional_module, split_address
 
 MAX_MESSAGE_BYTES, MAX_HEADER_BYTES = 2**20, 2**14

@@ -5,8 +5,8 @@ import time
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from ..core.calibration import check_recording, microvolts_per_unit
 from ..core.errors import InputError
+from ..signal.calibration import check_recording, microvolts_per_unit
 from .source import Block, LiveSource
 
 _READ_BLOCKS = 50

@@ -7,8 +7,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..core.calibration import MAX_CHANNELS
 from ..core.errors import InputError
+from ..signal.calibration import MAX_CHANNELS
 from .source import Block, LiveSource, split_address
 
 MAX_LINE_BYTES = 2**16

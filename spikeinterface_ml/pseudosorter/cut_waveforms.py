@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from ..core.interpolation import lanczos
-from ..core.templates.merge import DISTINCT_VALLEY
-from ..core.templates.split import MIN_SPIKES, best_cut, deepest_valley
+from ..signal.interpolation import lanczos
+from ..templates.merge import DISTINCT_VALLEY
+from ..templates.split import MIN_SPIKES, best_cut, deepest_valley
 from .density import kmeans
 
 _SHORTEST_WAVEFORM = 16

@@ -3,9 +3,9 @@
 import numpy as np
 from numba import njit
 
-from ..core.interpolation import parabola_peak
-from ..core.source import Chunk
-from ..core.templates.evidence import Events
+from ..signal.interpolation import parabola_peak
+from ..signal.source import Chunk
+from ..templates.evidence import Events
 from .params import PseudoSorterParams
 
 _SIGNS = {"neg": -1.0, "pos": 1.0, "both": 0.0}

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..core.geometry import Layout
-from ..core.interpolation import KERNELS, PHASES, TAPS
+from ..signal.geometry import Layout
+from ..signal.interpolation import KERNELS, PHASES, TAPS
 
 MOST_CHANNELS = 8
 BEFORE_MS, AFTER_MS = 1.0, 2.2

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..core.geometry import Layout
 from ..core.jobs import Job
 from ..core.networks import torch_threads
-from ..core.source import Chunk, Source, Span
 from ..core.spike_trains import nearest_offsets
-from ..core.templates.evidence import MARGIN_MS, Events
-from ..core.whitening import Whitening
+from ..signal.geometry import Layout
+from ..signal.source import Chunk, Source, Span
+from ..signal.whitening import Whitening
+from ..templates.evidence import MARGIN_MS, Events
 from .density import densest, density
 from .detection import detect
 from .features import MOST_CHANNELS, Sites, cut, feature_scaling, find_sites, raw_features, scaled

@@ -6,16 +6,16 @@ from typing import Any, Self
 import numpy as np
 
 from ..core.jobs import Job
-from ..core.model import Fitted, Found, Model
-from ..core.source import Source, Span
 from ..core.storage import Arrays, expect, nest, unnest
-from ..core.templates.bank import BACKGROUND, Bank, Rules, Window
-from ..core.templates.cluster import Frame
-from ..core.templates.evidence import Events, Sample, match_chunk, span_samples, whitened
-from ..core.templates.fitting import IS_GOOD, ROW, SAMPLE
-from ..core.templates.learn import learn_templates
-from ..core.templates.matcher import make_rules, once_per_unit, prepare
-from ..core.whitening import Whitening, fit_whitening
+from ..signal.model import Fitted, Found, Model
+from ..signal.source import Source, Span
+from ..signal.whitening import Whitening, fit_whitening
+from ..templates.bank import BACKGROUND, Bank, Rules, Window
+from ..templates.cluster import Frame
+from ..templates.evidence import Events, Sample, match_chunk, span_samples, whitened
+from ..templates.fitting import IS_GOOD, ROW, SAMPLE
+from ..templates.learn import learn_templates
+from ..templates.matcher import make_rules, once_per_unit, prepare
 from .features import MOST_CHANNELS, scaled
 from .fit import Front, SiteClasses, detect_all, learn_classes, measure_stretch, warn_of_shared_spikes
 from .params import PseudoSorterParams

@@ -8,9 +8,9 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from ..analysis.complex_spikes import error_groups
 from ..analysis.complex_views import unit_train
 from ..analysis.units import measure_units
-from ..core.source import Source
 from ..core.spike_trains import SEGMENT_GAP, timeline_trains
-from ..core.waveforms import COMPLEX_BAND_HZ, complex_units, sample_snippets
+from ..signal.source import Source
+from ..signal.waveforms import COMPLEX_BAND_HZ, complex_units, sample_snippets
 from .plots import axes, legend, plain, plot_embedding
 
 _HALF_MS, _SHOWN_BEFORE_MS = 14.0, 3.0

@@ -19,7 +19,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from .. import analysis
 from ..core.storage import write_whole
-from ..core.waveforms import check_same_clock, is_complex
+from ..signal.waveforms import check_same_clock, is_complex
 from . import complex_plots, plots
 
 _TITLES = {"pseudosorter": "PseudoSorter", "rt_sort": "RT-Sort", "cusp": "CUSP"}

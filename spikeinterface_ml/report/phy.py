@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from ..core.calibration import Calibration
 from ..core.errors import InputError
 from ..core.jobs import Job
 from ..core.params import JOB_NAMES, SorterParams
-from ..core.source import Source, Span
 from ..core.storage import check_free, whole_folder
-from ..core.tables import write_table
-from ..core.waveforms import (
+from ..files.tables import write_table
+from ..signal.calibration import Calibration
+from ..signal.source import Source, Span
+from ..signal.waveforms import (
     COMPLEX_BAND_HZ,
     SPIKE_BAND_HZ,
     average,

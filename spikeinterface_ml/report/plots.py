@@ -11,7 +11,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..analysis.units import measure_units
 from ..core.errors import InputError
-from ..core.geometry import read_layout
+from ..signal.geometry import read_layout
 
 _LABELS = {
     "fwhm_ms": "Width at half maximum (ms)",

@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 from scipy.special import logit
 
-from ..core.geometry import Layout
+from ..signal.geometry import Layout
 from .detector_files import AnyDetector
 from .params import RTSortParams
 

@@ -12,9 +12,9 @@ import numpy as np
 from numba import njit
 
 from ..core import simd
-from ..core.interpolation import lanczos
 from ..core.simd import LANES
 from ..core.storage import Arrays, expect
+from ..signal.interpolation import lanczos
 
 BAND_HZ = (300.0, 6000.0)
 SHIPPED = Path(__file__).parent / "weights"

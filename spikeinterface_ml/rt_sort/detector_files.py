@@ -10,7 +10,7 @@ from .detector import SHIPPED, Detector
 from .params import RTSortParams
 
 if TYPE_CHECKING:
-    from .published import PublishedDetector
+    from .paper.detector import PublishedDetector
 
 AnyDetector: TypeAlias = "Detector | PublishedDetector"
 
@@ -18,7 +18,7 @@ AnyDetector: TypeAlias = "Detector | PublishedDetector"
 def restore_detector(description: dict[str, Any], weights: Arrays) -> AnyDetector:
     if "window" not in description:
         return Detector(weights, description["stringent_threshold"], description["loose_threshold"])
-    from .published import PublishedDetector  # only the authors' networks need torch
+    from .paper.detector import PublishedDetector
 
     return PublishedDetector(weights, **description)
 
@@ -32,7 +32,7 @@ def load_detector(params: RTSortParams, rate_hz: float) -> AnyDetector:
         )
     detector: AnyDetector
     if (folder / "state_dict.pt").exists() or (folder / "init_dict.json").exists():
-        from .published import load_published
+        from .paper.detector import load_published
 
         detector = load_published(folder)
         detector.check_rate(rate_hz)

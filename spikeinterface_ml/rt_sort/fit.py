@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.interpolation import parabola_peak
 from ..core.jobs import Job
-from ..core.source import Source, Span
-from ..core.templates.cluster import Frame
-from ..core.templates.evidence import Events, Sample, span_samples
-from ..core.templates.learn import Learnt, learn_templates
-from ..core.whitening import Whitening
+from ..signal.interpolation import parabola_peak
+from ..signal.source import Source, Span
+from ..signal.whitening import Whitening
+from ..templates.cluster import Frame
+from ..templates.evidence import Events, Sample, span_samples
+from ..templates.learn import Learnt, learn_templates
 from .assignment import reassign
 from .detections import Detections, RunningBaseline
 from .detector import BAND_HZ, step_samples

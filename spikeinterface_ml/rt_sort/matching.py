@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.templates.bank import BACKGROUND, Packed, Rules, Window
-from ..core.templates.fitting import IS_GOOD, ROW, SAMPLE
-from ..core.templates.matcher import Matcher, make_rules, once_per_unit
-from ..core.whitening import Whitening
+from ..signal.whitening import Whitening
+from ..templates.bank import BACKGROUND, Packed, Rules, Window
+from ..templates.fitting import IS_GOOD, ROW, SAMPLE
+from ..templates.matcher import Matcher, make_rules, once_per_unit
 from .assignment import Profiles, candidates, without_repeats
 from .detections import RunningBaseline
 from .detector import DELAY_STEPS, step_samples

@@ -7,15 +7,15 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from ..core.errors import InputError
-from ..core.filters import CausalFilter
-from ..core.geometry import read_layout
 from ..core.jobs import Job
-from ..core.model import Fitted, Found, Model
-from ..core.source import Source, Span
 from ..core.storage import Arrays, expect, nest, unnest
-from ..core.templates.bank import Bank, Packed
-from ..core.templates.matcher import prepare
-from ..core.whitening import Whitening, fit_whitening
+from ..signal.filters import CausalFilter
+from ..signal.geometry import read_layout
+from ..signal.model import Fitted, Found, Model
+from ..signal.source import Source, Span
+from ..signal.whitening import Whitening, fit_whitening
+from ..templates.bank import Bank, Packed
+from ..templates.matcher import prepare
 from .assignment import Profiles
 from .detections import Finder
 from .detector import BAND_HZ, Detector

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.calibration import Calibration
-from ..core.interpolation import parabola_peak
 from ..core.storage import expect
-from ..core.templates.bank import Window
-from ..core.templates.learn import Learnt
+from ..signal.calibration import Calibration
+from ..signal.interpolation import parabola_peak
+from ..templates.bank import Window
+from ..templates.learn import Learnt
 from .sequences import Sequence
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.geometry import Layout
+from ..signal.geometry import Layout
 from .detections import Detections, Finder
 from .params import RTSortParams
 from .splitting import Branch

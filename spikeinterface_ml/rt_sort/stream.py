@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.filters import CausalFilter, as_floats
+from ..signal.filters import CausalFilter, as_floats
 from .detector import step_samples
 from .matching import HOP_STEPS, Recent, Scored, SequenceAssigner, TemplateAssigner
 

@@ -63,7 +63,7 @@ class _Sorter(BaseSorter):
     def set_params_to_folder(
         cls, recording: BaseRecording, output_folder: Any, new_params: dict[str, Any], verbose: bool
     ) -> dict[str, Any]:
-        from ..core.periods import blind_periods
+        from ..signal.periods import blind_periods
 
         folder = Path(output_folder)
         try:

@@ -31,7 +31,7 @@ from spikeinterface_ml.cusp.bands import analytic_bands
 from spikeinterface_ml.cusp.embedding import embed
 from spikeinterface_ml.cusp.network import SHIPPED
 from spikeinterface_ml.cusp.network_files import load_network
-from spikeinterface_ml.cusp.paper_network import PaperNetwork, block_channels
+from spikeinterface_ml.cusp.paper.network import PaperNetwork, block_channels
 
 PUBLISHED = DATA / "published_models"
 
@@ -104,7 +104,7 @@ def test_no_code_runs_from_a_checkpoint(name, tmp_path):
 @pytest.mark.parametrize("name", ["CUSP_pretrained_model_20ms.pth", "rt_sort_mea/state_dict.pt"])
 def test_damaged_checkpoints_are_refused_or_unharmed(name, tmp_path):
     from spikeinterface_ml.core.networks import weights_of
-    from spikeinterface_ml.rt_sort.published import load_published
+    from spikeinterface_ml.rt_sort.paper.detector import load_published
 
     (tmp_path / "init_dict.json").write_bytes((PUBLISHED / "rt_sort_mea" / "init_dict.json").read_bytes())
     original, rng, path = (PUBLISHED / name).read_bytes(), np.random.default_rng(0), tmp_path / name.split("/")[-1]

@@ -24,10 +24,10 @@ from spikeinterface_ml.core.networks import set_weights
 from spikeinterface_ml.rt_sort.assignment import without_repeats
 from spikeinterface_ml.rt_sort.detector import SHIPPED, step_samples
 from spikeinterface_ml.rt_sort.detector_files import load_detector
-from spikeinterface_ml.rt_sort.detector_network import DetectorNetwork
 from spikeinterface_ml.rt_sort.mixtures import best_mixture
+from spikeinterface_ml.rt_sort.paper.detector import load_published
 from spikeinterface_ml.rt_sort.params import RTSortParams
-from spikeinterface_ml.rt_sort.published import load_published
+from spikeinterface_ml.rt_sort.training.network import DetectorNetwork
 from spikeinterface_ml.simulation.shapes import add_train, spike_shape
 from spikeinterface_ml.simulation.tissue import renewal_times
 

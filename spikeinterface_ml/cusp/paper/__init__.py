@@ -1,0 +1,1 @@
+"""What only ``preset="paper"`` and the authors' networks need."""

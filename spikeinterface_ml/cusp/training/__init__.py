@@ -1,0 +1,1 @@
+"""Training the network: its examples, its recipes and the loop."""

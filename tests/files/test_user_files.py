@@ -1,0 +1,110 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT
+from hypothesis import given
+from hypothesis import strategies as st
+
+from spikeinterface_ml import InputError
+from spikeinterface_ml._methods import params_type
+from spikeinterface_ml.cusp.training import loop as cusp_training
+from spikeinterface_ml.files.tables import read_table, write_table
+from spikeinterface_ml.files.text import read_config
+from spikeinterface_ml.rt_sort.training import train as detector_training
+from spikeinterface_ml.signal.periods import TIME_COLUMN
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        b"1.5\n2.25\n",
+        b"\xef\xbb\xbftime_s\r\n1.5\r\n2.25\r\n\r\n",
+        "Time (s)\tnote\r\n1.5\tcafé\r\n2.25\t\r\n".encode("utf-16"),
+        b"sep=;\ntime_s;note\n1,5;a\n2,25;b\n;\n",
+        b'Stimuli of day 3,\n,\n"note","time_s"\n"a, b","1.5"\nc, 2.25E+00\n',
+        b'time_s,note\n1.5,"two\nlines"\n2.25,\n',
+        b"# a comment\rtime_s\r1.5\r2.25",
+    ],
+)
+def test_tables_as_spreadsheets_save_them(data, tmp_path):
+    (tmp_path / "times.csv").write_bytes(data)
+    assert read_table(tmp_path / "times.csv", TIME_COLUMN)["time_s"].tolist() == [1.5, 2.25]
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (b"time_s\n1,5\n", "line 2.*a point, not a comma"),
+        (b"1,5\n2,25\n", "line 1.*a point, not a comma"),
+        (b"time_ms\n1500\n", "needs a header with time_s"),
+        (b"time_s,note\n1.5,caf\xe9\n", "line 2.*UTF-8"),
+        (b"time_s\n1.5 s\n", "line 2.*not a plain number"),
+        (b"time_s,time\n1,2\n", "two columns"),
+        (b"", "empty"),
+        (b"time_s\n", "no rows"),
+        (b"time_s\n#DIV/0!\n2\n", "line 2.*not a plain number"),
+        (b"unit,time_s\na,1\nTotal,1\n", "line 3 is a total"),
+        (b'time_s,note\n1,"a\n2,b\n', "never closed"),
+    ],
+)
+def test_ambiguous_tables_are_refused(data, message, tmp_path):
+    (tmp_path / "times.csv").write_bytes(data)
+    with pytest.raises(InputError, match=message):
+        read_table(tmp_path / "times.csv", TIME_COLUMN)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    ("name", "text"), [("a.yaml", "seed:\t3\r\n"), ("a.json", '{"seed": 3}'), ("a.toml", "seed = 3\r\n")]
+)
+def test_configs_from_windows(name, text, encoding, tmp_path):
+    (tmp_path / name).write_bytes(text.encode(encoding))
+    assert read_config(tmp_path / name) == {"seed": 3}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("seed: 1\nseed: 2", "given twice"),
+        ("a: &x [1]\nb: *x", "aliases"),
+        ("a: " + "[" * 100 + "]" * 100, "nested"),
+        ("a: !!python/object/apply:os.getcwd []", "not a valid config"),
+        ("seed=3", "names and values"),
+    ],
+)
+def test_bad_configs_are_refused(text, message, tmp_path):
+    (tmp_path / "a.yaml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_config(tmp_path / "a.yaml")
+
+
+@given(st.text(alphabet='time_s01.,;:-e"\t\n #[]{}&*!', max_size=40))
+def test_any_text_is_read_or_refused(tmp_path, text):
+    (path := tmp_path / "file.yaml").write_text(text)
+    for read, kind in ((read_config, dict), (lambda path: read_table(path, TIME_COLUMN)["time_s"], np.ndarray)):
+        try:
+            assert isinstance(read(path), kind)
+        except InputError as error:
+            assert "file.yaml" in str(error)
+
+
+def test_formulas_stay_text(tmp_path):
+    write_table(pd.DataFrame({"name": ["=1+1", "@x", "plain"], "value": [-1, 2, 3]}), tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text().split() == ["name,value", "'=1+1,-1", "'@x,2", "plain,3"]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.name)
+def test_shipped_configs_are_valid(path):
+    recipes = {"train_rt_sort": detector_training.SHIPPED_RECIPE, "train_cusp": cusp_training.SHIPPED_RECIPE}
+    values = read_config(path)
+    if path.stem in recipes:
+        assert type(recipes[path.stem]).checked(values) == recipes[path.stem]
+    else:
+        sorter = next(name for name in ("pseudosorter", "rt_sort", "cusp") if path.name.startswith(name))
+        assert values.items() <= params_type(sorter).resolve(values).model_dump().items()
+
+
+def test_the_paper_preset_also_works_on_a_copy_of_the_defaults():
+    params = params_type("pseudosorter")
+    resolved = params.resolve({**params().model_dump(mode="json"), "preset": "paper", "detect_threshold": 6})
+    assert (resolved.hidden_sizes, resolved.detect_threshold) == ([500, 500, 2000], 6)

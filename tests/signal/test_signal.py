@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+import scipy.signal
+import spikeinterface.core as si
+from helpers import like, probe_at, scene
+from hypothesis import given
+from hypothesis import strategies as st
+from probeinterface import ProbeGroup
+
+from spikeinterface_ml import InputError
+from spikeinterface_ml.core.spike_trains import count_pairs, match_events
+from spikeinterface_ml.signal.filters import MISSING, STUCK, CausalFilter
+from spikeinterface_ml.signal.geometry import attach_probe, read_layout
+from spikeinterface_ml.signal.interpolation import delayed
+from spikeinterface_ml.signal.source import Span
+from spikeinterface_ml.signal.waveforms import open_source
+from spikeinterface_ml.signal.whitening import fit_whitening
+from spikeinterface_ml.templates.split import deepest_valley
+
+
+def new_filter(channels, band_hz=(300, 6000)):
+    return CausalFilter(30_000, band_hz, np.ones(channels), np.full(channels, 30))
+
+
+@pytest.mark.parametrize("channels", [1, 16, 21])
+@pytest.mark.parametrize("band_hz", [(300, 6000), (1, np.inf)])
+def test_filter_equals_scipys_butterworth(channels, band_hz):
+    traces = np.random.default_rng(0).normal(size=(20_000, channels)).astype("float32")
+    expected = scipy.signal.sosfilt(
+        scipy.signal.butter(2, band_hz[0], "high", fs=30_000, output="sos"), traces - traces[0], axis=0
+    )
+    if np.isfinite(band_hz[1]):
+        expected = scipy.signal.sosfilt(scipy.signal.butter(2, band_hz[1], fs=30_000, output="sos"), expected, axis=0)
+    np.testing.assert_allclose(new_filter(channels, band_hz)(traces)[0], expected, atol=2e-4)
+
+
+@given(cuts=st.lists(st.integers(0, 600), max_size=6), dtype=st.sampled_from(["float32", "float64"]))
+def test_filter_does_not_depend_on_the_cuts(cuts, dtype):
+    traces = np.random.default_rng(0).normal(size=(600, 19)).astype(dtype)
+    traces[:3, 1], traces[100:103, 2], traces[200:400, 17], traces[500, 3] = np.nan, np.inf, 5.0, 1e35
+    whole, flags = new_filter(19)(traces)
+    run = new_filter(19)
+    np.testing.assert_array_equal(np.concatenate([run(part)[0] for part in np.split(traces, sorted(cuts))]), whole)
+    assert np.abs(whole).max() < 10 and flags[101, 2] == flags[500, 3] == MISSING and flags[300, 17] == STUCK
+    assert not flags[:, 0].any()
+
+
+def test_whitened_noise_has_unit_variance_along_a_spike_and_no_correlation():
+    rng = np.random.default_rng(0)
+    coloured = scipy.signal.lfilter([1], [1, -0.7], rng.normal(size=(200_000, 4)) @ (np.eye(4) + 0.3), axis=0)
+    recording = like(scene("rt_sort")[0], coloured, np.c_[np.zeros(4), np.arange(4) * 20.0])
+    calibration, source = open_source(recording)
+    whitening = fit_whitening(source, calibration.band_hz, calibration.layout, 100)
+    white = whitening.start()(source.filtered(Span(0, 0, 200_000), 0, calibration.band_hz).traces)[:, :200_000]
+    shape = np.diff(scipy.signal.windows.gaussian(25, 2.5))
+    assert np.convolve(white[0], shape / np.linalg.norm(shape)).var() == pytest.approx(1, abs=0.15)
+    assert np.abs(np.corrcoef(white) - np.eye(4)).max() < 0.08
+
+
+def test_delay_between_samples():
+    time = np.arange(60.0)
+    np.testing.assert_allclose(
+        delayed(np.exp(-(((time - 25) / 4) ** 2)), 3.3), np.exp(-(((time - 28.3) / 4) ** 2)), atol=0.01
+    )
+
+
+times = st.lists(st.integers(0, 200), max_size=30).map(lambda values: np.array(sorted(values), int))
+
+
+@given(times, times, st.integers(0, 9))
+def test_coincidences_against_brute_force(first, second, reach):
+    lags = second - first[:, None]
+    assert count_pairs(first, second, -reach, reach) == ((lags >= -reach) & (lags < reach)).sum()
+    rows, columns = match_events(first, second, reach)
+    assert len(set(columns)) == len(columns) and (np.abs(lags[rows, columns]) <= reach).all()
+    assert (np.abs(np.delete(np.delete(lags, rows, 0), columns, 1)) > reach).all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_valley_is_found_between_two_modes_only(seed):
+    rng = np.random.default_rng(seed)
+    score, place = deepest_valley(np.r_[rng.normal(0, 1, 500), rng.normal(5, 1, 300)])
+    assert score > 5 and 1.5 < place < 3.5
+    assert deepest_valley(rng.gamma(3, 2, 2000))[0] < 3.6
+
+
+def test_probes_with_the_same_coordinates_are_not_neighbours():
+    group = ProbeGroup()
+    for _ in range(2):
+        group.add_probe(probe_at(np.array([[0.0, 0], [0, 20]])).copy())
+    recording = si.NumpyRecording([np.zeros((10, 4))], 30_000.0)
+    assert read_layout(attach_probe(recording, group)).neighbours(50, 8).tolist() == [[0, 1], [1, 0], [2, 3], [3, 2]]
+    with pytest.raises(InputError, match="wired to distinct channels"):
+        attach_probe(recording, probe_at(np.arange(10.0).reshape(5, 2)))
