@@ -14,12 +14,12 @@ import scipy.signal
 from measure import print_row
 from scipy.special import expit
 
-from spikeinterface_ml.rt_sort.detector import step_samples
 from spikeinterface_ml.rt_sort.detector_files import load_detector
+from spikeinterface_ml.rt_sort.detector_shape import step_samples
 from spikeinterface_ml.rt_sort.paper.detector import load_published
 from spikeinterface_ml.rt_sort.params import RTSortParams
 from spikeinterface_ml.rt_sort.training.examples import as_examples
-from spikeinterface_ml.rt_sort.training.train import detection_scores
+from spikeinterface_ml.rt_sort.training.thresholds import ScoreTrace, detection_scores
 from spikeinterface_ml.simulation.noise import background
 from spikeinterface_ml.simulation.shapes import PEAK, add_train, log_uniform, spike_shape
 from spikeinterface_ml.simulation.tissue import renewal_times
@@ -53,7 +53,7 @@ def scores_at(
     """Each detector's (samples, electrodes) scores, and its threshold."""
     ours, filtered = load_detector(RTSortParams(), rate_hz), as_examples(raw, peaks, rate_hz).traces.T.copy()
     assert len(filtered) % step_samples(rate_hz) == 0
-    run = ours.start(rate_hz, np.ones(ELECTRODES), "cpu")
+    run = ours.start(rate_hz, gains=np.ones(ELECTRODES), device="cpu")
     band = scipy.signal.sosfiltfilt(scipy.signal.butter(2, (300, 3000), "band", fs=rate_hz, output="sos"), raw, axis=0)
     traces = {
         "Shipped": (expit(run(filtered, raw)[run.delay :, :ELECTRODES]), ours.stringent_threshold),
@@ -62,7 +62,7 @@ def scores_at(
     for theirs in authors:
         if 100 * theirs.window == rate_hz:
             iqr = np.median(np.diff(np.percentile(raw[: round(0.05 * rate_hz)], [25, 75], axis=0), axis=0))
-            run = theirs.start(rate_hz, np.full(ELECTRODES, 1 / iqr), "cpu")
+            run = theirs.start(rate_hz, gains=np.full(ELECTRODES, 1 / iqr), device="cpu")
             traces["Authors'"] = expit(run(filtered, raw)[run.delay :]), theirs.stringent_threshold
     return traces
 
@@ -74,6 +74,5 @@ if __name__ == "__main__":
     for rate_hz in (20_000, 30_000):
         raw, peaks = electrodes(rate_hz, real)
         for name, (scores, threshold) in scores_at(rate_hz, raw, peaks, authors).items():
-            print_row(
-                rate_hz, name, *detection_scores(list(scores.T), peaks, [rate_hz] * ELECTRODES, threshold).values()
-            )
+            traces = [ScoreTrace(trace, true, rate_hz) for trace, true in zip(scores.T, peaks)]
+            print_row(rate_hz, name, *detection_scores(traces, threshold).values())

@@ -52,7 +52,7 @@ def run(folder: Path, sorter: str, params: dict[str, Any] | None = None, **shape
 def scores(truth: si.BaseSorting, sorting: si.BaseSorting) -> dict[str, float]:
     """Accuracy at 0.4 ms or, for complex spikes, F1 at 5 ms; with the precision of the units that were found."""
     from spikeinterface_ml.analysis import complex_spike_scores
-    from spikeinterface_ml.cli.compare import accuracy_table
+    from spikeinterface_ml.analysis.sorter_scores import accuracy_table
 
     if truth.get_property("kind") is None:
         table = accuracy_table(truth, sorting).rename(columns={"accuracy": "score"})

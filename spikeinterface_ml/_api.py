@@ -27,9 +27,10 @@ def fit(sorter_name: str, recording: BaseRecording, **params: Any) -> Any:
     model
         With ``sort(recording)``, ``save(folder)`` and, for RT-Sort, ``stream()``.
     """
-    settings, method = params_type(sorter_name).resolve(params), model_type(sorter_name)
+    settings = params_type(sorter_name).resolve(params)
+    method = model_type(sorter_name)
     method._check(recording, settings)
-    model, _ = method._fit(recording, settings, blind_periods(recording, settings), Job(settings))
+    model, _ = method._fit(recording, settings, blind=blind_periods(recording, settings), job=Job(settings))
     model._forget_recording()
     return model
 

@@ -10,16 +10,18 @@ _PREFIXES = {"pseudosorter": "PseudoSorter", "rt_sort": "RTSort", "cusp": "CUSP"
 NAMES = tuple(_PREFIXES)
 
 
-def _member(name: str, module: str) -> Any:
+def _method_class(name: str, part: str) -> Any:
+    """For "rt_sort" and "model", the class RTSortModel of rt_sort/model.py."""
     if name not in _PREFIXES:
         nearest = difflib.get_close_matches(str(name).lower(), NAMES, n=1, cutoff=0)[0]
         raise InputError(f"Unknown sorter {name!r}. Did you mean {nearest!r}? The choices are {', '.join(NAMES)}.")
-    return getattr(importlib.import_module(f"{__package__}.{name}.{module}"), _PREFIXES[name] + module.title())
+    module = importlib.import_module(f"{__package__}.{name}.{part}")
+    return getattr(module, _PREFIXES[name] + part.title())
 
 
 def params_type(name: str) -> Any:
-    return _member(name, "params")
+    return _method_class(name, "params")
 
 
 def model_type(name: str) -> Any:
-    return _member(name, "model")
+    return _method_class(name, "model")

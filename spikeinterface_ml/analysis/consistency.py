@@ -1,16 +1,26 @@
 """Comparing two sorters without ground truth."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from spikeinterface.comparison.comparisontools import make_match_count_matrix
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.spike_trains import match_events, timeline_trains
-from ..signal.waveforms import check_same_clock, sample_snippets
-from .units import measure_units
+from ..signal.checks import check_same_clock
+from ..signal.source import Source
+from ..signal.waveforms import sample_snippets
+from .measured import MeasuredUnits, measure_units
 
-_MIN_SPIKES, _MOST_SPIKES = 10, 200
-_LOOSE_SIZE, _MAX_INTERVAL_FRAMES = 3.0, 7
+# From the RT-Sort paper.
+_MIN_SPIKES = 10
+_TOLERANCE_S = 0.4e-3
+_PROPAGATION_MS = 0.5
+_MAX_INTERVAL_FRAMES = 7
+# Ours.
+_MAX_SPIKES = 200
+_LOOSE_SIZE = 3.0  # times the noise, in place of the detector's loose threshold
 _DIFFERENCE_COLUMNS = (
     "first_unit_id",
     "second_unit_id",
@@ -28,33 +38,73 @@ def overlap_scores(first: BaseSorting, second: BaseSorting, *, tolerance_ms: flo
     Precision and recall take `first` as the truth. A unit that shares nothing has no ``second_unit_id``.
     """
     check_same_clock(first, second)
-    counts, other_counts = (np.array([len(train) for train in timeline_trains(own)], int) for own in (first, second))
-    shared = np.zeros((len(counts), len(other_counts) + 1), int)  # the last column stands for no match
-    if counts.sum() and other_counts.sum():
-        shared[:, :-1] = make_match_count_matrix(
-            first, second, int(tolerance_ms * first.sampling_frequency / 1000), ensure_symmetry=True
-        )
-    other_counts = np.append(other_counts, 0)
-    overlaps, rows = shared / (counts[:, None] + other_counts - shared).clip(1), np.arange(len(counts))
+    counts = np.array([len(train) for train in timeline_trains(first)], int)
+    # The last column stands for no match.
+    second_ids = np.array([*second.unit_ids.tolist(), None], object)
+    second_counts = np.array([len(train) for train in timeline_trains(second)] + [0], int)
+    shared = np.zeros((len(counts), len(second_counts)), int)
+    if counts.sum() and second_counts.sum():
+        tolerance = int(tolerance_ms * first.sampling_frequency / 1000)
+        shared[:, :-1] = make_match_count_matrix(first, second, tolerance, ensure_symmetry=True)
+    overlaps = shared / (counts[:, None] + second_counts - shared).clip(1)
     best = np.where(shared.any(axis=1), overlaps.argmax(axis=1), -1)
+    rows = np.arange(len(counts))
     return pd.DataFrame(
         {
             "first_unit_id": first.unit_ids,
-            "second_unit_id": np.array([*second.unit_ids.tolist(), None], object)[best],
+            "second_unit_id": second_ids[best],
             "shared_spikes": shared[rows, best],
             "overlap": overlaps[rows, best],
-            "precision": shared[rows, best] / other_counts[best].clip(1),
+            "precision": shared[rows, best] / second_counts[best].clip(1),
             "recall": shared[rows, best] / counts.clip(1),
         }
     )
 
 
-def _spread(snippets: np.ndarray, reach: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each spike's intervals and amplitudes on the electrodes after the first, which is the root. Peaks point up."""
-    middle, rows = snippets.shape[1] // 2, np.arange(len(snippets))[:, None]
-    roots = middle - reach + snippets[:, middle - reach : middle + reach + 1, 0].argmax(axis=1)
-    windows = snippets[rows, roots[:, None] + np.arange(-reach, reach + 1), 1:]
-    return windows.argmax(axis=1) - reach, windows.max(axis=1)
+class _Spread(NamedTuple):
+    """(spikes, electrodes), without the root."""
+
+    intervals: np.ndarray
+    amplitudes: np.ndarray
+
+    def interval_difference(self, usual: "_Spread") -> float:
+        return np.abs(self.intervals - usual.intervals.mean(axis=0)).clip(max=_MAX_INTERVAL_FRAMES).mean()
+
+    def amplitude_difference(self, usual: "_Spread") -> float:
+        return 100 * np.abs(self.amplitudes / usual.amplitudes.mean(axis=0) - 1).mean()
+
+
+def _measure_spread(source: Source, times: np.ndarray, *, sign: float) -> _Spread:
+    """The source's first channel is the root, and `sign` the direction of its peak."""
+    reach = source.samples(_PROPAGATION_MS)
+    snippets = sign * sample_snippets(source, times, most=_MAX_SPIKES, half=2 * reach)
+    root_peaks = reach + snippets[:, reach : 3 * reach + 1, 0].argmax(axis=1)
+    spikes = np.arange(len(snippets))[:, None]
+    windows = snippets[spikes, root_peaks[:, None] + np.arange(-reach, reach + 1), 1:]
+    return _Spread(intervals=windows.argmax(axis=1) - reach, amplitudes=windows.max(axis=1))
+
+
+def _differences(units: MeasuredUnits, unit: int, second_train: np.ndarray) -> dict[str, float] | None:
+    """None for a pair with too few spikes or electrodes."""
+    first_train = units.trains[unit]
+    first_hits, second_hits = match_events(first_train, second_train, int(_TOLERANCE_S * units.source.rate_hz))
+    groups = [first_train[first_hits], np.delete(first_train, first_hits), np.delete(second_train, second_hits)]
+    root = units.main_channels[unit]
+    is_loose = (units.averages.sizes[unit] >= _LOOSE_SIZE) & np.isfinite(units.calibration.layout.distances_um[root])
+    is_loose[root] = False
+    if min(map(len, groups)) < _MIN_SPIKES or not is_loose.any():
+        return None
+
+    source = units.source.select(np.r_[root, np.flatnonzero(is_loose)])
+    mean = units.averages.means[unit, :, root]
+    sign = np.sign(mean[np.abs(mean).argmax()])
+    shared, only_first, only_second = (_measure_spread(source, times, sign=sign) for times in groups)
+    return {
+        "interval_first": only_first.interval_difference(shared) - shared.interval_difference(shared),
+        "interval_second": only_second.interval_difference(shared) - shared.interval_difference(shared),
+        "amplitude_first": only_first.amplitude_difference(shared) - shared.amplitude_difference(shared),
+        "amplitude_second": only_second.amplitude_difference(shared) - shared.amplitude_difference(shared),
+    }
 
 
 def difference_scores(
@@ -67,34 +117,13 @@ def difference_scores(
     their filtered peaks, on the electrodes where the unit exceeds three times the noise.
     """
     check_same_clock(second, recording)
-    calibration, source, averages, mains = measure_units(first, recording)
-    trains, reach, rows = (timeline_trains(first), timeline_trains(second)), source.samples(0.5), []
-    for unit, pair in enumerate(overlap_scores(first, second).itertuples()):
-        if pair.overlap < max(min_overlap, 1e-9):
+    units = measure_units(first, recording)
+    second_trains = timeline_trains(second)
+    rows = []
+    for unit, pair in enumerate(overlap_scores(first, second).to_dict("records")):
+        if pair["overlap"] == 0 or pair["overlap"] < min_overlap:
             continue
-        own, other, root = trains[0][unit], trains[1][second.id_to_index(pair.second_unit_id)], mains[unit]
-        own_rows, other_rows = match_events(own, other, int(0.4e-3 * source.rate_hz))
-        groups = own[own_rows], np.delete(own, own_rows), np.delete(other, other_rows)
-        loose = np.flatnonzero(
-            (averages.sizes[unit] >= _LOOSE_SIZE) & np.isfinite(calibration.layout.distances_um[root])
-        )
-        if min(map(len, groups)) < _MIN_SPIKES or not len(loose := loose[loose != root]):
-            continue
-        around, mean = source.select(np.r_[root, loose]), averages.means[unit, :, root]
-        sign = np.sign(mean[np.abs(mean).argmax()])
-        spreads = [_spread(sign * sample_snippets(around, times, _MOST_SPIKES, 2 * reach), reach) for times in groups]
-        usual_intervals, usual_amplitudes = (values.mean(axis=0) for values in spreads[0])
-        intervals = np.array(
-            [np.abs(values - usual_intervals).clip(max=_MAX_INTERVAL_FRAMES).mean() for values, _ in spreads]
-        )
-        amplitudes = np.array([100 * np.abs(values / usual_amplitudes - 1).mean() for _, values in spreads])
-        rows.append(
-            (
-                pair.first_unit_id,
-                pair.second_unit_id,
-                pair.overlap,
-                *(intervals[1:] - intervals[0]),
-                *(amplitudes[1:] - amplitudes[0]),
-            )
-        )
+        differences = _differences(units, unit, second_trains[second.id_to_index(pair["second_unit_id"])])
+        if differences is not None:
+            rows.append(pair | differences)
     return pd.DataFrame(rows, columns=list(_DIFFERENCE_COLUMNS))

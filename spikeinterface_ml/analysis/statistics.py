@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,32 @@ from scipy import stats
 
 from ..core.errors import InputError
 
+_PERMUTATIONS_AT_A_TIME = 10_000
 
-def _values(values: Sequence[float], name: str, least: int) -> np.ndarray:
+
+def _values(values: Sequence[float], name: str, *, least: int) -> np.ndarray:
     array = np.asarray(values, float)
     if array.ndim != 1 or len(array) < least or not np.isfinite(array).all():
         raise InputError(f"{name} needs at least {least} values, one for each recording or unit, and no NaN.")
     return array
+
+
+def _t_test(first: np.ndarray, second: np.ndarray, alpha: float) -> dict[str, Any]:
+    normality_p = min(stats.shapiro(first).pvalue, stats.shapiro(second).pvalue)
+    tail = stats.f.cdf(first.var(ddof=1) / second.var(ddof=1), len(first) - 1, len(second) - 1)
+    variance_p = 2 * min(tail, 1 - tail)
+    equal_variances = variance_p >= alpha
+    result = stats.ttest_ind(first, second, equal_var=equal_variances)
+    return {
+        "mean_first": first.mean(),
+        "mean_second": second.mean(),
+        "normality_p": normality_p,
+        "normal": normality_p >= alpha,
+        "variance_p": variance_p,
+        "test": "Student" if equal_variances else "Welch",
+        "t": result.statistic,
+        "p": result.pvalue,
+    }
 
 
 def compare_conditions(changes: Mapping[str, Sequence[float]], *, alpha: float = 0.05) -> pd.DataFrame:
@@ -23,50 +44,22 @@ def compare_conditions(changes: Mapping[str, Sequence[float]], *, alpha: float =
     Student's test is used unless an F-test at `alpha` finds unequal variances; then Welch's is. ``normal`` tells
     whether both samples pass Shapiro-Wilk's test. The p-values are not corrected for the number of pairs.
     """
-    samples, rows = {name: _values(values, f"Condition {name!r}", 3) for name, values in changes.items()}, []
+    samples = {name: _values(values, f"Condition {name!r}", least=3) for name, values in changes.items()}
     if len(samples) < 2:
         raise InputError("Give at least two conditions.")
-    for (first, a), (second, b) in itertools.combinations(samples.items(), 2):
-        tail = stats.f.cdf(a.var(ddof=1) / b.var(ddof=1), len(a) - 1, len(b) - 1)
-        variance_p, normality_p = 2 * min(tail, 1 - tail), min(stats.shapiro(a).pvalue, stats.shapiro(b).pvalue)
-        result = stats.ttest_ind(a, b, equal_var=variance_p >= alpha)
-        test = "Student" if variance_p >= alpha else "Welch"
-        rows.append(
-            (
-                first,
-                second,
-                a.mean(),
-                b.mean(),
-                normality_p,
-                normality_p >= alpha,
-                variance_p,
-                test,
-                result.statistic,
-                result.pvalue,
-            )
-        )
-    return pd.DataFrame(
-        rows,
-        columns=[
-            "first",
-            "second",
-            "mean_first",
-            "mean_second",
-            "normality_p",
-            "normal",
-            "variance_p",
-            "test",
-            "t",
-            "p",
-        ],
-    )
+    rows = [
+        {"first": first, "second": second, **_t_test(samples[first], samples[second], alpha)}
+        for first, second in itertools.combinations(samples, 2)
+    ]
+    return pd.DataFrame(rows)
 
 
 def difference_test(scores: pd.DataFrame) -> pd.DataFrame:
     """One-sided paired t-tests on `difference_scores`: are the second sorter's own spikes less consistent?"""
     rows = []
     for measure in ("interval", "amplitude"):
-        first, second = (_values(scores[f"{measure}_{side}"], "The test", 2) for side in ("first", "second"))
+        first = _values(scores[f"{measure}_first"], "The test", least=2)
+        second = _values(scores[f"{measure}_second"], "The test", least=2)
         result = stats.ttest_rel(second, first, alternative="greater")
         rows.append((measure, len(first), first.mean(), second.mean(), result.statistic, result.pvalue))
     return pd.DataFrame(rows, columns=["measure", "pairs", "mean_first", "mean_second", "t", "p"])
@@ -76,12 +69,16 @@ def weighted_permutation_test(
     first: Sequence[float], second: Sequence[float], weights: Sequence[float], *, repeats: int = 100_000, seed: int = 0
 ) -> pd.DataFrame:
     """A two-sided test of paired scores, by flipping the signs of their weighted differences at random."""
-    a, b, w = _values(first, "first", 2), _values(second, "second", 2), _values(weights, "weights", 2)
-    if not len(a) == len(b) == len(w) or (w <= 0).any() or repeats < 1:
+    first_scores = _values(first, "first", least=2)
+    second_scores = _values(second, "second", least=2)
+    factors = _values(weights, "weights", least=2)
+    if not len(first_scores) == len(second_scores) == len(factors) or (factors <= 0).any() or repeats < 1:
         raise InputError("Give two scores and one positive weight for each recording, and at least one repeat.")
-    terms, rng = (a - b) * w / w.sum(), np.random.default_rng(seed)
-    sizes = np.diff(np.r_[0:repeats:10_000, repeats])
-    extreme = sum(
-        (np.abs(rng.choice([-1, 1], (size, len(terms))) @ terms) >= abs(terms.sum()) - 1e-12).sum() for size in sizes
-    )
-    return pd.DataFrame([{"recordings": len(terms), "difference": terms.sum(), "p": (extreme + 1) / (repeats + 1)}])
+    terms = (first_scores - second_scores) * factors / factors.sum()
+    difference = terms.sum()
+    rng = np.random.default_rng(seed)
+    as_extreme = 0
+    for done in range(0, repeats, _PERMUTATIONS_AT_A_TIME):
+        signs = rng.choice([-1, 1], (min(_PERMUTATIONS_AT_A_TIME, repeats - done), len(terms)))
+        as_extreme += (np.abs(signs @ terms) >= abs(difference) - 1e-12).sum()
+    return pd.DataFrame([{"recordings": len(terms), "difference": difference, "p": (as_extreme + 1) / (repeats + 1)}])

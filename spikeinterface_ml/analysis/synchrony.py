@@ -1,31 +1,65 @@
 """Synchrony as the mutual information of binned spike trains."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.errors import InputError
+from ..signal.checks import check_same_clock
 from ..signal.geometry import read_layout
-from ..signal.waveforms import check_same_clock
+from .measured import measure_units
 from .treatment import check_same_units, relative_change
-from .units import measure_units
+
+_BUSY_PERCENTILE = 75  # from the PseudoSorter paper
+_MIN_BINS = 4
+_DISTANCE_TOLERANCE = 1.001  # an electrode at exactly the neighbour distance counts, despite rounding
 
 
 def _mutual_information(counts: np.ndarray) -> np.ndarray:
     """Between all (trains, bins) rows, in bits. NaN for a train with itself, or with under two spikes."""
-    busy = (counts > np.percentile(counts, 75, axis=1, keepdims=True)).astype(float)
-    table = np.array([[first @ second.T for second in (1 - busy, busy)] for first in (1 - busy, busy)]).clip(1)
+    is_busy = (counts > np.percentile(counts, _BUSY_PERCENTILE, axis=1, keepdims=True)).astype(float)
+    states = (1 - is_busy, is_busy)
+    table = np.array([[first @ second.T for second in states] for first in states]).clip(1)  # (2, 2, trains, trains)
     joint = table / table.sum(axis=(0, 1))
-    bits = (joint * np.log2(joint / joint.sum(axis=0, keepdims=True) / joint.sum(axis=1, keepdims=True))).sum(
-        axis=(0, 1)
-    )
-    active = counts.sum(axis=1) >= 2
-    return np.where(np.triu(np.outer(active, active), 1), bits, np.nan)
+    over_independent = joint / joint.sum(axis=0, keepdims=True) / joint.sum(axis=1, keepdims=True)
+    bits = (joint * np.log2(over_independent)).sum(axis=(0, 1))
+    is_active = counts.sum(axis=1) >= 2
+    return np.where(np.triu(np.outer(is_active, is_active), 1), bits, np.nan)
 
 
-def _mean(values: np.ndarray) -> tuple[float, int]:
-    values = values[np.isfinite(values)]
-    return float(values.mean()) if len(values) else np.nan, len(values)
+class _Mean(NamedTuple):
+    bits: float
+    pairs: int
+
+    @staticmethod
+    def of(values: np.ndarray) -> "_Mean":
+        values = values[np.isfinite(values)]
+        return _Mean(bits=float(values.mean()) if len(values) else np.nan, pairs=len(values))
+
+
+def _binned_counts(sorting: BaseSorting, recording: BaseRecording, bin_ms: float) -> np.ndarray:
+    """(units, bins) over the whole bins of all segments."""
+    size = round(bin_ms * recording.sampling_frequency / 1000)
+    bins = [recording.get_num_samples(segment) // max(size, 1) for segment in range(recording.get_num_segments())]
+    if size < 1 or sum(bins) < _MIN_BINS:
+        raise InputError(f"bin_ms={bin_ms} must be at least a sample, and leave four whole bins. Choose another.")
+    spikes = sorting.to_spike_vector()
+    spikes = spikes[spikes["sample_index"] // size < np.array(bins)[spikes["segment_index"]]]
+    spike_bins = np.cumsum([0, *bins])[spikes["segment_index"]] + spikes["sample_index"] // size
+    counts = np.zeros((sorting.get_num_units(), sum(bins)))
+    np.add.at(counts, (spikes["unit_index"], spike_bins), 1)
+    return counts
+
+
+def _main_channels(sorting: BaseSorting, recording: BaseRecording) -> np.ndarray:
+    """As indices into the recording's channels."""
+    stated = sorting.get_property("main_channel_id")
+    if stated is None:
+        units = measure_units(sorting, recording)
+        return units.source.channels[units.main_channels]
+    return recording.ids_to_indices(stated) if len(stated) else np.empty(0, int)
 
 
 def synchrony(
@@ -37,33 +71,16 @@ def synchrony(
     with its units pooled. "local" is over pairs of units on one electrode, and then over electrodes.
     """
     check_same_clock(sorting, recording)
-    size = round(bin_ms * recording.sampling_frequency / 1000)
-    bins = [recording.get_num_samples(segment) // max(size, 1) for segment in range(recording.get_num_segments())]
-    if size < 1 or sum(bins) < 4:
-        raise InputError(f"bin_ms={bin_ms} must be at least a sample, and leave four whole bins. Choose another.")
-    counts, spikes = np.zeros((sorting.get_num_units(), sum(bins))), sorting.to_spike_vector()
-    spikes = spikes[spikes["sample_index"] // size < np.array(bins)[spikes["segment_index"]]]
-    np.add.at(
-        counts,
-        (spikes["unit_index"], np.cumsum([0, *bins])[spikes["segment_index"]] + spikes["sample_index"] // size),
-        1,
-    )
-    if (stated := sorting.get_property("main_channel_id")) is not None:
-        channels = recording.ids_to_indices(stated) if len(stated) else np.empty(0, int)
-    else:
-        _, source, _, mains = measure_units(sorting, recording)
-        channels = source.channels[mains]
+    counts = _binned_counts(sorting, recording, bin_ms)
+    channels = _main_channels(sorting, recording)
     electrodes = np.unique(channels)
     between = _mutual_information((electrodes[:, None] == channels) @ counts)
-    near = read_layout(recording).distances_um[np.ix_(electrodes, electrodes)] <= neighbour_um * 1.001
-    local = np.array([_mean(_mutual_information(counts[channels == electrode])) for electrode in electrodes]).reshape(
-        -1, 2
+    are_near = read_layout(recording).distances_um[np.ix_(electrodes, electrodes)] <= neighbour_um * _DISTANCE_TOLERANCE
+    within = [_Mean.of(_mutual_information(counts[channels == electrode])) for electrode in electrodes]
+    local = _Mean(
+        bits=_Mean.of(np.array([mean.bits for mean in within])).bits, pairs=sum(mean.pairs for mean in within)
     )
-    rows = [
-        ("global", *_mean(between)),
-        ("short_range", *_mean(between[near])),
-        ("local", _mean(local[:, 0])[0], int(local[:, 1].sum())),
-    ]
+    rows = [("global", *_Mean.of(between)), ("short_range", *_Mean.of(between[are_near])), ("local", *local)]
     return pd.DataFrame(rows, columns=["scale", "mutual_information_bits", "pairs"])
 
 
@@ -76,16 +93,13 @@ def synchrony_change(
 ) -> pd.DataFrame:
     """`synchrony` before and after, and its relative change at each scale."""
     check_same_units(sorting_before, sorting_after)
-    tables = (
-        synchrony(sorting_before, recording_before, **options),
-        synchrony(sorting_after, recording_after, **options),
-    )
-    before, after = (table["mutual_information_bits"] for table in tables)
-    return pd.DataFrame(
+    before = synchrony(sorting_before, recording_before, **options)
+    after = synchrony(sorting_after, recording_after, **options)
+    table = pd.DataFrame(
         {
-            "scale": tables[0]["scale"],
-            "before_bits": before,
-            "after_bits": after,
-            "change": relative_change(before, after),
+            "scale": before["scale"],
+            "before_bits": before["mutual_information_bits"],
+            "after_bits": after["mutual_information_bits"],
         }
     )
+    return table.assign(change=relative_change(table["before_bits"], table["after_bits"]))

@@ -10,9 +10,12 @@ from ..core.errors import InputError
 from ..core.jobs import Job
 from ..core.spike_trains import timeline_trains
 from ..signal.calibration import microvolts_per_unit
+from ..signal.checks import check_same_clock
 from ..signal.periods import blind_periods
-from ..signal.waveforms import check_same_clock
 from .units import refractory_violations, unit_table
+
+_SUBSTANTIAL_LOSS = -0.5  # from the PseudoSorter paper
+_BASELINE_COLUMNS = ["unit_id", "channel_id", "x_um", "y_um", "amplitude_uv", "snr", "fwhm_ms"]
 
 
 def relative_change(before: Any, after: Any) -> Any:
@@ -22,10 +25,29 @@ def relative_change(before: Any, after: Any) -> Any:
 
 
 def check_same_units(before: BaseSorting, after: BaseSorting) -> None:
-    channels = [sorting.get_property("main_channel_id") for sorting in (before, after)]
-    moved = channels[0] is not None and channels[1] is not None and not np.array_equal(*channels)
-    if not np.array_equal(before.unit_ids, after.unit_ids) or moved:
+    channels_before = before.get_property("main_channel_id")
+    channels_after = after.get_property("main_channel_id")
+    both_name_channels = channels_before is not None and channels_after is not None
+    have_moved = both_name_channels and not np.array_equal(channels_before, channels_after)
+    if have_moved or not np.array_equal(before.unit_ids, after.unit_ids):
         raise InputError("The two sortings have different units. Sort both with one model, as sort_before_after does.")
+
+
+def _can_be_pooled(before: BaseRecording, after: BaseRecording) -> bool:
+    return (
+        np.array_equal(before.channel_ids, after.channel_ids)
+        and before.sampling_frequency == after.sampling_frequency
+        and before.get_dtype() == after.get_dtype()
+        and np.array_equal(np.array(microvolts_per_unit(before)), np.array(microvolts_per_unit(after)))
+    )
+
+
+def _of_segments(sorting: BaseSorting, *, start: int, count: int) -> NumpySorting:
+    spikes = np.concatenate(sorting.to_spike_vector(concatenated=False)[start : start + count])
+    spikes["segment_index"] -= start
+    part = NumpySorting(spikes, sorting.sampling_frequency, sorting.unit_ids, count)
+    sorting.copy_metadata(part)
+    return part
 
 
 def sort_before_after(before: BaseRecording, after: BaseRecording, **params: Any) -> tuple[NumpySorting, NumpySorting]:
@@ -36,20 +58,18 @@ def sort_before_after(before: BaseRecording, after: BaseRecording, **params: Any
     from ..pseudosorter.model import PseudoSorterModel
     from ..pseudosorter.params import PseudoSorterParams
 
-    same_gains = np.array_equal(*(np.nan_to_num(np.array(microvolts_per_unit(own), float)) for own in (before, after)))
-    same_type = before.get_dtype() == after.get_dtype() and before.sampling_frequency == after.sampling_frequency
-    if not (np.array_equal(before.channel_ids, after.channel_ids) and same_type and same_gains):
+    if not _can_be_pooled(before, after):
         raise InputError("The recordings differ in channels, rate, data type or gain. Convert one to match the other.")
-    pooled, settings = append_recordings([before, after]), PseudoSorterParams.resolve(params)
+    pooled = append_recordings([before, after])
+    settings = PseudoSorterParams.resolve(params)
     PseudoSorterModel._check(pooled, settings)
-    model, source = PseudoSorterModel._fit(pooled, settings, blind_periods(pooled, settings), job := Job(settings))
-    sorting, spikes, first = model._sort(source, settings, job), [], before.get_num_segments()
-    for start, count in ((0, first), (first, after.get_num_segments())):
-        own = np.concatenate(sorting.to_spike_vector(concatenated=False)[start : start + count])
-        own["segment_index"] -= start
-        spikes.append(NumpySorting(own, sorting.sampling_frequency, sorting.unit_ids, count))
-        sorting.copy_metadata(spikes[-1])
-    return spikes[0], spikes[1]
+    job = Job(settings)
+    model, source = PseudoSorterModel._fit(pooled, settings, blind=blind_periods(pooled, settings), job=job)
+    sorting = model._sort(source, settings, job)
+    return (
+        _of_segments(sorting, start=0, count=before.get_num_segments()),
+        _of_segments(sorting, start=before.get_num_segments(), count=after.get_num_segments()),
+    )
 
 
 def _rates_hz(sorting: BaseSorting, recording: BaseRecording) -> np.ndarray:
@@ -72,20 +92,20 @@ def treatment_effects(
     ``substantial_loss`` is a fall of more than half.
     """
     check_same_units(sorting_before, sorting_after)
-    table = unit_table(sorting_before, recording_before)[
-        ["unit_id", "channel_id", "x_um", "y_um", "amplitude_uv", "snr", "fwhm_ms"]
-    ]
-    before, after = _rates_hz(sorting_before, recording_before), _rates_hz(sorting_after, recording_after)
-    violations = sum(
-        refractory_violations(own, refractory_ms=refractory_ms)["violations"] for own in (sorting_before, sorting_after)
-    )
-    spikes = before * recording_before.get_total_duration() + after * recording_after.get_total_duration()
-    change, violation_rate = relative_change(before, after), violations / spikes.clip(1)
+    table = unit_table(sorting_before, recording_before)[_BASELINE_COLUMNS]
+    before_hz = _rates_hz(sorting_before, recording_before)
+    after_hz = _rates_hz(sorting_after, recording_after)
+    change = relative_change(before_hz, after_hz)
+
+    violations = refractory_violations(sorting_before, refractory_ms=refractory_ms)["violations"]
+    violations += refractory_violations(sorting_after, refractory_ms=refractory_ms)["violations"]
+    spikes = before_hz * recording_before.get_total_duration() + after_hz * recording_after.get_total_duration()
+    violation_rate = violations / spikes.clip(1)
     return table.assign(
-        rate_before_hz=before,
-        rate_after_hz=after,
+        rate_before_hz=before_hz,
+        rate_after_hz=after_hz,
         rate_change=change,
-        substantial_loss=change < -0.5,
+        substantial_loss=change < _SUBSTANTIAL_LOSS,
         violation_rate=violation_rate,
         passes_refractory=violation_rate < max_violation_rate,
     )
@@ -98,7 +118,7 @@ def culture_rate_change(
     recording_after: BaseRecording,
 ) -> pd.DataFrame:
     """One row: the rate of all sorted spikes before and after, and its relative change."""
-    before, after = _rates_hz(sorting_before, recording_before).sum(), _rates_hz(sorting_after, recording_after).sum()
-    return pd.DataFrame(
-        [{"rate_before_hz": before, "rate_after_hz": after, "rate_change": float(relative_change(before, after))}]
-    )
+    before_hz = _rates_hz(sorting_before, recording_before).sum()
+    after_hz = _rates_hz(sorting_after, recording_after).sum()
+    change = float(relative_change(before_hz, after_hz))
+    return pd.DataFrame([{"rate_before_hz": before_hz, "rate_after_hz": after_hz, "rate_change": change}])

@@ -3,6 +3,7 @@
 import errno
 import sys
 import warnings
+from typing import Any
 
 import typer
 
@@ -28,11 +29,18 @@ def _options(version: bool = typer.Option(False, "--version", help="Print the ve
         raise typer.Exit
 
 
-def main() -> None:
+def _shorten_our_warnings() -> None:
+    """Without the file and line of our code that they come from."""
     usual = warnings.formatwarning
-    warnings.formatwarning = lambda message, category, *place: (  # type: ignore[assignment]
-        f"Warning: {message}\n" if category is SortingWarning else usual(message, category, *place)
-    )
+
+    def format_warning(message: Any, category: type[Warning], *place: Any) -> str:
+        return f"Warning: {message}\n" if category is SortingWarning else usual(message, category, *place)
+
+    warnings.formatwarning = format_warning  # type: ignore[assignment]
+
+
+def main() -> None:
+    _shorten_our_warnings()
     try:
         app()
     except InputError as error:

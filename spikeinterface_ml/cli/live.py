@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..core.errors import InputError
+from ..core.storage import check_free
+from ..files.configs import read_settings
 from ..files.probes import read_probe
 from ..files.recordings import Reader
 from . import options
@@ -16,15 +18,20 @@ from . import options
 if TYPE_CHECKING:
     from ..live.source import LiveSource
 
+_SHOWN_UNITS = 3
+_MAX_LAG_S = 3
+_CLEAR_LINE = "\r\033[K"
 
-def _connect(name: str, address: str | None, reader: Reader, speed: float) -> "LiveSource":
+
+def _connect(name: str, reader: Reader, *, address: str | None, speed: float) -> "LiveSource":
     from .. import live as sources
 
     where: dict[str, Any] = {} if address is None else {"address": address}
     if name == "openephys":
         return sources.OpenEphysSource(**where, stream=reader.stream)
     if name == "spikeglx":
-        if not (index := (reader.stream or "0").removeprefix("imec").removesuffix(".ap")).isdigit():
+        index = (reader.stream or "0").removeprefix("imec").removesuffix(".ap")
+        if not index.isdigit():
             raise InputError(f"For SpikeGLX, --stream is the probe's number, such as 0, not {reader.stream!r}.")
         return sources.SpikeGLXSource(**where, probe_index=int(index))
     if name == "lsl":
@@ -34,24 +41,34 @@ def _connect(name: str, address: str | None, reader: Reader, speed: float) -> "L
     return sources.ReplaySource(reader.open(Path(name)), speed=speed)
 
 
-def _show(status: dict[str, Any]) -> None:
+def _status_line(status: dict[str, Any]) -> str:
     rates_hz = status["rates_hz"]
-    busiest = ", ".join(
-        f"#{unit} {rates_hz[unit]:.0f}" for unit in sorted(range(len(rates_hz)), key=lambda unit: -rates_hz[unit])[:3]
-    )
-    latency = (
-        "-" if status["latency_ms"] is None else f"{status['latency_ms']:.1f} ms (99%: {status['latency_p99_ms']:.1f})"
-    )
-    faults = ", ".join(f"{name} {count}" for name, count in status["faults"].items()) or "no drops"
-    lost = f" | lost units {status['lost_units']}" if status["lost_units"] else ""
-    line = f"{status['sorted_s']:.1f} s | {sum(rates_hz):.0f} spikes/s ({busiest}) | latency {latency}"
-    line += f" | lag {status['lag_ms']:.0f} ms | {faults}{lost}"
+    busiest = sorted(range(len(rates_hz)), key=lambda unit: -rates_hz[unit])[:_SHOWN_UNITS]
+    busiest_rates = ", ".join(f"#{unit} {rates_hz[unit]:.0f}" for unit in busiest)
+    latency = "-"
+    if status["latency_ms"] is not None:
+        latency = f"{status['latency_ms']:.1f} ms (99%: {status['latency_p99_ms']:.1f})"
+    parts = [
+        f"{status['sorted_s']:.1f} s",
+        f"{sum(rates_hz):.0f} spikes/s ({busiest_rates})",
+        f"latency {latency}",
+        f"lag {status['lag_ms']:.0f} ms",
+        ", ".join(f"{name} {count}" for name, count in status["faults"].items()) or "no drops",
+    ]
+    if status["lost_units"]:
+        parts.append(f"lost units {status['lost_units']}")
+    return " | ".join(parts)
+
+
+def _show(status: dict[str, Any]) -> None:
+    line = _status_line(status)
     if sys.stdout.isatty():
-        print(f"\r\033[K{line[: shutil.get_terminal_size().columns - 1]}", end="", flush=True)
+        print(f"{_CLEAR_LINE}{line[: shutil.get_terminal_size().columns - 1]}", end="", flush=True)
     else:
         print(line, flush=True)
 
 
+@options.with_reader_options
 def live(
     source: Annotated[str, typer.Argument(help="openephys, spikeglx, lsl, or the path of a recording to replay.")],
     model: Annotated[
@@ -71,39 +88,35 @@ def live(
     speed: Annotated[float, typer.Option(help="Of a replay.")] = 1.0,
     config: options.Config = None,
     overrides: options.Overrides = None,
-    format: options.Format = None,
-    stream: options.StreamName = None,
-    probe: options.ProbeFile = None,
-    rate: options.Rate = None,
-    channels: options.Channels = None,
-    dtype: options.DataType = None,
+    *,
+    reader: Reader,
 ) -> None:
     """Sort a live stream with RT-Sort. What was sorted is saved as it goes."""
     from .._api import load_model
-    from ..core.storage import check_free
     from ..live import LiveSorter, calibrate
     from ..live.publisher import SpikePublisher
     from ..rt_sort.params import RTSortParams
 
-    settings = options.read_settings(config, overrides)
+    settings = read_settings(config, overrides)
     if model is not None and settings:
         raise InputError("--config and --set apply to calibration, and --model is already fitted. Leave one out.")
     RTSortParams.resolve(settings)
     check_free(output)
     SpikePublisher(publish).close()  # a busy port should not show up only after calibration
     fitted = None if model is None else load_model(model)
-    layout = None if probe is None or Path(source).exists() else read_probe(probe)
-    with _connect(source, address, Reader(format, stream, probe, rate, channels, dtype), speed) as connected:
+    is_replay = Path(source).exists()  # then the reader attaches the probe
+    probe = None if reader.probe is None or is_replay else read_probe(reader.probe)
+    with _connect(source, reader, address=address, speed=speed) as connected:
         if fitted is None:
             print(f"Calibrating on {calibrate_s:g} s of {connected.num_channels} channels", flush=True)
-            fitted = calibrate(connected, calibrate_s, probe=layout, **{"n_jobs": -1, **settings})
+            fitted = calibrate(connected, calibrate_s, probe=probe, **{"n_jobs": -1, **settings})
         sorter = LiveSorter(
             connected,
             fitted,
             folder=output,
             publish=publish,
             stale_ms=stale_ms,
-            max_lag_s=max(3, stale_ms / 1000),
+            max_lag_s=max(_MAX_LAG_S, stale_ms / 1000),
             follow_drift=False if freeze else None,
         )
         for stop_signal in (signal.SIGINT, signal.SIGTERM):

@@ -1,31 +1,70 @@
 """`train`: RT-Sort's detector or CUSP's network, from the simulator or from a user's recordings."""
 
 import logging
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.errors import InputError
+from ..core.jobs import Job, logger
+from ..core.params import Settings, SorterParams
+from ..files.configs import read_settings
 from ..files.labels import read_labels
 from ..files.recordings import Reader
 from . import options
 
 
-def _labelled(path: Path, labels: Path, units: str | None, reader: Reader) -> tuple[BaseRecording, BaseSorting]:
-    recording = reader.open(path)
-    sorting = read_labels(labels, recording)
-    if units is not None and isinstance(sorting, BaseSorting):
-        wanted, known = [name.strip() for name in units.split(",")], sorting.unit_ids.astype(str).tolist()
-        if missing := sorted(set(wanted) - set(known)):
-            raise InputError(f"{labels} has no units {missing}. Its units are {known[:30]}.")
-        sorting = sorting.select_units(sorting.unit_ids[[known.index(name) for name in wanted]])
-        if "kind" in sorting.get_property_keys():
-            sorting.delete_property("kind")
-    return recording, sorting
+class _Trainer(NamedTuple):
+    train: Callable[..., dict[str, Any]]
+    simulation_recipe: Settings
+    recordings_recipe: Settings
+    shipped_weights: Path
+    parameter: str  # by which the sorter takes the result
 
 
+def _trainer(sorter: str) -> _Trainer:
+    if sorter == "rt_sort":
+        from ..rt_sort.detector import SHIPPED
+        from ..rt_sort.training import train as detector
+
+        return _Trainer(
+            detector.train_detector, detector.SHIPPED_RECIPE, detector.USER_RECIPE, SHIPPED, parameter="detector"
+        )
+    if sorter == "cusp":
+        from ..cusp.network import SHIPPED
+        from ..cusp.training import recipe
+        from ..cusp.training.train import train_cusp
+
+        return _Trainer(train_cusp, recipe.SHIPPED_RECIPE, recipe.USER_RECIPE, SHIPPED, parameter="network")
+    raise InputError(f"{sorter!r} has no weights to train. Choose rt_sort or cusp; pseudosorter learns as it sorts.")
+
+
+def _open_labelled(
+    paths: list[Path], labels: list[Path], units: list[str], reader: Reader
+) -> list[tuple[BaseRecording, BaseSorting]]:
+    labelled = []
+    for index, path in enumerate(paths):
+        recording = reader.open(path)
+        wanted = [name.strip() for name in units[index].split(",")] if units else None
+        labelled.append((recording, read_labels(labels[index], recording, units=wanted)))
+    return labelled
+
+
+def _print_scores(result: dict[str, Any], paths: list[Path]) -> None:
+    import pandas as pd
+
+    if result.get("leave_one_out"):
+        table = pd.DataFrame(result["leave_one_out"]).assign(recording=[path.name for path in paths])
+        print(f"Each recording, scored by a network trained without it:\n{table.round(3).to_string(index=False)}")
+    if "validation" in result:
+        scores = ", ".join(f"{name} {value:.3g}" for name, value in result["validation"].items())
+        print(f"On held-out examples: {scores}")
+
+
+@options.with_reader_options
 def train(
     sorter: Annotated[str, typer.Argument(help="rt_sort or cusp.")],
     output: Annotated[Path | None, typer.Option(help="A new folder. Default: SORTER_weights.")] = None,
@@ -40,58 +79,26 @@ def train(
     start_from: Annotated[Path | None, typer.Option(help="Start from these weights.")] = None,
     config: Annotated[Path | None, typer.Option(help="A recipe, as in configs/.")] = None,
     overrides: options.Overrides = None,
-    format: options.Format = None,
-    stream: options.StreamName = None,
-    probe: options.ProbeFile = None,
-    rate: options.Rate = None,
-    channels: options.Channels = None,
-    dtype: options.DataType = None,
+    *,
+    reader: Reader,
 ) -> None:
     """Train a network. With no other options, this makes the shipped weights again."""
-    import pandas as pd
-
-    from ..core.jobs import Job, logger
-    from ..core.params import SorterParams
-
-    recipes: Any
-    run: Any
-    if sorter == "rt_sort":
-        from ..rt_sort.detector import SHIPPED
-        from ..rt_sort.training import train as detector_training
-
-        recipes, run = detector_training, detector_training.train_detector
-    elif sorter == "cusp":
-        from ..cusp.network import SHIPPED
-        from ..cusp.training import labelled
-        from ..cusp.training import loop as training
-
-        recipes, run = training, labelled.train_cusp
-    else:
-        raise InputError(
-            f"{sorter!r} has no weights to train. Choose rt_sort or cusp; pseudosorter learns as it sorts."
-        )
-    paths, label_paths = recording or [], labels or []
-    if len(paths) != len(label_paths) or (units and len(units) != len(paths)):
+    trainer = _trainer(sorter)
+    paths = recording or []
+    labels = labels or []
+    if len(labels) != len(paths) or (units and len(units) != len(paths)):
         raise InputError(
             "Give --labels once for each --recording, in the same order, and likewise --units if it is used."
         )
-    usual = recipes.USER_RECIPE if paths else recipes.SHIPPED_RECIPE
-    recipe = type(usual).checked({**usual.model_dump(), **options.read_settings(config, overrides)})
-    reader, folder = Reader(format, stream, probe, rate, channels, dtype), output or Path(f"{sorter}_weights")
-    pairs = [
-        _labelled(path, own, units[index] if units else None, reader)
-        for index, (path, own) in enumerate(zip(paths, label_paths))
-    ]
+    usual = trainer.recordings_recipe if paths else trainer.simulation_recipe
+    recipe = type(usual).checked(usual.model_dump() | read_settings(config, overrides))
+    labelled = _open_labelled(paths, labels, units or [], reader)
+    if start_from is None and fine_tune:
+        start_from = trainer.shipped_weights
+
     logging.basicConfig(format="%(message)s")
     logger.setLevel(logging.INFO)
-    result = run(
-        folder, recipe, pairs, start_from or (SHIPPED if fine_tune else None), Job(SorterParams(progress_bar=False))
-    )
-    if result.get("leave_one_out"):
-        table = pd.DataFrame(result["leave_one_out"]).assign(recording=[path.name for path in paths])
-        print(f"Each recording, scored by a network trained without it:\n{table.round(3).to_string(index=False)}")
-    if "validation" in result:
-        print(
-            "On held-out examples: " + ", ".join(f"{name} {value:.3g}" for name, value in result["validation"].items())
-        )
-    print(f"Saved. Use it with the parameter {'detector' if sorter == 'rt_sort' else 'network'}={str(folder)!r}")
+    folder = output or Path(f"{sorter}_weights")
+    job = Job(SorterParams(progress_bar=False))
+    _print_scores(trainer.train(folder, recipe=recipe, labelled=labelled, start_from=start_from, job=job), paths)
+    print(f"Saved. Use it with the parameter {trainer.parameter}={str(folder)!r}")

@@ -11,7 +11,7 @@ class SortingWarning(UserWarning):
 
 def last_error_line(error: BaseException) -> str:
     """The cause, out of the whole traceback that SpikeInterface puts into its own errors."""
-    lines = [
-        line.strip() for line in str(error).splitlines() if line.strip() and "You can inspect the runtime" not in line
-    ]
-    return lines[-1] if lines else type(error).__name__
+    for line in reversed(str(error).splitlines()):
+        if line.strip() and "You can inspect the runtime" not in line:
+            return line.strip()
+    return type(error).__name__

@@ -18,24 +18,38 @@ from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from .errors import InputError, SortingWarning
-from .params import SorterParams
+from .params import CHUNK_NAMES, SorterParams
 
 logger = logging.getLogger("spikeinterface_ml")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_CHUNK_NAMES = ("chunk_size", "chunk_memory", "total_memory", "chunk_duration")
 _CHUNK_VALUES = 2**20  # small enough to stay in the CPU's cache
+_MAX_CHUNKS_PER_S = 5  # shorter chunks would be mostly margin
 
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _thread_count(n_jobs: float) -> int:
+    """As SpikeInterface reads it: a count, a share of the cores, or a negative count back from all of them."""
+    cores = available_cores()
+    if isinstance(n_jobs, float) and 0 < n_jobs <= 1:
+        n_jobs *= cores
+    if n_jobs <= 0:
+        n_jobs += cores + 1
+    return max(1, min(cores, int(n_jobs)))
 
 
 class _OneBlasThread:
     """Sums that are split over threads differ in their last bits. Counts its users, who may be concurrent."""
 
     def __init__(self) -> None:
-        self._lock, self._users, self._limits = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limits = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
@@ -58,19 +72,18 @@ class Job:
 
     def __init__(self, params: SorterParams, quiet: bool = False) -> None:
         shared = get_global_job_kwargs()
-        wanted, cores = shared.get("n_jobs", 1) if params.n_jobs is None else params.n_jobs, available_cores()
-        if isinstance(wanted, float) and 0 < wanted <= 1:
-            wanted *= cores
-        self.threads = max(1, min(cores, int(wanted if wanted > 0 else cores + 1 + wanted)))
+        self.threads = _thread_count(shared.get("n_jobs", 1) if params.n_jobs is None else params.n_jobs)
         self.progress_bar = shared.get("progress_bar", True) if params.progress_bar is None else params.progress_bar
         self.stage_seconds: dict[str, float] = {}
         self.notes: list[str] = []
-        self._chunk = {name: getattr(params, name) for name in _CHUNK_NAMES if getattr(params, name) is not None}
-        self._stage, self._quiet = "", quiet
+        self._chunk = {name: getattr(params, name) for name in CHUNK_NAMES if getattr(params, name) is not None}
+        self._stage = ""
+        self._quiet = quiet
 
     def chunk_samples(self, recording: BaseRecording) -> int:
         if not self._chunk:
-            return max(_CHUNK_VALUES // recording.get_num_channels(), round(recording.sampling_frequency / 5))
+            shortest = round(recording.sampling_frequency / _MAX_CHUNKS_PER_S)
+            return max(_CHUNK_VALUES // recording.get_num_channels(), shortest)
         try:
             size = ensure_chunk_size(recording, n_jobs=self.threads, **self._chunk)
         except (AssertionError, ValueError, KeyError, IndexError):
@@ -82,14 +95,16 @@ class Job:
         return int(size)
 
     def warn(self, message: str) -> None:
-        if message not in self.notes:
-            self.notes.append(message)
-            if not self._quiet:
-                warnings.warn(message, SortingWarning, stacklevel=3)
+        if message in self.notes:
+            return
+        self.notes.append(message)
+        if not self._quiet:
+            warnings.warn(message, SortingWarning, stacklevel=3)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        self._stage, start = name, time.perf_counter()
+        self._stage = name
+        start = time.perf_counter()
         with one_blas_thread:
             yield
         seconds = time.perf_counter() - start

@@ -57,11 +57,13 @@ def read_checkpoint(path: Path, stand_ins: Sequence[Any] = ()) -> Any:
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_CHECKPOINT_BYTES:
             raise InputError(f"{path} unpacks to more than the limit of {MAX_CHECKPOINT_BYTES >> 20} MB.")
-        if (damaged := archive.testzip()) is not None:
+        damaged = archive.testzip()
+        if damaged is not None:
             raise ValueError(f"the checksum of {damaged} is wrong")
     allowed = {name for _, name in stand_ins}
     with _global_state:
-        if foreign := set(torch.serialization.get_unsafe_globals_in_checkpoint(path)) - allowed:
+        foreign = set(torch.serialization.get_unsafe_globals_in_checkpoint(path)) - allowed
+        if foreign:
             raise InputError(f"{path} refers to {sorted(foreign)[:5]}, which the authors' networks do not. Not loaded.")
         with torch.serialization.safe_globals(list(stand_ins)):
             return torch.load(path, map_location="cpu", weights_only=True)

@@ -9,17 +9,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from .errors import InputError
 
-JOB_NAMES = (
-    "n_jobs",
-    "chunk_duration",
-    "chunk_size",
-    "chunk_memory",
-    "total_memory",
-    "progress_bar",
-    "pool_engine",
-    "mp_context",
-    "max_threads_per_worker",
-)
+CHUNK_NAMES = ("chunk_duration", "chunk_size", "chunk_memory", "total_memory")
+JOB_NAMES = ("n_jobs", *CHUNK_NAMES, "progress_bar", "pool_engine", "mp_context", "max_threads_per_worker")
 TIME_NAMES = ("stimulus_times_s", "exclude_periods_s")
 
 
@@ -54,7 +45,8 @@ class Settings(BaseModel):
         except ValidationError as error:
             problems: dict[str, str] = {}
             for problem in error.errors():
-                name, text = str((*problem["loc"], "")[0]), problem["msg"].removeprefix("Value error, ")
+                name = str(problem["loc"][0]) if problem["loc"] else ""
+                text = problem["msg"].removeprefix("Value error, ")
                 given = f"{name}={values.get(name)!r:.80}: " if name else ""
                 problems.setdefault(name, f"{given}{text}{cls._range(name)}")
             raise InputError(f"Bad parameter: {'; '.join(problems.values())}.") from None

@@ -1,9 +1,18 @@
 """Sorted spike trains: their coincidences, and their conversion to and from sortings."""
 
+from typing import NamedTuple
+
 import numpy as np
 from spikeinterface.core import BaseSorting, NumpySorting
 
 SEGMENT_GAP = 2**40
+_SPIKE = np.dtype([("sample_index", "int64"), ("unit_index", "int64"), ("segment_index", "int64")])
+
+
+class DetectionScores(NamedTuple):
+    precision: float
+    recall: float
+    f1: float
 
 
 def count_pairs(first: np.ndarray, second: np.ndarray, low: float, high: float) -> int:
@@ -20,29 +29,38 @@ def nearest_index(times: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 def nearest_offsets(times: np.ndarray, others: np.ndarray) -> np.ndarray:
     """For each time, the nearest of the sorted `others` minus that time; infinite if there are none."""
-    return others[nearest_index(times, others)] - times if len(others) else np.full(len(times), np.inf)
+    if not len(others):
+        return np.full(len(times), np.inf)
+    return others[nearest_index(times, others)] - times
 
 
 def pairs_within(first: np.ndarray, second: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """The indices of all pairs that are at most `reach` apart. `second` must be sorted."""
-    low, high = np.searchsorted(second, first - reach), np.searchsorted(second, first + reach, "right")
-    rows = np.repeat(np.arange(len(first)), high - low)
-    return rows, low[rows] + np.arange(len(rows)) - np.searchsorted(rows, rows)
+    starts = np.searchsorted(second, first - reach)
+    stops = np.searchsorted(second, first + reach, "right")
+    in_first = np.repeat(np.arange(len(first)), stops - starts)
+    nth_partner = np.arange(len(in_first)) - np.searchsorted(in_first, in_first)
+    return in_first, starts[in_first] + nth_partner
 
 
 def match_events(first: np.ndarray, second: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """The indices of one-to-one pairs, closest first. `second` must be sorted."""
-    rows, columns = pairs_within(first, second, tolerance)
-    partners, taken = np.full(len(first), -1), np.zeros(len(second), dtype=bool)
-    order = np.argsort(np.abs(first[rows] - second[columns]), kind="stable")
-    for row, column in zip(rows[order].tolist(), columns[order].tolist()):
-        if partners[row] < 0 and not taken[column]:
-            partners[row], taken[column] = column, True
-    return np.flatnonzero(partners >= 0), partners[partners >= 0]
+    in_first, in_second = pairs_within(first, second, tolerance)
+    order = np.argsort(np.abs(first[in_first] - second[in_second]), kind="stable")
+    partners = np.full(len(first), -1)
+    is_taken = np.zeros(len(second), dtype=bool)
+    for event, partner in zip(in_first[order].tolist(), in_second[order].tolist()):
+        if partners[event] < 0 and not is_taken[partner]:
+            partners[event] = partner
+            is_taken[partner] = True
+    matched = np.flatnonzero(partners >= 0)
+    return matched, partners[matched]
 
 
-def precision_recall_f1(hits: int, found: int, true: int) -> tuple[float, float, float]:
-    return hits / max(found, 1), hits / max(true, 1), 2 * hits / max(found + true, 1)
+def precision_recall_f1(*, hits: int, found: int, true: int) -> DetectionScores:
+    return DetectionScores(
+        precision=hits / max(found, 1), recall=hits / max(true, 1), f1=2 * hits / max(found + true, 1)
+    )
 
 
 def timeline_trains(sorting: BaseSorting) -> list[np.ndarray]:
@@ -54,10 +72,12 @@ def timeline_trains(sorting: BaseSorting) -> list[np.ndarray]:
     return np.split(times[order], bounds)[:-1]
 
 
-def sorting_of(times: np.ndarray, units: np.ndarray, rate_hz: float, num_units: int, num_segments: int) -> NumpySorting:
+def sorting_of(
+    times: np.ndarray, units: np.ndarray, *, rate_hz: float, num_units: int, num_segments: int
+) -> NumpySorting:
     """From times on that timeline, in any order. Unit ids run from 0."""
     order = np.lexsort((units, times))
-    spikes = np.empty(len(times), [("sample_index", "int64"), ("unit_index", "int64"), ("segment_index", "int64")])
+    spikes = np.empty(len(times), _SPIKE)
     spikes["segment_index"], spikes["sample_index"] = np.divmod(times[order], SEGMENT_GAP)
     spikes["unit_index"] = units[order]
     return NumpySorting(spikes, rate_hz, np.arange(num_units), num_segments)

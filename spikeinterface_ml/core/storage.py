@@ -17,7 +17,8 @@ from .._version import __version__
 from .errors import InputError
 
 FORMAT_VERSION = 1
-DESCRIPTION_FILE, ARRAYS_FILE = "model.json", "arrays.safetensors"
+DESCRIPTION_FILE = "model.json"
+ARRAYS_FILE = "arrays.safetensors"
 _MAX_BYTES = {DESCRIPTION_FILE: 64 * 2**20, ARRAYS_FILE: 8 * 2**30}
 Arrays = dict[str, np.ndarray]
 
@@ -61,7 +62,9 @@ def write_whole(path: Path, data: bytes, sync: bool = True) -> None:
     scratch.replace(path)
 
 
-def write_model(folder: Path, kind: str, description: Mapping[str, Any], arrays: Arrays, overwrite: bool) -> None:
+def write_model(
+    folder: Path, kind: str, description: Mapping[str, Any], arrays: Arrays, *, overwrite: bool = False
+) -> None:
     check_free(folder, overwrite)
     data = safetensors.numpy.save({name: np.array(array, order="C") for name, array in arrays.items()})
     header = {"format_version": FORMAT_VERSION, "kind": kind, "package_version": __version__}
@@ -85,7 +88,8 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if isinstance(error, MemoryError) or (isinstance(error, InputError) and str(path) in str(error)):
+        names_the_file = isinstance(error, InputError) and str(path) in str(error)
+        if names_the_file or isinstance(error, MemoryError):
             raise
         cause = f"{type(error).__name__}: {error!s:.300}"
         raise InputError(f"{path} is damaged or is not the expected kind of file ({cause}). Copy it again.") from None
@@ -95,7 +99,8 @@ def read_model(folder: Path, kinds: tuple[str, ...]) -> tuple[dict[str, Any], Ar
     path = folder / DESCRIPTION_FILE
     with reading(path):
         description = json.loads(_read_bytes(path))
-        version, checksum = description["format_version"], description["arrays_sha256"]
+        version = description["format_version"]
+        checksum = description["arrays_sha256"]
         if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
             raise InputError(
                 f"{path} has format_version {version!r:.20}, and this release reads up to {FORMAT_VERSION}. "
@@ -122,11 +127,17 @@ def unnest(prefix: str, arrays: Arrays) -> Arrays:
 
 
 def expect(
-    array: np.ndarray, dtype: Any, shape: tuple[int | None, ...], within: tuple[float, float] | None = None
+    array: np.ndarray, dtype: Any, shape: tuple[int | None, ...], *, within: tuple[float, float] | None = None
 ) -> None:
-    """Compiled kernels do not check their indices, so stored arrays are checked before they get there."""
-    fits = array.ndim == len(shape) and all(size in (None, own) for size, own in zip(shape, array.shape))
+    """Compiled kernels do not check their indices, so stored arrays are checked before they get there.
+
+    None in `shape` allows any length.
+    """
+    fits = array.ndim == len(shape) and all(wanted in (None, found) for wanted, found in zip(shape, array.shape))
     if not fits or array.dtype != dtype:
         raise ValueError(f"expected an array of {np.dtype(dtype)} {shape}, found {array.dtype} {array.shape}")
-    if within is not None and array.size and not within[0] <= array.min() <= array.max() <= within[1]:
-        raise ValueError(f"expected values from {within[0]} to {within[1]}, found {array.min()} to {array.max()}")
+    if within is None or not array.size:
+        return
+    low, high = within
+    if not low <= array.min() <= array.max() <= high:
+        raise ValueError(f"expected values from {low} to {high}, found {array.min()} to {array.max()}")

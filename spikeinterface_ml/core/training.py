@@ -3,16 +3,26 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Literal
+from pathlib import Path
+from typing import Any, Literal
 
 import torch
 from pydantic import Field
 
 from .errors import InputError
 from .jobs import Job, logger
+from .networks import weights_of
 from .params import Settings, SorterParams
+from .storage import write_model
 
-_PLATEAU_EPOCHS, _PLATEAU_FACTOR, _STOP_EPOCHS = 5, 0.4, 10
+# From the RT-Sort paper.
+_SGD_MOMENTUM = 0.85
+_EPOCHS_BEFORE_SLOWING = 5
+_SLOWING_FACTOR = 0.4
+_EPOCHS_BEFORE_STOPPING = 10
+# Ours, against divergence: the cosine schedule ramps up over its first thirtieth, and gradients are clipped.
+_WARM_UP_SPEED = 30
+_MAX_GRADIENT_NORM = 5.0
 
 
 class Recipe(Settings):
@@ -31,43 +41,79 @@ class Recipe(Settings):
     )
 
 
+def _optimizer(network: torch.nn.Module, recipe: Recipe) -> torch.optim.Optimizer:
+    if recipe.optimizer == "sgd":
+        return torch.optim.SGD(network.parameters(), recipe.learning_rate, momentum=_SGD_MOMENTUM)
+    return torch.optim.AdamW(network.parameters(), recipe.learning_rate)
+
+
+def _cosine_factor(step: int, steps: int) -> float:
+    warm_up = min(1.0, _WARM_UP_SPEED * (step + 1) / steps)
+    return warm_up * (1 + math.cos(math.pi * step / steps)) / 2
+
+
 def train_network(
     network: torch.nn.Module,
+    *,
     batch_loss: Callable[[], torch.Tensor],
     validation_loss: Callable[[], torch.Tensor],
     recipe: Recipe,
     job: Job,
-) -> list[float]:
-    """Leaves the network in evaluation mode, and returns the validation loss after each epoch."""
-    optimizer: torch.optim.Optimizer = torch.optim.AdamW(network.parameters(), recipe.learning_rate)
-    if recipe.optimizer == "sgd":
-        optimizer = torch.optim.SGD(network.parameters(), recipe.learning_rate, momentum=0.85)
-    steps, factor, stale = recipe.epochs * recipe.steps_per_epoch, 1.0, 0
-    losses: list[float] = []
-    best = None
+) -> None:
+    """Leaves the network in evaluation mode."""
+    optimizer = _optimizer(network, recipe)
+    rate_factor = 1.0
+    best_loss = math.inf
+    best_weights = None
+    epochs_without_gain = 0
     for epoch in job.progress(range(recipe.epochs)):
         for step in range(epoch * recipe.steps_per_epoch, (epoch + 1) * recipe.steps_per_epoch):
             if recipe.schedule == "cosine":
-                factor = min(1.0, 30 * (step + 1) / steps) * (1 + math.cos(math.pi * step / steps)) / 2
-            optimizer.param_groups[0]["lr"] = recipe.learning_rate * factor
+                rate_factor = _cosine_factor(step, recipe.epochs * recipe.steps_per_epoch)
+            optimizer.param_groups[0]["lr"] = recipe.learning_rate * rate_factor
             network.train()
             optimizer.zero_grad()
             batch_loss().backward()
-            torch.nn.utils.clip_grad_norm_(network.parameters(), 5.0)
+            torch.nn.utils.clip_grad_norm_(network.parameters(), _MAX_GRADIENT_NORM)
             optimizer.step()
+
         network.eval()
         with torch.no_grad():
             loss = float(validation_loss())
         if not math.isfinite(loss):
             raise InputError(f"Training diverged in epoch {epoch + 1}. Lower learning_rate and train again.")
         logger.info("epoch %d: validation loss %.5f", epoch + 1, loss)
-        stale = 0 if loss < min(losses, default=math.inf) else stale + 1
-        losses.append(loss)
-        if recipe.schedule == "plateau":
-            best = copy.deepcopy(network.state_dict()) if stale == 0 else best
-            factor *= _PLATEAU_FACTOR if stale == _PLATEAU_EPOCHS else 1
-            if stale == _STOP_EPOCHS:
-                break
-    if best is not None:
-        network.load_state_dict(best)
-    return losses
+        if recipe.schedule != "plateau":
+            continue
+
+        if loss < best_loss:
+            best_loss = loss
+            best_weights = copy.deepcopy(network.state_dict())
+            epochs_without_gain = 0
+        else:
+            epochs_without_gain += 1
+        if epochs_without_gain == _EPOCHS_BEFORE_SLOWING:
+            rate_factor *= _SLOWING_FACTOR
+        if epochs_without_gain == _EPOCHS_BEFORE_STOPPING:
+            break
+    if best_weights is not None:
+        network.load_state_dict(best_weights)
+
+
+def save_trained(
+    folder: Path,
+    network: torch.nn.Module,
+    *,
+    kind: str,
+    description: dict[str, Any],
+    recipe: Recipe,
+    from_recordings: bool,
+    fine_tuned: bool,
+) -> None:
+    """Save weights together with where they came from."""
+    origin = {
+        "trained_on": "recordings" if from_recordings else "simulation",
+        "fine_tuned": fine_tuned,
+        "recipe": recipe.model_dump(),
+    }
+    write_model(folder, kind, description | origin, weights_of(network))

@@ -1,109 +1,94 @@
-"""A virtual electrode for each cell: the mix of channels that keeps it and cancels its neighbours and the field."""
-
-from dataclasses import dataclass
+"""A beam is a cell's virtual electrode: the mix of channels that keeps it, and cancels its neighbours and the field."""
 
 import numpy as np
 import scipy.fft
 import scipy.linalg
 import scipy.ndimage
 
-from ..core.storage import expect
-from ..signal.geometry import Layout
-from .bands import AP, LFP, STEPS_PER_MS, Block
-from .events import BEFORE, LENGTH, Events, reached_channels
+from .band_chunk import BandChunk
+from .bands import AP, LFP, STEPS_PER_MS
+from .features import WAVEFORM_BEFORE, WAVEFORM_LENGTH, reached_channels
+from .signatures import Signatures
+from .views import FAST, SLOW
 
-_LOCAL_EVENTS, _FEWEST_EVENTS = 16, 5
-_SPATIAL_RIDGE, _TEMPORAL_RIDGE, _NEIGHBOUR_WEIGHT = 0.01, 0.02, 0.02
-_LEAST_MATCH = 0.35
-# Steps after the onset at which the fast band, its envelope and the slow band describe an event.
-_FAST, _ENVELOPE, _SLOW = np.arange(-6, 20), np.arange(-20, 100, 8), np.arange(-40, 140, 5)
-DESCRIPTION_LENGTH = len(_FAST) + len(_ENVELOPE) + len(_SLOW)
+# Tuned.
+_NEIGHBOUR_WEIGHT = 0.02  # other cells count as if they fired this share of the time
+_SPATIAL_RIDGE = 0.01  # of the mean variance, plus:
+_MIN_VARIANCE = 1e-3
+_TEMPORAL_RIDGE = 0.02
+_COVARIANCE_STRIDE = 3
+_MIN_MATCH = 0.35  # of the mean waveform's size
+_BEYOND_SPAN_MS = 5  # the network may still move an onset into the span
 
-
-@dataclass(frozen=True)
-class Signatures:
-    """For each unit and band."""
-
-    waveforms: np.ndarray  # (units, 2, steps)
-    footprints: np.ndarray  # (units, 2, channels)
-
-    def check(self, units: int, channels: int) -> None:
-        expect(self.waveforms, np.float32, (units, 2, LENGTH))
-        expect(self.footprints, np.float32, (units, 2, channels))
-
-    @staticmethod
-    def of(members: list[Events], layout: Layout) -> "Signatures":
-        waveforms = np.array([own.waveforms.mean(axis=0) for own in members], np.float32)
-        footprints = np.array([_footprint(own, layout) for own in members], np.float32)
-        return Signatures(waveforms.reshape(len(members), 2, LENGTH), footprints.reshape(len(members), 2, len(layout)))
-
-    @property
-    def sizes(self) -> np.ndarray:
-        return np.linalg.norm(self.footprints, axis=1)
-
-    def near(self, members: list[Events], sample: int, layout: Layout) -> "Signatures":
-        """With the footprints of each unit's events nearest in time, which follow drift."""
-        footprints = self.footprints.copy()
-        for unit, own in enumerate(members):
-            if len(own.samples) >= _FEWEST_EVENTS:
-                nearest = np.argsort(np.abs(own.samples - sample), kind="stable")[:_LOCAL_EVENTS]
-                footprints[unit] = _footprint(own.select(nearest), layout)
-        return Signatures(self.waveforms, footprints)
+# The steps after an onset at which the fast band, its envelope and the slow band describe an event.
+_FAST_LAGS = np.arange(-6, 20)
+_ENVELOPE_LAGS = np.arange(-20, 100, 8)
+_SLOW_LAGS = np.arange(-40, 140, 5)
+DESCRIPTION_LENGTH = len(_FAST_LAGS) + len(_ENVELOPE_LAGS) + len(_SLOW_LAGS)
 
 
-def _footprint(events: Events, layout: Layout) -> np.ndarray:
-    channels, size = reached_channels(layout)[events.channels].ravel(), len(layout) + 1
-    sums = [np.bincount(channels, events.footprints[:, band].ravel(), size) for band in range(2)]
-    return (np.array(sums) / np.bincount(channels, minlength=size).clip(1))[:, :-1]
-
-
-def _mixed(signals: np.ndarray, inside: slice, own: np.ndarray, others: np.ndarray) -> np.ndarray:
+def _mixed(signals: np.ndarray, *, inside: slice, footprint: np.ndarray, other_footprints: np.ndarray) -> np.ndarray:
     """The mix with the least variance in which the cell has a size of 1."""
-    sample = signals[:, inside][:, ::3]
-    covariance = sample @ sample.T / sample.shape[1] + _NEIGHBOUR_WEIGHT * others.T @ others
-    covariance += (_SPATIAL_RIDGE * covariance.trace() / len(own) + 1e-3) * np.eye(len(own))
-    weights = np.linalg.solve(covariance, own)
-    return (weights / max(weights @ own, 1e-12)).astype(np.float32) @ signals
+    sample = signals[:, inside][:, ::_COVARIANCE_STRIDE]
+    covariance = sample @ sample.T / sample.shape[1] + _NEIGHBOUR_WEIGHT * other_footprints.T @ other_footprints
+    covariance += (_SPATIAL_RIDGE * covariance.trace() / len(footprint) + _MIN_VARIANCE) * np.eye(len(footprint))
+    weights = np.linalg.solve(covariance, footprint)
+    return (weights / max(weights @ footprint, 1e-12)).astype(np.float32) @ signals
+
+
+def _at_lags(signal: np.ndarray, steps: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    return signal[(steps[:, None] + lags).clip(0, len(signal) - 1)]
 
 
 class Beam:
-    """One unit's two bands in one block."""
+    """One unit's two bands in one chunk."""
 
-    def __init__(self, block: Block, signatures: Signatures, unit: int) -> None:
-        self.main_channel, self._waveforms = int(signatures.sizes[unit].argmax()), signatures.waveforms[unit]
-        channels = reached_channels(block.layout)[self.main_channel]
-        channels = channels[channels < len(block.layout)]
-        footprints, self._inside = signatures.footprints[:, :, channels], block.inside
-        self._bands = [
+    def __init__(self, bands: BandChunk, signatures: Signatures, unit: int) -> None:
+        self.main_channel = int(signatures.sizes[unit].argmax())
+        self._waveforms = signatures.waveforms[unit]
+        self._inside = bands.inside
+        channels = reached_channels(bands.layout)[self.main_channel]
+        channels = channels[channels < len(bands.layout)]
+        footprints = signatures.footprints[:, :, channels]
+        self._signals = [
             _mixed(
-                block.bands[plane, channels],
-                block.inside,
-                footprints[unit, band],
-                np.delete(footprints[:, band], unit, axis=0),
+                bands.planes[plane, channels],
+                inside=bands.inside,
+                footprint=footprints[unit, band],
+                other_footprints=np.delete(footprints[:, band], unit, axis=0),
             )
-            for band, plane in enumerate((AP, LFP))
+            for band, plane in ((FAST, AP), (SLOW, LFP))
         ]
+
+    def _matched_filter(self) -> np.ndarray:
+        """At each step, the size of the mean waveform that would start there, given each band's own spectrum."""
+        length = len(self._signals[FAST])
+        size = scipy.fft.next_fast_len(length + WAVEFORM_LENGTH, real=True)
+        filtered = 0.0
+        energy = 1e-9
+        for signal, waveform in zip(self._signals, self._waveforms.astype(float)):
+            spectrum = scipy.fft.rfft(signal, size)
+            covariance = scipy.fft.irfft(np.abs(spectrum) ** 2, size)[:WAVEFORM_LENGTH].astype(float) / length
+            covariance[0] += _TEMPORAL_RIDGE * covariance[0] + 1e-12
+            weights = scipy.linalg.solve_toeplitz(covariance, waveform)
+            filtered = filtered + spectrum * scipy.fft.rfft(weights, size).conj()
+            energy = energy + weights @ waveform
+        return np.roll(scipy.fft.irfft(filtered, size), WAVEFORM_BEFORE)[:length] / energy
 
     def matches(self) -> np.ndarray:
         """The steps at which the signal resembles the start of the mean waveform. Simple spikes often do."""
-        length = len(self._bands[0])
-        size, total, energy = scipy.fft.next_fast_len(length + LENGTH, real=True), 0.0, 1e-9
-        for signal, waveform in zip(self._bands, self._waveforms.astype(float)):
-            spectrum = scipy.fft.rfft(signal, size)
-            covariance = scipy.fft.irfft(np.abs(spectrum) ** 2, size)[:LENGTH].astype(float) / length
-            covariance[0] += _TEMPORAL_RIDGE * covariance[0] + 1e-12
-            weights = scipy.linalg.solve_toeplitz(covariance, waveform)
-            total, energy = total + spectrum * scipy.fft.rfft(weights, size).conj(), energy + weights @ waveform
-        match = np.roll(scipy.fft.irfft(total, size), BEFORE)[:length] / energy
-        steps = np.flatnonzero(
-            (match == scipy.ndimage.maximum_filter1d(match, 2 * STEPS_PER_MS + 1)) & (match > _LEAST_MATCH)
-        )
-        return steps[(steps > self._inside.start - 5 * STEPS_PER_MS) & (steps < self._inside.stop + 5 * STEPS_PER_MS)]
+        match = self._matched_filter()
+        is_peak = match == scipy.ndimage.maximum_filter1d(match, 2 * STEPS_PER_MS + 1)
+        steps = np.flatnonzero(is_peak & (match > _MIN_MATCH))
+        beyond = _BEYOND_SPAN_MS * STEPS_PER_MS
+        return steps[(steps > self._inside.start - beyond) & (steps < self._inside.stop + beyond)]
 
     def describe(self, steps: np.ndarray) -> np.ndarray:
-        fast, slow = self._bands
+        fast, slow = self._signals
         envelope = scipy.ndimage.uniform_filter1d(np.abs(fast), STEPS_PER_MS)
-        parts = (fast, _FAST), (envelope, _ENVELOPE), (slow, _SLOW)
-        return np.concatenate(
-            [signal[(steps[:, None] + lags).clip(0, len(signal) - 1)] for signal, lags in parts], axis=1
-        ).astype(float)
+        parts = [
+            _at_lags(fast, steps, _FAST_LAGS),
+            _at_lags(envelope, steps, _ENVELOPE_LAGS),
+            _at_lags(slow, steps, _SLOW_LAGS),
+        ]
+        return np.concatenate(parts, axis=1).astype(float)

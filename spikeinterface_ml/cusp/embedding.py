@@ -1,7 +1,8 @@
 """UMAP and DBSCAN.
 
 umap-learn compiles its kernels anew in every process, which takes longer than all the rest of CUSP. The built-in
-version is the same algorithm for the one case needed here, with a kernel that numba can cache.
+version follows it for the one case needed here, with a kernel that numba can cache. It starts from principal
+components, where the library starts from a spectral layout.
 """
 
 import warnings
@@ -15,22 +16,57 @@ from threadpoolctl import threadpool_limits
 
 from .params import CUSPParams
 
-_A, _B = 1.577, 0.895  # the curve for a minimum distance of 0.1
-_EPOCHS, _NEGATIVE_SAMPLES = 300, 5
+# UMAP's usual settings. Similarity in the embedding is 1 / (1 + a * distance ** (2 * b)).
+_MIN_DISTANCE = 0.1
+_CURVE_A = 1.577  # derived: these two fit the curve for that minimum distance
+_CURVE_B = 0.895
+_NEGATIVE_SAMPLES = 5
+_REPULSION_SOFTENING = 0.001
+_MAX_STEP = 4.0
+_INITIAL_EXTENT = 10
+_INITIAL_JITTER = 1e-3
+_EPOCHS = 300
+
+_MIN_NEIGHBOURS = 3
+_BISECTIONS = 30
+_MAX_WIDTH_FACTOR = 100
+
+
+def _edge_weights(distances: np.ndarray, neighbours: int) -> np.ndarray:
+    """They fall off at the width at which each point's add up to log2 of its neighbourhood."""
+    beyond_nearest = distances - distances[:, :1]
+    low = np.zeros((len(distances), 1))
+    high = beyond_nearest[:, -1:] * _MAX_WIDTH_FACTOR + 1e-9
+    for _ in range(_BISECTIONS):
+        width = (low + high) / 2
+        weights = np.exp(-beyond_nearest / width)
+        is_too_wide = weights.sum(axis=1, keepdims=True) > np.log2(neighbours)
+        low = np.where(is_too_wide, low, width)
+        high = np.where(is_too_wide, width, high)
+    return weights
 
 
 def _fuzzy_graph(features: np.ndarray, neighbours: int) -> scipy.sparse.coo_array:
-    distances, indices = NearestNeighbors(n_neighbors=neighbours - 1, algorithm="brute").fit(features).kneighbors()
-    beyond = distances - distances[:, :1]
-    low, high = np.zeros((len(features), 1)), beyond[:, -1:] * 100 + 1e-9
-    for _ in range(30):  # the width at which each point's weights add up to log2 of the neighbourhood
-        width = (low + high) / 2
-        weights = np.exp(-beyond / width)
-        too_wide = weights.sum(axis=1, keepdims=True) > np.log2(neighbours)
-        low, high = np.where(too_wide, low, width), np.where(too_wide, width, high)
-    rows = np.repeat(np.arange(len(features)), neighbours - 1)
+    others = neighbours - 1  # a point counts as its own neighbour
+    distances, indices = NearestNeighbors(n_neighbors=others, algorithm="brute").fit(features).kneighbors()
+    rows = np.repeat(np.arange(len(features)), others)
+    weights = _edge_weights(distances, neighbours)
     graph = scipy.sparse.csr_array((weights.ravel(), (rows, indices.ravel())), shape=(len(features),) * 2)
     return (graph + graph.T - graph * graph.T).tocoo()
+
+
+@njit(no_cpython_wrapper=True)
+def _move(points: np.ndarray, point: int, other: int, rate: float, attracts: bool) -> None:
+    """Attraction moves both points, and repulsion only the first."""
+    square = (points[point, 0] - points[other, 0]) ** 2 + (points[point, 1] - points[other, 1]) ** 2 + 1e-12
+    power = _CURVE_A * square**_CURVE_B
+    falloff = -power / square if attracts else 1 / (_REPULSION_SOFTENING + square)
+    force = 2 * _CURVE_B / (1 + power) * falloff
+    for axis in range(2):
+        step = rate * min(max(force * (points[point, axis] - points[other, axis]), -_MAX_STEP), _MAX_STEP)
+        points[point, axis] += step
+        if attracts:
+            points[other, axis] -= step
 
 
 @njit(cache=True, nogil=True)
@@ -40,41 +76,46 @@ def _lay_out(
     for epoch in range(_EPOCHS):
         rate = 1 - epoch / _EPOCHS
         for edge in range(len(heads)):
-            if int((epoch + 1) * weights[edge]) == int(epoch * weights[edge]):
+            has_its_turn = int((epoch + 1) * weights[edge]) > int(epoch * weights[edge])  # in proportion to its weight
+            if not has_its_turn:
                 continue
-            for draw in range(_NEGATIVE_SAMPLES + 1):
-                head, other = heads[edge], int(rng.random() * len(points)) if draw else tails[edge]
-                square = (points[head, 0] - points[other, 0]) ** 2 + (points[head, 1] - points[other, 1]) ** 2 + 1e-12
-                power = _A * square**_B
-                force = 2 * _B / (1 + power) * (1 / (0.001 + square) if draw else -power / square)
-                for axis in range(2):
-                    step = rate * min(max(force * (points[head, axis] - points[other, axis]), -4.0), 4.0)
-                    points[head, axis] += step
-                    if draw == 0:
-                        points[other, axis] -= step
+            _move(points, heads[edge], tails[edge], rate, attracts=True)
+            for _ in range(_NEGATIVE_SAMPLES):
+                _move(points, heads[edge], int(rng.random() * len(points)), rate, attracts=False)
 
 
-def embed(features: np.ndarray, neighbours: int = 10, seed: int = 0, library: bool = False) -> np.ndarray:
+def _library_umap(features: np.ndarray, neighbours: int, seed: int) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import umap
+
+        return umap.UMAP(n_neighbors=neighbours, min_dist=_MIN_DISTANCE, random_state=seed, n_jobs=1).fit_transform(
+            features
+        )
+
+
+def embed(features: np.ndarray, *, neighbours: int = 10, seed: int = 0, library: bool = False) -> np.ndarray:
     """Two coordinates for each row."""
-    neighbours, rng = min(neighbours, len(features) - 1), np.random.default_rng(seed)
-    if neighbours < 3:
+    neighbours = min(neighbours, len(features) - 1)
+    if neighbours < _MIN_NEIGHBOURS:
         return np.zeros((len(features), 2))
     if library:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            import umap
-
-            return umap.UMAP(n_neighbors=neighbours, min_dist=0.1, random_state=seed, n_jobs=1).fit_transform(features)
+        return _library_umap(features, neighbours, seed)
+    rng = np.random.default_rng(seed)
     centred = features - features.mean(axis=0, dtype=float)
     with threadpool_limits(1, "openmp"):
         graph = _fuzzy_graph(centred, neighbours)
-    points = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -2:]
-    points = 10 * points / max(np.abs(points).max(), 1e-12) + rng.normal(0, 1e-3, points.shape)
+    points = centred @ np.linalg.eigh(centred.T @ centred).eigenvectors[:, -2:]
+    points = _INITIAL_EXTENT * points / max(np.abs(points).max(), 1e-12) + rng.normal(0, _INITIAL_JITTER, points.shape)
     _lay_out(points, graph.row.astype(np.int64), graph.col.astype(np.int64), graph.data, rng)
     return points
 
 
-def cluster(features: np.ndarray, params: CUSPParams) -> tuple[np.ndarray, np.ndarray]:
+def cluster_events(features: np.ndarray, params: CUSPParams) -> tuple[np.ndarray, np.ndarray]:
     """The embedding, and labels with -1 for unclustered events."""
-    points = embed(features, params.umap_neighbors, params.seed, params.umap == "library")
+    points = embed(features, neighbours=params.umap_neighbors, seed=params.seed, library=params.umap == "library")
     return points, DBSCAN(params.dbscan_eps, min_samples=params.dbscan_min_samples).fit_predict(points)
+
+
+def rows_by_label(labels: np.ndarray) -> list[np.ndarray]:
+    return [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]

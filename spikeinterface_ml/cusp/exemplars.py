@@ -1,59 +1,85 @@
 """Labelled events that a model keeps, so that new events can be given to the nearest unit."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import asdict, dataclass
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..core.storage import expect
+from ..core.storage import Arrays, expect, nest, unnest
 
-_NEIGHBOURS, _MOST_PER_LABEL = 5, 1000
-_REACH_FACTOR = 2.5
-_BATCH = 256
+NO_UNIT = -1
+# Tuned.
+_NEIGHBOURS = 5
+_REACH_FACTOR = 2.5  # times the usual distance between a unit's own events
+# These bound the time and the memory.
+_MAX_PER_UNIT = 1000
+_MAX_WITHOUT_UNIT = 10_000
+_EVENTS_AT_A_TIME = 256
+
+
+def _usual_spacing(features: np.ndarray) -> float:
+    """The median over events of the mean distance to their nearest others."""
+    if len(features) == 1:
+        return 0.0
+    distances = np.sort(cdist(features, features), axis=1)
+    return np.median(distances[:, 1 : _NEIGHBOURS + 1].mean(axis=1))
 
 
 @dataclass(frozen=True)
 class Exemplars:
     features: np.ndarray
-    units: np.ndarray  # -1 for events that belong to no unit
+    units: np.ndarray  # or NO_UNIT
     keys: np.ndarray  # events are compared only within a group, or a block of channels
     reach: np.ndarray  # for each unit, how far a new event may lie from its exemplars
 
     @staticmethod
-    def of(features: np.ndarray, units: np.ndarray, keys: np.ndarray, least_reach: float) -> "Exemplars":
-        kept, reach = [np.empty(0, int)], np.zeros(units.max(initial=-1) + 1)
+    def of(features: np.ndarray, units: np.ndarray, *, keys: np.ndarray, min_reach: float) -> "Exemplars":
+        kept = [np.empty(0, int)]
+        reach = np.zeros(units.max(initial=NO_UNIT) + 1)
         for unit, key in sorted(set(zip(units.tolist(), keys.tolist()))):
             rows = np.flatnonzero((units == unit) & (keys == key))
-            kept.append(rows := rows[:: -(-len(rows) // (_MOST_PER_LABEL * (1 if unit >= 0 else 10)))])
-            if unit >= 0:
-                spacing = np.sort(cdist(features[rows], features[rows]), axis=1)[
-                    :, min(1, len(rows) - 1) : _NEIGHBOURS + 1
-                ].mean(axis=1)
-                reach[unit] = max(_REACH_FACTOR * np.median(spacing), least_reach)
+            most = _MAX_WITHOUT_UNIT if unit == NO_UNIT else _MAX_PER_UNIT
+            rows = rows[:: math.ceil(len(rows) / most)]
+            kept.append(rows)
+            if unit != NO_UNIT:
+                reach[unit] = max(_REACH_FACTOR * _usual_spacing(features[rows]), min_reach)
         rows = np.concatenate(kept)
         return Exemplars(
-            features[rows].astype(np.float32), units[rows].astype(np.int64), keys[rows].astype(np.int64), reach
+            features=features[rows].astype(np.float32),
+            units=units[rows].astype(np.int64),
+            keys=keys[rows].astype(np.int64),
+            reach=reach,
         )
 
-    def check(self, units: int, width: int) -> None:
-        expect(self.features, np.float32, (None, width))
-        expect(self.units, np.int64, (len(self.features),), (-1, units - 1))
-        expect(self.keys, np.int64, (len(self.features),))
-        expect(self.reach, np.float64, (units,))
+    def to_arrays(self) -> Arrays:
+        return nest("exemplars", asdict(self))
 
-    def assign(self, features: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        if len(features) > _BATCH:
-            parts = (slice(start, start + _BATCH) for start in range(0, len(features), _BATCH))
-            return np.concatenate([self.assign(features[part], keys[part]) for part in parts])
-        units = np.full(len(features), -1)
+    @staticmethod
+    def from_arrays(arrays: Arrays, *, units: int, width: int) -> "Exemplars":
+        exemplars = Exemplars(**unnest("exemplars", arrays))
+        expect(exemplars.features, np.float32, (None, width))
+        count = len(exemplars.features)
+        expect(exemplars.units, np.int64, (count,), within=(NO_UNIT, units - 1))
+        expect(exemplars.keys, np.int64, (count,))
+        expect(exemplars.reach, np.float64, (units,))
+        return exemplars
+
+    def _vote(self, labels: np.ndarray, distances: np.ndarray) -> int:
+        """The commonest label among an event's nearest exemplars, if those are within its reach."""
+        unit = labels[(labels[:, None] == labels).sum(axis=1).argmax()]
+        if unit != NO_UNIT and distances[labels == unit].mean() <= self.reach[unit]:
+            return unit
+        return NO_UNIT
+
+    def assign(self, features: np.ndarray, *, keys: np.ndarray) -> np.ndarray:
+        units = np.full(len(features), NO_UNIT)
         for key in np.intersect1d(keys, self.keys):
-            rows, known = np.flatnonzero(keys == key), self.keys == key
-            distances = cdist(features[rows], self.features[known])
-            nearest = np.argsort(distances, axis=1, kind="stable")[:, :_NEIGHBOURS]
-            for row, labels, gaps in zip(
-                rows, self.units[known][nearest], np.take_along_axis(distances, nearest, axis=1)
-            ):
-                unit = labels[(labels[:, None] == labels).sum(axis=1).argmax()]
-                if unit >= 0 and gaps[labels == unit].mean() <= self.reach[unit]:
-                    units[row] = unit
+            known_features = self.features[self.keys == key]
+            known_units = self.units[self.keys == key]
+            rows = np.flatnonzero(keys == key)
+            for batch in np.array_split(rows, math.ceil(len(rows) / _EVENTS_AT_A_TIME)):
+                for row, distances in zip(batch, cdist(features[batch], known_features)):
+                    nearest = np.argsort(distances, kind="stable")[:_NEIGHBOURS]
+                    units[row] = self._vote(known_units[nearest], distances[nearest])
         return units

@@ -3,35 +3,50 @@
 import numpy as np
 import scipy.ndimage
 
-from .bands import AP, LFP, STEPS_PER_MS, Block
-from .views import MOST_NEAR, NEAR_UM
+from .band_chunk import BandChunk
+from .bands import AP, LFP, STEPS_PER_MS
+from .views import near_channels
 
-_AP_THRESHOLD, _LFP_THRESHOLD = 4.2, 3.3
+# Tuned. The thresholds are on each band's envelope, in units of its noise.
+_AP_THRESHOLD = 4.2
+_LFP_THRESHOLD = 3.3
 _REACH_MS = 3
+# A complex spike that starts in the span may have its largest peak just outside.
+_BEFORE_SPAN_MS = 6
+_AFTER_SPAN_MS = 8
+_EVERYWHERE_MS = 10  # less than the range in which the network places an onset
 
 
-def _near_block(block: Block, steps: np.ndarray) -> np.ndarray:
-    """A complex spike that starts in the span may have its largest peak just outside."""
-    return (steps > block.inside.start - 6 * STEPS_PER_MS) & (steps < block.inside.stop + 8 * STEPS_PER_MS)
+def _is_near_span(bands: BandChunk, steps: np.ndarray) -> np.ndarray:
+    start = bands.inside.start - _BEFORE_SPAN_MS * STEPS_PER_MS
+    stop = bands.inside.stop + _AFTER_SPAN_MS * STEPS_PER_MS
+    return (steps > start) & (steps < stop)
 
 
-def find_candidates(block: Block) -> tuple[np.ndarray, np.ndarray]:
+def _strength_each_ms(bands: BandChunk) -> np.ndarray:
+    """(channels, milliseconds): the larger of the two bands' power over that at its threshold."""
+    length = bands.planes.shape[2] // STEPS_PER_MS * STEPS_PER_MS
+    planes = bands.planes[:, :, :length]
+    fast_power = planes[AP] ** 2 + planes[AP + 1] ** 2
+    fast_peaks = np.maximum.reduce([fast_power[:, offset::STEPS_PER_MS] for offset in range(STEPS_PER_MS)])
+    slow_power = (planes[LFP:, :, STEPS_PER_MS // 2 :: STEPS_PER_MS] ** 2).sum(axis=0)
+    return np.maximum(fast_peaks / _AP_THRESHOLD**2, slow_power / (_LFP_THRESHOLD * bands.lfp_noise[:, None]) ** 2)
+
+
+def find_candidates(bands: BandChunk) -> tuple[np.ndarray, np.ndarray]:
     """The steps and channels of envelope peaks that no neighbour exceeds within 3 ms."""
-    bands, length = block.bands, block.bands.shape[2] // STEPS_PER_MS * STEPS_PER_MS
-    power = bands[AP, :, :length] ** 2 + bands[AP + 1, :, :length] ** 2
-    fast = np.maximum.reduce([power[:, offset::STEPS_PER_MS] for offset in range(STEPS_PER_MS)]) / _AP_THRESHOLD**2
-    slow = (bands[LFP:, :, STEPS_PER_MS // 2 : length : STEPS_PER_MS] ** 2).sum(axis=0)
-    strength = np.maximum(fast, slow / (_LFP_THRESHOLD * block.lfp_noise[:, None]) ** 2)
-    widest = np.pad(scipy.ndimage.maximum_filter1d(strength, 2 * _REACH_MS + 1, axis=1), ((0, 1), (0, 0)))
-    channels, bins = np.nonzero((strength > 1) & (strength == widest[:-1]))
-    rivals = widest[block.layout.neighbours(NEAR_UM, MOST_NEAR)[channels], bins[:, None]].max(axis=1)
-    steps = bins * STEPS_PER_MS + STEPS_PER_MS // 2
-    keep = (strength[channels, bins] >= rivals) & _near_block(block, steps)
-    return steps[keep], channels[keep]
+    strength = _strength_each_ms(bands)
+    local_maxima = scipy.ndimage.maximum_filter1d(strength, 2 * _REACH_MS + 1, axis=1)
+    channels, times_ms = np.nonzero((strength > 1) & (strength == local_maxima))
+    local_maxima = np.pad(local_maxima, ((0, 1), (0, 0)))  # a row for neighbours that are not there
+    rivals = local_maxima[near_channels(bands.layout)[channels], times_ms[:, None]].max(axis=1)
+    steps = times_ms * STEPS_PER_MS + STEPS_PER_MS // 2
+    is_kept = (strength[channels, times_ms] >= rivals) & _is_near_span(bands, steps)
+    return steps[is_kept], channels[is_kept]
 
 
-def everywhere(block: Block) -> tuple[np.ndarray, np.ndarray]:
+def everywhere(bands: BandChunk) -> tuple[np.ndarray, np.ndarray]:
     """Without the first pass: every channel, every 10 ms."""
-    steps = np.arange(0, block.bands.shape[2], 10 * STEPS_PER_MS)
-    channels, steps = np.meshgrid(np.arange(len(block.layout)), steps[_near_block(block, steps)])
+    steps = np.arange(0, bands.planes.shape[2], _EVERYWHERE_MS * STEPS_PER_MS)
+    channels, steps = np.meshgrid(np.arange(len(bands.layout)), steps[_is_near_span(bands, steps)])
     return steps.ravel(), channels.ravel()

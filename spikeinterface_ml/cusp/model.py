@@ -1,7 +1,8 @@
 """A fitted CUSP."""
 
-from dataclasses import asdict, replace
-from typing import Any, Self
+import itertools
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
@@ -10,46 +11,94 @@ from ..core.errors import InputError
 from ..core.jobs import Job
 from ..core.networks import choose_device, torch_threads, weights_of
 from ..core.storage import Arrays, nest, unnest
-from ..signal.calibration import fingerprint, source_for
-from ..signal.model import Fitted, Found, Model
+from ..signal.calibration import fingerprint
+from ..signal.model import CalibratedModel, Fitted, SpanSpikes
+from ..signal.recalibration import source_for
 from ..signal.source import Source
-from .bands import AP_BAND_HZ, BLOCK_MS, Block
-from .finders import FINDERS, OnsetFinder, PaperFinder, Reading
+from .bands import AP_BAND_HZ, SPAN_MS
+from .finder import OnsetFinder
 from .lfp import is_high_passed, lfp_source, open_lfp
 from .network_files import Network, build_network, describe, load_network
-from .pairing import Pairing, combine, find_pairing
+from .pairing import NO_PARTNER, Pairing, combine, find_pairing
+from .paper.finder import PaperFinder
 from .params import CUSPParams
-from .simple_spikes import check_simple_sorter, own_method, run_other_sorter
+from .scanner import Scanner
+from .simple_spikes import OurMethod, check_simple_sorter, our_method, run_other_sorter
 
-_BLOCKS_AT_A_TIME = 160
+_FINDERS: dict[str, type[OnsetFinder] | type[PaperFinder]] = {"onset": OnsetFinder, "paper": PaperFinder}
+_SPANS_AT_A_TIME = 160  # about five minutes: enough events to follow the cells, in bounded memory
 
 
-class CUSPModel(Model[CUSPParams]):
+class _SimpleSpikes(NamedTuple):
+    """What is kept when one of our sorters found them."""
+
+    model: CalibratedModel[Any]
+    pairing: Pairing
+
+
+@dataclass
+class _FromFitting:
+    """For sorting the same source straight after fitting."""
+
+    scanner: Scanner
+    simple_sorting: BaseSorting | None = None
+
+
+def _each_event_once(parts: list[SpanSpikes], *, repeat: int) -> SpanSpikes:
+    """Of one segment, also where two spans or two places saw it."""
+    samples = np.concatenate([part.samples for part in parts])
+    units = np.concatenate([part.units for part in parts])
+    order = np.lexsort((samples, units))
+    starts_a_unit = np.diff(units[order], prepend=-1) > 0
+    is_first = starts_a_unit | (np.diff(samples[order], prepend=0) > repeat)
+    return SpanSpikes(
+        segment=parts[0].segment,
+        samples=samples[order[is_first]],
+        units=units[order[is_first]],
+        masked=np.sum([part.masked for part in parts], axis=0),
+    )
+
+
+def _pair(
+    complex_sorting: BaseSorting, simple_sorting: BaseSorting, source: Source, params: CUSPParams, job: Job
+) -> Pairing:
+    with job.stage("pairing"):
+        pairing, _ = find_pairing(
+            complex_sorting,
+            simple_sorting,
+            source.recording,
+            max_pause_ratio=params.max_pause_ratio,
+            radius_um=params.pair_radius_um,
+        )
+    return pairing
+
+
+class CUSPModel(CalibratedModel[CUSPParams]):
     """Complex-spike units and, if one of our sorters found the simple spikes, those units too."""
 
-    sorter_name, _params_type = "cusp", CUSPParams
+    sorter_name = "cusp"
+    _params_type = CUSPParams
+    _method_sort_names = ("lfp_recording",)
 
-    def __init__(self, fitted: Fitted[CUSPParams], network: Network, uses_lfp: bool) -> None:
+    def __init__(self, fitted: Fitted[CUSPParams], network: Network, *, uses_lfp: bool) -> None:
         super().__init__(fitted)
-        self._network, self._uses_lfp = network, uses_lfp
-        self._finder: OnsetFinder | PaperFinder | None = None
-        self._simple: tuple[Model[Any], Pairing] | None = None
+        self._network = network
+        self._uses_lfp = uses_lfp
+        self._finder: OnsetFinder | PaperFinder | None = None  # None if no channel is usable
+        self._simple: _SimpleSpikes | None = None
         self._fitted_lfp: Any = None
-        # From fitting, for sorting the same source straight afterwards.
-        self._fitted_reading: Reading | None = None
-        self._fitted_simple: BaseSorting | None = None
+        self._from_fitting: _FromFitting | None = None
 
     @property
     def unit_ids(self) -> np.ndarray:
-        return np.arange(len(self._fitted.main_channels) + (len(self._simple[1].kept) if self._simple else 0))
+        simple_count = 0 if self._simple is None else len(self._simple.pairing.kept)
+        return np.arange(len(self._fitted.main_channels) + simple_count)
+
+    # Fitting
 
     @classmethod
     def _band_hz(cls, params: CUSPParams) -> tuple[float, float]:
         return AP_BAND_HZ
-
-    @classmethod
-    def _why_no_units(cls, params: CUSPParams) -> str:
-        return f"no cluster of {params.min_events} or more complex spikes fires at a plausible rate."
 
     @classmethod
     def _check(cls, recording: BaseRecording, params: CUSPParams) -> None:
@@ -59,139 +108,172 @@ class CUSPModel(Model[CUSPParams]):
         if params.lfp_recording is not None:
             open_lfp(params.lfp_recording, recording)
 
-    def _sort_names(self) -> tuple[str, ...]:
-        return ("lfp_recording",)
-
-    def _is_fitted_source(self, source: Source) -> bool:
-        return self._fitted_reading is not None and self._fitted_reading.source is source
-
-    def _reading(self, source: Source, params: CUSPParams, job: Job) -> Reading:
-        if self._fitted_reading is not None and self._is_fitted_source(source):
-            return self._fitted_reading
-        lfp, layout = params.lfp_recording, self._fitted.calibration.layout
-        if self._uses_lfp and lfp is None:
-            if self._fitted_lfp is None or fingerprint(source.recording) != self._fitted.calibration.fingerprint:
-                raise InputError(
-                    "The model was fitted with a field-potential stream. Pass this recording's as lfp_recording."
-                )
-            lfp = self._fitted_lfp
-        if lfp is not None and not self._uses_lfp:
-            raise InputError("The model was fitted without lfp_recording. Sort without it, or fit again with it.")
-        slow = None if lfp is None else lfp_source(lfp, source)
-        network = self._network.to(choose_device(params.device))
-        return Reading(source, layout, lambda span: Block(source, layout, span, slow), network, params, job)
-
     @classmethod
     def _learn(cls, fitted: Fitted[CUSPParams], source: Source, job: Job) -> Self:
         params = fitted.params
         # A stored model must not describe a recording: opening that would run the reader that the file names.
         fitted = replace(fitted, params=params.model_copy(update={"lfp_recording": None}))
-        model = cls(fitted, load_network(params.network), params.lfp_recording is not None)
-        if not len(source.channels):
+        model = cls(fitted, load_network(params.network), uses_lfp=params.lfp_recording is not None)
+        if not fitted.calibration.used:
             return model
         if params.lfp_recording is None and is_high_passed(source):
             job.warn(
                 "The recording is high-passed, so complex spikes lack their slow wave and some will be missed. "
                 "Pass the field-potential stream as lfp_recording, or sort the wide-band signal."
             )
-        spans = source.spread_spans(source.samples(BLOCK_MS), params.fit_duration_s)
-        model._fitted_lfp, model._fitted_reading = params.lfp_recording, model._reading(source, params, job)
+        scanner = model._new_scanner(source, params, job)
+        spans = source.spread_spans(source.samples(SPAN_MS), params.fit_duration_s)
         with torch_threads():
-            model._finder, main_channels = FINDERS[params.events].learn(model._fitted_reading, spans)
+            model._finder, main_channels = _FINDERS[params.events].learn(scanner, spans)
         model._fitted = replace(fitted, main_channels=main_channels)
-        if (method := own_method(params)) is not None:
-            with job.stage("simple spikes"):
-                inner_job = Job(method[1], quiet=True)
-                simple, inner_source = method[0]._fit(source.recording, method[1], source.blind, inner_job)
-                model._fitted_simple = simple._sort(inner_source, method[1], inner_job)
-            model._simple = (
-                simple,
-                cls._pair(Model._sort(model, source, params, job), model._fitted_simple, source, params, job),
-            )
+        model._fitted_lfp = params.lfp_recording
+        model._from_fitting = _FromFitting(scanner)
+
+        method = our_method(params)
+        if method is not None:
+            model._from_fitting.simple_sorting = model._learn_simple_spikes(method, source, params, job)
         return model
 
-    @staticmethod
-    def _pair(
-        complex_sorting: BaseSorting, simple: BaseSorting, source: Source, params: CUSPParams, job: Job
-    ) -> Pairing:
-        with job.stage("pairing"):
-            return find_pairing(
-                complex_sorting, simple, source.recording, params.max_pause_ratio, params.pair_radius_um
-            )[0]
+    def _learn_simple_spikes(self, method: OurMethod, source: Source, params: CUSPParams, job: Job) -> BaseSorting:
+        with job.stage("simple spikes"):
+            inner_job = Job(method.params, quiet=True)
+            model, inner_source = method.model_type._fit(
+                source.recording, method.params, blind=source.blind, job=inner_job
+            )
+            simple_sorting = model._sort(inner_source, method.params, inner_job)
+        complex_sorting = super()._sort(source, params, job)
+        self._simple = _SimpleSpikes(model, _pair(complex_sorting, simple_sorting, source, params, job))
+        return simple_sorting
+
+    def _why_no_units(self) -> str:
+        return f"no cluster of {self._fitted.params.min_events} or more complex spikes fires at a plausible rate."
 
     def _forget_recording(self) -> None:
-        self._fitted_reading = self._fitted_simple = None
+        self._from_fitting = None
 
-    def _find(self, source: Source, params: CUSPParams, job: Job) -> list[Found]:
-        assert self._finder is not None
-        reading, spans, found = self._reading(source, params, job), source.spans(source.samples(BLOCK_MS)), []
-        # Of equal lengths, so that each has enough events to follow the cells.
-        batches = np.array_split(np.arange(len(spans)), 1 + len(spans) // _BLOCKS_AT_A_TIME) if spans else []
-        with torch_threads():
-            everything = [
-                part for rows in batches for part in self._finder.find(reading, spans[rows[0] : rows[-1] + 1])
-            ]
-        for segment in sorted({part.segment for part in everything}):
-            _, samples, units, masked = zip(*(part for part in everything if part.segment == segment))
-            times, labels = np.concatenate(samples), np.concatenate(units)
-            order = np.lexsort((times, labels))
-            times, labels = times[order], labels[order]
-            # Each complex spike once, also where two blocks or two places saw it.
-            first = (np.diff(times, prepend=0) > source.samples(self._finder.repeat_ms)) | (
-                np.diff(labels, prepend=-1) > 0
+    # Sorting
+
+    def _left_by_fitting(self, source: Source) -> _FromFitting | None:
+        if self._from_fitting is not None and self._from_fitting.scanner.source is source:
+            return self._from_fitting
+        return None
+
+    def _lfp_for(self, source: Source, given: Any) -> Source | None:
+        if not self._uses_lfp:
+            if given is not None:
+                raise InputError("The model was fitted without lfp_recording. Sort without it, or fit again with it.")
+            return None
+        if given is not None:
+            return lfp_source(given, source)
+        if self._fitted_lfp is None or fingerprint(source.recording) != self._fitted.calibration.fingerprint:
+            raise InputError(
+                "The model was fitted with a field-potential stream. Pass this recording's as lfp_recording."
             )
-            found.append(Found(segment, times[first], labels[first], np.sum(masked, axis=0)))
-        return found
+        return lfp_source(self._fitted_lfp, source)
+
+    def _new_scanner(self, source: Source, params: CUSPParams, job: Job) -> Scanner:
+        return Scanner(
+            source=source,
+            lfp_source=self._lfp_for(source, params.lfp_recording),
+            layout=self._fitted.calibration.layout,
+            network=self._network.to(choose_device(params.device)),
+            params=params,
+            job=job,
+        )
+
+    def _find(self, source: Source, params: CUSPParams, job: Job) -> list[SpanSpikes]:
+        assert self._finder is not None
+        from_fitting = self._left_by_fitting(source)
+        scanner = self._new_scanner(source, params, job) if from_fitting is None else from_fitting.scanner
+        spans = source.spans(source.samples(SPAN_MS))
+        if not spans:
+            return []
+        parts = []
+        with torch_threads():
+            # Batches of equal lengths, so that each has enough events.
+            for batch in np.array_split(np.arange(len(spans)), 1 + len(spans) // _SPANS_AT_A_TIME):
+                parts += self._finder.find(scanner, [spans[index] for index in batch])
+        repeat = source.samples(self._finder.repeat_ms)
+        by_segment = itertools.groupby(parts, key=lambda part: part.segment)
+        return [_each_event_once(list(segment_parts), repeat=repeat) for _, segment_parts in by_segment]
+
+    def _sort_simple_spikes(
+        self, model: CalibratedModel[Any], source: Source, params: CUSPParams, job: Job
+    ) -> BaseSorting:
+        from_fitting = self._left_by_fitting(source)
+        if from_fitting is not None:
+            return from_fitting.simple_sorting
+        with job.stage("simple spikes"):
+            inner_job = Job(params, quiet=True)
+            inner_source = source_for(model._fitted.calibration, source.recording, blind=source.blind, job=inner_job)
+            return model._sort(inner_source, model._fitted.params, inner_job)
 
     def _sort(self, source: Source, params: CUSPParams, job: Job) -> NumpySorting:
         complex_sorting = super()._sort(source, params, job)
         if params.simple_spike_sorter is None or not len(source.channels):
             return complex_sorting
-        ids, groups = self.channel_ids, np.array(self._fitted.calibration.groups)
-        if self._simple is None:
-            with job.stage("simple spikes"):
-                simple = run_other_sorter(source, params)
-            pairing = self._pair(complex_sorting, simple, source, params, job)
-            order = [ids.astype(str).tolist().index(str(name)) for name in source.recording.channel_ids]
-            ids, groups = ids[order], groups[order]
-        elif self._is_fitted_source(source):
-            simple, pairing = self._fitted_simple, self._simple[1]
+        channel_ids = self.channel_ids
+        groups = np.array(self._fitted.calibration.groups)
+        if self._simple is not None:
+            simple_sorting = self._sort_simple_spikes(self._simple.model, source, params, job)
+            pairing = self._simple.pairing
         else:
-            (model, pairing), inner_job = self._simple, Job(params, quiet=True)
             with job.stage("simple spikes"):
-                inner_source = source_for(model._fitted.calibration, source.recording, source.blind, inner_job)
-                simple = model._sort(inner_source, model._fitted.params, inner_job)
-        sorting = combine(complex_sorting, simple, pairing, ids, groups)
-        sorting.annotate(
-            spikeinterface_ml={
-                **complex_sorting.get_annotation("spikeinterface_ml"),
-                "stage_seconds": job.stage_seconds,
-            }
-        )
+                simple_sorting = run_other_sorter(source, params)
+            pairing = _pair(complex_sorting, simple_sorting, source, params, job)
+            # This pairing counts channels in the recording's order, which need not be the model's.
+            names = channel_ids.astype(str).tolist()
+            order = [names.index(str(name)) for name in source.recording.channel_ids]
+            channel_ids = channel_ids[order]
+            groups = groups[order]
+        sorting = combine(complex_sorting, simple_sorting, pairing, channel_ids=channel_ids, groups=groups)
+        summary = complex_sorting.get_annotation("spikeinterface_ml")
+        sorting.annotate(spikeinterface_ml={**summary, "stage_seconds": job.stage_seconds})
         return sorting
 
     def _unit_properties(self) -> dict[str, np.ndarray]:
         count = len(self._fitted.main_channels)
-        return {**super()._unit_properties(), "kind": np.full(count, "complex"), "purkinje_cell": np.full(count, -1)}
+        return {
+            **super()._unit_properties(),
+            "kind": np.full(count, "complex"),
+            "purkinje_cell": np.full(count, NO_PARTNER),
+        }
+
+    # Storing
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
         state = {"network": describe(self._network), "uses_lfp": self._uses_lfp}
-        arrays = nest("network", weights_of(self._network)) | ({} if self._finder is None else self._finder.arrays())
+        arrays = nest("network", weights_of(self._network))
+        if self._finder is not None:
+            arrays |= self._finder.to_arrays()
         if self._simple is not None:
-            description, own = self._simple[0]._stored()
-            state |= {"simple": description, "pairing": asdict(self._simple[1])}
-            arrays |= nest("simple", own)
+            description, simple_arrays = self._simple.model._stored()
+            state |= {"simple": description, "pairing": asdict(self._simple.pairing)}
+            arrays |= nest("simple", simple_arrays)
         return state, arrays
 
     @classmethod
     def _from_state(cls, fitted: Fitted[CUSPParams], state: dict[str, Any], arrays: Arrays) -> Self:
-        params, channels = fitted.params, len(fitted.calibration.used)
+        params = fitted.params
         if params.lfp_recording is not None:
             raise ValueError("a stored model cannot name a recording")
-        model = cls(fitted, build_network(state["network"], unnest("network", arrays)), bool(state["uses_lfp"]))
-        if channels:
-            model._finder = FINDERS[params.events].restore(arrays, fitted.main_channels, channels)
-        if channels and (method := own_method(params)) is not None:
-            model._simple = method[0]._load(state["simple"], unnest("simple", arrays)), Pairing(**state["pairing"])
-            model._simple[1].check(len(fitted.main_channels), len(model._simple[0].unit_ids), len(model.channel_ids))
+        model = cls(
+            fitted, build_network(state["network"], unnest("network", arrays)), uses_lfp=bool(state["uses_lfp"])
+        )
+        channels = len(fitted.calibration.used)
+        if not channels:
+            return model
+        model._finder = _FINDERS[params.events].from_arrays(
+            arrays, main_channels=fitted.main_channels, channels=channels
+        )
+        method = our_method(params)
+        if method is not None:
+            simple_model = method.model_type._load(state["simple"], unnest("simple", arrays))
+            pairing = Pairing(**state["pairing"])
+            pairing.check(
+                num_complex=len(fitted.main_channels),
+                num_simple=len(simple_model.unit_ids),
+                channels=len(model.channel_ids),
+            )
+            model._simple = _SimpleSpikes(simple_model, pairing)
         return model

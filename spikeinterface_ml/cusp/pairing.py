@@ -1,24 +1,27 @@
 """Pairing complex-spike units with the simple spikes of the same Purkinje cell."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 
 from ..core.errors import InputError
-from ..core.spike_trains import count_pairs, pairs_within, sorting_of, timeline_trains
+from ..core.spike_trains import sorting_of, timeline_trains
 from ..core.storage import expect
+from ..signal.checks import check_same_clock
 from ..signal.geometry import channel_groups
-from ..signal.source import Source
-from ..signal.waveforms import average, check_same_clock, complex_units, open_source, sample_snippets
+from ..signal.waveforms import average, complex_units, open_source
+from .pauses import INSIDE_MS, MIN_EXPECTED_SPIKES, Pause, is_during, measure_pause
 
 if TYPE_CHECKING:
     import pandas as pd
 
-PAUSE_MS, BASELINE_MS, INSIDE_MS = (2.0, 10.0), (-50.0, -5.0), (-1.0, 10.0)
-_MIN_EXPECTED = 10
-_SPIKELET_SIZE, _MOST_MEASURED = 0.7, 60
+NO_PARTNER = -1
+_MAX_FRAGMENT_SHARE = 0.5  # a unit with this share of its spikes inside complex spikes is made of their parts
+_SIMPLE_HALF_MS = 0.5
+_SIMPLE_SAMPLE_S = 5.0
+_COMPLEX_HALF_MS = 2
 _COLUMNS = (
     "complex_unit_id",
     "simple_unit_id",
@@ -40,121 +43,128 @@ class Pairing:
     kept: list[int]  # simple units that are more than fragments of complex spikes
     main_channels: list[int]  # of the complex units, then of all simple units, as indices into the recording's
 
-    def check(self, num_complex: int, num_simple: int, channels: int) -> None:
-        overlaps = np.array(self.overlaps or np.empty((0, 2), int))
-        for values, length, bounds in (
-            (self.partners, num_complex, (-1, num_simple - 1)),
-            (overlaps[:, 0].tolist(), None, (0, num_complex - 1)),
-            (overlaps[:, 1].tolist() + self.kept, None, (0, num_simple - 1)),
-            (self.main_channels, num_complex + num_simple, (0, channels - 1)),
+    def check(self, *, num_complex: int, num_simple: int, channels: int) -> None:
+        def expect_indices(values: list[int], *, length: int | None, within: tuple[int, int]) -> None:
+            expect(np.array(values or np.empty(0, np.int64)), np.int64, (length,), within=within)
+
+        expect_indices(self.partners, length=num_complex, within=(NO_PARTNER, num_simple - 1))
+        expect_indices([unit for unit, _ in self.overlaps], length=None, within=(0, num_complex - 1))
+        expect_indices([unit for _, unit in self.overlaps] + self.kept, length=None, within=(0, num_simple - 1))
+        expect_indices(self.main_channels, length=num_complex + num_simple, within=(0, channels - 1))
+
+
+class NearbyPair(NamedTuple):
+    complex_unit: int
+    simple_unit: int
+    distance_um: float
+    pause: Pause
+
+
+def _units_beyond_fragments(
+    pairs: list[NearbyPair], onsets: list[np.ndarray], trains: list[np.ndarray], rate_hz: float
+) -> list[int]:
+    is_fragment = [np.zeros(len(times), bool) for times in trains]
+    for complex_unit, simple_unit, _, pause in pairs:
+        if pause.has_excess:
+            is_fragment[simple_unit] |= is_during(
+                INSIDE_MS, onsets=onsets[complex_unit], times=trains[simple_unit], rate_hz=rate_hz
+            )
+    return [unit for unit, flags in enumerate(is_fragment) if len(flags) and flags.mean() < _MAX_FRAGMENT_SHARE]
+
+
+def _best_pairs(pairs: list[NearbyPair], *, max_pause_ratio: float) -> list[NearbyPair]:
+    """One to one, the deepest pauses first. One spike is added so that, of two empty ones, the better attested wins."""
+    pairs = [pair for pair in pairs if pair.pause.expected_spikes >= MIN_EXPECTED_SPIKES]
+    pairs = [pair for pair in pairs if pair.pause.pause_ratio < max_pause_ratio]
+    chosen: list[NearbyPair] = []
+    for pair in sorted(pairs, key=lambda pair: (pair.pause.pause_spikes + 1) / pair.pause.expected_spikes):
+        if not any(
+            pair.complex_unit == other.complex_unit or pair.simple_unit == other.simple_unit for other in chosen
         ):
-            expect(np.array(values or np.empty(0, np.int64)), np.int64, (length,), bounds)
-
-
-def _count(complex_times: np.ndarray, times: np.ndarray, window_ms: tuple[float, float], per_ms: float) -> int:
-    return count_pairs(complex_times, times, window_ms[0] * per_ms, window_ms[1] * per_ms)
-
-
-def _during(times: np.ndarray, complex_times: np.ndarray, window_ms: tuple[float, float], per_ms: float) -> np.ndarray:
-    middle, reach = sum(window_ms) / 2 * per_ms, (window_ms[1] - window_ms[0]) / 2 * per_ms
-    return np.isin(np.arange(len(times)), pairs_within(times - middle, complex_times, reach)[0])
-
-
-def _full_size_share(source: Source, times: np.ndarray, template: np.ndarray) -> float:
-    """Sorters take some spikelets for simple spikes, and these would fill the pause. They are smaller."""
-    template = template * (np.abs(template).max(axis=0) > 0.5 * np.abs(template).max())
-    snippets = sample_snippets(source, times, _MOST_MEASURED, len(template) // 2)
-    return float(((snippets * template).sum(axis=(1, 2)) >= _SPIKELET_SIZE * (template**2).sum()).mean())
+            chosen.append(pair)
+    return chosen
 
 
 def find_pairing(
     complex_sorting: BaseSorting,
     simple_sorting: BaseSorting,
     recording: BaseRecording,
+    *,
     max_pause_ratio: float,
     radius_um: float,
-) -> tuple[Pairing, list[tuple[Any, ...]]]:
+) -> tuple[Pairing, list[NearbyPair]]:
     calibration, source = open_source(recording)
-    per_ms = source.rate_hz / 1000
+    partners = [NO_PARTNER] * complex_sorting.get_num_units()
     if not calibration.used:
-        return Pairing([-1] * complex_sorting.get_num_units(), [], [], [0] * complex_sorting.get_num_units()), []
-    averages = average(source, simple_sorting, source.samples(0.5), sample_s=5.0)
-    places = average(source, complex_sorting, source.samples(2), sample_s=0.0).main_channels(complex_sorting, source)
-    simple_places = averages.sizes.argmax(axis=1)
-    distances_um = calibration.layout.distances_um[places[:, None], simple_places]
+        return Pairing(partners, overlaps=[], kept=[], main_channels=[0] * len(partners)), []
 
-    complex_trains, trains = timeline_trains(complex_sorting), timeline_trains(simple_sorting)
-    measured, overlaps, fragments = [], [], [np.zeros(len(times), bool) for times in trains]
-    for unit, other in np.argwhere(distances_um <= radius_um).tolist():
-        events, times = complex_trains[unit], trains[other]
-        per_window_ms = _count(events, times, BASELINE_MS, per_ms) / (BASELINE_MS[1] - BASELINE_MS[0])
-        expected, in_pause = (
-            per_window_ms * (PAUSE_MS[1] - PAUSE_MS[0]),
-            times[_during(times, events, PAUSE_MS, per_ms)],
+    simple_averages = average(source, simple_sorting, half=source.samples(_SIMPLE_HALF_MS), sample_s=_SIMPLE_SAMPLE_S)
+    complex_averages = average(source, complex_sorting, half=source.samples(_COMPLEX_HALF_MS), sample_s=0.0)
+    simple_channels = simple_averages.sizes.argmax(axis=1)
+    complex_channels = complex_averages.main_channels(complex_sorting, source)
+    distances_um = calibration.layout.distances_um[complex_channels[:, None], simple_channels]
+
+    onsets = timeline_trains(complex_sorting)
+    trains = timeline_trains(simple_sorting)
+    pairs = []
+    for complex_unit, simple_unit in np.argwhere(distances_um <= radius_um).tolist():
+        pause = measure_pause(
+            source, onsets=onsets[complex_unit], times=trains[simple_unit], template=simple_averages.means[simple_unit]
         )
-        count = float(len(in_pause))
-        if expected >= _MIN_EXPECTED and count:
-            count *= _full_size_share(source, in_pause, averages.means[other])
-        ratio = count / expected if expected else np.nan
-        measured.append((unit, other, 1000 * per_window_ms / max(len(events), 1), expected, count, ratio))
-        # Far more spikes at the onset, or in the whole event, than the unit's own rate explains.
-        excesses = [
-            (_count(events, times, window, per_ms), per_window_ms * (window[1] - window[0]))
-            for window in ((-1.0, 1.0), INSIDE_MS)
-        ]
-        if any(seen > 2 * usual + 4 * np.sqrt(usual + 1) for seen, usual in excesses):
-            overlaps.append([unit, other])
-            fragments[other] |= _during(times, events, INSIDE_MS, per_ms)
-    kept = [index for index, own in enumerate(fragments) if len(own) and own.mean() < 0.5]
-    partners = [-1] * len(complex_trains)
-    eligible = [row for row in measured if row[3] >= _MIN_EXPECTED and row[5] < max_pause_ratio and row[1] in kept]
-    # One spike is added so that, of two empty pauses, the better attested wins.
-    for unit, other, *_ in sorted(eligible, key=lambda row: (row[4] + 1) / row[3]):
-        if partners[unit] < 0 and other not in partners:
-            partners[unit] = other
-            overlaps.append([unit, other])
-    rows = [
-        (
-            complex_sorting.unit_ids[unit],
-            simple_sorting.unit_ids[other],
-            distances_um[unit, other],
-            *values,
-            partners[unit] == other,
-        )
-        for unit, other, *values in measured
-    ]
-    return Pairing(partners, overlaps, kept, source.channels[np.r_[places, simple_places].astype(int)].tolist()), rows
+        pairs.append(NearbyPair(complex_unit, simple_unit, distances_um[complex_unit, simple_unit], pause))
+
+    kept = _units_beyond_fragments(pairs, onsets, trains, source.rate_hz)
+    cells = _best_pairs([pair for pair in pairs if pair.simple_unit in kept], max_pause_ratio=max_pause_ratio)
+    for cell in cells:
+        partners[cell.complex_unit] = cell.simple_unit
+    overlapping = [pair for pair in pairs if pair.pause.has_excess] + cells
+    pairing = Pairing(
+        partners=partners,
+        overlaps=[[pair.complex_unit, pair.simple_unit] for pair in overlapping],
+        kept=kept,
+        main_channels=source.channels[np.r_[complex_channels, simple_channels].astype(int)].tolist(),
+    )
+    return pairing, pairs
 
 
 def combine(
     complex_sorting: BaseSorting,
     simple_sorting: BaseSorting,
     pairing: Pairing,
+    *,
     channel_ids: np.ndarray,
     groups: np.ndarray,
 ) -> NumpySorting:
     """The complex units, then the kept simple ones without the complex spikes' parts."""
-    complex_trains, trains = timeline_trains(complex_sorting), timeline_trains(simple_sorting)
-    count, rate_hz = len(complex_trains), complex_sorting.sampling_frequency
-    for unit, other in pairing.overlaps:
-        trains[other] = trains[other][~_during(trains[other], complex_trains[unit], INSIDE_MS, rate_hz / 1000)]
-    everything = [*complex_trains, *(trains[index] for index in pairing.kept)]
-    times, units = (
-        np.concatenate([np.empty(0, np.int64), *everything]),
-        np.repeat(np.arange(len(everything)), [len(own) for own in everything]),
+    rate_hz = complex_sorting.sampling_frequency
+    onsets = timeline_trains(complex_sorting)
+    simple_trains = timeline_trains(simple_sorting)
+    for complex_unit, simple_unit in pairing.overlaps:
+        times = simple_trains[simple_unit]
+        simple_trains[simple_unit] = times[
+            ~is_during(INSIDE_MS, onsets=onsets[complex_unit], times=times, rate_hz=rate_hz)
+        ]
+    trains = onsets + [simple_trains[unit] for unit in pairing.kept]
+    sorting = sorting_of(
+        np.concatenate([np.empty(0, np.int64), *trains]),
+        np.repeat(np.arange(len(trains)), [len(train) for train in trains]),
+        rate_hz=rate_hz,
+        num_units=len(trains),
+        num_segments=complex_sorting.get_num_segments(),
     )
-    sorting = sorting_of(times, units, rate_hz, len(everything), complex_sorting.get_num_segments())
-    paired = [partner for partner in pairing.partners if partner >= 0]
-    cells = [paired.index(index) if index in paired else -1 for index in (*pairing.partners, *pairing.kept)]
-    channels = np.array(pairing.main_channels, int)[[*range(count), *(count + index for index in pairing.kept)]]
-    original = [*complex_sorting.unit_ids, *simple_sorting.unit_ids[pairing.kept]]
-    sorting.set_property(
-        "kind", np.array(["complex"] * count + ["simple" if cell >= 0 else "other" for cell in cells[count:]], str)
-    )
+
+    paired = [partner for partner in pairing.partners if partner != NO_PARTNER]
+    cell_of = {simple_unit: cell for cell, simple_unit in enumerate(paired)}
+    kinds = ["complex"] * len(onsets) + ["simple" if unit in cell_of else "other" for unit in pairing.kept]
+    cells = [cell_of.get(unit, NO_PARTNER) for unit in pairing.partners + pairing.kept]
+    rows = [*range(len(onsets)), *(len(onsets) + unit for unit in pairing.kept)]
+    channels = np.array(pairing.main_channels, int)[rows]
+    original_ids = [*complex_sorting.unit_ids, *simple_sorting.unit_ids[pairing.kept]]
+    sorting.set_property("kind", np.array(kinds, str))
     sorting.set_property("purkinje_cell", np.array(cells, int))
     sorting.set_property("main_channel_id", channel_ids[channels])
     sorting.set_property("group", groups[channels])
-    sorting.set_property("original_unit_id", np.array([str(name) for name in original], str))
+    sorting.set_property("original_unit_id", np.array([str(name) for name in original_ids], str))
     return sorting
 
 
@@ -196,6 +206,20 @@ def pair_purkinje_cells(
     if not (0 < max_pause_ratio <= 1 and radius_um > 0):
         raise InputError(f"max_pause_ratio={max_pause_ratio} must be in (0, 1], and radius_um={radius_um} above 0.")
     complex_sorting = complex_units(complex_sorting)
-    pairing, rows = find_pairing(complex_sorting, simple_sorting, recording, max_pause_ratio, radius_um)
-    sorting = combine(complex_sorting, simple_sorting, pairing, recording.channel_ids, channel_groups(recording))
+    pairing, pairs = find_pairing(
+        complex_sorting, simple_sorting, recording, max_pause_ratio=max_pause_ratio, radius_um=radius_um
+    )
+    sorting = combine(
+        complex_sorting, simple_sorting, pairing, channel_ids=recording.channel_ids, groups=channel_groups(recording)
+    )
+    rows = [
+        {
+            "complex_unit_id": complex_sorting.unit_ids[pair.complex_unit],
+            "simple_unit_id": simple_sorting.unit_ids[pair.simple_unit],
+            "distance_um": pair.distance_um,
+            **pair.pause._asdict(),
+            "paired": pairing.partners[pair.complex_unit] == pair.simple_unit,
+        }
+        for pair in pairs
+    ]
     return sorting, pd.DataFrame(rows, columns=list(_COLUMNS))

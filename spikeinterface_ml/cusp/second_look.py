@@ -6,122 +6,120 @@ neighbour and exposes false ones. The two verdicts are added as log odds, so whe
 as in high-passed data, the network decides.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logit
 
 from ..core.spike_trains import nearest_offsets
-from ..core.storage import expect
-from .bands import STEPS_PER_MS, Block
-from .beams import DESCRIPTION_LENGTH, Beam, Signatures
-from .events import judge
+from ..signal.model import SpanSpikes
+from .band_chunk import BandChunk
+from .bands import STEPS_PER_MS
+from .beams import Beam
+from .discriminants import BeamExamples, Discriminants
+from .events import EVENT_MS
+from .features import ComplexEvents
 from .network_files import Network
+from .onsets import find_onsets
+from .signatures import Signatures
 
-_RIDGE, _TAIL = 0.01, 8.0
-_NETWORK_RANGE = (0.003, 0.997)
-_LEAST_SCORE, _ONSET_MS, _EVENT_MS = 2.5, 2.5, 12
-_EVEN_BACKGROUND_MS = 80
-# The two verdicts are not independent, and complex spikes are rarer than in training.
-_OWN_WEIGHT, _DOUBT = 0.7, 3.0
-Lesson = tuple[np.ndarray, np.ndarray]  # descriptions of a unit's known events, and of other things on its beam
+# All tuned.
+_SAME_EVENT_MS = 0.5
+_BACKGROUND_GAP_MS = 1.5 * EVENT_MS  # from every known event
+_BACKGROUND_INTERVAL_MS = 80  # evenly spaced examples, besides the matches, so that plain noise is among them
+_MIN_SCORE = 2.5  # of a match that the network is asked about
+_ONSET_RANGE_MS = (-2.5, 2.5)
+_MIN_ONSET_PROBABILITY = 0.5  # below it, the match's own time is kept
+_NETWORK_PROBABILITY_RANGE = (0.003, 0.997)  # the network is never trusted further
+_DISCRIMINANT_WEIGHT = 0.7  # below 1, since the two verdicts are not independent
+_PRIOR_LOG_ODDS = -3.0  # complex spikes are rarer than in training
+_SAME_CHANNELS_SIMILARITY = 0.95
 
 
-@dataclass(frozen=True)
-class Discriminants:
-    """Scores are in standard deviations of everything on a unit's beam that is not its complex spike."""
+class _Places(NamedTuple):
+    """Where one unit may have fired: its beam's matches, and its known events that have none."""
 
-    weights: np.ndarray  # (units, description and 1)
-    typical: np.ndarray  # (units, 2): the median score of a complex spike, and its spread
+    steps: np.ndarray
+    from_known_ms: np.ndarray
 
-    def check(self, units: int) -> None:
-        expect(self.weights, np.float64, (units, DESCRIPTION_LENGTH + 1))
-        expect(self.typical, np.float64, (units, 2), (1e-9, np.inf))
 
-    @staticmethod
-    def learn(lessons: Iterable[list[Lesson]], units: int) -> "Discriminants":
-        moments, events = (
-            np.zeros((units, DESCRIPTION_LENGTH + 1, DESCRIPTION_LENGTH + 1)),
-            [[np.empty((0, DESCRIPTION_LENGTH))] for _ in range(units)],
+class _Proposals(NamedTuple):
+    steps: np.ndarray
+    units: np.ndarray
+    channels: np.ndarray
+    log_odds: np.ndarray
+
+
+class SecondLook:
+    """At one chunk, with the units as they were at its time."""
+
+    def __init__(self, bands: BandChunk, signatures: Signatures, unit_events: list[ComplexEvents]) -> None:
+        """`unit_events` are those of the first look, on the timeline."""
+        start = bands.timeline_origin
+        length = len(bands.chunk.traces)
+        self._bands = bands
+        self._signatures = signatures.at_time(start + length // 2, unit_events, bands.layout)
+        self._known_steps = []
+        for events in unit_events:
+            samples = events.samples - start
+            self._known_steps.append(bands.to_steps(samples[(samples >= 0) & (samples < length)]))
+
+    def _places(self, beam: Beam, unit: int) -> _Places:
+        matches = beam.matches()
+        known = self._known_steps[unit].round().astype(int)
+        has_no_match = np.abs(nearest_offsets(known, matches)) > _SAME_EVENT_MS * STEPS_PER_MS
+        steps = np.r_[matches, known[has_no_match]]
+        return _Places(steps, from_known_ms=np.abs(nearest_offsets(steps, known)) / STEPS_PER_MS)
+
+    def _examples_of(self, unit: int) -> BeamExamples:
+        beam = Beam(self._bands, self._signatures, unit)
+        steps, from_known_ms = self._places(beam, unit)
+        even = np.arange(self._bands.inside.start, self._bands.inside.stop, _BACKGROUND_INTERVAL_MS * STEPS_PER_MS)
+        even = even[np.abs(nearest_offsets(even, self._known_steps[unit])) > _BACKGROUND_GAP_MS * STEPS_PER_MS]
+        return BeamExamples(
+            events=beam.describe(steps[from_known_ms <= _SAME_EVENT_MS]),
+            background=beam.describe(np.r_[steps[from_known_ms > _BACKGROUND_GAP_MS], even]),
         )
-        for lesson in lessons:
-            for unit, (own, others) in enumerate(lesson):
-                others = np.c_[others, np.ones(len(others))]
-                moments[unit] += others.T @ others
-                events[unit].append(own)
-        weights, typical = np.zeros((units, DESCRIPTION_LENGTH + 1)), np.ones((units, 2))
-        for unit, moment in enumerate(moments / moments[:, -1:, -1:].clip(1)):
-            mean, own = moment[-1, :-1], np.concatenate(events[unit])
-            if len(own) < 3:
-                continue
-            covariance, kept = moment[:-1, :-1] - np.outer(mean, mean), np.ones(len(own), bool)
-            ridged = covariance + np.diag(_RIDGE * covariance.diagonal() + 1e-12)
-            for _ in range(2):  # some of the known events are false
-                direction = np.linalg.solve(ridged, own[kept].mean(axis=0) - mean)
-                direction /= np.sqrt(max(direction @ ridged @ direction, 1e-24))
-                scores = (own - mean) @ direction
-                kept = scores >= min(0.4 * np.median(scores), np.median(scores))
-            middle = max(float(np.median(scores[kept])), 1e-3)
-            weights[unit], typical[unit] = (
-                np.append(direction, -mean @ direction),
-                (middle, max(scores[kept].std(), np.hypot(1, 0.2 * middle))),
-            )
-        return Discriminants(weights, typical)
 
-    def log_odds(self, unit: int, scores: np.ndarray) -> np.ndarray:
-        """The background, being spikes, has heavy tails."""
-        middle, spread = self.typical[unit]
-        event = -0.5 * ((scores.clip(max=middle) - middle) / spread) ** 2 - np.log(spread)
-        return event + (_TAIL + 1) / 2 * np.log1p(scores.clip(0) ** 2 / _TAIL)
+    def examples(self) -> list[BeamExamples]:
+        """For learning the discriminants."""
+        return [self._examples_of(unit) for unit in range(len(self._signatures))]
 
-
-def _steps(block: Block, beam: Beam, known_samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The beam's matches and the known events that have none; and how far each is from a known event."""
-    matches, known = beam.matches(), block.to_steps(known_samples).round().astype(int)
-    steps = np.r_[matches, known[np.abs(nearest_offsets(known, matches)) > STEPS_PER_MS / 2]]
-    return steps, np.abs(nearest_offsets(steps, known)) / STEPS_PER_MS
-
-
-def lessons_in(block: Block, signatures: Signatures, known: list[np.ndarray]) -> list[Lesson]:
-    lessons = []
-    for unit, samples in enumerate(known):
-        steps, gaps_ms = _steps(block, beam := Beam(block, signatures, unit), samples)
-        even = np.arange(block.inside.start, block.inside.stop, _EVEN_BACKGROUND_MS * STEPS_PER_MS)
-        even = even[np.abs(nearest_offsets(even, block.to_steps(samples))) > 1.5 * _EVENT_MS * STEPS_PER_MS]
-        lessons.append(
-            (beam.describe(steps[gaps_ms <= 0.5]), beam.describe(np.r_[steps[gaps_ms > 1.5 * _EVENT_MS], even]))
+    def _proposals_of(self, unit: int, discriminants: Discriminants) -> _Proposals:
+        beam = Beam(self._bands, self._signatures, unit)
+        steps, from_known_ms = self._places(beam, unit)
+        scores = discriminants.scores(unit, beam.describe(steps))
+        rows = np.flatnonzero((scores > _MIN_SCORE) | (from_known_ms <= _SAME_EVENT_MS))
+        return _Proposals(
+            steps=steps[rows],
+            units=np.full(len(rows), unit),
+            channels=np.full(len(rows), beam.main_channel),
+            log_odds=discriminants.log_odds(unit, scores[rows]),
         )
-    return lessons
 
+    def _winners(self, proposals: _Proposals, log_odds: np.ndarray) -> np.ndarray:
+        """The likely ones. Where the channels cannot tell two cells apart, an event goes to the likelier."""
+        sizes = self._signatures.sizes
+        directions = sizes / np.linalg.norm(sizes, axis=1, keepdims=True).clip(1e-9)
+        are_alike = directions @ directions.T > _SAME_CHANNELS_SIMILARITY
+        winners: list[int] = []
+        for index in np.argsort(-log_odds, kind="stable")[: (log_odds > 0).sum()]:
+            is_close = np.abs(proposals.steps[winners] - proposals.steps[index]) < EVENT_MS * STEPS_PER_MS
+            if not (is_close & are_alike[proposals.units[winners], proposals.units[index]]).any():
+                winners.append(index)
+        return np.array(winners, int)
 
-def look_again(
-    block: Block, network: Network, signatures: Signatures, discriminants: Discriminants, known: list[np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The onsets, as indices into the chunk, and the units of the block's events. `known` has the first look's."""
-    parts = []
-    for unit, samples in enumerate(known):
-        steps, gaps_ms = _steps(block, beam := Beam(block, signatures, unit), samples)
-        scores = beam.describe(steps) @ discriminants.weights[unit, :-1] + discriminants.weights[unit, -1]
-        rows = np.flatnonzero((scores > _LEAST_SCORE) | (gaps_ms <= 0.5))
-        parts.append(
-            (
-                steps[rows],
-                np.full(len(rows), unit),
-                np.full(len(rows), beam.main_channel),
-                discriminants.log_odds(unit, scores[rows]),
-            )
+    def find(self, network: Network, discriminants: Discriminants) -> SpanSpikes:
+        by_unit = [self._proposals_of(unit, discriminants) for unit in range(len(self._signatures))]
+        proposals = _Proposals(*map(np.concatenate, zip(*by_unit)))
+        samples = self._bands.to_samples(proposals.steps)
+        onsets, chances = find_onsets(
+            self._bands, network, samples=samples, channels=proposals.channels, range_ms=_ONSET_RANGE_MS
         )
-    steps, units, channels, odds = map(np.concatenate, zip(*parts))
-    onsets, chances = judge(block, network, block.to_samples(steps), channels, (-_ONSET_MS, _ONSET_MS))
-    samples = np.where(chances > 0.5, onsets, block.to_samples(steps))
-    odds = _OWN_WEIGHT * odds + logit(chances.clip(*_NETWORK_RANGE)) - _DOUBT
-    # Where the channels cannot tell two cells apart, an event goes to the likelier.
-    directions = signatures.sizes / np.linalg.norm(signatures.sizes, axis=1, keepdims=True).clip(1e-9)
-    alike, kept = directions @ directions.T > 0.95, list[int]()
-    for index in np.argsort(-odds, kind="stable")[: (odds > 0).sum()]:
-        close = np.abs(steps[kept] - steps[index]) < _EVENT_MS * STEPS_PER_MS
-        if not (close & alike[units[kept], units[index]]).any():
-            kept.append(index)
-    usable = block.is_usable(samples[kept], channels[kept])
-    return samples[kept][usable], units[kept][usable]
+        samples = np.where(chances > _MIN_ONSET_PROBABILITY, onsets, samples)
+        network_log_odds = logit(chances.clip(*_NETWORK_PROBABILITY_RANGE))
+        winners = self._winners(
+            proposals, _DISCRIMINANT_WEIGHT * proposals.log_odds + network_log_odds + _PRIOR_LOG_ODDS
+        )
+        winners = winners[self._bands.is_usable(samples[winners], proposals.channels[winners])]
+        return SpanSpikes.in_chunk(self._bands.chunk, samples[winners], proposals.units[winners])

@@ -2,7 +2,7 @@
 
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from spikeinterface import sorters
@@ -11,21 +11,26 @@ from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 from .._methods import NAMES, model_type, params_type
 from ..core.errors import InputError
 from ..core.params import JOB_NAMES
-from ..signal.model import Model
+from ..core.spike_trains import SEGMENT_GAP
+from ..signal.model import CalibratedModel
 from ..signal.source import Source
 from .params import CUSPParams
 
-_SHARED = ("seed", "device", "max_noise_ratio", *JOB_NAMES)
+_INHERITED_PARAMS = ("seed", "device", "max_noise_ratio", *JOB_NAMES)
 
 
-def own_method(params: CUSPParams) -> tuple[type[Model[Any]], Any] | None:
-    """The model class and parameters if the sorter is one of ours, whose model can be kept inside CUSP's."""
+class OurMethod(NamedTuple):
+    model_type: type[CalibratedModel[Any]]
+    params: Any
+
+
+def our_method(params: CUSPParams) -> OurMethod | None:
+    """If the sorter is one of ours, whose model can be kept inside CUSP's."""
     name = params.simple_spike_sorter
     if name is None or name not in NAMES:
         return None
-    return model_type(name), params_type(name).resolve(
-        {**{key: getattr(params, key) for key in _SHARED}, **params.simple_spike_params}
-    )
+    inherited = {key: getattr(params, key) for key in _INHERITED_PARAMS}
+    return OurMethod(model_type(name), params_type(name).resolve(inherited | params.simple_spike_params))
 
 
 def check_simple_sorter(recording: BaseRecording, params: CUSPParams) -> None:
@@ -37,15 +42,26 @@ def check_simple_sorter(recording: BaseRecording, params: CUSPParams) -> None:
             f"simple_spike_sorter={name!r} is not an installed sorter of simple spikes. "
             "Try 'rt_sort' or 'pseudosorter'."
         )
-    if (method := own_method(params)) is not None:
-        method[0]._check(recording, method[1])
+    method = our_method(params)
+    if method is not None:
+        method.model_type._check(recording, method.params)
         return
-    if unknown := sorted(set(params.simple_spike_params) - set(sorters.get_default_sorter_params(name))):
+    unknown = sorted(set(params.simple_spike_params) - set(sorters.get_default_sorter_params(name)))
+    if unknown:
         raise InputError(f"{name} has no parameters {unknown}. See get_sorter_params_description({name!r}).")
     if recording.get_num_segments() > 1 and not sorters.sorter_dict[name].handle_multi_segment:
         raise InputError(f"{name} cannot sort several segments. Concatenate them, or use 'rt_sort' or 'pseudosorter'.")
     if not (recording.check_serializability("json") or recording.check_serializability("pickle")):
         raise InputError(f"{name} needs a recording on disk. Save it first, or use 'rt_sort' or 'pseudosorter'.")
+
+
+def _outside_blind_periods(spikes: np.ndarray, blind: np.ndarray) -> np.ndarray:
+    times = spikes["segment_index"] * SEGMENT_GAP + spikes["sample_index"]
+    is_kept = np.ones(len(spikes), bool)
+    for segment, start, stop in blind.tolist():
+        first, last = np.searchsorted(times, [segment * SEGMENT_GAP + start, segment * SEGMENT_GAP + stop])
+        is_kept[first:last] = False
+    return spikes[is_kept]
 
 
 def run_other_sorter(source: Source, params: CUSPParams) -> BaseSorting:
@@ -55,8 +71,7 @@ def run_other_sorter(source: Source, params: CUSPParams) -> BaseSorting:
             params.simple_spike_sorter, source.recording, folder=Path(folder) / "sorted", **params.simple_spike_params
         )
         spikes = np.array(sorting.to_spike_vector())
-    keep = np.ones(len(spikes), bool)  # it knows nothing of the blind periods
-    for segment, start, stop in source.blind.tolist():
-        first, last = np.searchsorted(spikes["segment_index"], [segment, segment + 1])
-        keep[slice(*(first + np.searchsorted(spikes["sample_index"][first:last], [start, stop])))] = False
-    return NumpySorting(spikes[keep], source.rate_hz, sorting.unit_ids, len(source.lengths))
+    # It knows nothing of the blind periods.
+    return NumpySorting(
+        _outside_blind_periods(spikes, source.blind), source.rate_hz, sorting.unit_ids, len(source.lengths)
+    )

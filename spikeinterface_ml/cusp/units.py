@@ -1,123 +1,175 @@
-"""From clusters of events to one unit for each cell."""
+"""From clusters of events to one unit for each cell. A cluster is an array of rows of the events."""
+
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.spike_trains import nearest_index, nearest_offsets
 from ..signal.geometry import Layout
-from .embedding import cluster
-from .events import POSITION, POSITION_UNIT_UM, SHAPE, SIZE, Events
-from .exemplars import Exemplars
+from .embedding import cluster_events, rows_by_label
+from .exemplars import NO_UNIT, Exemplars
+from .features import LOG_SIZE, POSITION, POSITION_UNIT_UM, SHAPE, ComplexEvents
 from .params import CUSPParams
+from .views import SLOW
 
-_SAME_PLACE_UM, _SAME_SHAPE, _SAME_WAVE = 22.0, 0.75, 0.88
-_ECHO_MS, _ECHO_UM = 5.0, 400.0
-_LEAST_REACH, _ONSET_DOUBT_STEPS = 2.5, 25
+# All tuned.
+
+# Two clusters are one cell if they share a place, a size and a shape, ...
+_MAX_GAP_UM = 22.0
+_MAX_SIZE_RATIO = 2.5
+_MIN_SHAPE_SIMILARITY = 0.75
+_MIN_COMPARED_EVENTS = 8
+# ... or, by stricter limits, a slow wave. An onset that is a little off changes the fast band, but only moves that.
+_MAX_WAVE_GAP_UM = 11.0
+_MAX_WAVE_SIZE_RATIO = 1.8
+_MIN_WAVE_SIMILARITY = 0.88
+_MAX_WAVE_LAG_STEPS = 25
+
+# A duplicate is a cell seen again from elsewhere.
+_DUPLICATE_MS = 5.0
+_DUPLICATE_SHARE = 0.5
+_DUPLICATE_UM = 400.0
+
+_MIN_REACH = 2.5  # in the space of the features
+_COMPLETION_ROUNDS = 3
+_CONFIDENT_QUANTILE = 0.75  # the upper quartile, since false events gather round true ones
+_FULLY_TRUSTED_EVENTS = 25  # a smaller cluster can be confident by chance, and must be more so
 
 
-def _gap_um(first: Events, second: Events) -> float:
+class Clustering(NamedTuple):
+    units: list[np.ndarray]
+    rejected: list[np.ndarray]
+
+
+def _gap_um(first: ComplexEvents, second: ComplexEvents) -> float:
     """How far apart two clusters were at the moments when they fired closest in time, which drift does not change."""
-    first, second = sorted((first, second), key=lambda events: len(events.samples))
-    partners = nearest_index(first.samples, second.samples)
-    soonest = np.argsort(np.abs(second.samples[partners] - first.samples))[: max(8, len(partners) // 2)]
-    offsets = first.features[soonest, POSITION] - second.features[partners[soonest], POSITION]
+    rarer, busier = sorted((first, second), key=lambda events: len(events.samples))
+    partners = nearest_index(rarer.samples, busier.samples)
+    closest = np.argsort(np.abs(busier.samples[partners] - rarer.samples))[
+        : max(_MIN_COMPARED_EVENTS, len(partners) // 2)
+    ]
+    offsets = rarer.features[closest, POSITION] - busier.features[partners[closest], POSITION]
     return float(np.linalg.norm(np.median(offsets, axis=0))) * POSITION_UNIT_UM
 
 
-def _similarity(first: np.ndarray, second: np.ndarray, reach: int = 0) -> float:
-    """Of the mean rows, at the best lag."""
-    first, second = first.mean(axis=0), second.mean(axis=0)
-    best = np.correlate(np.pad(first, reach), second).max()
+def _similarity(first: np.ndarray, second: np.ndarray, *, max_lag: int = 0) -> float:
+    """The cosine between the mean rows, at the best lag."""
+    first = first.mean(axis=0)
+    second = second.mean(axis=0)
+    best = np.correlate(np.pad(first, max_lag), second).max()
     return float(best / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-9))
 
 
-def _are_one_cell(first: Events, second: Events) -> bool:
+def _are_one_cell(first: ComplexEvents, second: ComplexEvents) -> bool:
     gap_um = _gap_um(first, second)
-    size_ratio = np.exp(abs(np.median(first.features[:, SIZE]) - np.median(second.features[:, SIZE])))
-    if gap_um > _SAME_PLACE_UM or size_ratio > 2.5:
+    size_ratio = np.exp(abs(np.median(first.features[:, LOG_SIZE]) - np.median(second.features[:, LOG_SIZE])))
+    if gap_um > _MAX_GAP_UM or size_ratio > _MAX_SIZE_RATIO:
         return False
-    # An onset that is a little off changes the fast band, but only moves the slow wave.
-    slow_waves = first.waveforms[:, 1], second.waveforms[:, 1]
-    same_wave = (
-        gap_um < _SAME_PLACE_UM / 2 and size_ratio < 1.8 and _similarity(*slow_waves, _ONSET_DOUBT_STEPS) > _SAME_WAVE
+    if _similarity(first.features[:, SHAPE], second.features[:, SHAPE]) > _MIN_SHAPE_SIMILARITY:
+        return True
+    if gap_um >= _MAX_WAVE_GAP_UM or size_ratio >= _MAX_WAVE_SIZE_RATIO:
+        return False
+    return (
+        _similarity(first.waveforms[:, SLOW], second.waveforms[:, SLOW], max_lag=_MAX_WAVE_LAG_STEPS)
+        > _MIN_WAVE_SIMILARITY
     )
-    return same_wave or _similarity(first.features[:, SHAPE], second.features[:, SHAPE]) > _SAME_SHAPE
 
 
-def _completed(features: np.ndarray, members: list[np.ndarray]) -> list[np.ndarray]:
+def _completed(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """With the unclustered events that lie near a cluster. Which ones DBSCAN leaves out is largely chance."""
-    labels, keys = np.full(len(features), -1), np.zeros(len(features), int)
-    for label, rows in enumerate(members):
-        labels[rows] = label
-    for _ in range(3):
-        known = labels >= 0
-        labels[~known] = Exemplars.of(features[known], labels[known], keys[known], _LEAST_REACH).assign(
-            features[~known], keys[~known]
-        )
-    return [np.flatnonzero(labels == label) for label in range(len(members))]
+    labels = labels.copy()
+    keys = np.zeros(len(features), int)
+    for _ in range(_COMPLETION_ROUNDS):
+        is_known = labels != NO_UNIT
+        exemplars = Exemplars.of(features[is_known], labels[is_known], keys=keys[is_known], min_reach=_MIN_REACH)
+        labels[~is_known] = exemplars.assign(features[~is_known], keys=keys[~is_known])
+    return labels
 
 
-def _merge(events: Events, members: list[np.ndarray]) -> list[np.ndarray]:
+def _first_of_same_cell(events: ComplexEvents, rows: np.ndarray, others: list[np.ndarray]) -> int | None:
+    for index, other in enumerate(others):
+        if _are_one_cell(events.select(rows), events.select(other)):
+            return index
+    return None
+
+
+def _merged(events: ComplexEvents, clusters: list[np.ndarray]) -> list[np.ndarray]:
     merged: list[np.ndarray] = []
-    for rows in sorted(members, key=len, reverse=True):
-        while same := [
-            index for index, other in enumerate(merged) if _are_one_cell(events.select(rows), events.select(other))
-        ]:
-            rows = np.union1d(rows, merged.pop(same[0]))
+    for rows in sorted(clusters, key=len, reverse=True):
+        while (same := _first_of_same_cell(events, rows, merged)) is not None:
+            rows = np.union1d(rows, merged.pop(same))
         merged.append(rows)
     return merged
 
 
-def is_echo(samples: np.ndarray, of: np.ndarray, rate_hz: float) -> bool:
-    """Whether most events are another unit's, seen from elsewhere."""
-    return bool((np.abs(nearest_offsets(samples, of)) <= _ECHO_MS * rate_hz / 1000).mean() > 0.5)
+def is_duplicate(samples: np.ndarray, *, of: np.ndarray, rate_hz: float) -> bool:
+    """Whether most events coincide with another unit's."""
+    coincides = np.abs(nearest_offsets(samples, of)) <= _DUPLICATE_MS * rate_hz / 1000
+    return bool(coincides.mean() > _DUPLICATE_SHARE)
 
 
-def _without_echoes(events: Events, members: list[np.ndarray], rate_hz: float) -> list[np.ndarray]:
-    kept: list[Events] = []
-    chosen = []
-    for rows in sorted(members, key=lambda rows: -events.probabilities[rows].sum()):
-        own = events.select(rows)
-        if not any(is_echo(own.samples, other.samples, rate_hz) and _gap_um(own, other) < _ECHO_UM for other in kept):
-            kept.append(own)
-            chosen.append(rows)
-    return chosen
+def _without_duplicates(events: ComplexEvents, clusters: list[np.ndarray], rate_hz: float) -> list[np.ndarray]:
+    def repeats(cluster: ComplexEvents, other: ComplexEvents) -> bool:
+        return (
+            is_duplicate(cluster.samples, of=other.samples, rate_hz=rate_hz) and _gap_um(cluster, other) < _DUPLICATE_UM
+        )
+
+    kept: list[np.ndarray] = []
+    for rows in sorted(clusters, key=lambda rows: -events.probabilities[rows].sum()):
+        if not any(repeats(events.select(rows), events.select(other)) for other in kept):
+            kept.append(rows)
+    return kept
 
 
 def _is_confident(probabilities: np.ndarray, params: CUSPParams) -> bool:
-    """The upper quartile, since false events gather round true ones. A small cluster can be confident by chance."""
-    allowed_doubt = (1 - params.min_unit_probability) * min(1, len(probabilities) / 25)
-    return len(probabilities) >= params.min_events and 1 - np.quantile(probabilities, 0.75) <= allowed_doubt
+    if len(probabilities) < params.min_events:
+        return False
+    allowed_doubt = (1 - params.min_unit_probability) * min(1, len(probabilities) / _FULLY_TRUSTED_EVENTS)
+    return 1 - np.quantile(probabilities, _CONFIDENT_QUANTILE) <= allowed_doubt
+
+
+def has_plausible_rate(count: int, duration_s: float, params: CUSPParams) -> bool:
+    return params.min_rate_hz <= count / duration_s <= params.max_rate_hz
+
+
+def _clusters_of_group(events: ComplexEvents, rows: np.ndarray, params: CUSPParams) -> list[np.ndarray]:
+    _, labels = cluster_events(events.features[rows], params)
+    clusters = [rows[within] for within in rows_by_label(_completed(events.features[rows], labels))]
+    return _merged(events, clusters) if params.merge_clusters else clusters
+
+
+def _main_channel(events: ComplexEvents, rows: np.ndarray) -> int:
+    return int(np.bincount(events.channels[rows]).argmax())
 
 
 def learn_units(
-    events: Events, layout: Layout, duration_s: float, rate_hz: float, params: CUSPParams
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The rows of each unit and of each rejected cluster, for events in order of time."""
-    groups, members, rejected = layout.group_indices[events.channels], [], []
-    for group in np.flatnonzero(np.bincount(groups) >= params.min_events):
-        rows = np.flatnonzero(groups == group)
-        _, labels = cluster(events.features[rows], params)
-        own = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
-        own = [rows[within] for within in _completed(events.features[rows], own)]
-        own = _merge(events, own) if params.merge_clusters else own
-        confident = [_is_confident(events.probabilities[rows], params) for rows in own]
-        plausible = [params.min_rate_hz <= len(rows) / duration_s <= params.max_rate_hz for rows in own]
-        cells = _without_echoes(
-            events, [rows for rows, *tests in zip(own, confident, plausible) if all(tests)], rate_hz
-        )
-        members += cells
-        rejected += [rows for rows in own if not any(rows is cell for cell in cells)]
-    return sorted(members, key=lambda rows: np.bincount(events.channels[rows]).argmax()), rejected
-
-
-def to_exemplars(
-    events: Events, members: list[np.ndarray], rejected: list[np.ndarray], layout: Layout
-) -> tuple[Exemplars, np.ndarray]:
-    """With each unit's main channel."""
+    events: ComplexEvents, layout: Layout, *, duration_s: float, rate_hz: float, params: CUSPParams
+) -> Clustering:
+    """For events in order of time."""
     groups = layout.group_indices[events.channels]
-    units = np.full(len(groups), -2)
-    for unit, rows in [*enumerate(members), *((-1, rows) for rows in rejected)]:
-        units[rows] = unit
-    known = units > -2
-    main_channels = np.array([np.bincount(events.channels[rows]).argmax() for rows in members], np.int64)
-    return Exemplars.of(events.features[known], units[known], groups[known], _LEAST_REACH), main_channels
+    units = []
+    rejected = []
+    for group in np.flatnonzero(np.bincount(groups) >= params.min_events):
+        clusters = _clusters_of_group(events, np.flatnonzero(groups == group), params)
+        cells = [rows for rows in clusters if _is_confident(events.probabilities[rows], params)]
+        cells = [rows for rows in cells if has_plausible_rate(len(rows), duration_s, params)]
+        cells = _without_duplicates(events, cells, rate_hz)
+        units += cells
+        rejected += [rows for rows in clusters if not any(rows is cell for cell in cells)]
+    return Clustering(units=sorted(units, key=partial(_main_channel, events)), rejected=rejected)
+
+
+def to_exemplars(events: ComplexEvents, clustering: Clustering, layout: Layout) -> tuple[Exemplars, np.ndarray]:
+    """With each unit's main channel. Events that are in no cluster are left out."""
+    labels = np.full(len(events.samples), NO_UNIT)
+    for unit, rows in enumerate(clustering.units):
+        labels[rows] = unit
+    is_clustered = labels != NO_UNIT
+    for rows in clustering.rejected:
+        is_clustered[rows] = True
+    clustered = events.select(is_clustered)
+    exemplars = Exemplars.of(
+        clustered.features, labels[is_clustered], keys=layout.group_indices[clustered.channels], min_reach=_MIN_REACH
+    )
+    return exemplars, np.array([_main_channel(events, rows) for rows in clustering.units], np.int64)

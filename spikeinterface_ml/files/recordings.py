@@ -1,7 +1,7 @@
 """Opening a recording from its path."""
 
 import inspect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,56 +9,50 @@ import numpy as np
 from spikeinterface.core import BaseRecording, load, read_binary
 
 from ..core.errors import InputError
-from ..signal.geometry import attach_probe
-from .probes import read_probe
+from .formats import guess_format
+from .probes import attach_probe, read_probe
 
-_BY_SUFFIX = {
-    **dict.fromkeys((".bin", ".dat", ".raw"), "binary"),
-    **dict.fromkeys((".rhd", ".rhs"), "intan"),
-    **dict.fromkeys((".ns4", ".ns5", ".ns6"), "blackrock"),
-    **{".nwb": "nwb", ".brw": "biocam", ".plx": "plexon", ".pl2": "plexon2", ".smr": "spike2", ".smrx": "ced"},
-    **{".rec": "spikegadgets", ".abf": "axon", ".nex": "neuroexplorer", ".nix": "nix", ".zarr": "spikeinterface"},
-}
-_BY_CONTENT = {
-    "si_folder.json": "spikeinterface",
-    "*.continuous": "openephyslegacy",
-    "structure.oebin": "openephysbinary",
-    "experiment*/recording*/structure.oebin": "openephysbinary",
-    "Record Node*/experiment*/recording*/structure.oebin": "openephysbinary",
-    "Record Node*/*.continuous": "openephyslegacy",
-    "*.ap.meta": "spikeglx",
-    "*_imec*/*.ap.meta": "spikeglx",
-    "*.ncs": "neuralynx",
-    "*.tsq": "tdt",
-    "raw.mda": "mda",
-}
+_STREAM_KEYWORDS = ("electrical_series_path", "stream_name", "stream_id")  # as different readers call it
 
 
-def guess_format(path: Path) -> str | None:
-    if path.name.endswith(".raw.h5"):
-        return "maxwell"
-    if path.is_dir() and path.suffix != ".zarr":
-        return next((name for pattern, name in _BY_CONTENT.items() if any(path.glob(pattern))), None)
-    if path.suffix in (".bin", ".meta") and path.with_suffix(".meta").exists():
-        return "spikeglx"
-    return _BY_SUFFIX.get(path.suffix.lower())
+def _extractors() -> dict[str, Any]:
+    """SpikeInterface's readers of files, by format."""
+    from spikeinterface.extractors.extractor_classes import recording_extractor_full_dict
+
+    extractors = sorted(recording_extractor_full_dict.items())
+    return {name: extractor for name, extractor in extractors if name not in ("numpy", "ibl")}
 
 
-def _choose_stream(streams: list[tuple[str, str]], wanted: str | None, path: Path) -> str:
+def _holds_spikes(stream_name: str) -> bool:
+    return stream_name.lower().endswith((".ap", "-ap")) or "amplifier" in stream_name
+
+
+def _choose_stream(extractor: Any, path: Path, wanted: str | None) -> str:
     """The id of the stream named, of the only one, or of the only action-potential one."""
-    chosen = [pair for pair in streams if wanted in pair or (wanted is None and len(streams) == 1)]
-    chosen = chosen or [
-        pair
-        for pair in streams
-        if wanted is None and (pair[0].lower().endswith((".ap", "-ap")) or "amplifier" in pair[0])
-    ]
+    names, ids = extractor.get_streams(path)
+    if wanted is not None:
+        chosen = [stream_id for name, stream_id in zip(names, ids) if wanted in (name, stream_id)]
+    elif len(ids) == 1:
+        chosen = list(ids)
+    else:
+        chosen = [stream_id for name, stream_id in zip(names, ids) if _holds_spikes(name)]
     if len(chosen) != 1:
-        raise InputError(f"{path} has the streams {[name for name, _ in streams]}. Choose one with --stream.")
-    return chosen[0][1]
+        raise InputError(f"{path} has the streams {list(names)}. Choose one with --stream.")
+    return chosen[0]
+
+
+def _stream_argument(extractor: Any, format_name: str, stream: str) -> dict[str, Any]:
+    """For a reader that cannot list its streams."""
+    for keyword in _STREAM_KEYWORDS:
+        if keyword in inspect.signature(extractor).parameters:
+            return {keyword: int(stream) if format_name == "mcsh5" else stream}
+    raise InputError(f"The {format_name} format has no streams. Leave out --stream.")
 
 
 @dataclass(frozen=True)
 class Reader:
+    """What a user said about how to open recordings. The last three are for raw binary files."""
+
     format: str | None = None
     stream: str | None = None
     probe: Path | None = None
@@ -69,19 +63,10 @@ class Reader:
     def open(self, path: Path) -> BaseRecording:
         if not path.exists():
             raise InputError(f"{path} does not exist. Check the path.")
-        path, raw = path.resolve(), (self.rate_hz, self.channels, self.dtype) != (None, None, None)
-        name = self.format or guess_format(path) or ("binary" if raw else None)
-        if name is None:
-            raise InputError(
-                f"The format of {path} cannot be told from its name. Give --format, one of: {', '.join(_readers())}."
-            )
-        if raw and name != "binary":
-            raise InputError(
-                f"--rate, --channels and --dtype are for raw binary, but {path} is {name}. "
-                "Leave them out, or add --format binary."
-            )
+        path = path.resolve()
+        name = self._format_of(path)
         try:
-            recording = self._binary(path) if name == "binary" else self._formatted(path, name.lower())
+            recording = self._open_binary(path) if name == "binary" else self._open_formatted(path, name.lower())
         except InputError:
             raise
         except Exception as error:
@@ -90,60 +75,74 @@ class Reader:
             ) from None
         if not isinstance(recording, BaseRecording):
             raise InputError(f"{path} holds a {type(recording).__name__}, not a recording. Name the recording.")
-        return recording if self.probe is None else attach_probe(recording, read_probe(self.probe))
+        if self.probe is None:
+            return recording
+        return attach_probe(recording, read_probe(self.probe))
 
-    def streams(self, path: Path) -> list[str | None]:
-        """The names of all streams, such as the wells of a MaxWell plate."""
+    def open_parts(self, path: Path, split_by: str) -> dict[Any, BaseRecording]:
+        """Each stream, such as the wells of a MaxWell plate, or the channels with each value of a property."""
+        if split_by == "stream":
+            return {stream: replace(self, stream=stream).open(path) for stream in self._stream_names(path)}
+        recording = self.open(path)
+        if split_by not in recording.get_property_keys():
+            raise InputError(f"The channels have no property {split_by!r}, only {recording.get_property_keys()}.")
+        return recording.split_by(split_by)
+
+    def _stream_names(self, path: Path) -> list[str]:
         try:
-            return list(_readers()[self.format or guess_format(path) or ""].get_streams(path)[0])
+            extractor = _extractors()[self.format or guess_format(path) or ""]
+            names, _ = extractor.get_streams(path)
         except Exception as error:
             raise InputError(f"The streams of {path} could not be listed ({error!r:.200}). Check --format.") from None
+        return list(names)
 
-    def _binary(self, path: Path) -> BaseRecording:
+    def _format_of(self, path: Path) -> str:
+        name = self.format or guess_format(path)
+        has_raw_options = (self.rate_hz, self.channels, self.dtype) != (None, None, None)
+        if name is None and has_raw_options:
+            return "binary"
+        if name is None:
+            raise InputError(
+                f"The format of {path} cannot be told from its name. Give --format, one of: {', '.join(_extractors())}."
+            )
+        if has_raw_options and name != "binary":
+            raise InputError(
+                f"--rate, --channels and --dtype are for raw binary, but {path} is {name}. "
+                "Leave them out, or add --format binary."
+            )
+        return name
+
+    def _open_binary(self, path: Path) -> BaseRecording:
         if self.rate_hz is None or self.channels is None or self.dtype is None or self.channels < 1:
             raise InputError(
                 f"{path} is raw binary. Give its --rate, --channels and --dtype, "
                 "such as --rate 30000 --channels 4 --dtype int16."
             )
         frame_bytes = self.channels * np.dtype(self.dtype).itemsize
-        if (size := path.stat().st_size) % frame_bytes or not size:
+        size = path.stat().st_size
+        if size == 0 or size % frame_bytes:
             raise InputError(
                 f"{path} has {size} bytes, which is not a whole number of samples of {frame_bytes} bytes. "
                 "Check --channels and --dtype."
             )
         return read_binary(path, sampling_frequency=self.rate_hz, num_channels=self.channels, dtype=self.dtype)
 
-    def _formatted(self, path: Path, name: str) -> Any:
+    def _open_formatted(self, path: Path, name: str) -> Any:
         if name in ("spikeinterface", "binaryfolder", "zarr"):
             return load(path)
-        readers, stream = _readers(), self.stream
         if name == "openephys":
             name = "openephyslegacy" if any(path.rglob("*.continuous")) else "openephysbinary"
-        if name not in readers:
-            raise InputError(f"Unknown --format {name!r}. The choices are: {', '.join(readers)}.")
+        extractors = _extractors()
+        if name not in extractors:
+            raise InputError(f"Unknown --format {name!r}. The choices are: {', '.join(extractors)}.")
+        extractor = extractors[name]
+
+        stream = self.stream
         if name == "spikeglx" and path.is_file():
-            path, stream = path.parent, stream or ".".join(path.name.split(".")[-3:-1])
-        reader = readers[name]
-        if hasattr(reader, "get_streams"):
-            return reader(path, stream_id=_choose_stream(list(zip(*reader.get_streams(path))), stream, path))
-        keyword = next(
-            (
-                key
-                for key in ("electrical_series_path", "stream_name", "stream_id")
-                if key in inspect.signature(reader).parameters
-            ),
-            None,
-        )
-        if stream is not None and keyword is None:
-            raise InputError(f"The {name} format has no streams. Leave out --stream.")
-        return reader(
-            path, **({} if stream is None or keyword is None else {keyword: int(stream) if name == "mcsh5" else stream})
-        )
-
-
-def _readers() -> dict[str, Any]:
-    from spikeinterface.extractors.extractor_classes import recording_extractor_full_dict
-
-    return {
-        name: reader for name, reader in sorted(recording_extractor_full_dict.items()) if name not in ("numpy", "ibl")
-    }
+            stream = stream or ".".join(path.name.split(".")[-3:-1])  # run_g0_t0.imec0.ap.bin holds imec0.ap
+            path = path.parent
+        if hasattr(extractor, "get_streams"):
+            return extractor(path, stream_id=_choose_stream(extractor, path, stream))
+        if stream is None:
+            return extractor(path)
+        return extractor(path, **_stream_argument(extractor, name, stream))

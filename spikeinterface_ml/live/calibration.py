@@ -9,25 +9,75 @@ from spikeinterface.core import NumpyRecording
 
 from ..core.errors import InputError
 from ..core.jobs import Job
+from ..files.probes import attach_probe
 from ..rt_sort.model import RTSortModel
 from ..rt_sort.params import RTSortParams
-from ..signal.calibration import MIN_FIT_S
-from ..signal.geometry import attach_probe
+from ..signal.checks import MIN_FIT_S
 from .replay import ReplaySource
-from .source import LiveSource
+from .source import READ_TIMEOUT_S, Block, Faults, LiveSource
 
-_PATIENCE_S = 10.0
+_MAX_CALIBRATION_S = 3600
+_MAX_SILENCE_S = 10.0
+
+
+class _CalibrationBuffer:
+    """The blocks of one acquisition, each at its place, from the first one on."""
+
+    def __init__(self, first_block: Block, samples: int) -> None:
+        self.traces = np.zeros((samples, first_block.traces.shape[1]), first_block.traces.dtype)
+        self.filled = 0
+        self._acquisition = first_block.acquisition
+        self._first_sample = first_block.first_sample
+        self._gaps: list[tuple[int, int]] = []
+
+    @property
+    def blind_periods(self) -> np.ndarray:
+        return np.array([(0, start, stop) for start, stop in self._gaps], np.int64).reshape(-1, 3)
+
+    def is_continued_by(self, block: Block) -> bool:
+        return block.acquisition == self._acquisition and block.first_sample >= self._first_sample + self.filled
+
+    def add(self, block: Block, faults: Faults) -> None:
+        start = min(block.first_sample - self._first_sample, len(self.traces))
+        missing = start - self.filled
+        if missing:
+            faults.report("skipped_samples", f"{missing} during calibration", count=missing)
+            self._gaps.append((self.filled, start))
+        self.filled = min(start + len(block.traces), len(self.traces))
+        self.traces[start : self.filled] = block.traces[: self.filled - start]
+
+
+def _listen(source: LiveSource, *, samples: int, duration_s: float) -> _CalibrationBuffer:
+    buffer = None
+    last_heard_s = time.perf_counter()
+    while buffer is None or buffer.filled < samples:
+        block = source.read(READ_TIMEOUT_S)
+        if block is None:
+            if source.finished or time.perf_counter() - last_heard_s > _MAX_SILENCE_S:
+                heard_s = 0 if buffer is None else buffer.filled / source.sampling_frequency
+                raise InputError(
+                    f"The stream ended after {heard_s:.1f} s of the {duration_s:g} s of calibration. "
+                    "Keep it running, or calibrate on less."
+                )
+            continue
+        last_heard_s = time.perf_counter()
+        if buffer is not None and not buffer.is_continued_by(block):
+            source.faults.report("restarted_acquisition", "calibration starts again")
+            buffer = None
+        if buffer is None:
+            buffer = _CalibrationBuffer(block, samples)
+        buffer.add(block, source.faults)
+    return buffer
 
 
 def _as_recording(traces: np.ndarray, source: LiveSource, probe: Probe | ProbeGroup | None) -> NumpyRecording:
-    original = source.recording if isinstance(source, ReplaySource) else None
-    recording = NumpyRecording(
-        [traces], source.sampling_frequency, channel_ids=None if original is None else original.channel_ids
-    )
-    if original is not None:
-        original.copy_metadata(recording)
-    elif source.microvolts_per_unit is not None:
-        recording.set_channel_gains(source.microvolts_per_unit)
+    if isinstance(source, ReplaySource):
+        recording = NumpyRecording([traces], source.sampling_frequency, channel_ids=source.recording.channel_ids)
+        source.recording.copy_metadata(recording)
+    else:
+        recording = NumpyRecording([traces], source.sampling_frequency)
+        if source.microvolts_per_unit is not None:
+            recording.set_channel_gains(source.microvolts_per_unit)
     return recording if probe is None else attach_probe(recording, probe)
 
 
@@ -47,41 +97,15 @@ def calibrate(
     **params
         RT-Sort's parameters.
     """
-    if not MIN_FIT_S <= duration_s <= 3600:
-        raise InputError(f"Calibration takes from {MIN_FIT_S:g} to 3600 s, not {duration_s:g} s.")
-    settings, samples = (
-        RTSortParams.resolve({"fit_duration_s": duration_s, **params}),
-        round(duration_s * source.sampling_frequency),
-    )
-    RTSortModel._check(
-        _as_recording(np.broadcast_to(np.int16(0), (samples, source.num_channels)), source, probe), settings
-    )
-    traces, gaps, acquisition, start, filled, heard_s = (
-        None,
-        list[tuple[int, int, int]](),
-        None,
-        0,
-        0,
-        time.perf_counter(),
-    )
-    while filled < samples:
-        if (block := source.read(0.1)) is None:
-            if source.finished or time.perf_counter() - heard_s > _PATIENCE_S:
-                raise InputError(
-                    f"The stream ended after {filled / source.sampling_frequency:.1f} s of the {duration_s:g} s "
-                    "of calibration. Keep it running, or calibrate on less."
-                )
-            continue
-        heard_s = time.perf_counter()
-        if traces is None or block.acquisition != acquisition or block.first_sample < start + filled:
-            if traces is not None:
-                source.faults.report("restarted_acquisition", "calibration starts again")
-            traces, gaps = np.zeros((samples, source.num_channels), block.traces.dtype), []
-            acquisition, start, filled = block.acquisition, block.first_sample, 0
-        if (first := min(block.first_sample - start, samples)) > filled:
-            source.faults.report("skipped_samples", f"{first - filled} during calibration", first - filled)
-            gaps.append((0, filled, first))
-        filled = min(first + len(block.traces), samples)
-        traces[first:filled] = block.traces[: filled - first]
-    blind = np.array(gaps, np.int64).reshape(-1, 3)
-    return RTSortModel._fit(_as_recording(np.asarray(traces), source, probe), settings, blind, Job(settings))[0]
+    if not MIN_FIT_S <= duration_s <= _MAX_CALIBRATION_S:
+        raise InputError(f"Calibration takes from {MIN_FIT_S:g} to {_MAX_CALIBRATION_S} s, not {duration_s:g} s.")
+    settings = RTSortParams.resolve({"fit_duration_s": duration_s, **params})
+    samples = round(duration_s * source.sampling_frequency)
+    # Checked on a stand-in that takes no memory, so that an error comes before the wait.
+    zeros = np.broadcast_to(np.int16(0), (samples, source.num_channels))
+    RTSortModel._check(_as_recording(zeros, source, probe), settings)
+
+    buffer = _listen(source, samples=samples, duration_s=duration_s)
+    recording = _as_recording(buffer.traces, source, probe)
+    model, _ = RTSortModel._fit(recording, settings, blind=buffer.blind_periods, job=Job(settings))
+    return model

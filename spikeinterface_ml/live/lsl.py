@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import InputError
-from ..signal.calibration import MAX_CHANNELS
-from .source import Block, LiveSource, optional_module
+from ..signal.checks import MAX_CHANNELS
+from .source import MAX_BLOCK_S, POLL_S, Block, LiveSource, optional_module
 
 _BUFFER_S = 3
 _FORMATS = {1: np.float32, 2: np.float64, 4: np.int32, 5: np.int16, 6: np.int8, 7: np.int64}
-_MOST_PULLED_S, _POLL_S = 0.05, 0.0003
+_MAX_STAMP_S = 1e10
 
 
 class LSLSource(LiveSource):
@@ -43,16 +43,17 @@ class LSLSource(LiveSource):
         super().__init__()
         self._inlet = self._connect(name, hostname, timeout_s) if inlet is None else inlet
         info = self._inlet.info()
-        self.sampling_frequency, self.num_channels = float(info.nominal_srate()), int(info.channel_count())
-        if (
-            info.channel_format() not in _FORMATS
-            or self.sampling_frequency <= 0
-            or not 0 < self.num_channels <= MAX_CHANNELS
-        ):
+        self.sampling_frequency = float(info.nominal_srate())
+        self.num_channels = int(info.channel_count())
+        is_regular = self.sampling_frequency > 0 and 0 < self.num_channels <= MAX_CHANNELS
+        if not is_regular or info.channel_format() not in _FORMATS:
             raise InputError("That LSL stream is not a regular stream of numbers. Name the amplifier's data stream.")
-        shape = round(_MOST_PULLED_S * self.sampling_frequency) + 1, self.num_channels
-        self._buffer = np.empty(shape, _FORMATS[info.channel_format()])
-        self._gap_s, self._acquisition, self._next, self._connected = gap_ms / 1000, 0, 0, True
+        samples = round(MAX_BLOCK_S * self.sampling_frequency) + 1
+        self._buffer = np.empty((samples, self.num_channels), _FORMATS[info.channel_format()])
+        self._gap_s = gap_ms / 1000
+        self._acquisition = 0
+        self._next = 0
+        self._connected = True
         self._last_stamp_s: float | None = None
         self._ready: deque[Block] = deque()
 
@@ -60,7 +61,8 @@ class LSLSource(LiveSource):
     def _connect(name: str | None, hostname: str | None, timeout_s: float) -> Any:
         if name is None:
             raise InputError("Name the LSL stream to read.")
-        pylsl, hostname = optional_module("pylsl"), hostname or socket.gethostname()
+        pylsl = optional_module("pylsl")
+        hostname = hostname or socket.gethostname()
         found = [info for info in pylsl.resolve_byprop("name", name, timeout=timeout_s) if info.hostname() == hostname]
         if not found:
             raise InputError(
@@ -80,20 +82,23 @@ class LSLSource(LiveSource):
         if not len(stamps):
             return
         self._connected = True
-        if len(stamps) > len(self._buffer) or not (np.abs(stamps) < 1e10).all():
+        if len(stamps) > len(self._buffer) or not (np.abs(stamps) < _MAX_STAMP_S).all():
             self.faults.report("malformed_message", "time stamps that are not numbers")
             return
-        jumps_s = (
-            np.diff(stamps, prepend=stamps[0] if self._last_stamp_s is None else self._last_stamp_s)
-            - 1 / self.sampling_frequency
-        )
+        self._queue_blocks(stamps, waited)
+
+    def _queue_blocks(self, stamps: np.ndarray, waited: bool) -> None:
+        """The buffer's samples, cut where their time stamps jump: forwards at a gap, and backwards at a restart."""
+        previous_s = stamps[0] if self._last_stamp_s is None else self._last_stamp_s
+        jumps_s = np.diff(stamps, prepend=previous_s) - 1 / self.sampling_frequency
         is_break = np.abs(jumps_s) > self._gap_s
         starts = np.union1d([0], np.flatnonzero(is_break))
         for start, stop in zip(starts, [*starts[1:], len(stamps)]):
             if is_break[start] and jumps_s[start] > 0:
                 self._next += round(jumps_s[start] * self.sampling_frequency)
             elif is_break[start]:
-                self._acquisition, self._next = self._acquisition + 1, 0
+                self._acquisition += 1
+                self._next = 0
             self._ready.append(Block(self._acquisition, self._next, self._buffer[start:stop].copy(), waited))
             self._next += int(stop - start)
         self._last_stamp_s = stamps[-1]
@@ -103,7 +108,7 @@ class LSLSource(LiveSource):
         if not self._ready and not self.finished:
             self._pull(waited=False)
         while not self._ready and not self.finished and time.perf_counter() < deadline_s:
-            time.sleep(_POLL_S)  # with a timeout, LSL would wait for a full buffer
+            time.sleep(POLL_S)  # with a timeout, LSL would wait for a full buffer
             self._pull(waited=True)
         return self._ready.popleft() if self._ready else None
 

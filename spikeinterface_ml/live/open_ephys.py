@@ -9,10 +9,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.errors import InputError
-from ..signal.calibration import MAX_CHANNELS
-from .source import MAX_SAMPLE_NUMBER, Block, LiveSource, optional_module, split_address
+from ..signal.checks import MAX_CHANNELS, is_other_rate
+from .source import (
+    MAX_SAMPLE_NUMBER,
+    MAX_STREAM_RATE_HZ,
+    Block,
+    LiveSource,
+    milliseconds_until,
+    optional_module,
+    split_address,
+)
 
-MAX_MESSAGE_BYTES, MAX_HEADER_BYTES = 2**20, 2**14
+MAX_MESSAGE_BYTES = 2**20
+MAX_HEADER_BYTES = 2**14
+_DISCONNECTING_BYTES = 16 * MAX_MESSAGE_BYTES  # ZeroMQ drops a sender of more before it is even read
+_SAMPLE_TYPE = np.dtype("<f4")
 _QUEUED_MESSAGES = 50_000
 _LEARNING_BLOCKS = 4
 
@@ -28,22 +39,32 @@ class Message(NamedTuple):
 
 def parse_message(frames: list[bytes]) -> Message | None:
     """None for events and spikes; ValueError for anything malformed."""
-    if frames[0].rstrip(b"\0") == b"EVENT":
+    kind = frames[0].rstrip(b"\0")
+    if kind == b"EVENT":
         return None
-    if len(frames) != 3 or frames[0].rstrip(b"\0") != b"DATA" or len(frames[1]) > MAX_HEADER_BYTES:
+    if kind != b"DATA" or len(frames) != 3 or len(frames[1]) > MAX_HEADER_BYTES:
         raise ValueError("not three frames that start with DATA and a short header")
+    _, header_text, payload = frames
     try:
-        header = json.loads(frames[1])
+        header = json.loads(header_text)
         content = header["content"]
-        numbers = header["message_num"], content["channel_num"], content["sample_num"], content["num_samples"]
-        stream, rate_hz = str(content["stream"]), float(content["sample_rate"])
+        number = header["message_num"]
+        channel = content["channel_num"]
+        first_sample = content["sample_num"]
+        samples = content["num_samples"]
+        stream = str(content["stream"])
+        rate_hz = float(content["sample_rate"])
     except (KeyError, TypeError, RecursionError, OverflowError) as error:
         raise ValueError(f"a bad header ({error!r:.80})") from None
-    if not all(type(number) is int and 0 <= number < MAX_SAMPLE_NUMBER for number in numbers) or not 0 < rate_hz < 1e7:
+    counts = (number, channel, first_sample, samples)
+    if (
+        not all(type(count) is int and 0 <= count < MAX_SAMPLE_NUMBER for count in counts)
+        or not 0 < rate_hz < MAX_STREAM_RATE_HZ
+    ):
         raise ValueError("a number in the header is out of range")
-    if not 0 < 4 * numbers[3] == len(frames[2]):
-        raise ValueError(f"{len(frames[2])} bytes for {numbers[3]} samples")
-    return Message(numbers[0], stream, numbers[1], numbers[2], rate_hz, np.frombuffer(frames[2], "<f4"))
+    if samples == 0 or len(payload) != _SAMPLE_TYPE.itemsize * samples:
+        raise ValueError(f"{len(payload)} bytes for {samples} samples")
+    return Message(number, stream, channel, first_sample, rate_hz, values=np.frombuffer(payload, _SAMPLE_TYPE))
 
 
 @dataclass
@@ -72,23 +93,16 @@ class OpenEphysSource(LiveSource):
 
     def __init__(self, address: str = "127.0.0.1:5556", *, stream: str | None = None, timeout_s: float = 10.0) -> None:
         super().__init__()
-        host, port = split_address(address)
-        self._zmq = zmq = optional_module("zmq")
-        self._socket = zmq.Context.instance().socket(zmq.SUB)
-        for option, value in (
-            (zmq.RCVHWM, _QUEUED_MESSAGES),
-            (zmq.MAXMSGSIZE, 16 * MAX_MESSAGE_BYTES),
-            (zmq.LINGER, 0),
-        ):
-            self._socket.setsockopt(option, value)
-        self._socket.subscribe(b"")
-        self._monitor = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
-        self._socket.connect(f"tcp://{host}:{port}")
-        self._stream, self._last_number, self._acquisition = stream, -1, 0
-        self._columns: dict[int, int] = {}
+        self.sampling_frequency = 0.0  # until the first message
+        self._stream = stream
+        self._acquisition = 0
+        self._last_number = -1
+        self._last_block = (-1, -1)  # its acquisition and first sample
+        self._columns: dict[int, int] = {}  # by channel number; empty while they are being learnt
         self._open: _Gathered | None = None
         self._ready: deque[_Gathered] = deque()
-        self._last_block, self.sampling_frequency = (-1, -1), 0.0
+        self._connect(address)
+
         deadline_s = time.perf_counter() + timeout_s
         while len(self._ready) < _LEARNING_BLOCKS:
             if not self._receive(deadline_s):
@@ -97,23 +111,40 @@ class OpenEphysSource(LiveSource):
                     f"No data{f' of stream {stream!r}' if stream else ''} came from {address} in {timeout_s:g} s. "
                     "Start acquisition, and check the ZMQ Interface plugin's port and stream."
                 )
+        self._learn_channels()
+
+    def _connect(self, address: str) -> None:
+        host, port = split_address(address)
+        self._zmq = zmq = optional_module("zmq")
+        self._socket = zmq.Context.instance().socket(zmq.SUB)
+        self._socket.setsockopt(zmq.RCVHWM, _QUEUED_MESSAGES)
+        self._socket.setsockopt(zmq.MAXMSGSIZE, _DISCONNECTING_BYTES)
+        self._socket.setsockopt(zmq.LINGER, 0)
+        self._socket.subscribe(b"")
+        self._monitor = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+        self._socket.connect(f"tcp://{host}:{port}")
+
+    def _learn_channels(self) -> None:
         numbers = sorted({channel for block in self._ready for channel in block.channels})
         self._columns = {number: column for column, number in enumerate(numbers)}
-        self.num_channels, self.microvolts_per_unit = len(numbers), np.ones(len(numbers))
+        self.num_channels = len(numbers)
+        self.microvolts_per_unit = np.ones(len(numbers))
         if len(self._ready[0].channels) < len(numbers):  # joined in the middle of a block
             self._ready.popleft()
 
     def _receive(self, deadline_s: float) -> bool:
         """Take in one message; False if the time is up."""
+        waited = False
         try:
-            frames, waited = self._socket.recv_multipart(self._zmq.NOBLOCK), False
+            frames = self._socket.recv_multipart(self._zmq.NOBLOCK)
         except self._zmq.Again:
             while self._monitor.poll(0):
                 self._monitor.recv_multipart()
                 self.faults.report("dropped_connection", "Open Ephys went away; reconnecting")
-            if not self._socket.poll(max(0, round(1000 * (deadline_s - time.perf_counter())))):
+            if not self._socket.poll(milliseconds_until(deadline_s)):
                 return False
-            frames, waited = self._socket.recv_multipart(), True
+            frames = self._socket.recv_multipart()
+            waited = True
         try:
             if len(frames[-1]) > MAX_MESSAGE_BYTES:
                 raise ValueError(f"more than the limit of {MAX_MESSAGE_BYTES} bytes")
@@ -125,14 +156,17 @@ class OpenEphysSource(LiveSource):
         return bool(self._ready and self._columns) or time.perf_counter() < deadline_s
 
     def _add(self, message: Message, waited: bool) -> None:
-        self._stream, self.sampling_frequency = message.stream, self.sampling_frequency or message.rate_hz
-        if abs(message.rate_hz / self.sampling_frequency - 1) > 1e-4:
+        self._stream = message.stream
+        self.sampling_frequency = self.sampling_frequency or message.rate_hz
+        if is_other_rate(message.rate_hz, self.sampling_frequency):
             raise ValueError(f"the rate changed to {message.rate_hz:g} Hz")
-        self._acquisition += message.number < self._last_number
-        self._last_number, key = message.number, (self._acquisition, message.first_sample)
-        if key != self._last_block:
+        if message.number < self._last_number:
+            self._acquisition += 1
+        self._last_number = message.number
+        if (self._acquisition, message.first_sample) != self._last_block:
             self._finish()
-            self._open, self._last_block = _Gathered(*key, len(message.values), waited), key
+            self._last_block = (self._acquisition, message.first_sample)
+            self._open = _Gathered(self._acquisition, message.first_sample, samples=len(message.values), waited=waited)
         if self._columns and message.channel not in self._columns:
             self.faults.report("wrong_channel_count", f"channel {message.channel} was not there at the start; ignored")
             return
@@ -160,8 +194,11 @@ class OpenEphysSource(LiveSource):
         present = block.channels.keys() & self._columns.keys()
         for channel in present:
             traces[self._columns[channel]] = block.channels[channel]
-        if lost := self.num_channels - len(present):
-            self.faults.report("lost_channel_message", f"{lost} missing at sample {block.first_sample}; masked", lost)
+        lost = self.num_channels - len(present)
+        if lost:
+            self.faults.report(
+                "lost_channel_message", f"{lost} missing at sample {block.first_sample}; masked", count=lost
+            )
         return Block(block.acquisition, block.first_sample, traces.T, block.waited)
 
     def close(self) -> None:

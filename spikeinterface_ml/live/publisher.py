@@ -7,21 +7,36 @@ from typing import Any, Self
 import numpy as np
 
 from ..core.errors import InputError
-from .source import optional_module, split_address
+from .source import milliseconds_until, optional_module, split_address
 
 DEFAULT_ADDRESS = "127.0.0.1:5570"
-FRESH, STALE = b"spikes", b"stale"
+FRESH = b"spikes"
+STALE = b"stale"
 LIVE_SPIKE = np.dtype(
     [("sample_index", "int64"), ("unit_index", "int64"), ("segment_index", "int64"), ("latency_ms", "float64")]
 )
+_FIELDS = LIVE_SPIKE.names or ()
 _QUEUED_MESSAGES = 2000
+_LINGER_MS = 200
+
+
+def _parse(frames: list[bytes]) -> tuple[int, np.ndarray]:
+    """A message's number, and its spikes with their latency counted up to now."""
+    try:
+        body = json.loads(frames[1])
+        spikes = np.array(list(zip(*(body[name] for name in _FIELDS), strict=True)), LIVE_SPIKE)
+        spikes["latency_ms"] += 1000 * (time.time() - body["sent_unix_s"])
+        return int(body["message_num"]), spikes
+    except (ValueError, KeyError, TypeError, IndexError, OverflowError, RecursionError):
+        raise InputError("A message is not from a LiveSorter. Check the subscriber's address.") from None
 
 
 class _Socket:
     def __init__(self, kind: str) -> None:
         self._zmq = zmq = optional_module("zmq")
         self._socket = zmq.Context.instance().socket(getattr(zmq, kind))
-        self._socket.hwm, self._socket.linger = _QUEUED_MESSAGES, 200
+        self._socket.hwm = _QUEUED_MESSAGES
+        self._socket.linger = _LINGER_MS
 
     def close(self) -> None:
         self._socket.close()
@@ -49,7 +64,7 @@ class SpikePublisher(_Socket):
 
     def send(self, topic: bytes, spikes: np.ndarray) -> None:
         self._sent[topic] += 1
-        columns = {name: spikes[name].tolist() for name in LIVE_SPIKE.names or ()}
+        columns = {name: spikes[name].tolist() for name in _FIELDS}
         body = {"message_num": self._sent[topic], "sent_unix_s": time.time(), **columns}
         self._socket.send_multipart([topic, json.dumps(body).encode()])
 
@@ -70,24 +85,21 @@ class SpikeSubscriber(_Socket):
         super().__init__("SUB")
         self._socket.subscribe(FRESH)
         self._socket.connect(f"tcp://{host}:{port}")
-        self._stale_ms, self._last_number = stale_ms, 0
-        self.stale_spikes = self.lost_messages = 0
+        self._stale_ms = stale_ms
+        self._last_number = 0
+        self.stale_spikes = 0
+        self.lost_messages = 0
 
     def receive(self, timeout_s: float = 1.0) -> np.ndarray:
         """The next fresh spikes, with ``latency_ms`` counted up to now; empty if there are none in time."""
         deadline_s = time.perf_counter() + timeout_s
-        while self._socket.poll(max(0, round(1000 * (deadline_s - time.perf_counter())))):
-            frames = self._socket.recv_multipart()
-            try:
-                body = json.loads(frames[1])
-                spikes = np.array(list(zip(*(body[name] for name in LIVE_SPIKE.names or ()), strict=True)), LIVE_SPIKE)
-                spikes["latency_ms"] += 1000 * (time.time() - body["sent_unix_s"])
-                number = int(body["message_num"])
-            except (ValueError, KeyError, TypeError, IndexError, OverflowError, RecursionError):
-                raise InputError("A message is not from a LiveSorter. Check the subscriber's address.") from None
-            self.lost_messages += max(number - self._last_number - 1, 0) if self._last_number else 0
-            self._last_number, fresh = number, spikes["latency_ms"] <= self._stale_ms
-            self.stale_spikes += int((~fresh).sum())
-            if fresh.any():
-                return spikes[fresh]
+        while self._socket.poll(milliseconds_until(deadline_s)):
+            number, spikes = _parse(self._socket.recv_multipart())
+            if self._last_number:
+                self.lost_messages += max(number - self._last_number - 1, 0)
+            self._last_number = number
+            is_fresh = spikes["latency_ms"] <= self._stale_ms
+            self.stale_spikes += int((~is_fresh).sum())
+            if is_fresh.any():
+                return spikes[is_fresh]
         return np.empty(0, LIVE_SPIKE)

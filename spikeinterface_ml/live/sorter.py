@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -16,11 +15,18 @@ from .adapter import Adapter
 from .clock import SampleClock
 from .publisher import FRESH, LIVE_SPIKE, STALE, SpikePublisher
 from .recorder import Recorder
-from .source import Block, LiveSource
+from .source import READ_TIMEOUT_S, Block, LiveSource
+from .statistics import Statistics
 
-_REPORT_S, _STALL_S = 0.5, 0.1
-_RECENT_SPIKES, _RECENT_REPORTS = 2000, 10
-_MAX_SKIP_S = 24 * 3600.0
+_REPORT_S = 0.5
+_STALL_S = 0.1
+# Gaps in the sample numbers: one up to the first length is believed at once, and a longer one when the next block
+# follows it within the second. Past the third, it is a new acquisition.
+_BELIEVED_GAP_S = 0.1
+_CONFIRMING_GAP_S = 1.0
+_MAX_GAP_S = 24 * 3600.0
+_BETWEEN_SEGMENTS_S = 0.05  # skipped, so that nothing of one acquisition reaches into the next
+_AFTER_RESCALING_S = 0.01  # blanked, since a new gain makes a step in the signal
 
 
 class LiveSorter:
@@ -59,8 +65,12 @@ class LiveSorter:
             raise InputError(f"Live sorting needs an RT-Sort model, not a {type(model).__name__}. Fit 'rt_sort'.")
         if not 0 < stale_ms <= 1000 * max_lag_s:
             raise InputError(f"stale_ms={stale_ms} must be above 0 and within max_lag_s={max_lag_s}.")
-        self._source, self._faults, self._rate_hz = source, source.faults, source.sampling_frequency
-        self._adapter, self._stale_ms, self._max_lag_s = Adapter(source, model._fitted.calibration), stale_ms, max_lag_s
+        self._source = source
+        self._faults = source.faults
+        self._rate_hz = source.sampling_frequency
+        self._stale_ms = stale_ms
+        self._max_lag_s = max_lag_s
+        self._adapter = Adapter(source, model._fitted.calibration)
         self._stream = model.stream(follow_drift=follow_drift)
         with ExitStack() as resources:
             self._publisher = None if publish is None else resources.enter_context(SpikePublisher(publish))
@@ -68,17 +78,19 @@ class LiveSorter:
             if self._recorder is not None:
                 resources.callback(self._recorder.close)
             self._resources = resources.pop_all()
-        self._clock = SampleClock(self._rate_hz, stale_ms / 1000)
-        self._acquisition: int | None = None
-        self._suspect: Block | None = None
-        self._segment = self._offset = self._next = self._sorted = 0
-        self._first_samples: list[int] = []
+        self._statistics = Statistics(units=len(model.unit_ids), rate_hz=self._rate_hz)
         self._callback: Callable[[np.ndarray], Any] | None = None
-        self._stopping = self._has_run = False
-        self._lag_s = self._busy_s = 0.0
-        self._counts = np.zeros(len(model.unit_ids), np.int64)
-        self._history = deque([(0, self._counts.copy())], _RECENT_REPORTS)
-        self._latencies_ms: deque[float] = deque(maxlen=_RECENT_SPIKES)
+        self._stopping = False
+        self._has_run = False
+
+        # Where the acquisition is. Each one is a segment of the sorting.
+        self._clock = SampleClock(self._rate_hz, tolerance_s=stale_ms / 1000)
+        self._acquisition: int | None = None
+        self._segment = 0
+        self._first_samples: list[int] = []
+        self._offset = 0  # the acquisition's sample numbers less the stream's
+        self._next = 0  # the acquisition's number for the sample that is expected next
+        self._suspect: Block | None = None
 
     @property
     def address(self) -> str | None:
@@ -100,18 +112,8 @@ class LiveSorter:
 
     def status(self) -> dict[str, Any]:
         """Counts, recent rates, latency, lag, load and faults."""
-        seconds, (samples, counts) = self._sorted / self._rate_hz, self._history[0]
-        median_ms, p99_ms = (
-            np.percentile(self._latencies_ms, [50, 99]).round(2).tolist() if self._latencies_ms else (None, None)
-        )
         return {
-            "sorted_s": round(seconds, 3),
-            "spikes": int(self._counts.sum()),
-            "rates_hz": ((self._counts - counts) * self._rate_hz / max(self._sorted - samples, 1)).round(2).tolist(),
-            "latency_ms": median_ms,
-            "latency_p99_ms": p99_ms,
-            "lag_ms": round(1000 * self._lag_s, 2),
-            "load": round(self._busy_s / max(seconds, 1e-9), 3),
+            **self._statistics.summary(),
             "lost_units": self._stream.lost_units.tolist(),
             "segment_first_samples": list(self._first_samples),
             "faults": dict(self._faults),
@@ -131,13 +133,16 @@ class LiveSorter:
         """
         if self._has_run:
             raise InputError("This LiveSorter has run. Make a new one, with a new folder.")
-        self._callback, self._has_run = callback, True
-        limit, reported_s = math.inf if duration_s is None else duration_s * self._rate_hz, time.perf_counter()
+        self._has_run = True
+        self._callback = callback
+        max_samples = math.inf if duration_s is None else duration_s * self._rate_hz
+        reported_s = time.perf_counter()
         with self._resources:
             try:
                 self._source.skip_to_present()
-                while not (self._stopping or self._source.finished or self._sorted >= limit):
-                    if (block := self._source.read(0.1)) is not None:
+                while not (self._stopping or self._source.finished or self._statistics.sorted_samples >= max_samples):
+                    block = self._source.read(READ_TIMEOUT_S)
+                    if block is not None:
                         self._screen(block)
                     if time.perf_counter() - reported_s >= _REPORT_S:
                         reported_s = time.perf_counter()
@@ -151,87 +156,102 @@ class LiveSorter:
 
     def _report(self, on_status: Callable[[dict[str, Any]], Any] | None) -> None:
         status = self.status()
-        self._history.append((self._sorted, self._counts.copy()))
+        self._statistics.mark_report()
         if self._recorder is not None:
             self._recorder.write(status)
         if on_status is not None:
             on_status(status)
 
+    def _reject(self, suspect: Block | None) -> None:
+        if suspect is not None:
+            self._faults.report("malformed_message", f"a stray block at sample {suspect.first_sample}")
+
     def _screen(self, block: Block) -> None:
         """A jump in the sample numbers is believed only when the next block agrees, since it may be a bad header."""
-        suspect, self._suspect = self._suspect, None
-        if self._acquisition is None or block.first_sample == self._next:
-            if suspect is not None:
-                self._faults.report("malformed_message", f"a stray block at sample {suspect.first_sample}")
-            # Where the samples run on, a jump in the message numbers was no restart.
-            self._acquisition = block.acquisition if self._acquisition is not None else None
+        suspect = self._suspect
+        self._suspect = None
+        gap = block.first_sample - self._next
+        if self._acquisition is None:
             self._take(block)
-        elif block.acquisition == self._acquisition and 0 < block.first_sample - self._next < self._rate_hz / 10:
+        elif gap == 0:
+            self._reject(suspect)
+            self._acquisition = (
+                block.acquisition
+            )  # where the samples run on, a jump in the message numbers was no restart
             self._take(block)
-        elif (
-            suspect is not None and 0 <= block.first_sample - suspect.first_sample - len(suspect.traces) < self._rate_hz
-        ):
+        elif block.acquisition == self._acquisition and 0 < gap < _BELIEVED_GAP_S * self._rate_hz:
+            self._take(block)
+        elif suspect is not None and 0 <= block.first_sample - suspect.stop_sample < _CONFIRMING_GAP_S * self._rate_hz:
             self._take(suspect)
             self._take(block)
         else:
-            if suspect is not None:
-                self._faults.report("malformed_message", f"a stray block at sample {suspect.first_sample}")
+            self._reject(suspect)
             self._suspect = block
 
     def _start_segment(self, block: Block) -> None:
         if self._acquisition is not None:
             self._faults.report("restarted_acquisition", f"sample numbers start again at {block.first_sample}")
-            self._deliver(self._stream.skip(round(self._rate_hz / 20)))
-            self._segment, self._clock = self._segment + 1, SampleClock(self._rate_hz, self._stale_ms / 1000)
-        self._acquisition, self._next = block.acquisition, block.first_sample
+            self._deliver(self._stream.skip(round(_BETWEEN_SEGMENTS_S * self._rate_hz)))
+            self._segment += 1
+            self._clock = SampleClock(self._rate_hz, tolerance_s=self._stale_ms / 1000)
+        self._acquisition = block.acquisition
+        self._next = block.first_sample
         self._offset = block.first_sample - self._stream.num_samples
         self._first_samples.append(block.first_sample)
 
-    def _take(self, block: Block) -> None:
-        start_s, gap = time.perf_counter(), block.first_sample - self._next
-        if block.acquisition != self._acquisition or not 0 <= gap < _MAX_SKIP_S * self._rate_hz:
+    def _follow_numbers(self, block: Block, now_s: float) -> None:
+        """Bring the segment, the expected sample and the clock up to date."""
+        gap = block.first_sample - self._next
+        if block.acquisition != self._acquisition or not 0 <= gap < _MAX_GAP_S * self._rate_hz:
             self._start_segment(block)
         elif gap:
-            self._faults.report("skipped_samples", f"{gap} never came before sample {block.first_sample}", gap)
-        self._next = block.first_sample + len(block.traces)
-        if self._clock.arrived(self._next, start_s, block.waited):
+            self._faults.report("skipped_samples", f"{gap} never came before sample {block.first_sample}", count=gap)
+        self._next = block.stop_sample
+        if self._clock.arrived(self._next, now_s, block.waited):
             self._faults.report("paused_acquisition", "the signal stopped for a while without a gap in its numbers")
-        self._lag_s = self._clock.age_s(self._next, start_s)
-        if self._lag_s > self._max_lag_s:
-            self._faults.report("dropped_samples", f"{self._lag_s:.1f} s behind; catching up", len(block.traces))
+
+    def _take(self, block: Block) -> None:
+        start_s = time.perf_counter()
+        self._follow_numbers(block, start_s)
+        lag_s = self._clock.age_s(block.stop_sample, start_s)
+        self._statistics.lag_s = lag_s
+        if lag_s > self._max_lag_s:
+            self._faults.report("dropped_samples", f"{lag_s:.1f} s behind; catching up", count=len(block.traces))
             return
-        if missing := block.first_sample - self._offset - self._stream.num_samples:
+        missing = block.first_sample - self._offset - self._stream.num_samples
+        if missing:
             self._deliver(self._stream.skip(missing))
-        was_checked, changes = self._adapter.is_checked, self._faults["changed_gain"]
         spikes = self._stream.push(self._adapter(block.traces))
-        self._sorted, self._busy_s = self._sorted + len(block.traces), self._busy_s + time.perf_counter() - start_s
-        if not was_checked and self._faults["changed_gain"] > changes:
-            self._stream.blank(self._stream.num_samples, self._stream.num_samples + round(self._rate_hz / 100))
+        self._statistics.add_block(samples=len(block.traces), busy_s=time.perf_counter() - start_s)
+        if self._adapter.has_just_rescaled:
+            self.blank(block.stop_sample, block.stop_sample + round(_AFTER_RESCALING_S * self._rate_hz))
         self._deliver(spikes)
 
     def _deliver(self, found: np.ndarray) -> None:
         if not len(found):
             return
-        spikes, now_s = np.empty(len(found), LIVE_SPIKE), time.perf_counter()
-        spikes["sample_index"], spikes["unit_index"] = found["sample_index"] + self._offset, found["unit_index"]
-        spikes["segment_index"], spikes["latency_ms"] = (
-            self._segment,
-            1000 * self._clock.age_s(spikes["sample_index"], now_s),
-        )
+        now_s = time.perf_counter()
+        spikes = np.empty(len(found), LIVE_SPIKE)
+        spikes["sample_index"] = found["sample_index"] + self._offset
+        spikes["unit_index"] = found["unit_index"]
+        spikes["segment_index"] = self._segment
+        spikes["latency_ms"] = 1000 * self._clock.age_s(spikes["sample_index"], now_s)
         is_fresh = spikes["latency_ms"] <= self._stale_ms
-        fresh, stale = spikes[is_fresh], spikes[~is_fresh]
-        for topic, own in ((FRESH, fresh), (STALE, stale)):
-            if self._publisher is not None and len(own):
-                self._publisher.send(topic, own)
+        fresh = spikes[is_fresh]
+        stale = spikes[~is_fresh]
+
+        if self._publisher is not None and len(fresh):
+            self._publisher.send(FRESH, fresh)
+        if self._publisher is not None and len(stale):
+            self._publisher.send(STALE, stale)
         if self._recorder is not None:
             self._recorder.add(spikes)
-        np.add.at(self._counts, spikes["unit_index"], 1)
-        self._latencies_ms.extend(spikes["latency_ms"].tolist())
+        self._statistics.add_spikes(spikes)
         if len(stale):
-            self._faults.report(
-                "stale_spikes", f"{stale['latency_ms'].max():.0f} ms old; saved, but not acted on", len(stale)
-            )
+            oldest_ms = stale["latency_ms"].max()
+            self._faults.report("stale_spikes", f"{oldest_ms:.0f} ms old; saved, but not acted on", count=len(stale))
         if self._callback is not None and len(fresh):
             self._callback(fresh)
-            if (spent_s := time.perf_counter() - now_s) > _STALL_S:
+            spent_s = time.perf_counter() - now_s
+            if spent_s > _STALL_S:
                 self._faults.report("stalled_consumer", f"the callback took {spent_s:.2f} s")

@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import time
 from abc import ABC, abstractmethod
 from collections import Counter
 from types import ModuleType
@@ -13,6 +14,10 @@ from ..core.errors import InputError
 from ..core.jobs import logger
 
 MAX_SAMPLE_NUMBER = 2**53
+MAX_STREAM_RATE_HZ = 1e7  # more is a damaged header
+READ_TIMEOUT_S = 0.1  # how long a loop waits for a block before it looks up
+POLL_S = 0.0003  # for sources that must be asked for data
+MAX_BLOCK_S = 0.05  # ... and the most that is asked for at once
 
 
 class Block(NamedTuple):
@@ -20,6 +25,10 @@ class Block(NamedTuple):
     first_sample: int  # the acquisition's own number
     traces: np.ndarray  # (samples, channels); NaN where a channel's message was lost
     waited: bool  # nothing was queued ahead of it
+
+    @property
+    def stop_sample(self) -> int:
+        return self.first_sample + len(self.traces)
 
 
 class Faults(Counter[str]):
@@ -40,11 +49,15 @@ def optional_module(name: str) -> ModuleType:
         ) from None
 
 
+def milliseconds_until(deadline_s: float) -> int:
+    return max(0, round(1000 * (deadline_s - time.perf_counter())))
+
+
 def split_address(address: str) -> tuple[str, int]:
-    match = re.fullmatch(r"(?:tcp://)?([\w.\-*]+):(\d{1,5})", address)
-    if match is None or int(match[2]) > 65535:
+    match = re.fullmatch(r"(?:tcp://)?(?P<host>[\w.\-*]+):(?P<port>\d{1,5})", address)
+    if match is None or int(match["port"]) > 65535:
         raise InputError(f"{address!r} is not an address. Write it like 127.0.0.1:5556.")
-    return match[1], int(match[2])
+    return match["host"], int(match["port"])
 
 
 class LiveSource(ABC):
@@ -64,8 +77,10 @@ class LiveSource(ABC):
 
     def skip_to_present(self) -> None:
         """Drop what arrived while nobody was reading."""
-        while (block := self.read(0.05)) is not None and not block.waited:
-            pass
+        while True:
+            block = self.read(MAX_BLOCK_S)
+            if block is None or block.waited:
+                return
 
     def close(self) -> None:
         self.finished = True

@@ -5,7 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-_SIZE_SPREAD, _JITTER_SAMPLES, _COLLISION_CHANCE = 0.05, 0.2, 0.1
+# Our additions to the paper's noise, tuned on simulated electrodes.
+_AMPLITUDE_SPREAD = 0.05
+_JITTER_SAMPLES = 0.2
+_COLLISION_CHANCE = 0.1
+_EARLIEST_COLLISION = 0.2  # as shares of the waveform's length
+_COLLISION_RANGE = 0.6
 
 
 def padded_stack(arrays: list[np.ndarray], device: torch.device) -> torch.Tensor:
@@ -15,21 +20,26 @@ def padded_stack(arrays: list[np.ndarray], device: torch.device) -> torch.Tensor
 
 
 def batch_rows(
-    counts: list[int], size: int, steps: int | None, epochs: int, rng: np.random.Generator
+    counts: list[int], *, size: int, steps: int | None, epochs: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """(sites, size) indices that pass through each site's spikes in shuffled epochs."""
+    """(sites, size) indices that pass through each site's spikes in shuffled epochs. `steps` overrides `epochs`."""
     size = min(size, max(counts))
-    steps = epochs * (max(counts) // size) if steps is None else steps
-    orders = [np.concatenate([rng.permutation(count) for _ in range(steps * size // count + 1)]) for count in counts]
+    if steps is None:
+        steps = epochs * (max(counts) // size)
+    orders = []
+    for count in counts:
+        passes = steps * size // count + 1
+        orders.append(np.concatenate([rng.permutation(count) for _ in range(passes)]))
     for start in range(0, steps * size, size):
         yield np.stack([order[start : start + size] for order in orders])
 
 
 def pick(values: torch.Tensor, rows: np.ndarray) -> torch.Tensor:
+    """Each site's rows of (sites, spikes, ...) values."""
     return values[torch.arange(len(values))[:, None], torch.from_numpy(rows)]
 
 
-def augmented(features: torch.Tensor, max_noise: float, rich: bool, generator: torch.Generator) -> torch.Tensor:
+def augmented(features: torch.Tensor, *, max_noise: float, rich: bool, generator: torch.Generator) -> torch.Tensor:
     """One noisy view of (sites, spikes, channels, samples) features.
 
     White noise on whitened features is the electrode's own coloured noise on the waveforms.
@@ -41,11 +51,14 @@ def augmented(features: torch.Tensor, max_noise: float, rich: bool, generator: t
     def uniform(*shape: int) -> torch.Tensor:
         return torch.rand(shape, generator=generator, device=features.device)
 
-    each, length = (*features.shape[:2], 1, 1), features.shape[3]
+    sites, spikes, channels, samples = features.shape
     if rich:
-        slope = (features.roll(-1, 3) - features.roll(1, 3)) / 2
-        lag = int(length * (0.2 + 0.6 * float(uniform(1))))
-        others = features.roll((1, lag), (1, 3)) * (uniform(*each) < _COLLISION_CHANCE)
-        features = features * (1 + _SIZE_SPREAD * normal(*each)) + _JITTER_SAMPLES * normal(*each) * slope + others
+        lag = int(samples * (_EARLIEST_COLLISION + _COLLISION_RANGE * float(uniform(1))))
+        collides = uniform(sites, spikes, 1, 1) < _COLLISION_CHANCE
+        other_spikes = features.roll(shifts=(1, lag), dims=(1, 3)) * collides
+        amplitudes = 1 + _AMPLITUDE_SPREAD * normal(sites, spikes, 1, 1)
+        slopes = (features.roll(-1, dims=3) - features.roll(1, dims=3)) / 2
+        jitter = _JITTER_SAMPLES * normal(sites, spikes, 1, 1) * slopes
+        features = features * amplitudes + jitter + other_spikes
     # The networks are independent, so they can share their random numbers, which are most of the cost.
-    return features + max_noise * uniform(1) * normal(*features.shape[1:])
+    return features + max_noise * uniform(1) * normal(spikes, channels, samples)

@@ -1,4 +1,4 @@
-"""Density in the embedding, sampling by it, and the number of units."""
+"""Density in the embedding, sampling by it, and k-means."""
 
 import warnings
 
@@ -8,24 +8,34 @@ from scipy.spatial import KDTree
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
-_BINS = 100
+_MIN_NEIGHBOURS = 5
+_DISTANCE_FLOOR = 1e-3  # of the median: identical spikes must not get an infinite density
+_DENSITY_BINS = 100
+_MAX_POWER = 1e4
+_MAX_BRUTE_FORCE_REFERENCES = 1000
+_QUERIES_AT_A_TIME = 5000
 
 
-def density(embedding: np.ndarray, knn_fraction: float, references: int | None) -> np.ndarray:
+def _mean_squared_distances(embedding: np.ndarray, references: np.ndarray, neighbours: int) -> np.ndarray:
+    """To each spike's nearest references, which are the first spikes."""
+    if len(references) <= _MAX_BRUTE_FORCE_REFERENCES:
+        squares = (embedding**2).sum(axis=1)
+        distances = squares[:, None] - 2 * embedding @ references.T + squares[: len(references)]
+        return np.partition(distances, neighbours - 1, axis=1)[:, :neighbours].clip(0).mean(axis=1)
+    tree = KDTree(references)
+    parts = np.array_split(embedding, 1 + len(embedding) // _QUERIES_AT_A_TIME)
+    return np.concatenate([(tree.query(part, neighbours)[0] ** 2).mean(axis=1) for part in parts])
+
+
+def density(embedding: np.ndarray, *, knn_fraction: float, references: int | None) -> np.ndarray:
     """The reciprocal of the mean squared distance to the nearest neighbours, scaled to run from 0 to 1.
 
     The spikes must be in random order.
     """
     known = embedding[:references]
-    count = min(max(5, int(knn_fraction * len(known))), len(known))
-    if len(known) <= 1000:
-        squares = (embedding**2).sum(axis=1)
-        distances = squares[:, None] - 2 * embedding @ known.T + squares[: len(known)]
-        nearest = np.partition(distances, count - 1, axis=1)[:, :count].clip(0).mean(axis=1)
-    else:
-        tree, parts = KDTree(known), np.array_split(embedding, 1 + len(embedding) // 5000)
-        nearest = np.concatenate([(tree.query(part, count)[0] ** 2).mean(axis=1) for part in parts])
-    values = 1 / (nearest + 1e-3 * np.median(nearest) + 1e-12)
+    neighbours = min(max(_MIN_NEIGHBOURS, int(knn_fraction * len(known))), len(known))
+    distances = _mean_squared_distances(embedding, known, neighbours)
+    values = 1 / (distances + _DISTANCE_FLOOR * np.median(distances) + 1e-12)
     return (values - values.min()) / max(np.ptp(values), 1e-12)
 
 
@@ -37,21 +47,14 @@ def weighted_sample(densities: np.ndarray, count: int, rng: np.random.Generator)
     """Spikes drawn with a chance that is a power of their density, the power being set by `count`."""
     if count >= len(densities):
         return np.arange(len(densities))
-    centres = ((densities * _BINS).astype(int).clip(max=_BINS - 1) + 0.5) / _BINS
-    power = scipy.optimize.brentq(lambda power: (centres**power).sum() - count, 0, 1e4)
-    return np.argsort(rng.random(len(centres)) / (centres**power + 1e-300), kind="stable")[:count]
+    bins = (densities * _DENSITY_BINS).astype(int).clip(max=_DENSITY_BINS - 1)
+    centres = (bins + 0.5) / _DENSITY_BINS
+    power = scipy.optimize.brentq(lambda power: (centres**power).sum() - count, 0, _MAX_POWER)
+    chances = centres**power + 1e-300
+    return np.argsort(rng.random(len(centres)) / chances, kind="stable")[:count]
 
 
-def kmeans(points: np.ndarray, classes: int, restarts: int, rng: np.random.Generator) -> KMeans:
+def kmeans(points: np.ndarray, *, classes: int, restarts: int, rng: np.random.Generator) -> KMeans:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # fewer distinct points than classes
         return KMeans(min(classes, len(points)), n_init=restarts, random_state=rng.integers(2**31)).fit(points)
-
-
-def elbow(points: np.ndarray, most: int, rng: np.random.Generator) -> int:
-    """The number of classes at which the k-means error lies furthest below its chord."""
-    candidates = np.arange(2, min(most, len(points) // 10) + 1)
-    if len(candidates) < 3:
-        return 1
-    errors = np.array([kmeans(points, classes, 3, rng).inertia_ for classes in candidates.tolist()])
-    return int(candidates[np.argmax(np.linspace(errors[0], errors[-1], len(errors)) - errors)])

@@ -1,56 +1,94 @@
 """Threshold detection, with each spike counted once among neighbouring channels."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import njit
 
-from ..signal.interpolation import parabola_peak
-from ..signal.source import Chunk
-from ..templates.evidence import Events
+from ..signal.interpolation import peak_offsets
+from ..signal.source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS, Chunk
+from ..templates.learning.cluster import LEADING_LOBE_SHARE
+from ..templates.peaks import Peaks
 from .params import PseudoSorterParams
 
-_SIGNS = {"neg": -1.0, "pos": 1.0, "both": 0.0}
+_EITHER_SIGN = 0.0
+_SIGNS = {"neg": -1.0, "pos": 1.0, "both": _EITHER_SIGN}
+# Tuned: a peak this soon after one that is this many times larger may be that spike's tail.
+_TAIL_MS = 3
+_TAIL_RATIO = 3
+
+
+class _PeakRule(NamedTuple):
+    threshold: float
+    sign: float
+    dead_time: int  # in samples
+    tail: int
+
+
+@njit(no_cpython_wrapper=True)
+def _size(value: float, sign: float) -> float:
+    return abs(value) if sign == _EITHER_SIGN else sign * value
+
+
+@njit(no_cpython_wrapper=True)
+def _is_largest(traces: np.ndarray, sample: int, channel: int, neighbours: np.ndarray, rule: _PeakRule) -> bool:
+    size = _size(traces[sample, channel], rule.sign)
+    for other in neighbours:
+        if other == traces.shape[1]:  # no more neighbours
+            break
+        for offset in range(-rule.tail, rule.dead_time + 1):
+            rival = _size(traces[sample + offset, other], rule.sign)
+            limit = size if offset >= -rule.dead_time else _TAIL_RATIO * size
+            wins_a_tie = offset < 0 or (offset == 0 and other < channel)
+            if rival > limit or (rival == limit and wins_a_tie):
+                return False
+    return True
+
+
+@njit(no_cpython_wrapper=True)
+def _leading_lobe(traces: np.ndarray, peak: int, channel: int, dead_time: int) -> int:
+    """Two lobes of about one size would take turns as the peak, so the earlier one is chosen."""
+    size = np.float64(abs(traces[peak, channel]))
+    lobe = peak
+    for earlier in range(peak - dead_time, peak):
+        is_opposite_lobe = traces[earlier, channel] * traces[peak, channel] < -LEADING_LOBE_SHARE * size**2
+        if is_opposite_lobe and (lobe == peak or abs(traces[earlier, channel]) > abs(traces[lobe, channel])):
+            lobe = earlier
+    return lobe
 
 
 @njit(cache=True, nogil=True)
-def _peaks(
-    traces: np.ndarray, neighbours: np.ndarray, threshold: float, sign: float, reach: int, tail: int
-) -> np.ndarray:
+def _find_peaks(traces: np.ndarray, neighbours: np.ndarray, rule: _PeakRule) -> np.ndarray:
+    """As flat indices into the (samples, channels) traces."""
     samples, channels = traces.shape
     found = []
-    for sample in range(tail, samples - reach - 1):
+    for sample in range(rule.tail, samples - rule.dead_time - 1):
         for channel in range(channels):
-            size = abs(traces[sample, channel]) if sign == 0 else sign * traces[sample, channel]
-            if size <= threshold:
+            if _size(traces[sample, channel], rule.sign) <= rule.threshold:
                 continue
-            is_peak = True
-            for other in neighbours[channel]:
-                for offset in range(-tail, reach + 1 if other < channels and is_peak else -tail):
-                    rival = abs(traces[sample + offset, other]) if sign == 0 else sign * traces[sample + offset, other]
-                    # Further back, only a much larger spike matters: this may be its tail.
-                    limit = size if offset >= -reach else 3 * size
-                    is_peak &= rival < limit or (rival == limit and (offset > 0 or (offset == 0 and other >= channel)))
-            if not is_peak:
+            if not _is_largest(traces, sample, channel, neighbours[channel], rule):
                 continue
-            # Two lobes of about one size would take turns as the peak; the earlier one is chosen.
-            first = sample
-            for earlier in range(sample - reach, sample if sign == 0 else 0):
-                opposite = traces[earlier, channel] * traces[sample, channel] < -0.65 * size**2
-                if opposite and (first == sample or abs(traces[earlier, channel]) > abs(traces[first, channel])):
-                    first = earlier
-            found.append(first * channels + channel)
+            peak = _leading_lobe(traces, sample, channel, rule.dead_time) if rule.sign == _EITHER_SIGN else sample
+            found.append(peak * channels + channel)
     return np.array(found, np.int64)
 
 
-def detect(chunk: Chunk, neighbours: np.ndarray, rate_hz: float, params: PseudoSorterParams) -> Events:
-    """The events that a chunk owns, timed between its samples."""
-    traces, per_ms = chunk.traces, rate_hz / 1000
-    reach = round(params.dead_time_ms * per_ms)
-    found = _peaks(
-        traces, neighbours, params.detect_threshold, _SIGNS[params.peak_sign], reach, max(round(3 * per_ms), reach + 1)
+def detect_peaks(chunk: Chunk, neighbours: np.ndarray, *, rate_hz: float, params: PseudoSorterParams) -> Peaks:
+    """The peaks that a chunk owns, timed between its samples."""
+    per_ms = rate_hz / 1000
+    dead_time = round(params.dead_time_ms * per_ms)
+    rule = _PeakRule(
+        threshold=params.detect_threshold,
+        sign=_SIGNS[params.peak_sign],
+        dead_time=dead_time,
+        tail=max(round(_TAIL_MS * per_ms), dead_time + 1),
     )
-    samples, channels = np.divmod(np.unique(found), traces.shape[1])
-    sizes = np.abs(traces[samples, channels]).astype(float)
-    keep = chunk.owns(samples) & chunk.is_clear(samples, channels, round(per_ms / 2), round(per_ms))
-    keep &= sizes < (params.artifact_threshold or np.inf)
-    offsets = parabola_peak(*(traces[samples + step, channels] for step in (-1, 0, 1))).clip(-0.49, 0.49)
-    return Events(samples + offsets.astype(float), channels, sizes).select(keep)
+    samples, channels = np.divmod(np.unique(_find_peaks(chunk.traces, neighbours, rule)), chunk.traces.shape[1])
+    sizes = np.abs(chunk.traces[samples, channels]).astype(float)
+    peaks = Peaks(times=samples + peak_offsets(chunk.traces, samples, channels), channels=channels, sizes=sizes)
+
+    is_clear = chunk.is_clear(
+        samples, channels, before=round(CLEAR_BEFORE_MS * per_ms), after=round(CLEAR_AFTER_MS * per_ms)
+    )
+    is_artefact = sizes >= (params.artifact_threshold or np.inf)
+    return peaks.select(chunk.owns(samples) & is_clear & ~is_artefact)

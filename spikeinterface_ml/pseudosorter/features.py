@@ -6,10 +6,13 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..signal.geometry import Layout
-from ..signal.interpolation import KERNELS, PHASES, TAPS
+from ..signal.interpolation import PHASE_KERNELS, PHASES, TAPS
+from .paper.differences import min_max_scaling
 
-MOST_CHANNELS = 8
-BEFORE_MS, AFTER_MS = 1.0, 2.2
+MAX_SITE_CHANNELS = 8
+# The paper's 20 samples before the peak and 44 after it, at 20 kHz.
+_BEFORE_MS = 1.0
+_AFTER_MS = 2.2
 # Whitened noise has this size on the scale of the features, so that the paper's noise levels suit both kinds.
 _NOISE_SCALE = 0.1
 
@@ -19,48 +22,42 @@ class Sites:
     """A site is an electrode, a tetrode, or one channel of a larger probe with its neighbours."""
 
     channels: np.ndarray  # (sites, width), filled with the number of channels
-    of_channel: np.ndarray  # the site of an event that peaks on a channel
+    of_channel: np.ndarray  # the site of a spike that peaks on a channel
 
 
 def find_sites(layout: Layout, radius_um: float) -> Sites:
-    _, parts = connected_components(layout.distances_um <= radius_um, directed=False)
-    rows = layout.neighbours(radius_um, MOST_CHANNELS)
-    rows = np.pad(
-        rows,
-        ((0, 0), (0, max(0, min(MOST_CHANNELS, np.bincount(parts).max()) - rows.shape[1]))),
-        constant_values=len(layout),
-    )
-    for part in np.flatnonzero(np.bincount(parts) <= MOST_CHANNELS):
-        members = np.flatnonzero(parts == part)
+    _, bundles = connected_components(layout.distances_um <= radius_um, directed=False)
+    bundle_sizes = np.bincount(bundles)
+    neighbours = layout.neighbours(radius_um, MAX_SITE_CHANNELS)
+    rows = np.full((len(layout), min(MAX_SITE_CHANNELS, bundle_sizes.max())), len(layout))
+    rows[:, : neighbours.shape[1]] = neighbours
+    # The channels of a small bundle all get the same row, and so become one site.
+    for bundle in np.flatnonzero(bundle_sizes <= MAX_SITE_CHANNELS):
+        members = np.flatnonzero(bundles == bundle)
         rows[members, : len(members)] = members
     channels, of_channel = np.unique(rows, axis=0, return_inverse=True)
     return Sites(channels, of_channel.ravel())
 
 
-def cut(
-    traces: np.ndarray, times: np.ndarray, channels: np.ndarray, rate_hz: float, between_samples: bool
-) -> np.ndarray:
-    """(events, width, samples) snippets of (channels, samples) traces."""
-    window = np.arange(-round(BEFORE_MS * rate_hz / 1000), round(AFTER_MS * rate_hz / 1000))
-    whole, phases = np.divmod(
-        np.round(times * PHASES).astype(int) if between_samples else np.round(times).astype(int) * PHASES, PHASES
-    )
-    wide = whole[:, None, None] + np.arange(window[0] - TAPS // 2 + 1, window[-1] + TAPS // 2 + 1)
-    snippets = traces[channels.clip(max=len(traces) - 1)[:, :, None], wide] * (channels < len(traces))[:, :, None]
-    return np.einsum("ecst,et->ecs", np.lib.stride_tricks.sliding_window_view(snippets, TAPS, axis=2), KERNELS[phases])
+def cut_snippets(traces: np.ndarray, times: np.ndarray, channels: np.ndarray, *, rate_hz: float) -> np.ndarray:
+    """(spikes, width, samples) from (channels, samples) traces, at times between samples; 0 on unused channels."""
+    before = round(_BEFORE_MS * rate_hz / 1000)
+    after = round(_AFTER_MS * rate_hz / 1000)
+    samples, phases = np.divmod(np.round(times * PHASES).astype(int), PHASES)
+    window = samples[:, None, None] + np.arange(-before - TAPS // 2 + 1, after + TAPS // 2)  # with room to interpolate
+    is_used = channels < len(traces)
+    snippets = traces[channels.clip(max=len(traces) - 1)[:, :, None], window] * is_used[:, :, None]
+    taps = np.lib.stride_tricks.sliding_window_view(snippets, TAPS, axis=2)
+    return np.einsum("ecst,et->ecs", taps, PHASE_KERNELS[phases])
 
 
-def raw_features(snippets: np.ndarray, whitened: bool) -> np.ndarray:
-    return snippets if whitened else np.diff(snippets, axis=2)
-
-
-def feature_scaling(features: np.ndarray, whitened: bool) -> np.ndarray:
-    """The offset and the factor of each feature. The paper scales each to run from 0 to 1 over all spikes."""
-    if whitened:
-        return np.stack([np.zeros_like(features[0]), np.full_like(features[0], _NOISE_SCALE)])
-    spread = np.ptp(features, axis=0)
-    return np.stack([features.min(axis=0), 1 / np.where(spread > 0, spread, 1)])
+def feature_scaling(features: np.ndarray, *, whitened: bool) -> np.ndarray:
+    """The offset and the factor of each feature."""
+    if not whitened:
+        return min_max_scaling(features)
+    return np.stack([np.zeros_like(features[0]), np.full_like(features[0], _NOISE_SCALE)])
 
 
 def scaled(features: np.ndarray, scaling: np.ndarray) -> np.ndarray:
-    return ((features - scaling[0]) * scaling[1]).astype(np.float32)
+    offsets, factors = scaling
+    return ((features - offsets) * factors).astype(np.float32)

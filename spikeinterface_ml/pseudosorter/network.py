@@ -1,41 +1,56 @@
 """Many small networks, one for each electrode, trained as one batch."""
 
 import itertools
+from typing import NamedTuple
 
 import torch
 
-Layer = tuple[torch.Tensor, torch.Tensor]
+HEAD_LAYERS = 2  # of the projection head, which follows the encoder
+
+# Adam's usual settings.
+_MEAN_DECAY = 0.9
+_MEAN_UPDATE = 0.1
+_SQUARE_DECAY = 0.999
+_SQUARE_UPDATE = 0.001
+_EPSILON = 1e-7
 
 
-def new_layer(sites: int, inputs: int, outputs: int, generator: torch.Generator) -> Layer:
+class Layer(NamedTuple):
+    weights: torch.Tensor  # (sites, inputs, outputs)
+    biases: torch.Tensor  # (sites, 1, outputs)
+
+    def apply(self, inputs: torch.Tensor) -> torch.Tensor:
+        return torch.baddbmm(self.biases, inputs, self.weights)
+
+
+def new_layer(*, sites: int, inputs: int, outputs: int, generator: torch.Generator) -> Layer:
     """Glorot-uniform weights and zero biases."""
     weights = 2 * torch.rand(sites, inputs, outputs, generator=generator, device=generator.device) - 1
     weights *= (6 / (inputs + outputs)) ** 0.5
-    return weights.requires_grad_(), torch.zeros(sites, 1, outputs, device=generator.device, requires_grad=True)
+    biases = torch.zeros(sites, 1, outputs, device=generator.device)
+    return Layer(weights.requires_grad_(), biases.requires_grad_())
 
 
-def new_encoders(sites: int, inputs: int, hidden: list[int], latent: int, generator: torch.Generator) -> list[Layer]:
-    """An encoder followed by its two-layer projection head."""
+def new_encoders(*, sites: int, inputs: int, hidden: list[int], latent: int, generator: torch.Generator) -> list[Layer]:
+    """An encoder followed by its projection head."""
+    widths = [inputs, *hidden, latent] + [latent] * HEAD_LAYERS
     return [
-        new_layer(sites, *sizes, generator) for sizes in itertools.pairwise([inputs, *hidden, latent, latent, latent])
+        new_layer(sites=sites, inputs=before, outputs=after, generator=generator)
+        for before, after in itertools.pairwise(widths)
     ]
 
 
-def apply(layer: Layer, inputs: torch.Tensor) -> torch.Tensor:
-    return torch.baddbmm(layer[1], inputs, layer[0])
+def has_relu(index: int, layers: int) -> bool:
+    """All layers do but the last of the encoder and the last of the head."""
+    return index not in (layers - HEAD_LAYERS - 1, layers - 1)
 
 
-def is_linear(index: int, layers: int) -> bool:
-    """The encoder's output and the head's have no ReLU."""
-    return index in (layers - 3, layers - 1)
-
-
-def embed(encoders: list[Layer], features: torch.Tensor) -> torch.Tensor:
+def encode(encoders: list[Layer], features: torch.Tensor) -> torch.Tensor:
     """(sites, spikes, ...) features to (sites, spikes, latent)."""
     values = features.flatten(2)
     for index, layer in enumerate(encoders):
-        values = apply(layer, values)
-        if not is_linear(index, len(encoders)):
+        values = layer.apply(values)
+        if has_relu(index, len(encoders)):
             values = values.relu()
     return values
 
@@ -44,15 +59,18 @@ class Adam:
     """torch.optim imports torch's compiler, which takes about as long as this training."""
 
     def __init__(self, tensors: list[torch.Tensor], learning_rate: float) -> None:
-        self._tensors, self._learning_rate, self._steps = tensors, learning_rate, 0
-        self._moments = [(torch.zeros_like(tensor), torch.zeros_like(tensor)) for tensor in tensors]
+        self._tensors = tensors
+        self._learning_rate = learning_rate
+        self._steps = 0
+        self._means = [torch.zeros_like(tensor) for tensor in tensors]
+        self._squares = [torch.zeros_like(tensor) for tensor in tensors]
 
     def descend(self, loss: torch.Tensor) -> None:
         self._steps += 1
-        rate = self._learning_rate * (1 - 0.999**self._steps) ** 0.5 / (1 - 0.9**self._steps)
+        rate = self._learning_rate * (1 - _SQUARE_DECAY**self._steps) ** 0.5 / (1 - _MEAN_DECAY**self._steps)
         gradients = torch.autograd.grad(loss, self._tensors)
         with torch.no_grad():
-            for tensor, gradient, (mean, square) in zip(self._tensors, gradients, self._moments):
-                mean.lerp_(gradient, 0.1)
-                square.lerp_(gradient**2, 0.001)
-                tensor.addcdiv_(mean, square.sqrt() + 1e-7, value=-rate)
+            for tensor, gradient, mean, square in zip(self._tensors, gradients, self._means, self._squares):
+                mean.lerp_(gradient, _MEAN_UPDATE)
+                square.lerp_(gradient**2, _SQUARE_UPDATE)
+                tensor.addcdiv_(mean, square.sqrt() + _EPSILON, value=-rate)

@@ -1,6 +1,8 @@
-"""The method's heart: pretraining, then rounds of pseudolabels and fine-tuning."""
+"""The method's heart: pretraining, then rounds of pseudolabels and fine-tuning. `train_classifiers` lists the steps."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,109 +11,188 @@ from torch.nn import functional
 from ..core.networks import choose_device
 from .batches import augmented, batch_rows, padded_stack, pick
 from .contrastive import pretrain
-from .density import densest, density, elbow, kmeans, weighted_sample
-from .network import Adam, Layer, apply, embed, is_linear, new_encoders, new_layer
+from .density import densest, density, kmeans, weighted_sample
+from .network import Adam, Layer, encode, has_relu, new_encoders, new_layer
+from .paper.elbow import elbow
 from .params import PseudoSorterParams
 
-_SPIKES_PER_CLASS = 40
-_UNUSED = -1e4
+# Tuned.
+_SPIKES_PER_CLASS = 40  # gives too many classes on purpose: merging templates settles the number
+_MIN_LABELS_PER_CLASS = 10
+_INITIAL_SHARPNESS = 8  # of a classifier that starts from k-means, over the variance of the centres
+
+_UNUSED_BIAS = -1e4  # turns off the classes that a site does not have
+_EMBEDDED_AT_A_TIME = 4096
 
 
 @dataclass(frozen=True)
 class Classifier:
-    """One electrode's trained network. The last layer gives the classes."""
+    """One electrode's trained network, as weights and biases. The last layer gives the classes."""
 
     layers: list[tuple[np.ndarray, np.ndarray]]
 
+    @property
+    def class_count(self) -> int:
+        weights, _ = self.layers[-1]
+        return weights.shape[1]
+
     def embed(self, features: np.ndarray) -> np.ndarray:
-        values = features.reshape(len(features), len(self.layers[0][0])).astype(float)
-        for index, (weights, bias) in enumerate(self.layers[:-1]):
-            values = values @ weights + bias
-            values = values if is_linear(index, len(self.layers) - 1) else values.clip(0)
+        encoder = self.layers[:-1]
+        first_weights, _ = encoder[0]
+        values = features.reshape(len(features), len(first_weights)).astype(float)
+        for index, (weights, biases) in enumerate(encoder):
+            values = values @ weights + biases
+            if has_relu(index, len(encoder)):
+                values = values.clip(0)
         return values
 
     def logits(self, features: np.ndarray) -> np.ndarray:
-        return self.embed(features) @ self.layers[-1][0] + self.layers[-1][1]
+        weights, biases = self.layers[-1]
+        return self.embed(features) @ weights + biases
 
     def classify(self, features: np.ndarray) -> np.ndarray:
         return self.logits(features).argmax(axis=1)
 
 
-def _embedded(encoders: list[Layer], features: torch.Tensor) -> np.ndarray:
-    with torch.no_grad():
-        return torch.cat([embed(encoders, part) for part in features.split(4096, dim=1)], dim=1).cpu().numpy()
+class _Pseudolabels(NamedTuple):
+    rows: np.ndarray  # the spikes that are labelled
+    labels: np.ndarray
+    centres: np.ndarray
 
 
-def _class_count(embedding: np.ndarray, params: PseudoSorterParams, rng: np.random.Generator) -> int:
-    if params.n_units is not None:
-        return min(params.n_units, len(embedding))
-    if params.match_templates:  # too many on purpose: merging settles the number
-        return int(np.clip(len(embedding) // _SPIKES_PER_CLASS, 1, params.max_units))
-    densities = density(embedding, params.knn_fraction, params.density_references)
-    return elbow(embedding[densest(densities, round(params.elbow_fraction * len(embedding)))], params.max_units, rng)
+class _Training:
+    """The networks of several sites while they are trained together."""
 
-
-def _pseudolabels(
-    embedding: np.ndarray, classes: int, fraction: float, params: PseudoSorterParams, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The chosen spikes, their labels, and the centres of the labels."""
-    densities = density(embedding, params.knn_fraction, params.density_references)
-    count = max(int(fraction * len(embedding)), 10 * classes)
-    rows = densest(densities, count) if params.sampling == "densest" else weighted_sample(densities, count, rng)
-    fitted = kmeans(embedding[rows], classes, params.kmeans_restarts, rng)
-    return rows, fitted.labels_.astype(np.int64), fitted.cluster_centers_
-
-
-def _nearest_centre_layer(centres: list[np.ndarray], width: int, device: torch.device) -> Layer:
-    """A classifier that already agrees with k-means, so that a few steps are enough."""
-    weights, biases = np.zeros((len(centres), centres[0].shape[1], width)), np.full((len(centres), 1, width), _UNUSED)
-    for site, own in enumerate(centres):
-        sharpness = 8 / max(own.var(axis=0).sum(), 1e-9) if len(own) > 1 else 0
-        weights[site, :, : len(own)], biases[site, 0, : len(own)] = (
-            sharpness * own.T,
-            -sharpness * (own**2).sum(axis=1) / 2,
+    def __init__(self, features: list[np.ndarray], params: PseudoSorterParams, seed: list[int]) -> None:
+        self._features = features
+        self._counts = [len(site) for site in features]
+        self._params = params
+        self._device = choose_device(params.device)
+        self._rng = np.random.default_rng(seed)
+        self._generator = torch.Generator(self._device).manual_seed(int(self._rng.integers(2**62)))
+        self._inputs = padded_stack(features, self._device)
+        self._encoders = new_encoders(
+            sites=len(features),
+            inputs=features[0][0].size,
+            hidden=params.hidden_sizes,
+            latent=params.latent_size,
+            generator=self._generator,
         )
-    return tuple(
-        torch.tensor(part, dtype=torch.float32, device=device, requires_grad=True) for part in (weights, biases)
-    )  # type: ignore[return-value]
 
-
-def train_classifiers(features: list[np.ndarray], params: PseudoSorterParams, seed: list[int]) -> list[Classifier]:
-    """One classifier for each electrode's (spikes, channels, samples) features, which must be in random order."""
-    rng, device = np.random.default_rng(seed), choose_device(params.device)
-    generator = torch.Generator(device).manual_seed(int(rng.integers(2**62)))
-    counts, inputs = [len(own) for own in features], padded_stack(features, device)
-    encoders = new_encoders(len(counts), features[0][0].size, params.hidden_sizes, params.latent_size, generator)
-    pretrain(encoders, inputs, counts, params, rng, generator)
-
-    def embeddings() -> list[np.ndarray]:
-        return [own[:count] for own, count in zip(_embedded(encoders, inputs), counts)]
-
-    classes = [_class_count(own, params, rng) for own in embeddings()]
-    for fraction in params.label_fractions or [1.0]:
-        rows, labels, centres = zip(
-            *(_pseudolabels(*site, fraction, params, rng) for site in zip(embeddings(), classes))
+    def pretrain(self) -> None:
+        pretrain(
+            self._encoders,
+            self._inputs,
+            counts=self._counts,
+            params=self._params,
+            rng=self._rng,
+            generator=self._generator,
         )
-        head = _nearest_centre_layer(list(centres), max(classes), device)
-        if not params.label_fractions:
-            break
+
+    def embeddings(self) -> list[np.ndarray]:
+        with torch.no_grad():
+            parts = [encode(self._encoders, part) for part in self._inputs.split(_EMBEDDED_AT_A_TIME, dim=1)]
+        padded = torch.cat(parts, dim=1).cpu().numpy()
+        return [site[:count] for site, count in zip(padded, self._counts)]
+
+    def _density(self, embedding: np.ndarray) -> np.ndarray:
+        return density(embedding, knn_fraction=self._params.knn_fraction, references=self._params.density_references)
+
+    def count_classes(self, embedding: np.ndarray) -> int:
+        params = self._params
+        if params.n_units is not None:
+            return min(params.n_units, len(embedding))
+        if params.match_templates:
+            return int(np.clip(len(embedding) // _SPIKES_PER_CLASS, 1, params.max_units))
+        dense = densest(self._density(embedding), round(params.elbow_fraction * len(embedding)))
+        return elbow(embedding[dense], most=params.max_units, rng=self._rng)
+
+    def _label_site(self, embedding: np.ndarray, classes: int, fraction: float) -> _Pseudolabels:
+        count = max(int(fraction * len(embedding)), _MIN_LABELS_PER_CLASS * classes)
+        if self._params.sampling == "densest":
+            rows = densest(self._density(embedding), count)
+        else:
+            rows = weighted_sample(self._density(embedding), count, self._rng)
+        fitted = kmeans(embedding[rows], classes=classes, restarts=self._params.kmeans_restarts, rng=self._rng)
+        return _Pseudolabels(rows, labels=fitted.labels_.astype(np.int64), centres=fitted.cluster_centers_)
+
+    def pseudolabel(self, class_counts: list[int], fraction: float) -> list[_Pseudolabels]:
+        return [
+            self._label_site(embedding, classes, fraction)
+            for embedding, classes in zip(self.embeddings(), class_counts)
+        ]
+
+    def nearest_centre_layer(self, pseudolabels: list[_Pseudolabels], width: int) -> Layer:
+        """A last layer that already agrees with k-means, so that a few steps are enough."""
+        weights = np.zeros((len(pseudolabels), self._params.latent_size, width))
+        biases = np.full((len(pseudolabels), 1, width), _UNUSED_BIAS)
+        for site, (_, _, centres) in enumerate(pseudolabels):
+            sharpness = _INITIAL_SHARPNESS / max(centres.var(axis=0).sum(), 1e-9) if len(centres) > 1 else 0
+            weights[site, :, : len(centres)] = sharpness * centres.T
+            biases[site, 0, : len(centres)] = -sharpness * (centres**2).sum(axis=1) / 2
+        as_parameter = partial(torch.tensor, dtype=torch.float32, device=self._device, requires_grad=True)
+        return Layer(as_parameter(weights), as_parameter(biases))
+
+    def _random_like(self, layer: Layer) -> Layer:
+        sites, inputs, outputs = layer.weights.shape
+        fresh = new_layer(sites=sites, inputs=inputs, outputs=outputs, generator=self._generator)
+        is_unused = layer.biases.detach() == _UNUSED_BIAS
+        return Layer(fresh.weights, biases=is_unused.mul(_UNUSED_BIAS).requires_grad_())
+
+    def fine_tune(self, pseudolabels: list[_Pseudolabels], width: int) -> Layer:
+        """Train the encoders and a new last layer on the labelled spikes. Returns that layer."""
+        params = self._params
+        last_layer = self.nearest_centre_layer(pseudolabels, width)
         if params.finetune_steps is None:  # the paper starts each round's classifier afresh
-            head = (
-                new_layer(len(counts), params.latent_size, max(classes), generator)[0],
-                (head[1].detach() == _UNUSED).mul(_UNUSED).requires_grad_(),
+            last_layer = self._random_like(last_layer)
+        inputs = padded_stack(
+            [features[site.rows] for features, site in zip(self._features, pseudolabels)], self._device
+        )
+        targets = padded_stack([site.labels for site in pseudolabels], self._device)
+        optimizer = Adam(
+            [tensor for layer in (*self._encoders, last_layer) for tensor in layer], params.finetune_learning_rate
+        )
+        batches = batch_rows(
+            [len(site.rows) for site in pseudolabels],
+            size=params.finetune_batch_size,
+            steps=params.finetune_steps,
+            epochs=params.finetune_epochs,
+            rng=self._rng,
+        )
+        for rows in batches:
+            view = augmented(
+                pick(inputs, rows),
+                max_noise=params.finetune_max_noise,
+                rich=params.rich_augmentation,
+                generator=self._generator,
             )
-        chosen = padded_stack([own[picked] for own, picked in zip(features, rows)], device)
-        targets = padded_stack(list(labels), device)
-        optimizer = Adam([tensor for layer in (*encoders, head) for tensor in layer], params.finetune_learning_rate)
-        lengths = params.finetune_batch_size, params.finetune_steps, params.finetune_epochs
-        for batch in batch_rows([len(picked) for picked in rows], *lengths, rng):
-            latent = embed(
-                encoders, augmented(pick(chosen, batch), params.finetune_max_noise, params.rich_augmentation, generator)
-            )
-            kept = torch.rand(latent.shape[1:], generator=generator, device=device) >= params.dropout
-            logits = apply(head, latent * kept / (1 - params.dropout))
-            optimizer.descend(
-                functional.cross_entropy(logits.flatten(0, 1), pick(targets, batch).flatten()) * len(counts)
-            )
-    arrays = [(weights.detach().cpu().numpy(), biases.detach().cpu().numpy()) for weights, biases in (*encoders, head)]
-    return [Classifier([(weights[site], biases[site]) for weights, biases in arrays]) for site in range(len(counts))]
+            latent = encode(self._encoders, view)
+            is_kept = torch.rand(latent.shape[1:], generator=self._generator, device=self._device) >= params.dropout
+            logits = last_layer.apply(latent * is_kept / (1 - params.dropout))
+            mean_loss = functional.cross_entropy(logits.flatten(0, 1), pick(targets, rows).flatten())
+            optimizer.descend(mean_loss * len(pseudolabels))  # each site learns as if it were alone
+        return last_layer
+
+    def classifiers(self, last_layer: Layer) -> list[Classifier]:
+        layers = [
+            (weights.detach().cpu().numpy(), biases.detach().cpu().numpy())
+            for weights, biases in (*self._encoders, last_layer)
+        ]
+        return [
+            Classifier([(weights[site], biases[site]) for weights, biases in layers])
+            for site in range(len(self._counts))
+        ]
+
+
+def train_classifiers(features: list[np.ndarray], params: PseudoSorterParams, *, seed: list[int]) -> list[Classifier]:
+    """One classifier for each electrode's (spikes, channels, samples) features, which must be in random order."""
+    training = _Training(features, params, seed)
+    training.pretrain()
+    class_counts = [training.count_classes(embedding) for embedding in training.embeddings()]
+    if not params.label_fractions:
+        pseudolabels = training.pseudolabel(class_counts, fraction=1.0)
+        return training.classifiers(training.nearest_centre_layer(pseudolabels, width=max(class_counts)))
+    for fraction in params.label_fractions:
+        pseudolabels = training.pseudolabel(class_counts, fraction)
+        last_layer = training.fine_tune(pseudolabels, width=max(class_counts))
+    return training.classifiers(last_layer)

@@ -5,8 +5,9 @@ principal components than the sorting took, and writes folders that phylib misre
 channel. This one writes the same files in one pass.
 """
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,92 +19,163 @@ from ..core.params import JOB_NAMES, SorterParams
 from ..core.storage import check_free, whole_folder
 from ..files.tables import write_table
 from ..signal.calibration import Calibration
+from ..signal.checks import check_same_clock
+from ..signal.geometry import Layout
 from ..signal.source import Source, Span
-from ..signal.waveforms import (
-    COMPLEX_BAND_HZ,
-    SPIKE_BAND_HZ,
-    average,
-    check_same_clock,
-    is_complex,
-    noise_sizes,
-    open_source,
-)
+from ..signal.waveforms import COMPLEX_BAND_HZ, SPIKE_BAND_HZ, average, is_complex, open_source
 
-_CHANNELS_PER_UNIT, _COMPONENTS = 16, 3
+_CHANNELS_PER_UNIT = 16
+_COMPONENTS = 3
 _COUNTS_PER_NOISE = 32
-_HALF_MS, _COMPLEX_HALF_MS = 1.7, 12.0
+_INT16_MAX = 32767
+_SPIKE_HALF_MS = 1.7
+_COMPLEX_HALF_MS = 12.0
+_SPACING_UM = 200  # between things that would otherwise lie on top of each other
+_OTHER_GROUP_UM = 1e9
 
 
-def _positions_um(calibration: Calibration) -> np.ndarray:
+@dataclass(frozen=True)
+class _Channels:
+    """As Phy gets them. phylib drops axes of length 1, so a lone channel gets an empty partner."""
+
+    scales: np.ndarray  # from units of the noise to counts
+    positions_um: np.ndarray
+    groups: np.ndarray
+
+    @staticmethod
+    def of(calibration: Calibration) -> "_Channels":
+        noise = calibration.noise_sizes
+        positions_um = _flat_positions_um(calibration.layout)
+        extra = 1 if len(noise) == 1 else 0
+        return _Channels(
+            scales=np.pad(_COUNTS_PER_NOISE * noise / np.median(noise), (0, extra)).astype(np.float32),
+            positions_um=np.concatenate([positions_um, positions_um[:extra] + _SPACING_UM]),
+            groups=np.pad(calibration.layout.group_indices, (0, extra)),
+        )
+
+    def in_counts(self, values: np.ndarray) -> np.ndarray:
+        """(..., channels) values in units of the noise."""
+        padding = [(0, 0)] * (values.ndim - 1) + [(0, len(self.scales) - values.shape[-1])]
+        return np.pad(values, padding) * self.scales
+
+    def nearest_to(self, mains: np.ndarray) -> np.ndarray:
+        distances_um = np.linalg.norm(self.positions_um[mains, None] - self.positions_um, axis=2)
+        distances_um += _OTHER_GROUP_UM * (self.groups[mains, None] != self.groups)
+        return np.argsort(distances_um, axis=1, kind="stable")[:, :_CHANNELS_PER_UNIT]
+
+
+class _Templates(NamedTuple):
+    waveforms: np.ndarray  # (units, samples, channels of each), in counts
+    channels: np.ndarray
+    similarities: np.ndarray
+    band_hz: tuple[float, float]
+
+
+def _has_repeats(positions_um: np.ndarray) -> bool:
+    return len(np.unique(positions_um, axis=0)) < len(positions_um)
+
+
+def _flat_positions_um(layout: Layout) -> np.ndarray:
     """Flat and distinct, as Phy needs them: groups that overlap are put side by side."""
-    layout = calibration.layout
-    positions = layout.positions_um[
-        :, np.sort(np.argsort(-np.ptp(layout.positions_um, axis=0), kind="stable")[:2])
-    ].copy()
-    if len(np.unique(positions, axis=0)) < len(positions):
-        positions[:, 0] += layout.group_indices * (np.ptp(positions[:, 0]) + 200)
-    if len(np.unique(positions, axis=0)) < len(positions):
-        positions[:, 0] += np.arange(len(positions))
-    return positions
+    two_longest_axes = np.sort(np.argsort(-np.ptp(layout.positions_um, axis=0), kind="stable")[:2])
+    positions_um = layout.positions_um[:, two_longest_axes].copy()
+    if _has_repeats(positions_um):
+        positions_um[:, 0] += layout.group_indices * (np.ptp(positions_um[:, 0]) + _SPACING_UM)
+    if _has_repeats(positions_um):
+        positions_um[:, 0] += np.arange(len(positions_um))
+    return positions_um
 
 
-def _write_traces(
-    folder: Path,
-    source: Source,
-    spikes: np.ndarray,
-    templates: np.ndarray,
-    channels: np.ndarray,
-    band_hz: tuple[float, float],
-    scales: np.ndarray,
-    job: Job,
-) -> np.ndarray:
-    """Write the filtered signal and each spike's principal components; return the spikes' amplitudes."""
-    half, width = templates.shape[1] // 2, len(scales)
-    shapes = np.linalg.svd(templates.transpose(0, 2, 1).reshape(-1, 2 * half + 1), full_matrices=False)[2][:_COMPONENTS]
-    times = (
-        spikes["sample_index"]
-        + np.array([source.timeline_start(index) for index in range(len(source.lengths))])[spikes["segment_index"]]
+def _measure_templates(source: Source, sorting: BaseSorting, channels: _Channels) -> _Templates:
+    has_complex = is_complex(sorting).any()
+    band_hz = COMPLEX_BAND_HZ if has_complex else SPIKE_BAND_HZ
+    half = source.samples(_COMPLEX_HALF_MS if has_complex else _SPIKE_HALF_MS)
+    means = channels.in_counts(average(source, sorting, half=half, band_hz=band_hz).means)
+    if len(means) == 1:  # an empty partner, as for a lone channel
+        means = np.concatenate([means, np.zeros_like(means)])
+    nearest = channels.nearest_to(np.abs(means).max(axis=1).argmax(axis=1))
+    directions = means.reshape(len(means), -1)
+    directions = directions / np.linalg.norm(directions, axis=1, keepdims=True).clip(1e-9)
+    return _Templates(
+        waveforms=np.take_along_axis(means, nearest[:, None, :], axis=2),
+        channels=nearest,
+        similarities=directions @ directions.T,
+        band_hz=band_hz,
     )
-    np.save(folder / "spike_times.npy", times.astype(np.uint64))
+
+
+def _write_signal_and_spikes(
+    folder: Path, source: Source, spikes: np.ndarray, *, channels: _Channels, templates: _Templates, job: Job
+) -> None:
+    """The filtered signal, and each spike's time, amplitude and principal components."""
+    length = templates.waveforms.shape[1]
+    half = length // 2
+    by_channel = templates.waveforms.transpose(0, 2, 1).reshape(-1, length)
+    shapes = np.linalg.svd(by_channel, full_matrices=False).Vh[:_COMPONENTS]
+    segment_starts = np.array([source.timeline_start(segment) for segment in range(len(source.lengths))])
+    times = spikes["sample_index"] + segment_starts[spikes["segment_index"]]
 
     def process(span: Span) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        chunk, start = source.zero_phase(span, half, band_hz), source.timeline_start(span.segment) + span.start
-        traces = np.pad(chunk.traces, ((0, 0), (0, width - chunk.traces.shape[1]))) * scales
-        rows = slice(*np.searchsorted(times, [start, start + span.samples]))
-        units, window = (
-            spikes["unit_index"][rows],
-            times[rows, None] - start + chunk.margin + np.arange(-half, half + 1),
-        )
-        snippets = traces[window[:, :, None], channels[units, None, :]]
-        own = templates[units]
-        amplitudes = (snippets * own).sum(axis=(1, 2)) / (own**2).sum(axis=(1, 2)).clip(1e-9)
-        return (
-            traces[chunk.margin : -chunk.margin].round().clip(-32767, 32767).astype("<i2"),
-            shapes @ snippets,
-            amplitudes,
-        )
+        chunk = source.zero_phase(span, margin=half, band_hz=templates.band_hz)
+        traces = channels.in_counts(chunk.traces)
+        first, last = np.searchsorted(times, source.timeline_range(span))
+        units = spikes["unit_index"][first:last]
+        window = times[first:last, None] - source.timeline_origin(chunk) + np.arange(-half, half + 1)
+        snippets = traces[window[:, :, None], templates.channels[units, None, :]]
+        expected = templates.waveforms[units]
+        amplitudes = (snippets * expected).sum(axis=(1, 2)) / (expected**2).sum(axis=(1, 2)).clip(1e-9)
+        counts = traces[chunk.inside].round().clip(-_INT16_MAX, _INT16_MAX)
+        return counts.astype("<i2"), (shapes @ snippets).astype("<f4"), amplitudes
 
-    amplitudes = []
-    with (folder / "recording.dat").open("wb") as signal, (folder / "pc_features.npy").open("wb") as features:
-        np.lib.format.write_array_header_1_0(
-            features, {"descr": "<f4", "fortran_order": False, "shape": (len(spikes), len(shapes), channels.shape[1])}
-        )
-        for traces, components, own in job.map(process, source.spans(job.chunk_samples(source.recording))):
-            signal.write(traces.tobytes())
-            features.write(components.astype("<f4").tobytes())
-            amplitudes.append(own)
-    return np.concatenate(amplitudes)
+    all_amplitudes = []
+    with (folder / "recording.dat").open("wb") as signal_file, (folder / "pc_features.npy").open("wb") as feature_file:
+        shape = (len(spikes), len(shapes), templates.channels.shape[1])
+        np.lib.format.write_array_header_1_0(feature_file, {"descr": "<f4", "fortran_order": False, "shape": shape})
+        for counts, components, amplitudes in job.map(process, source.spans(job.chunk_samples(source.recording))):
+            signal_file.write(counts.tobytes())
+            feature_file.write(components.tobytes())
+            all_amplitudes.append(amplitudes)
+    np.save(folder / "spike_times.npy", times.astype(np.uint64))
+    np.save(folder / "amplitudes.npy", np.concatenate(all_amplitudes))
+
+
+def _write_description(
+    folder: Path, source: Source, spikes: np.ndarray, *, channels: _Channels, templates: _Templates
+) -> None:
+    arrays = {
+        "spike_templates": spikes["unit_index"].astype(np.int32),
+        "spike_clusters": spikes["unit_index"].astype(np.int32),
+        "templates": templates.waveforms,
+        "template_ind": templates.channels,
+        "pc_feature_ind": templates.channels,
+        "similar_templates": templates.similarities,
+        "channel_map": np.arange(len(channels.scales), dtype=np.int32),
+        "channel_map_si": source.channel_ids,
+        "channel_positions": channels.positions_um,
+        "channel_shanks": channels.groups.astype(np.int32),
+    }
+    for name, array in arrays.items():
+        np.save(folder / f"{name}.npy", array, allow_pickle=False)
+    settings = {
+        "dat_path": "recording.dat",
+        "n_channels_dat": len(channels.scales),
+        "dtype": "int16",
+        "offset": 0,
+        "sample_rate": source.rate_hz,
+        "hp_filtered": True,
+    }
+    (folder / "params.py").write_text("".join(f"{name} = {value!r}\n" for name, value in settings.items()))
 
 
 def _write_properties(folder: Path, sorting: BaseSorting) -> None:
     columns = {"si_unit_id": sorting.unit_ids, "group": np.full(sorting.get_num_units(), "unsorted")}
     for name in sorting.get_property_keys():
-        if (values := sorting.get_property(name)).ndim == 1 and name.isidentifier():
+        values = sorting.get_property(name)
+        if values.ndim == 1 and name.isidentifier():
             columns["channel_group" if name == "group" else name] = values  # in Phy, "group" is the curator's verdict
     for name, values in columns.items():
-        write_table(
-            pd.DataFrame({"cluster_id": np.arange(len(values)), name: values}), folder / f"cluster_{name}.tsv", "\t"
-        )
+        table = pd.DataFrame({"cluster_id": np.arange(len(values)), name: values})
+        write_table(table, folder / f"cluster_{name}.tsv", separator="\t")
 
 
 def export_to_phy(
@@ -130,48 +202,24 @@ def export_to_phy(
     path
         Of ``params.py``.
     """
-    folder, job = Path(folder), Job(SorterParams.checked(job_kwargs))
-    if unknown := sorted(set(job_kwargs) - set(JOB_NAMES)):
+    folder = Path(folder)
+    job = Job(SorterParams.checked(job_kwargs))
+    unknown = sorted(set(job_kwargs) - set(JOB_NAMES))
+    if unknown:
         raise InputError(f"{unknown} are not job arguments. Leave them out.")
     check_same_clock(sorting, recording)
     check_free(folder, overwrite, marker="params.py")
-    spikes, (calibration, source) = sorting.to_spike_vector(), open_source(recording)
+    spikes = sorting.to_spike_vector()
+    calibration, source = open_source(recording)
     if len(spikes) < 2 or not calibration.used:
         raise InputError(
             f"The sorting has {len(spikes)} spikes on {len(calibration.used)} usable channels: Phy has nothing to show."
         )
-    band_hz, half_ms = (COMPLEX_BAND_HZ, _COMPLEX_HALF_MS) if is_complex(sorting).any() else (SPIKE_BAND_HZ, _HALF_MS)
-    noise, count = noise_sizes(calibration), len(calibration.used)
-    # phylib drops axes of length 1, so a lone channel or template gets an empty partner.
-    extra_channels, extra_units = int(count == 1), int(sorting.get_num_units() == 1)
-    scales = np.pad(_COUNTS_PER_NOISE * noise / np.median(noise), (0, extra_channels)).astype(np.float32)
+
+    channels = _Channels.of(calibration)
     with job.stage("export to Phy"), whole_folder(folder) as scratch:
-        means = average(source, sorting, source.samples(half_ms), band_hz=band_hz).means
-        means = np.pad(means, ((0, extra_units), (0, 0), (0, extra_channels))) * scales
-        positions = np.concatenate([own := _positions_um(calibration), own[:extra_channels] + 200])
-        groups = np.pad(calibration.layout.group_indices, (0, extra_channels))
-        mains = np.abs(means).max(axis=1).argmax(axis=1)
-        distances = np.linalg.norm(positions[mains, None] - positions, axis=2) + 1e9 * (groups[mains, None] != groups)
-        channels = np.argsort(distances, axis=1, kind="stable")[:, :_CHANNELS_PER_UNIT]
-        templates, flat = np.take_along_axis(means, channels[:, None, :], axis=2), means.reshape(len(means), -1)
-        flat = flat / np.linalg.norm(flat, axis=1, keepdims=True).clip(1e-9)
-        arrays = {
-            "amplitudes": _write_traces(scratch, source, spikes, templates, channels, band_hz, scales, job),
-            "spike_templates": spikes["unit_index"].astype(np.int32),
-            "spike_clusters": spikes["unit_index"].astype(np.int32),
-            "templates": templates,
-            "template_ind": channels,
-            "pc_feature_ind": channels,
-            "similar_templates": flat @ flat.T,
-            "channel_map": np.arange(len(scales), dtype=np.int32),
-            "channel_map_si": recording.channel_ids[source.channels],
-            "channel_positions": positions,
-            "channel_shanks": groups.astype(np.int32),
-        }
-        for name, array in arrays.items():
-            np.save(scratch / f"{name}.npy", array, allow_pickle=False)
+        templates = _measure_templates(source, sorting, channels)
+        _write_signal_and_spikes(scratch, source, spikes, channels=channels, templates=templates, job=job)
+        _write_description(scratch, source, spikes, channels=channels, templates=templates)
         _write_properties(scratch, sorting)
-        settings = {"dat_path": "recording.dat", "n_channels_dat": len(scales), "dtype": "int16", "offset": 0}
-        settings |= {"sample_rate": source.rate_hz, "hp_filtered": True}
-        (scratch / "params.py").write_text("".join(f"{name} = {value!r}\n" for name, value in settings.items()))
     return folder / "params.py"

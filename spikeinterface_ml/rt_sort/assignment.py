@@ -1,16 +1,19 @@
 """The paper's assignment of detections to sequences."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.spike_trains import pairs_within
-from ..core.storage import expect
+from ..core.storage import Arrays, expect, nest, unnest
+from .context import Context
 from .detections import Detections
-from .sequences import Context, Sequence, profile
+from .sequences import Sequence, measure_sequence
 from .splitting import Branch
 
-_BATCH = 20_000
+_AGREEMENT_WEIGHT = 0.5  # in the cost, of the share of a detection's loose electrodes that the sequence has too
+_PAIRS_AT_A_TIME = 20_000
 
 
 @dataclass(frozen=True)
@@ -30,93 +33,140 @@ class Profiles:
         roots = np.array([sequence.root for sequence in sequences], np.int64)
         outer = context.finder.outer[roots]
 
-        def table(values: list[np.ndarray], dtype: type) -> np.ndarray:
-            return np.array([np.append(own, 0)[channels] for own, channels in zip(values, outer)], dtype).reshape(
-                outer.shape
-            )
+        def on_outer(by_channel: list[np.ndarray], dtype: type) -> np.ndarray:
+            rows = [np.append(values, 0)[channels] for values, channels in zip(by_channel, outer)]
+            return np.array(rows, dtype).reshape(outer.shape)
 
         return Profiles(
             roots=roots,
-            weights=table([own.scores * own.footprint for own in sequences], np.float32),
-            intervals=table([own.intervals for own in sequences], np.float32),
-            amplitudes=table([own.amplitudes for own in sequences], np.float32),
-            loose=table([own.loose for own in sequences], bool),
-            inner_loose=table([own.inner_loose for own in sequences], bool),
-            root_spreads=np.array([own.amplitude_spreads[own.root] for own in sequences], np.float32),
+            weights=on_outer([sequence.scores * sequence.footprint for sequence in sequences], np.float32),
+            intervals=on_outer([sequence.intervals for sequence in sequences], np.float32),
+            amplitudes=on_outer([sequence.amplitudes for sequence in sequences], np.float32),
+            loose=on_outer([sequence.loose for sequence in sequences], bool),
+            inner_loose=on_outer([sequence.inner_loose for sequence in sequences], bool),
+            root_spreads=np.array([sequence.amplitude_spreads[sequence.root] for sequence in sequences], np.float32),
         )
 
-    def check(self, units: int, outer: np.ndarray) -> None:
-        expect(self.roots, np.int64, (units,), (0, len(outer) - 1))
-        expect(self.root_spreads, np.float32, (units,))
-        for values in (self.weights, self.intervals, self.amplitudes):
-            expect(values, np.float32, (units, outer.shape[1]))
-        for values in (self.loose, self.inner_loose):
-            expect(values, bool, (units, outer.shape[1]))
+    def to_arrays(self) -> Arrays:
+        return nest("profiles", asdict(self))
+
+    @staticmethod
+    def from_arrays(arrays: Arrays, *, units: int, context: Context) -> "Profiles":
+        profiles = Profiles(**unnest("profiles", arrays))
+        channels, width = context.finder.outer.shape
+        expect(profiles.roots, np.int64, (units,), within=(0, channels - 1))
+        expect(profiles.root_spreads, np.float32, (units,))
+        for values in (profiles.weights, profiles.intervals, profiles.amplitudes):
+            expect(values, np.float32, (units, width))
+        for values in (profiles.loose, profiles.inner_loose):
+            expect(values, bool, (units, width))
+        return profiles
 
 
-def differences(
-    weights: np.ndarray, interval_gaps: np.ndarray, amplitude_gaps: np.ndarray, reference: int, context: Context
-) -> np.ndarray:
-    """The weighted interval and amplitude differences along the last axis, each over its limit."""
-    params, others = context.params, weights * (np.arange(weights.shape[-1]) != reference)
-    gaps = (
-        np.abs(interval_gaps) / context.samples(params.max_interval_diff_ms),
-        np.abs(amplitude_gaps) / params.max_amplitude_diff,
+class Differences(NamedTuple):
+    """Weighted means over the electrodes, each in units of its limit."""
+
+    interval: np.ndarray
+    amplitude: np.ndarray
+
+    @property
+    def are_within_limits(self) -> np.ndarray:
+        return (self.interval <= 1) & (self.amplitude <= 1)
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.interval + self.amplitude
+
+
+class Matches(NamedTuple):
+    """Pairs of a detection and a sequence that pass the tests."""
+
+    detections: np.ndarray
+    sequences: np.ndarray
+    costs: np.ndarray
+
+
+def weighted_differences(
+    *, weights: np.ndarray, interval_gaps: np.ndarray, amplitude_gaps: np.ndarray, reference: int, context: Context
+) -> Differences:
+    """Along the last axis. Intervals count from the electrode `reference`, so that one has no say in theirs."""
+    params = context.params
+
+    def mean_in_limits(gaps: np.ndarray, limit: float, weights: np.ndarray) -> np.ndarray:
+        clipped = (np.abs(gaps) / limit).clip(max=params.clip_factor)
+        return (weights * clipped).sum(-1) / weights.sum(-1).clip(1e-9)
+
+    is_other = np.arange(weights.shape[-1]) != reference
+    return Differences(
+        interval=mean_in_limits(interval_gaps, context.samples(params.max_interval_diff_ms), weights * is_other),
+        amplitude=mean_in_limits(amplitude_gaps, params.max_amplitude_diff, weights),
     )
-    return np.array(
-        [
-            (own * gap.clip(max=params.clip_factor)).sum(-1) / own.sum(-1).clip(1e-9)
-            for own, gap in zip((others, weights), gaps)
-        ]
+
+
+def _costs(detections: Detections, sequences: np.ndarray, profiles: Profiles, context: Context) -> np.ndarray:
+    """Of each detection as a spike of the sequence at the same index; infinite if it fails a test."""
+    params = context.params
+    expected = profiles.amplitudes[sequences]
+    gaps = detections.amplitudes.astype(np.float32) - expected
+    differences = weighted_differences(
+        weights=profiles.weights[sequences],
+        interval_gaps=detections.intervals - profiles.intervals[sequences],
+        amplitude_gaps=gaps / expected.clip(1e-6),
+        reference=0,
+        context=context,
     )
+    is_reached = detections.scores >= context.finder.loose
+    is_loose = profiles.loose[sequences]
+    agreeing = (is_reached & is_loose).sum(axis=1)
+
+    root_fits = np.abs(gaps[:, 0]) <= params.max_root_z * profiles.root_spreads[sequences]
+    enough_inner = (is_reached & profiles.inner_loose[sequences]).sum(axis=1) >= params.min_inner_loose
+    enough_loose = agreeing >= np.maximum(params.min_loose, params.min_loose_fraction * is_loose.sum(axis=1))
+    passes = differences.are_within_limits & root_fits & enough_inner & enough_loose
+    costs = differences.total - _AGREEMENT_WEIGHT * agreeing / is_reached.sum(axis=1).clip(1)
+    return np.where(passes, costs, np.inf)
 
 
-def _costs(found: Detections, own: np.ndarray, profiles: Profiles, context: Context) -> np.ndarray:
-    params, expected = context.params, profiles.amplitudes[own]
-    gaps = found.amplitudes.astype(np.float32) - expected
-    both = differences(
-        profiles.weights[own], found.intervals - profiles.intervals[own], gaps / expected.clip(1e-6), 0, context
-    )
-    reached, loose = found.scores >= context.finder.loose, profiles.loose[own]
-    agreeing = (reached & loose).sum(axis=1)
-    fits = (both <= 1).all(axis=0) & (np.abs(gaps[:, 0]) <= params.max_root_z * profiles.root_spreads[own])
-    fits &= (reached & profiles.inner_loose[own]).sum(axis=1) >= params.min_inner_loose
-    fits &= agreeing >= np.maximum(params.min_loose, params.min_loose_fraction * loose.sum(axis=1))
-    return np.where(fits, both.sum(axis=0) - 0.5 * agreeing / reached.sum(axis=1).clip(1), np.inf)
-
-
-def candidates(
-    detections: Detections, profiles: Profiles, context: Context
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The detection, the sequence and the cost of every pair that passes the tests."""
-    rows, sequences = pairs_within(detections.channels, profiles.roots, 0)
-    batches = np.array_split(np.arange(len(rows)), 1 + len(rows) // _BATCH)
+def find_matches(detections: Detections, profiles: Profiles, context: Context) -> Matches:
+    rows, sequences = pairs_within(detections.channels, profiles.roots, reach=0)
+    batches = np.array_split(np.arange(len(rows)), 1 + len(rows) // _PAIRS_AT_A_TIME)
     costs = np.concatenate(
-        [_costs(detections.select(rows[part]), sequences[part], profiles, context) for part in batches]
+        [_costs(detections.select(rows[batch]), sequences[batch], profiles, context) for batch in batches]
     )
-    fits = np.isfinite(costs)
-    return rows[fits], sequences[fits], costs[fits]
+    passes = np.isfinite(costs)
+    return Matches(detections=rows[passes], sequences=sequences[passes], costs=costs[passes])
 
 
 def without_repeats(
-    times: np.ndarray, roots: np.ndarray, costs: np.ndarray, rivals: np.ndarray, reach: float
+    times: np.ndarray, roots: np.ndarray, costs: np.ndarray, *, are_rivals: np.ndarray, reach: float
 ) -> np.ndarray:
-    """Which candidates no unbeaten, cheaper rival removes. This looks only twice `reach` ahead, so it can stream."""
-    own, other = pairs_within(times, times, reach)
-    beats = rivals[roots[own], roots[other]] & (
-        (costs[other] < costs[own]) | ((costs[other] == costs[own]) & (other < own))
-    )
-    own, other = own[beats], other[beats]
-    everyone = np.arange(len(times))
-    beaten_twice = np.isin(everyone, own[~np.isin(other, own)])
-    return ~np.isin(everyone, own[~beaten_twice[other]])
+    """Which matches no standing, cheaper rival removes. This looks only twice `reach` ahead, so it can stream."""
+    losers, winners = pairs_within(times, times, reach)
+    is_cheaper = (costs[winners] < costs[losers]) | ((costs[winners] == costs[losers]) & (winners < losers))
+    is_contest = are_rivals[roots[losers], roots[winners]] & is_cheaper
+    losers = losers[is_contest]
+    winners = winners[is_contest]
+
+    matches = np.arange(len(times))
+    winner_is_unbeaten = ~np.isin(winners, losers)
+    is_surely_removed = np.isin(matches, losers[winner_is_unbeaten])
+    return ~np.isin(matches, losers[~is_surely_removed[winners]])
 
 
 def reassign(detections: Detections, sequences: list[Sequence], context: Context) -> list[Sequence]:
     """Give each sequence the detections that fit it best. Only sequences with the same root compete."""
     sequences = sorted(sequences, key=lambda sequence: sequence.root)
-    rows, owners, costs = candidates(detections, Profiles.of(sequences, context), context)
-    same_root, reach = np.eye(len(context.layout), dtype=bool), context.samples(context.params.repeat_ms)
-    keep = without_repeats(detections.times[rows], detections.channels[rows], costs, same_root, reach)
-    branches = [Branch(own.root, rows[keep & (owners == index)], own.tested) for index, own in enumerate(sequences)]
-    return [profile(detections, branch, context) for branch in branches if len(branch.rows)]
+    matches = find_matches(detections, Profiles.of(sequences, context), context)
+    is_kept = without_repeats(
+        detections.times[matches.detections],
+        detections.channels[matches.detections],
+        matches.costs,
+        are_rivals=np.eye(len(context.layout), dtype=bool),
+        reach=context.samples(context.params.repeat_ms),
+    )
+    reassigned = []
+    for index, sequence in enumerate(sequences):
+        rows = matches.detections[is_kept & (matches.sequences == index)]
+        if len(rows):
+            reassigned.append(measure_sequence(detections, Branch(sequence.root, rows, sequence.tested), context))
+    return reassigned

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ..core.errors import InputError
 from ..core.storage import Arrays, read_model, reading
-from .detector import SHIPPED, Detector
+from .detector import DETECTOR_KIND, SHIPPED, Detector
 from .params import RTSortParams
 
 if TYPE_CHECKING:
@@ -18,9 +18,21 @@ AnyDetector: TypeAlias = "Detector | PublishedDetector"
 def restore_detector(description: dict[str, Any], weights: Arrays) -> AnyDetector:
     if "window" not in description:
         return Detector(weights, description["stringent_threshold"], description["loose_threshold"])
-    from .paper.detector import PublishedDetector
+    from .paper.detector import PublishedDetector  # only the authors' networks need torch
 
     return PublishedDetector(weights, **description)
+
+
+def _read_folder(folder: Path, params: RTSortParams, rate_hz: float) -> AnyDetector:
+    is_the_authors = (folder / "state_dict.pt").exists() or (folder / "init_dict.json").exists()
+    if not is_the_authors:
+        with reading(folder):
+            return restore_detector(*read_model(folder, (DETECTOR_KIND,)))
+    from .paper.detector import load_published
+
+    detector = load_published(folder)
+    detector.check_rate(rate_hz)
+    return replace(detector, training_iqr_uv=params.training_iqr_uv or detector.training_iqr_uv)
 
 
 def load_detector(params: RTSortParams, rate_hz: float) -> AnyDetector:
@@ -30,16 +42,7 @@ def load_detector(params: RTSortParams, rate_hz: float) -> AnyDetector:
             f"detector={params.detector!r} is not a folder. Name one that `train` wrote, or one with the authors' "
             "state_dict.pt and init_dict.json."
         )
-    detector: AnyDetector
-    if (folder / "state_dict.pt").exists() or (folder / "init_dict.json").exists():
-        from .paper.detector import load_published
-
-        detector = load_published(folder)
-        detector.check_rate(rate_hz)
-        detector = replace(detector, training_iqr_uv=params.training_iqr_uv or detector.training_iqr_uv)
-    else:
-        with reading(folder):
-            detector = restore_detector(*read_model(folder, ("rt_sort_detector",)))
+    detector = _read_folder(folder, params, rate_hz)
     stringent = params.stringent_threshold or detector.stringent_threshold
     loose = params.loose_threshold or min(detector.loose_threshold, stringent)
     if loose > stringent:

@@ -7,49 +7,64 @@ from dataclasses import replace
 
 import numpy as np
 
-from .assignment import differences
-from .sequences import Context, Sequence
+from .assignment import weighted_differences
+from .sequences import Sequence
 
 
 def _larger_first(first: Sequence, second: Sequence) -> tuple[Sequence, Sequence]:
-    return (first, second) if first.amplitudes[first.root] >= second.amplitudes[second.root] else (second, first)
+    return (first, second) if first.root_amplitude >= second.root_amplitude else (second, first)
+
+
+def _share_enough_electrodes(first: Sequence, second: Sequence) -> bool:
+    params = first.context.params
+    min_shared = max(params.min_loose, params.min_loose_fraction * (first.loose | second.loose).sum())
+    shared = (first.loose & second.loose).sum()
+    shared_inner = (first.inner_loose & second.inner_loose).sum()
+    return shared >= min_shared and shared_inner >= params.min_inner_loose
+
+
+def _roots_differ(first: Sequence, second: Sequence) -> bool:
+    max_z = first.context.params.merge_max_root_z
+    if max_z is None:
+        return False
+    roots = [first.root, second.root]
+    spreads = np.minimum(first.amplitude_spreads[roots], second.amplitude_spreads[roots])
+    return (np.abs(first.amplitudes[roots] - second.amplitudes[roots]) > max_z * spreads).any()
 
 
 def _cost(first: Sequence, second: Sequence) -> float:
-    (first, second), params = _larger_first(first, second), first.context.params
-    least = max(params.min_loose, params.min_loose_fraction * (first.loose | second.loose).sum())
-    if (first.inner_loose & second.inner_loose).sum() < params.min_inner_loose or (
-        first.loose & second.loose
-    ).sum() < least:
+    """Infinite for sequences that must not merge."""
+    first, second = _larger_first(first, second)
+    if not _share_enough_electrodes(first, second) or _roots_differ(first, second):
         return np.inf
-    gaps, roots = first.amplitudes - second.amplitudes, [first.root, second.root]
-    spreads = np.minimum(first.amplitude_spreads[roots], second.amplitude_spreads[roots])
-    if params.merge_max_root_z is not None and (np.abs(gaps[roots]) > params.merge_max_root_z * spreads).any():
-        return np.inf
-    weights = (first.scores + second.scores) * (first.footprint | second.footprint)
-    lags = first.intervals - second.intervals + second.intervals[first.root]
-    both = differences(
-        weights, lags, 2 * gaps / (first.amplitudes + second.amplitudes).clip(1e-6), first.root, first.context
+    differences = weighted_differences(
+        weights=(first.scores + second.scores) * (first.footprint | second.footprint),
+        interval_gaps=first.intervals - second.intervals + second.intervals[first.root],
+        amplitude_gaps=2 * (first.amplitudes - second.amplitudes) / (first.amplitudes + second.amplitudes).clip(1e-6),
+        reference=first.root,
+        context=first.context,
     )
-    return float(both.sum()) if (both <= 1).all() else np.inf
+    return float(differences.total) if differences.are_within_limits else np.inf
 
 
 def _merged(first: Sequence, second: Sequence) -> Sequence:
     first, second = _larger_first(first, second)
-    second, context = second.rooted_at(first.root), first.context
+    second = second.rooted_at(first.root)
     # A channel that only one of them measured takes that one's values.
-    weights = np.array([len(own.times) * (own.amplitudes > 0) for own in (first, second)])
-    share = weights[1] / weights.sum(axis=0).clip(1)
+    first_counts = len(first.times) * (first.amplitudes > 0)
+    second_counts = len(second.times) * (second.amplitudes > 0)
+    share = second_counts / (first_counts + second_counts).clip(1)
     gap = second.amplitudes - first.amplitudes
-    variances = (
-        (1 - share) * first.amplitude_spreads**2 + share * second.amplitude_spreads**2 + share * (1 - share) * gap**2
-    )
+    variances = (1 - share) * first.amplitude_spreads**2 + share * second.amplitude_spreads**2
+    variances += share * (1 - share) * gap**2
+
     times = np.sort(np.r_[first.times, second.times])
+    is_repeat = np.diff(times, prepend=-np.inf) <= first.context.samples(first.context.params.repeat_ms)
     return replace(
         first,
         roots=tuple(sorted({*first.roots, *second.roots})),
         tested=tuple(sorted({*first.tested, *second.tested})),
-        times=times[np.diff(times, prepend=-np.inf) > context.samples(context.params.repeat_ms)],
+        times=times[~is_repeat],
         scores=first.scores + share * (second.scores - first.scores),
         intervals=first.intervals + share * (second.intervals - first.intervals),
         amplitudes=first.amplitudes + share * gap,
@@ -57,17 +72,20 @@ def _merged(first: Sequence, second: Sequence) -> Sequence:
     )
 
 
-def _merge_round(sequences: list[Sequence], may_meet: Callable[[Sequence, Sequence], bool]) -> list[Sequence]:
+def _merge_cheapest_first(
+    sequences: list[Sequence], *, may_merge: Callable[[Sequence, Sequence], bool]
+) -> list[Sequence]:
     living: dict[int, Sequence] = {}
-    queue: list[tuple[float, int, int]] = []
-    names = itertools.count()
+    queue: list[tuple[float, int, int]] = []  # the cost and the keys of each pair
+    keys = itertools.count()
 
     def admit(sequence: Sequence) -> None:
-        name = next(names)
-        for other_name, other in living.items():
-            if may_meet(sequence, other) and (cost := _cost(other, sequence)) < np.inf:
-                heapq.heappush(queue, (cost, other_name, name))
-        living[name] = sequence
+        key = next(keys)
+        for other_key, other in living.items():
+            cost = _cost(other, sequence) if may_merge(sequence, other) else np.inf
+            if cost < np.inf:
+                heapq.heappush(queue, (cost, other_key, key))
+        living[key] = sequence
 
     for sequence in sequences:
         admit(sequence)
@@ -78,19 +96,31 @@ def _merge_round(sequences: list[Sequence], may_meet: Callable[[Sequence, Sequen
     return list(living.values())
 
 
+def _have_same_root(first: Sequence, second: Sequence) -> bool:
+    return first.root == second.root
+
+
+def _have_close_roots(first: Sequence, second: Sequence) -> bool:
+    """All their earlier roots must be close too, or a chain of merges would run along the array."""
+    are_inner = first.context.are_inner
+    return bool(are_inner[first.root, second.root] and are_inner[np.ix_(first.roots, second.roots)].all())
+
+
 def _moved_upstream(sequence: Sequence) -> Sequence:
-    context, params = sequence.context, sequence.context.params
-    strong = sequence.amplitudes >= params.relocate_min_amplitude * sequence.amplitudes[sequence.root]
-    early = sequence.intervals < -context.samples(params.relocate_lead_ms)
-    choices = np.flatnonzero(strong & early & (sequence.scores >= context.finder.stringent))
-    return sequence.rooted_at(int(choices[sequence.intervals[choices].argmin()])) if len(choices) else sequence
+    """Rooted at the earliest electrode that has a clear spike of nearly the root's size."""
+    context = sequence.context
+    is_large = sequence.amplitudes >= context.params.relocate_min_amplitude * sequence.root_amplitude
+    is_early = sequence.intervals < -context.samples(context.params.relocate_lead_ms)
+    choices = np.flatnonzero(is_large & is_early & (sequence.scores >= context.finder.stringent))
+    if not len(choices):
+        return sequence
+    return sequence.rooted_at(int(choices[sequence.intervals[choices].argmin()]))
 
 
-def merge(sequences: list[Sequence], least_spikes: float, context: Context) -> list[Sequence]:
-    sequences = [_moved_upstream(sequence) for sequence in _merge_round(sequences, lambda a, b: a.root == b.root)]
-    # All their earlier roots must be close too, or a chain of merges would run along the array.
-    sequences = _merge_round(
-        sequences, lambda a, b: context.inner[a.root, b.root] and bool(context.inner[np.ix_(a.roots, b.roots)].all())
-    )
-    final = [own.rooted_at(int(own.scores.argmax())) for own in sequences if own.is_sound(least_spikes)]
-    return sorted(final, key=lambda sequence: (sequence.root, -sequence.amplitudes[sequence.root]))
+def merge_sequences(sequences: list[Sequence], *, min_spikes: float) -> list[Sequence]:
+    sequences = _merge_cheapest_first(sequences, may_merge=_have_same_root)
+    sequences = [_moved_upstream(sequence) for sequence in sequences]
+    sequences = _merge_cheapest_first(sequences, may_merge=_have_close_roots)
+    sequences = [sequence for sequence in sequences if sequence.is_sound(min_spikes)]
+    sequences = [sequence.rooted_at(int(sequence.scores.argmax())) for sequence in sequences]
+    return sorted(sequences, key=lambda sequence: (sequence.root, -sequence.root_amplitude))

@@ -1,21 +1,22 @@
 """Each unit's intervals and amplitudes, as users see them."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.storage import expect
+from ..core.storage import Arrays, expect, nest, unnest
 from ..signal.calibration import Calibration
 from ..signal.interpolation import parabola_peak
-from ..templates.bank import Window
-from ..templates.learn import Learnt
+from ..templates.learning.learn import Learnt
+from ..templates.window import Window
 from .sequences import Sequence
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_LEAST_AMPLITUDE = 1.5
+_MIN_AMPLITUDE = 1.5  # times the noise: an electrode with less is not listed
+_MAX_INTERVAL_MS = 0.5  # the paper's propagation window
 
 
 @dataclass(frozen=True)
@@ -28,42 +29,55 @@ class Propagation:
     rates_hz: np.ndarray
 
     @staticmethod
-    def of_sequences(sequences: list[Sequence], rate_hz: float, duration_s: float) -> "Propagation":
-        shape = len(sequences), max((int(own.loose.sum()) for own in sequences), default=1)
-        channels, intervals_ms, amplitudes = np.zeros(shape, np.int64), np.zeros(shape), np.zeros(shape)
-        for row, own in enumerate(sequences):
-            loose = np.r_[own.root, np.setdiff1d(np.flatnonzero(own.loose), own.root)]
-            place = row, slice(len(loose))
-            channels[place], intervals_ms[place], amplitudes[place] = (
-                loose,
-                own.intervals[loose] / rate_hz * 1000,
-                own.amplitudes[loose],
-            )
-        return Propagation(
-            channels, intervals_ms, amplitudes, np.array([len(own.times) / duration_s for own in sequences], float)
+    def of_sequences(sequences: list[Sequence], *, rate_hz: float, duration_s: float) -> "Propagation":
+        shape = (len(sequences), max((int(sequence.loose.sum()) for sequence in sequences), default=1))
+        propagation = Propagation(
+            channels=np.zeros(shape, np.int64),
+            intervals_ms=np.zeros(shape),
+            amplitudes=np.zeros(shape),
+            rates_hz=np.array([len(sequence.times) / duration_s for sequence in sequences], float),
         )
+        for unit, sequence in enumerate(sequences):
+            channels = np.r_[sequence.root, np.setdiff1d(np.flatnonzero(sequence.loose), sequence.root)]
+            propagation.channels[unit, : len(channels)] = channels
+            propagation.intervals_ms[unit, : len(channels)] = sequence.intervals[channels] / rate_hz * 1000
+            propagation.amplitudes[unit, : len(channels)] = sequence.amplitudes[channels]
+        return propagation
 
     @staticmethod
     def of_templates(learnt: Learnt, window: Window) -> "Propagation":
-        reach = window.samples(0.5)
-        lobes = learnt.filtered * np.sign(learnt.filtered[:, :1, window.before, None])
-        peaks = window.before - reach + lobes[:, :, window.before - reach : window.before + reach + 1].argmax(axis=2)
-        around = [
-            np.take_along_axis(lobes, peaks[..., None] + shift, axis=2)[..., 0].astype(float) for shift in (-1, 0, 1)
-        ]
-        times_ms = (peaks + parabola_peak(*around)) / window.rate_hz * 1000
-        reached = (around[1] >= _LEAST_AMPLITUDE) | (np.arange(peaks.shape[1]) == 0)
+        """From each electrode's peak of the same sign as the root's."""
+        upright = learnt.filtered * np.sign(learnt.filtered[:, :1, window.before, None])
+        reach = window.samples(_MAX_INTERVAL_MS)
+        start = window.before - reach
+        peaks = start + upright[:, :, start : window.before + reach + 1].argmax(axis=2)
+
+        def at(samples: np.ndarray) -> np.ndarray:
+            return np.take_along_axis(upright, samples[..., None], axis=2)[..., 0].astype(float)
+
+        amplitudes = at(peaks)
+        times_ms = (peaks + parabola_peak(at(peaks - 1), amplitudes, at(peaks + 1))) / window.rate_hz * 1000
+        is_reached = amplitudes >= _MIN_AMPLITUDE
+        is_reached[:, 0] = True
         bank = learnt.bank
-        rates_hz = np.array([bank.rates_hz[bank.units == unit].sum() for unit in range(len(peaks))], float)
         return Propagation(
-            learnt.support * reached, (times_ms - times_ms[:, :1]) * reached, around[1] * reached, rates_hz
+            channels=learnt.support * is_reached,
+            intervals_ms=(times_ms - times_ms[:, :1]) * is_reached,
+            amplitudes=amplitudes * is_reached,
+            rates_hz=np.array([bank.rates_hz[bank.units == unit].sum() for unit in range(len(peaks))], float),
         )
 
-    def check(self, units: int, channels: int) -> None:
-        expect(self.channels, np.int64, (units, None), (0, channels - 1))
-        expect(self.rates_hz, np.float64, (units,), (0, np.inf))
-        for values in (self.intervals_ms, self.amplitudes):
-            expect(values, np.float64, self.channels.shape)
+    def to_arrays(self) -> Arrays:
+        return nest("propagation", asdict(self))
+
+    @staticmethod
+    def from_arrays(arrays: Arrays, *, units: int, channels: int) -> "Propagation":
+        propagation = Propagation(**unnest("propagation", arrays))
+        expect(propagation.channels, np.int64, (units, None), within=(0, channels - 1))
+        expect(propagation.rates_hz, np.float64, (units,), within=(0, np.inf))
+        for values in (propagation.intervals_ms, propagation.amplitudes):
+            expect(values, np.float64, propagation.channels.shape)
+        return propagation
 
     def table(self, calibration: Calibration) -> "pd.DataFrame":
         import pandas as pd

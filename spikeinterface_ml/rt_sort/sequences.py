@@ -5,32 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..signal.geometry import Layout
-from .detections import Detections, Finder
-from .params import RTSortParams
+from .context import Context
+from .detections import Detections
 from .splitting import Branch
-
-
-@dataclass(frozen=True)
-class Context:
-    """What every step on sequences needs."""
-
-    layout: Layout
-    finder: Finder
-    params: RTSortParams
-    rate_hz: float
-
-    @cached_property
-    def inner(self) -> np.ndarray:
-        return self.layout.distances_um <= self.params.inner_radius_um
-
-    def samples(self, duration_ms: float) -> float:
-        return duration_ms * self.rate_hz / 1000
 
 
 @dataclass(frozen=True, eq=False)
 class Sequence:
-    """The arrays have a value for every channel."""
+    """The arrays after `times` have a value for every channel."""
 
     context: Context
     root: int
@@ -42,25 +24,35 @@ class Sequence:
     amplitudes: np.ndarray
     amplitude_spreads: np.ndarray
 
+    @property
+    def root_amplitude(self) -> float:
+        return self.amplitudes[self.root]
+
     @cached_property
     def loose(self) -> np.ndarray:
-        loose = (self.scores >= self.context.finder.loose) & self.context.inner[[*self.roots, *self.tested]].any(axis=0)
+        """The electrodes that reach the loose threshold, near those that the sequence was built on."""
+        is_near = self.context.are_inner[[*self.roots, *self.tested]].any(axis=0)
+        loose = is_near & (self.scores >= self.context.finder.loose)
         loose[self.root] = True
         return loose
 
     @cached_property
     def inner_loose(self) -> np.ndarray:
-        return self.loose & self.context.inner[list(self.roots)].any(axis=0)
+        return self.loose & self.context.are_inner[list(self.roots)].any(axis=0)
 
     @cached_property
     def footprint(self) -> np.ndarray:
-        return self.context.inner[self.loose].any(axis=0)
+        return self.context.are_inner[self.loose].any(axis=0)
 
-    def is_sound(self, least_spikes: float) -> bool:
-        params, finder = self.context.params, self.context.finder
-        enough = self.loose.sum() >= params.min_loose and self.inner_loose.sum() >= params.min_inner_loose
+    def is_sound(self, min_spikes: float) -> bool:
+        """Enough spikes on enough electrodes, but not on so many that it is noise."""
+        params = self.context.params
+        finder = self.context.finder
         return bool(
-            enough and len(self.times) >= least_spikes and (self.scores >= finder.loose).sum() <= finder.noise_count
+            len(self.times) >= min_spikes
+            and self.loose.sum() >= params.min_loose
+            and self.inner_loose.sum() >= params.min_inner_loose
+            and (self.scores >= finder.loose).sum() <= finder.noise_count
         )
 
     def rooted_at(self, channel: int) -> "Sequence":
@@ -69,16 +61,24 @@ class Sequence:
         return replace(self, root=channel, roots=roots, times=self.times + lead, intervals=self.intervals - lead)
 
 
-def profile(detections: Detections, branch: Branch, context: Context) -> Sequence:
-    channels, count = context.finder.outer[branch.root], len(context.layout)
-    amplitudes = detections.amplitudes[branch.rows].astype(np.float32)
-    values = np.zeros((4, count + 1), np.float32)
-    values[0, channels] = np.median(detections.scores[branch.rows].astype(np.float32), axis=0)
-    values[0, values[0] < context.params.min_score] = 0
-    values[1:, channels] = (
-        detections.intervals[branch.rows].mean(axis=0),
-        amplitudes.mean(axis=0),
-        amplitudes.std(axis=0),
+def measure_sequence(detections: Detections, branch: Branch, context: Context) -> Sequence:
+    def on_all_channels(outer_values: np.ndarray) -> np.ndarray:
+        values = np.zeros(len(context.layout) + 1, np.float32)  # the last is for unused places
+        values[context.finder.outer[branch.root]] = outer_values
+        return values[:-1]
+
+    members = detections.select(branch.rows)
+    amplitudes = members.amplitudes.astype(np.float32)
+    scores = on_all_channels(np.median(members.scores.astype(np.float32), axis=0))
+    scores[scores < context.params.min_score] = 0
+    return Sequence(
+        context=context,
+        root=branch.root,
+        roots=(branch.root,),
+        tested=branch.tested,
+        times=np.sort(members.times).astype(float),
+        scores=scores,
+        intervals=on_all_channels(members.intervals.mean(axis=0)),
+        amplitudes=on_all_channels(amplitudes.mean(axis=0)),
+        amplitude_spreads=on_all_channels(amplitudes.std(axis=0)),
     )
-    times = np.sort(detections.times[branch.rows]).astype(float)
-    return Sequence(context, branch.root, (branch.root,), branch.tested, times, *values[:, :count])

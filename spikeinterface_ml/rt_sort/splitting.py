@@ -1,16 +1,18 @@
 """Splitting a root's detections into preliminary sequences, by interval and then by amplitude."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import diptest
 import numpy as np
 
-from .detections import Detections, Finder
+from .context import Context
+from .detections import Detections
 from .mixtures import best_mixture
 from .params import RTSortParams
 
 _AMPLITUDE_BINS = 60
+_MAX_DIP_TEST_VALUES = 70_000  # its table of critical values ends at 72,000
+_ROOT_SLOT = 0  # slots are positions among a root's outer electrodes
 
 
 class Branch(NamedTuple):
@@ -19,72 +21,95 @@ class Branch(NamedTuple):
     tested: tuple[int, ...]  # the channels that it was tested on
 
 
-def _children(
-    detections: Detections, rows: np.ndarray, slot: int, finder: Finder, params: RTSortParams
-) -> list[np.ndarray]:
-    least = max(params.min_spikes, params.min_split_fraction * len(rows))
-    rows = rows[detections.scores[rows, slot] >= finder.stringent]
-    if len(rows) <= least:
+class _Growing(NamedTuple):
+    """A branch that is not finished."""
+
+    rows: np.ndarray
+    untested_slots: list[int]
+    tested_slots: list[int]
+    failed_um: frozenset[float]  # the distances from the root that gave no split since the last one
+
+
+def _split_on_electrode(detections: Detections, rows: np.ndarray, slot: int, context: Context) -> list[np.ndarray]:
+    """The large enough groups among the detections that this electrode shares, by their interval on it."""
+    params = context.params
+    min_spikes = max(params.min_spikes, params.min_split_fraction * len(rows))
+    rows = rows[detections.scores[rows, slot] >= context.finder.stringent]
+    if len(rows) <= min_spikes:
         return []
-    labels = best_mixture(detections.intervals[rows, slot], 1, params.max_components)
-    return [rows[labels == label] for label in np.flatnonzero(np.bincount(labels) >= least)]
+    labels = best_mixture(detections.intervals[rows, slot], fewest=1, most=params.max_components)
+    return [rows[labels == label] for label in np.flatnonzero(np.bincount(labels) >= min_spikes)]
 
 
-def _grow(
-    detections: Detections, root: int, rows: np.ndarray, slots: list[int], finder: Finder, params: RTSortParams
-) -> Iterator[Branch]:
-    """The finished branches of one tree. Slots are positions among the root's outer electrodes."""
-    outer = finder.outer[root].tolist()
-    slot_of = {channel: slot for slot, channel in enumerate(outer)}
-    growing: list[tuple[np.ndarray, list[int], list[int], frozenset[float]]] = [(rows, slots, [], frozenset())]
+def _grow(detections: Detections, root: int, rows: np.ndarray, slots: list[int], context: Context) -> list[Branch]:
+    """The finished branches of one tree."""
+    params = context.params
+    finder = context.finder
+    channels = finder.outer[root].tolist()
+    slot_of = {channel: slot for slot, channel in enumerate(channels)}
+
+    def slots_around(slot: int) -> list[int]:
+        inner = finder.outer[channels[slot]][finder.is_inner[channels[slot]]]
+        return [slot_of[channel] for channel in inner.tolist() if channel in slot_of]
+
+    finished = []
+    growing = [_Growing(rows, untested_slots=slots, tested_slots=[], failed_um=frozenset())]
     while growing:
-        rows, untested, tested, failed_um = growing.pop()
-        if not untested or len(failed_um) >= params.patience or len(rows) <= params.min_spikes:
-            yield Branch(root, rows, tuple(outer[slot] for slot in tested))
+        branch = growing.pop()
+        if (
+            not branch.untested_slots
+            or len(branch.failed_um) >= params.patience
+            or len(branch.rows) <= params.min_spikes
+        ):
+            finished.append(Branch(root, branch.rows, tested=tuple(channels[slot] for slot in branch.tested_slots)))
             continue
-        slot, untested, tested = untested[0], untested[1:], [*tested, untested[0]]
-        children = _children(detections, rows, slot, finder, params)
+        slot, *untested = branch.untested_slots
+        tested = [*branch.tested_slots, slot]
+        children = _split_on_electrode(detections, branch.rows, slot, context)
         if not children:
-            growing.append((rows, untested, tested, failed_um | {round(float(finder.outer_um[root, slot]), 1)}))
+            distance_um = round(float(finder.outer_um[root, slot]), 1)
+            growing.append(_Growing(branch.rows, untested, tested, failed_um=branch.failed_um | {distance_um}))
         for child in children:
-            onward = (
-                finder.outer[outer[slot]][finder.is_inner[outer[slot]]].tolist()
-                if len(child) >= params.extend_fraction * len(rows)
-                else []
-            )
-            known = {0, *untested, *tested}
-            extension = [slot_of[channel] for channel in onward if slot_of.get(channel, 0) not in known]
-            growing.append((child, untested + extension, tested, frozenset()))
+            further = []
+            if len(child) >= params.extend_fraction * len(branch.rows):  # it may follow an axon
+                known = {_ROOT_SLOT, *untested, *tested}
+                further = [other for other in slots_around(slot) if other not in known]
+            growing.append(_Growing(child, untested + further, tested, failed_um=frozenset()))
+    return finished
 
 
-def split_by_interval(detections: Detections, least: float, finder: Finder, params: RTSortParams) -> list[Branch]:
+def split_by_interval(detections: Detections, context: Context, *, min_root_spikes: float) -> list[Branch]:
+    """What one tree leaves over starts another, from the next inner electrode."""
     branches: list[Branch] = []
-    roots = np.flatnonzero(detections.is_root)
-    for root in np.flatnonzero(np.bincount(detections.channels[roots]) >= least).tolist():
-        pool, inner = roots[detections.channels[roots] == root], np.flatnonzero(finder.is_inner[root])[1:].tolist()
-        for start in range(len(inner)):
-            if len(pool) < params.min_spikes:
+    root_rows = np.flatnonzero(detections.is_root)
+    root_channels = detections.channels[root_rows]
+    for root in np.flatnonzero(np.bincount(root_channels) >= min_root_spikes).tolist():
+        rows = root_rows[root_channels == root]
+        inner_slots = np.flatnonzero(context.finder.is_inner[root])[1:].tolist()
+        for start in range(len(inner_slots)):
+            if len(rows) < context.params.min_spikes:
                 break
-            grown = list(_grow(detections, root, pool, inner[start:], finder, params))
-            pool = np.setdiff1d(pool, np.concatenate([branch.rows for branch in grown]))
-            branches += grown
+            tree = _grow(detections, root, rows, inner_slots[start:], context)
+            rows = np.setdiff1d(rows, np.concatenate([branch.rows for branch in tree]))
+            branches += tree
     return branches
+
+
+def _amplitude_labels(amplitudes: np.ndarray, params: RTSortParams) -> np.ndarray:
+    one_group = np.zeros(len(amplitudes), int)
+    if len(amplitudes) < 2 * params.min_spikes or np.ptp(amplitudes) == 0:
+        return one_group
+    _, p_value = diptest.diptest(amplitudes[:_MAX_DIP_TEST_VALUES])
+    if p_value >= params.dip_p:
+        return one_group
+    bins = np.round((amplitudes - amplitudes.min()) / np.ptp(amplitudes) * _AMPLITUDE_BINS)
+    return best_mixture(bins, fewest=2, most=params.max_components)
 
 
 def split_by_amplitude(detections: Detections, branches: list[Branch], params: RTSortParams) -> list[Branch]:
     parts = []
     for branch in branches:
-        sizes = detections.amplitudes[branch.rows, 0].astype(float)
-        labels = np.zeros(len(sizes), int)
-        # The dip test's table of critical values ends at 72,000.
-        if (
-            len(sizes) >= 2 * params.min_spikes
-            and np.ptp(sizes) > 0
-            and diptest.diptest(sizes[:70_000])[1] < params.dip_p
-        ):
-            labels = best_mixture(
-                np.round((sizes - sizes.min()) / np.ptp(sizes) * _AMPLITUDE_BINS), 2, params.max_components
-            )
+        labels = _amplitude_labels(detections.amplitudes[branch.rows, _ROOT_SLOT].astype(float), params)
         large = np.flatnonzero(np.bincount(labels) >= params.min_spikes)
         parts += [branch._replace(rows=branch.rows[labels == label]) for label in large]
     return parts

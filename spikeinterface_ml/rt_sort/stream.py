@@ -5,14 +5,20 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core.errors import InputError
-from ..signal.filters import CausalFilter, as_floats
-from .detector import step_samples
-from .matching import HOP_STEPS, Recent, Scored, SequenceAssigner, TemplateAssigner
+from ..signal.filters import GOOD, CausalFilter, as_floats
+from ..signal.model import Fitted
+from .blocks import Assigner, History, ScoredBlock, hop_samples
+from .params import RTSortParams
 
-SPIKE = np.dtype([("sample_index", "int64"), ("unit_index", "int64")])
-_LOST_INTERVALS, _LOST_S = 30, 10.0
-_RESET_MS = 30.0
-_PIECE_HOPS = 200
+_STREAM_SPIKE = np.dtype([("sample_index", "int64"), ("unit_index", "int64")])
+# A unit is lost after a silence of this many of its usual intervals, and of at least this time.
+_LOST_INTERVALS = 30
+_LOST_S = 10.0
+# A spike is not reported if a sample this close to it is masked, as far as the stream looks ahead.
+_CLEAR_BEFORE_S = 0.5e-3
+_CLEAR_AFTER_S = 1.5e-3
+_RESET_MS = 30.0  # after so many missing samples nothing is left of the signal before, so the rest need no work
+_PIECE_HOPS = 200  # a larger block is taken in pieces, which bounds the memory
 
 
 class Stream:
@@ -28,27 +34,37 @@ class Stream:
 
     def __init__(
         self,
-        rate_hz: float,
-        num_channels: int,
-        used: np.ndarray,
+        fitted: Fitted[RTSortParams],
+        *,
         causal_filter: CausalFilter,
         detector: Callable[[np.ndarray, np.ndarray], np.ndarray],
-        assigner: TemplateAssigner | SequenceAssigner,
-        main_channels: np.ndarray,
-        rates_hz: np.ndarray,
+        assigner: Assigner,
+        unit_rates_hz: np.ndarray,
     ) -> None:
-        self._rate_hz, self._num_channels, self._used = rate_hz, num_channels, used
-        self._all_used = np.array_equal(used, np.arange(num_channels))
-        self._filter, self._detector, self._assigner = causal_filter, detector, assigner
-        self._main_channels, self._hop = main_channels, HOP_STEPS * step_samples(rate_hz)
-        self._guard = np.arange(-round(0.5e-3 * rate_hz), min(assigner.lag, round(1.5e-3 * rate_hz)))
-        self._flags = Recent(assigner.lag - self._guard[0])
-        self._waiting = np.empty((0, len(used)), np.float32)
-        self._scored = self._skipped = 0
-        self._blanks: list[tuple[int, int]] = []
-        self._last_spikes = np.zeros(len(main_channels), np.int64)
-        self._patience = np.maximum(_LOST_INTERVALS / rates_hz.clip(1e-9), _LOST_S) * rate_hz
+        rate_hz = fitted.calibration.rate_hz
+        self._rate_hz = rate_hz
+        self._num_channels = len(fitted.calibration.channel_ids)
+        self._used = np.array(fitted.calibration.used)
+        self._uses_all_in_order = np.array_equal(self._used, np.arange(self._num_channels))
+        self._hop = hop_samples(rate_hz)
         self.look_ahead_ms = 1000 * (assigner.lag + self._hop) / rate_hz
+
+        self._filter = causal_filter
+        self._detector = detector
+        self._assigner = assigner
+
+        self._waiting = np.empty((0, len(self._used)), np.float32)  # less than a hop
+        self._scored = 0
+        self._skipped = 0
+        self._blanks: list[tuple[int, int]] = []
+
+        clear_before = round(_CLEAR_BEFORE_S * rate_hz)
+        self._clear_offsets = np.arange(-clear_before, min(assigner.lag, round(_CLEAR_AFTER_S * rate_hz)))
+        self._flags = History(assigner.lag + clear_before)
+        self._main_channels = fitted.main_channels
+
+        self._last_spikes = np.zeros(len(fitted.main_channels), np.int64)
+        self._longest_silences = np.maximum(_LOST_INTERVALS / unit_rates_hz.clip(1e-9), _LOST_S) * rate_hz
 
     @property
     def num_samples(self) -> int:
@@ -58,7 +74,7 @@ class Stream:
     @property
     def lost_units(self) -> np.ndarray:
         """Units that have been silent for 30 of their usual intervals, and at least 10 s."""
-        return np.flatnonzero(self._scored - self._last_spikes > self._patience)
+        return np.flatnonzero(self._scored - self._last_spikes > self._longest_silences)
 
     def push(self, block: np.ndarray) -> np.ndarray:
         """Take (samples, channels) values as ``get_traces()`` gave them in fitting. NaN marks a missing value.
@@ -75,7 +91,9 @@ class Stream:
         size = _PIECE_HOPS * self._hop
         if len(block) > size:
             return np.concatenate([self.push(block[start : start + size]) for start in range(0, len(block), size)])
-        return self._assign(self._score(as_floats(block if self._all_used else block.take(self._used, axis=1))))
+        if not self._uses_all_in_order:
+            block = block.take(self._used, axis=1)
+        return self._assign(self._score(as_floats(block)))
 
     def blank(self, start_sample: int, stop_sample: int) -> None:
         """Ignore samples that have yet to be pushed, such as those around a stimulus that is about to be given."""
@@ -88,47 +106,68 @@ class Stream:
         if num_samples < 0:
             raise InputError(f"A stream cannot go back {-num_samples} samples. Start a new one.")
         bridged = min(int(num_samples), round(_RESET_MS * self._rate_hz / 1000))
-        spikes = self._assign(self._score(np.full((bridged, len(self._used)), np.nan, np.float32)))
+        spikes = self._assign(self._score(self._missing(bridged)))
         self._skipped += int(num_samples) - bridged
         return spikes
 
     def flush(self) -> np.ndarray:
         """The spikes of the last few milliseconds. Call it once, when the signal has ended."""
-        end, scored_end = self.num_samples, self._scored + len(self._waiting)
-        block = self._score(np.full((self._assigner.lag + 2 * self._hop, len(self._used)), np.nan, np.float32))
+        end = self.num_samples
+        end_without_skips = end - self._skipped
+        block = self._score(self._missing(self._assigner.lag + 2 * self._hop))
         if block is not None:
-            block.flags[max(scored_end - block.first, 0) :] = 0  # the end of a signal is not a fault
+            block.flags[max(end_without_skips - block.first, 0) :] = GOOD  # the end of a signal is not a fault
         spikes = self._assign(block)
         return spikes[spikes["sample_index"] < end]
 
-    def _score(self, raw: np.ndarray) -> Scored | None:
-        """The first half of the work, which offline sorting gives to a thread of its own."""
+    def _missing(self, samples: int) -> np.ndarray:
+        return np.full((samples, len(self._used)), np.nan, np.float32)
+
+    def _apply_blanks(self, raw: np.ndarray) -> None:
+        first = self.num_samples
+        for start, stop in list(self._blanks):  # another thread may be adding one
+            raw[max(start - first, 0) : max(stop - first, 0)] = np.nan
+            if stop <= first + len(raw):
+                self._blanks.remove((start, stop))
+
+    def _score(self, raw: np.ndarray) -> ScoredBlock | None:
+        """The first half of the work, which offline sorting gives to a thread of its own. None if no hop is whole."""
         if self._blanks:
-            first = self.num_samples
-            for blank in list(self._blanks):  # another thread may be adding one
-                raw[max(blank[0] - first, 0) : max(blank[1] - first, 0)] = np.nan
-                if blank[1] <= first + len(raw):
-                    self._blanks.remove(blank)
-        raw = np.concatenate([self._waiting, raw]) if len(self._waiting) else raw
-        count, first = len(raw) // self._hop * self._hop, self._scored
-        raw, self._waiting, self._scored = raw[:count], raw[count:], first + count
+            self._apply_blanks(raw)
+        if len(self._waiting):
+            raw = np.concatenate([self._waiting, raw])
+        count = len(raw) // self._hop * self._hop
+        self._waiting = raw[count:]
         if not count:
             return None
+        raw = raw[:count]
+        first = self._scored
+        self._scored += count
         filtered, flags = self._filter(raw)
-        return Scored(first, raw, filtered, flags, self._detector(filtered, raw))
+        return ScoredBlock(first=first, raw=raw, filtered=filtered, flags=flags, logits=self._detector(filtered, raw))
 
-    def _assign(self, block: Scored | None) -> np.ndarray:
+    def _clear_of_masks(
+        self, samples: np.ndarray, units: np.ndarray, block: ScoredBlock
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The spikes that lie inside the signal, and have no masked sample near them on their main channel."""
+        flags = self._flags.prepend_to(block.flags)
+        flags_origin = block.first - self._flags.rows
+        if not len(samples) or (flags_origin >= 0 and not flags.any()):
+            return samples, units
+        rows = samples[:, None] + (self._clear_offsets - flags_origin)
+        is_clear = ~flags[rows, self._main_channels[units, None]].any(axis=1) & (samples >= 0)
+        return samples[is_clear], units[is_clear]
+
+    def _assign(self, block: ScoredBlock | None) -> np.ndarray:
+        """The second half of the work."""
         if block is None:
-            return np.empty(0, SPIKE)
+            return np.empty(0, _STREAM_SPIKE)
         samples, units = self._assigner(block)
-        flags = self._flags(block.flags)
-        if len(samples) and (flags.any() or block.first < self._flags.rows):
-            rows = samples[:, None] + (self._guard + self._flags.rows - block.first)
-            keep = ~flags[rows, self._main_channels[units, None]].any(axis=1) & (samples >= 0)
-            samples, units = samples[keep], units[keep]
-        spikes = np.empty(len(samples), SPIKE)
+        samples, units = self._clear_of_masks(samples, units, block)
+        spikes = np.empty(len(samples), _STREAM_SPIKE)
         if len(samples):
             order = np.lexsort((units, samples))
-            spikes["sample_index"], spikes["unit_index"] = samples[order] + self._skipped, units[order]
+            spikes["sample_index"] = samples[order] + self._skipped
+            spikes["unit_index"] = units[order]
             self._last_spikes[units] = samples
         return spikes

@@ -5,111 +5,162 @@ This one runs on the differences between samples, which removes any offset exact
 Its two stages are state-variable filters, which stay accurate in float32 even with a corner of 1 Hz.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import njit
 
 from ..core import simd
 from ..core.simd import LANES, add, if_equal, if_less, multiply, multiply_add, splat, subtract
 
-GOOD, MISSING, STUCK = 0, 1, 2
-_BRIDGE_MS = 5.0
-_GAIN, _STUCK_RUN, _LAST, _RUN, _GAP, _HIGH, _HIGH_BAND, _LOW, _LOW_BAND = range(0, 9 * LANES, LANES)
-_BATCH = 64
+# The flag of each sample.
+GOOD = 0
+MISSING = 1
+STUCK = 2
+
+SETTLING_MS = 10  # the margin in which a filter for the spike band forgets how it started
+_BRIDGE_MS = 5.0  # after a longer gap the filter starts afresh
+_MAX_CORNER_SHARE = 0.4  # of the sampling rate
+_CORRUPT_SQUARED_STEP = 1e18  # a step of a billion times the noise is a corrupt sample, and would overflow further on
+_MAX_OFFSET = 1e30
+_BATCH_ROWS = 64  # stay in the cache while the tiles take their turns
+
+# Channels are filtered in tiles of 16. A tile's state is these vectors, end to end.
+_GAIN = 0 * LANES
+_STUCK_RUN = 1 * LANES
+_LAST_VALUE = 2 * LANES
+_EQUAL_RUN = 3 * LANES
+_GAP_LENGTH = 4 * LANES
+_HIGH_LEVEL = 5 * LANES
+_HIGH_BAND = 6 * LANES
+_LOW_LEVEL = 7 * LANES
+_LOW_BAND = 8 * LANES
+_STATE_LENGTH = 9 * LANES
+
+
+class _Stage(NamedTuple):
+    """The coefficients of one second-order Butterworth stage."""
+
+    frequency: float  # tan(pi * corner / rate); 0 leaves the stage out
+    damping: float
+    scale: float
+
+    @staticmethod
+    def at(corner_hz: float, rate_hz: float) -> "_Stage":
+        frequency = float(np.tan(np.pi * corner_hz / rate_hz))
+        return _Stage(frequency, damping=2**0.5 + frequency, scale=1 / (1 + 2**0.5 * frequency + frequency**2))
+
+
+class _Design(NamedTuple):
+    high_pass: _Stage
+    low_pass: _Stage
+    bridge_samples: int
 
 
 def as_floats(traces: np.ndarray) -> np.ndarray:
     """A C-ordered copy in a floating-point type that loses nothing."""
-    narrow = traces.dtype.itemsize <= 2 or traces.dtype == np.float32
-    return np.array(traces, dtype=np.float32 if narrow else np.float64, order="C")
+    fits_float32 = traces.dtype.itemsize <= 2 or traces.dtype == np.float32
+    return np.array(traces, dtype=np.float32 if fits_float32 else np.float64, order="C")
 
 
 @njit(no_cpython_wrapper=True)
 def _filter_tile(
     traces: np.ndarray,
     rows: range,
-    first: int,
-    bridge_samples: int,
-    high: tuple[float, float, float],
-    low: tuple[float, float, float],
+    first_channel: int,
+    design: _Design,
     state: np.ndarray,
-    spare: np.ndarray,
+    scratch: np.ndarray,
     filtered: np.ndarray,
     flags: np.ndarray,
 ) -> None:
-    """Some rows of the 16 channels from `first` on."""
-    channels, zero, one, forever = traces.shape[1], simd.zeros(), splat(1.0), splat(np.inf)
-    lanes, too_long = min(LANES, channels - first), splat(bridge_samples + 1)
-    gain, stuck_run = simd.load(state, _GAIN), simd.load(state, _STUCK_RUN)
-    last, run, gap = simd.load(state, _LAST), simd.load(state, _RUN), simd.load(state, _GAP)
-    above, above_band = simd.load(state, _HIGH), simd.load(state, _HIGH_BAND)
-    below, below_band = simd.load(state, _LOW), simd.load(state, _LOW_BAND)
+    """Some rows of the 16 channels from `first_channel` on."""
+    channels = traces.shape[1]
+    lanes = min(LANES, channels - first_channel)
+    high = design.high_pass
+    low = design.low_pass
+    zero = simd.zeros()
+    one = splat(1.0)
+    long_gap = splat(design.bridge_samples + 1)
+
+    gain = simd.load(state, _GAIN)
+    stuck_run = simd.load(state, _STUCK_RUN)
+    last_value = simd.load(state, _LAST_VALUE)
+    equal_run = simd.load(state, _EQUAL_RUN)
+    gap = simd.load(state, _GAP_LENGTH)
+    high_level = simd.load(state, _HIGH_LEVEL)
+    high_band = simd.load(state, _HIGH_BAND)
+    low_level = simd.load(state, _LOW_LEVEL)
+    low_band = simd.load(state, _LOW_BAND)
+
     for row in rows:
-        at = row * channels + first
+        at = row * channels + first_channel
         if at + LANES <= traces.size:  # lanes past the last channel hold other samples, and are not stored
             value = simd.load(traces, at)
         else:
             for lane in range(lanes):
-                spare[lane] = traces[row, first + lane]
-            value = simd.load(spare, 0)
-        step = multiply(subtract(value, last), gain)
-        # The level after a long gap is unrelated to the level before it.
-        step = if_less(gap, too_long, step, multiply(value, zero))
-        # A billion times the noise is a corrupt sample, and would overflow further on. NaN fails the test too.
-        missing = if_less(multiply(step, step), splat(1e18), zero, one)
-        step = if_equal(missing, zero, step, zero)
-        run = if_equal(value, last, add(run, one), zero)
-        last = if_equal(missing, zero, value, last)
-        gap = if_less(run, stuck_run, if_equal(missing, zero, zero, add(gap, one)), forever)
+                scratch[lane] = traces[row, first_channel + lane]
+            value = simd.load(scratch, 0)
 
-        above = add(above, step)
-        passed = multiply(multiply_add(above_band, splat(-high[1]), above), splat(high[2]))
-        band = multiply_add(passed, splat(high[0]), above_band)
-        above_band = if_less(gap, too_long, multiply_add(passed, splat(high[0]), band), zero)
-        above = if_less(gap, too_long, multiply_add(band, splat(-2 * high[0]), above), zero)
-        if low[0] > 0:
-            rest = multiply(multiply_add(below_band, splat(-low[1]), subtract(passed, below)), splat(low[2]))
-            band = multiply_add(rest, splat(low[0]), below_band)
-            passed = multiply_add(band, splat(low[0]), below)
-            below_band = if_less(gap, too_long, multiply_add(rest, splat(low[0]), band), zero)
-            below = if_less(gap, too_long, multiply_add(band, splat(low[0]), passed), zero)
-        passed, flag = if_less(gap, too_long, passed, zero), if_less(run, stuck_run, missing, splat(STUCK))
+        # The step from the last usable value. The level after a long gap is unrelated to the level before it.
+        step = multiply(subtract(value, last_value), gain)
+        step = if_less(gap, long_gap, step, multiply(value, zero))
+        missing = if_less(multiply(step, step), splat(_CORRUPT_SQUARED_STEP), zero, one)  # NaN fails the test too
+        step = if_equal(missing, zero, step, zero)
+        equal_run = if_equal(value, last_value, add(equal_run, one), zero)
+        last_value = if_equal(missing, zero, value, last_value)
+        gap = if_equal(missing, zero, zero, add(gap, one))
+        gap = if_less(equal_run, stuck_run, gap, splat(np.inf))
+
+        # The high-pass stage. In a long gap, both stages are held at rest.
+        high_level = add(high_level, step)
+        passed = multiply(multiply_add(high_band, splat(-high.damping), high_level), splat(high.scale))
+        band = multiply_add(passed, splat(high.frequency), high_band)
+        high_band = if_less(gap, long_gap, multiply_add(passed, splat(high.frequency), band), zero)
+        high_level = if_less(gap, long_gap, multiply_add(band, splat(-2 * high.frequency), high_level), zero)
+        if low.frequency > 0:
+            rest = multiply(multiply_add(low_band, splat(-low.damping), subtract(passed, low_level)), splat(low.scale))
+            band = multiply_add(rest, splat(low.frequency), low_band)
+            passed = multiply_add(band, splat(low.frequency), low_level)
+            low_band = if_less(gap, long_gap, multiply_add(rest, splat(low.frequency), band), zero)
+            low_level = if_less(gap, long_gap, multiply_add(band, splat(low.frequency), passed), zero)
+        passed = if_less(gap, long_gap, passed, zero)
+        flag = if_less(equal_run, stuck_run, missing, splat(STUCK))
 
         if lanes == LANES:
             simd.store(filtered, at, passed)
         else:
-            simd.store(spare, 0, passed)
+            simd.store(scratch, 0, passed)
             for lane in range(lanes):
-                filtered[row, first + lane] = spare[lane]
+                filtered[row, first_channel + lane] = scratch[lane]
         if simd.total(flag) > 0:
-            simd.store(spare, 0, flag)
+            simd.store(scratch, 0, flag)
             for lane in range(lanes):
-                flags[row, first + lane] = spare[lane]
-    for offset, vector in ((_LAST, last), (_RUN, run), (_GAP, gap), (_HIGH, above), (_HIGH_BAND, above_band)):
-        simd.store(state, offset, vector)
-    simd.store(state, _LOW, below)
-    simd.store(state, _LOW_BAND, below_band)
+                flags[row, first_channel + lane] = scratch[lane]
+
+    simd.store(state, _LAST_VALUE, last_value)
+    simd.store(state, _EQUAL_RUN, equal_run)
+    simd.store(state, _GAP_LENGTH, gap)
+    simd.store(state, _HIGH_LEVEL, high_level)
+    simd.store(state, _HIGH_BAND, high_band)
+    simd.store(state, _LOW_LEVEL, low_level)
+    simd.store(state, _LOW_BAND, low_band)
 
 
 @njit(cache=True, nogil=True)
-def _filter(
-    traces: np.ndarray,
-    bridge_samples: int,
-    high: tuple[float, float, float],
-    low: tuple[float, float, float],
-    states: np.ndarray,
-    filtered: np.ndarray,
-    flags: np.ndarray,
-) -> None:
-    spare = np.zeros(LANES, np.float32)
-    for start in range(0, len(traces), _BATCH):
-        rows = range(start, min(start + _BATCH, len(traces)))
+def _filter(traces: np.ndarray, design: _Design, states: np.ndarray, filtered: np.ndarray, flags: np.ndarray) -> None:
+    scratch = np.zeros(LANES, np.float32)
+    for start in range(0, len(traces), _BATCH_ROWS):
+        rows = range(start, min(start + _BATCH_ROWS, len(traces)))
         for tile in range(len(states)):
-            _filter_tile(traces, rows, tile * LANES, bridge_samples, high, low, states[tile], spare, filtered, flags)
+            _filter_tile(traces, rows, tile * LANES, design, states[tile], scratch, filtered, flags)
 
 
-def _coefficients(corner_hz: float, rate_hz: float) -> tuple[float, float, float]:
-    warped = float(np.tan(np.pi * corner_hz / rate_hz))
-    return warped, 2**0.5 + warped, 1 / (1 + 2**0.5 * warped + warped**2)
+def _as_tiles(values: np.ndarray, fill: float) -> np.ndarray:
+    """One value for each channel, as (tiles, 16)."""
+    padded = np.full(simd.padded(len(values)), fill)
+    padded[: len(values)] = values
+    return padded.reshape(-1, LANES)
 
 
 class CausalFilter:
@@ -126,31 +177,44 @@ class CausalFilter:
     """
 
     def __init__(
-        self, rate_hz: float, band_hz: tuple[float, float], gains: np.ndarray, stuck_samples: np.ndarray
+        self, rate_hz: float, band_hz: tuple[float, float], *, gains: np.ndarray, stuck_samples: np.ndarray
     ) -> None:
-        self._high = _coefficients(band_hz[0], rate_hz)
-        self._low = _coefficients(min(band_hz[1], 0.4 * rate_hz) if np.isfinite(band_hz[1]) else 0.0, rate_hz)
-        self._bridge_samples, count = round(_BRIDGE_MS * rate_hz / 1000), len(gains)
-        state = np.zeros((_LOW_BAND // LANES + 1, simd.padded(count)), np.float32)
-        state[_STUCK_RUN // LANES] = state[_GAP // LANES] = np.inf
-        state[_GAIN // LANES, :count], state[_STUCK_RUN // LANES, :count] = gains, stuck_samples
-        self._states = state.reshape(len(state), -1, LANES).swapaxes(0, 1).reshape(-1, len(state) * LANES).copy()
-        self._offsets = np.full(count, np.nan)
+        bottom_hz, top_hz = band_hz
+        top_hz = min(top_hz, _MAX_CORNER_SHARE * rate_hz) if np.isfinite(top_hz) else 0.0
+        self._design = _Design(
+            high_pass=_Stage.at(bottom_hz, rate_hz),
+            low_pass=_Stage.at(top_hz, rate_hz),
+            bridge_samples=round(_BRIDGE_MS * rate_hz / 1000),
+        )
+        self._states = np.zeros((simd.padded(len(gains)) // LANES, _STATE_LENGTH), np.float32)
+        self._states[:, _GAIN : _GAIN + LANES] = _as_tiles(gains, fill=0.0)
+        self._states[:, _STUCK_RUN : _STUCK_RUN + LANES] = _as_tiles(stuck_samples, fill=np.inf)
+        self._states[:, _GAP_LENGTH : _GAP_LENGTH + LANES] = np.inf  # a signal starts as after a long gap
+        self._offsets = np.full(len(gains), np.nan)
 
-    def _narrowed(self, traces: np.ndarray) -> np.ndarray:
-        """Each channel's first value is taken off, so that float32 keeps a small signal on a large offset."""
-        if len(traces) and np.isnan(self._offsets).any():
-            firsts = traces[(np.abs(traces) < 1e30).argmax(axis=0), np.arange(traces.shape[1])]
-            self._offsets = np.where(np.isnan(self._offsets) & (np.abs(firsts) < 1e30), firsts, self._offsets)
+    def _as_float32(self, traces: np.ndarray) -> np.ndarray:
+        """Each channel's first usable value is taken off, so that float32 keeps a small signal on a large offset."""
+        is_unknown = np.isnan(self._offsets)
+        if len(traces) and is_unknown.any():
+            first_rows = (np.abs(traces) < _MAX_OFFSET).argmax(axis=0)
+            firsts = traces[first_rows, np.arange(traces.shape[1])]
+            self._offsets = np.where(is_unknown & (np.abs(firsts) < _MAX_OFFSET), firsts, self._offsets)
         with np.errstate(over="ignore"):
             return (traces - self._offsets).astype(np.float32, order="C")
 
     def __call__(self, traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The filtered (samples, channels) block, and GOOD, MISSING or STUCK for each of its samples."""
-        if traces.dtype != np.float32 or not np.isnan(self._offsets).all():
-            traces = self._narrowed(traces)
-        filtered, flags = np.empty(traces.shape, np.float32), np.zeros(traces.shape, np.uint8)
-        _filter(
-            np.ascontiguousarray(traces), self._bridge_samples, self._high, self._low, self._states, filtered, flags
-        )
+        has_offsets = not np.isnan(self._offsets).all()
+        if traces.dtype != np.float32 or has_offsets:
+            traces = self._as_float32(traces)
+        filtered = np.empty(traces.shape, np.float32)
+        flags = np.zeros(traces.shape, np.uint8)
+        _filter(np.ascontiguousarray(traces), self._design, self._states, filtered, flags)
         return filtered, flags
+
+
+def filter_clean(traces: np.ndarray, rate_hz: float, band_hz: tuple[float, float]) -> np.ndarray:
+    """For a whole signal that has no faults, such as a simulated one."""
+    count = traces.shape[1]
+    filtered, _ = CausalFilter(rate_hz, band_hz, gains=np.ones(count), stuck_samples=np.full(count, np.inf))(traces)
+    return filtered

@@ -16,7 +16,8 @@ def _phase_kernels() -> np.ndarray:
 
 
 # Row p weighs x[n - 3 : n + 5] to give x at n + p / PHASES.
-KERNELS = _phase_kernels()
+PHASE_KERNELS = _phase_kernels()
+_MAX_PEAK_OFFSET = 0.49  # a peak's time must round back to its sample
 
 
 def delayed(waveforms: np.ndarray, samples: float) -> np.ndarray:
@@ -30,3 +31,9 @@ def parabola_peak(before: np.ndarray, peak: np.ndarray, after: np.ndarray) -> np
     """The offset from the middle of three samples to the extreme of the parabola through them."""
     curvature = before - 2 * peak + after
     return np.clip(0.5 * (before - after) / np.where(curvature == 0, np.inf, curvature), -0.5, 0.5)
+
+
+def peak_offsets(traces: np.ndarray, samples: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    """How far peaks of (samples, channels) traces lie from their nearest samples."""
+    offsets = parabola_peak(traces[samples - 1, channels], traces[samples, channels], traces[samples + 1, channels])
+    return offsets.clip(-_MAX_PEAK_OFFSET, _MAX_PEAK_OFFSET).astype(float)

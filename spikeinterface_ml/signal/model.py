@@ -1,29 +1,29 @@
-"""What a fitted model of any method can do: sort, and be saved."""
+"""The steps of fitting and sorting that all methods share. A method fills in the abstract ones at the end."""
 
 import json
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from spikeinterface.core import BaseRecording, NumpySorting
 
 from ..core.errors import InputError
 from ..core.jobs import Job
-from ..core.params import JOB_NAMES, TIME_NAMES, SorterParams
+from ..core.model import Model
+from ..core.params import SorterParams
 from ..core.spike_trains import SEGMENT_GAP, sorting_of
-from ..core.storage import Arrays, expect, write_model
-from .calibration import MIN_FIT_S, Calibration, calibrate, check_recording, fingerprint, source_for
-from .filters import GOOD
-from .periods import blind_periods
+from ..core.storage import Arrays, expect
+from .calibration import Calibration, calibrate, fingerprint
+from .checks import MIN_FIT_S, check_recording
+from .periods import blind_periods, count_blind_samples
+from .recalibration import source_for
 from .source import Chunk, Source
 
 Params = TypeVar("Params", bound=SorterParams)
-_SORT_NAMES = (*JOB_NAMES, *TIME_NAMES, "stimulus_before_ms", "stimulus_after_ms", "device")
 
 
-class Found(NamedTuple):
+class SpanSpikes(NamedTuple):
     """The spikes of one span, and how many of each channel's samples in it were masked."""
 
     segment: int
@@ -32,11 +32,15 @@ class Found(NamedTuple):
     masked: np.ndarray
 
     @staticmethod
-    def in_chunk(chunk: Chunk, samples: np.ndarray, units: np.ndarray) -> "Found":
+    def in_chunk(chunk: Chunk, samples: np.ndarray, units: np.ndarray) -> "SpanSpikes":
         """`samples` index the chunk."""
-        flags = chunk.flags[chunk.margin : chunk.margin + chunk.span.samples]
-        masked = (flags != GOOD).sum(axis=0) if flags.any() else np.zeros(flags.shape[1], int)
-        return Found(chunk.span.segment, samples + chunk.first_sample, units, masked)
+        return SpanSpikes(
+            segment=chunk.span.segment, samples=samples + chunk.first_sample, units=units, masked=chunk.count_masked()
+        )
+
+    @staticmethod
+    def none_in(chunk: Chunk) -> "SpanSpikes":
+        return SpanSpikes.in_chunk(chunk, samples=np.empty(0, np.int64), units=np.empty(0, np.int64))
 
 
 @dataclass(frozen=True)
@@ -50,18 +54,14 @@ class Fitted(Generic[Params]):
     notes: list[str]
 
 
-class Model(ABC, Generic[Params]):
-    """Units learnt from one recording, which can be found again in others made with the same channels."""
-
-    sorter_name: ClassVar[str]
-    _params_type: ClassVar[type[SorterParams]]
+class CalibratedModel(Model, Generic[Params]):
+    """A model that reads recordings on the noise scale of the one it was fitted on."""
 
     def __init__(self, fitted: Fitted[Params]) -> None:
         self._fitted = fitted
 
     @property
     def params(self) -> dict[str, Any]:
-        """The parameters that the model was fitted with."""
         return self._fitted.params.model_dump(mode="json")
 
     @property
@@ -76,112 +76,7 @@ class Model(ABC, Generic[Params]):
     def sampling_frequency(self) -> float:
         return self._fitted.calibration.rate_hz
 
-    def __repr__(self) -> str:
-        sizes = f"{len(self.unit_ids)} units, {len(self.channel_ids)} channels, {self.sampling_frequency:g} Hz"
-        return f"{type(self).__name__}({sizes})"
-
-    def sort(self, recording: BaseRecording, **params: Any) -> NumpySorting:
-        """Find the model's units in a recording of any length.
-
-        Parameters
-        ----------
-        recording
-            With the model's channels, in any order, and its sampling rate.
-        **params
-            This recording's `stimulus_times_s` or `exclude_periods_s`, job arguments such as `n_jobs`, and `device`.
-            Times given to `fit` apply only to the recording that was fitted.
-
-        Returns
-        -------
-        sorting
-            All of the model's units, even those silent here. Its annotation ``spikeinterface_ml`` lists what was
-            left out, the blind time, and the time that each stage took.
-        """
-        check_recording(recording, fitting=False)
-        fitted, allowed = self._fitted, (*_SORT_NAMES, *self._sort_names())
-        own = {**self.params, **dict.fromkeys(TIME_NAMES), "device": "auto"}
-        chunking = {name: None for name in JOB_NAMES if "chunk" in name or "memory" in name}
-        settings = type(fitted.params).checked({**own, **(chunking if set(params) & set(chunking) else {}), **params})
-        if fixed := sorted(set(params) - set(allowed)):
-            raise InputError(f"{fixed} cannot change after fitting. Fit again, or use only {', '.join(allowed)}.")
-        job, blind = Job(settings), blind_periods(recording, settings)
-        with job.stage("noise"):
-            same = fingerprint(recording) == fitted.calibration.fingerprint
-            if len(fitted.blind) and not set(params) & set(TIME_NAMES):
-                if same:
-                    blind = fitted.blind
-                else:
-                    job.warn("The fitted recording had stimuli or excluded periods; pass this one's to `sort`.")
-            source = source_for(fitted.calibration, recording, blind, job)
-        return self._sort(source, settings, job)
-
-    def _forget_recording(self) -> None:
-        """Drop whatever fitting kept to speed up sorting the same recording, so that its files can close."""
-
-    def _sort_names(self) -> tuple[str, ...]:
-        """The method's own parameters that may change after fitting."""
-        return ()
-
-    def _sort(self, source: Source, params: Params, job: Job) -> NumpySorting:
-        with job.stage("sorting"):
-            found = self._find(source, params, job) if len(self._fitted.main_channels) else []
-        return self._to_sorting(found, source, job)
-
-    def _to_sorting(self, found: list[Found], source: Source, job: Job) -> NumpySorting:
-        calibration, times, units = self._fitted.calibration, [np.empty(0, np.int64)], [np.empty(0, np.int64)]
-        for part in found:
-            inside = (part.samples >= 0) & (part.samples < source.lengths[part.segment])
-            times.append(part.samples[inside] + part.segment * SEGMENT_GAP)
-            units.append(part.units[inside])
-        sizes = source.rate_hz, len(self._fitted.main_channels), len(source.lengths)
-        sorting = sorting_of(np.concatenate(times), np.concatenate(units), *sizes)
-        for name, values in self._unit_properties().items():
-            sorting.set_property(name, values)
-
-        blind_samples = int((source.blind[:, 2] - source.blind[:, 1]).sum())
-        masked = sum((part.masked for part in found), np.zeros(len(source.channels))) - blind_samples
-        names = self.channel_ids[calibration.used]
-        masked_s = {str(name): count / source.rate_hz for name, count in zip(names, masked.tolist()) if count > 0}
-        if masked_s:
-            job.warn(
-                f"Missing, saturated or zero-filled samples were masked on {len(masked_s)} channels, "
-                f"up to {max(masked_s.values()):.4g} s on each. No spike is reported there."
-            )
-        report = {
-            "sorter": self.sorter_name,
-            "left_out_channels": calibration.left_out,
-            "blind_s": blind_samples / source.rate_hz,
-            "masked_s": masked_s,
-            "notes": list(dict.fromkeys([*self._fitted.notes, *job.notes])),
-            "stage_seconds": job.stage_seconds,
-        }
-        sorting.annotate(spikeinterface_ml=json.loads(json.dumps(report)))
-        return sorting
-
-    def _unit_properties(self) -> dict[str, np.ndarray]:
-        calibration = self._fitted.calibration
-        channels = np.array(calibration.used, dtype=int)[self._fitted.main_channels]
-        return {"main_channel_id": self.channel_ids[channels], "group": np.array(calibration.groups)[channels]}
-
-    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write the model as JSON and safetensors. An earlier model is replaced only with `overwrite`."""
-        write_model(Path(folder), self.sorter_name, *self._stored(), overwrite)
-
-    def _stored(self) -> tuple[dict[str, Any], Arrays]:
-        fitted, (state, arrays) = self._fitted, self._state()
-        description = {"params": self.params, "calibration": fitted.calibration.model_dump(), "notes": fitted.notes}
-        arrays = {**arrays, "blind": fitted.blind, "main_channels": fitted.main_channels.astype(np.int64)}
-        return {**description, "state": state}, arrays
-
-    @classmethod
-    def _load(cls, description: dict[str, Any], arrays: Arrays) -> Self:
-        calibration = Calibration.model_validate(description["calibration"])
-        expect(arrays["blind"], np.int64, (None, 3), (0, np.inf))
-        expect(arrays["main_channels"], np.int64, (None,), (0, len(calibration.used) - 1))
-        params: Any = cls._params_type.checked(description["params"])
-        notes = [str(note) for note in description["notes"]]
-        fitted = Fitted(params, calibration, arrays["blind"], arrays["main_channels"], notes)
-        return cls._from_state(fitted, description["state"], arrays)
+    # Fitting
 
     @classmethod
     def _check(cls, recording: BaseRecording, params: Params) -> None:
@@ -194,25 +89,134 @@ class Model(ABC, Generic[Params]):
             choose_device(params.device)
 
     @classmethod
-    def _fit(cls, recording: BaseRecording, params: Params, blind: np.ndarray, job: Job) -> tuple[Self, Source]:
-        open_s = (recording.get_total_samples() - (blind[:, 2] - blind[:, 1]).sum()) / recording.sampling_frequency
+    def _fit(cls, recording: BaseRecording, params: Params, *, blind: np.ndarray, job: Job) -> tuple[Self, Source]:
+        open_s = (recording.get_total_samples() - count_blind_samples(blind)) / recording.sampling_frequency
         if open_s < MIN_FIT_S:
             raise InputError(f"Only {open_s:.3g} s lie outside the blind periods; at least {MIN_FIT_S:g} s must.")
         with job.stage("noise"):
-            calibration, source = calibrate(recording, blind, cls._band_hz(params), params.max_noise_ratio, job)
-        model = cls._learn(Fitted(params, calibration, blind, np.empty(0, np.int64), job.notes), source, job)
-        groups = set(model._unit_properties()["group"].tolist())
-        if not calibration.used:
-            job.warn("No units: every channel is flat or masked. Check the stream and the data type.")
-        elif silent := [group for group in np.unique(calibration.groups).tolist() if group not in groups]:
-            where = f" in group {', '.join(map(str, silent))}" if groups else ""
-            job.warn(f"No units{where}: {cls._why_no_units(params)}")
-        model._fitted.notes[:] = job.notes = list(job.notes)
+            calibration, source = calibrate(
+                recording, blind=blind, band_hz=cls._band_hz(params), max_noise_ratio=params.max_noise_ratio, job=job
+            )
+        without_units = Fitted(params, calibration, blind, main_channels=np.empty(0, np.int64), notes=job.notes)
+        model = cls._learn(without_units, source, job)
+        model._warn_of_groups_without_units(job)
+        # The model keeps the list so far. Later warnings are about sorting.
+        job.notes = list(job.notes)
         return model, source
 
-    @classmethod
-    def _why_no_units(cls, params: Params) -> str:
+    def _warn_of_groups_without_units(self, job: Job) -> None:
+        calibration = self._fitted.calibration
+        if not calibration.used:
+            job.warn("No units: every channel is flat or masked. Check the stream and the data type.")
+            return
+        with_units = set(self._unit_properties()["group"].tolist())
+        silent = [group for group in np.unique(calibration.groups).tolist() if group not in with_units]
+        if silent:
+            where = f" in group {', '.join(map(str, silent))}" if with_units else ""
+            job.warn(f"No units{where}: {self._why_no_units()}")
+
+    def _why_no_units(self) -> str:
         return "no waveform stands clear of the noise and repeats often enough. The signal is noise, or nearly silent."
+
+    def _forget_recording(self) -> None:
+        """Drop whatever fitting kept to speed up sorting the same recording, so that its files can close."""
+
+    # Sorting
+
+    def _sort_recording(self, recording: BaseRecording, params: Params, *, times_given: bool) -> NumpySorting:
+        check_recording(recording, fitting=False)
+        fitted = self._fitted
+        job = Job(params)
+        blind = blind_periods(recording, params)
+        with job.stage("noise"):
+            if len(fitted.blind) and not times_given:
+                if fingerprint(recording) == fitted.calibration.fingerprint:
+                    blind = fitted.blind
+                else:
+                    job.warn("The fitted recording had stimuli or excluded periods; pass this one's to `sort`.")
+            source = source_for(fitted.calibration, recording, blind=blind, job=job)
+        return self._sort(source, params, job)
+
+    def _sort(self, source: Source, params: Params, job: Job) -> NumpySorting:
+        with job.stage("sorting"):
+            found = self._find(source, params, job) if len(self._fitted.main_channels) else []
+        sorting = self._to_sorting(found, source)
+        sorting.annotate(spikeinterface_ml=self._run_summary(found, source, job))
+        return sorting
+
+    def _to_sorting(self, found: list[SpanSpikes], source: Source) -> NumpySorting:
+        times = [np.empty(0, np.int64)]
+        units = [np.empty(0, np.int64)]
+        for spikes in found:
+            is_inside = (spikes.samples >= 0) & (spikes.samples < source.lengths[spikes.segment])
+            times.append(spikes.samples[is_inside] + spikes.segment * SEGMENT_GAP)
+            units.append(spikes.units[is_inside])
+        sorting = sorting_of(
+            np.concatenate(times),
+            np.concatenate(units),
+            rate_hz=source.rate_hz,
+            num_units=len(self._fitted.main_channels),
+            num_segments=len(source.lengths),
+        )
+        for name, values in self._unit_properties().items():
+            sorting.set_property(name, values)
+        return sorting
+
+    def _unit_properties(self) -> dict[str, np.ndarray]:
+        calibration = self._fitted.calibration
+        channels = np.array(calibration.used, dtype=int)[self._fitted.main_channels]
+        return {"main_channel_id": self.channel_ids[channels], "group": np.array(calibration.groups)[channels]}
+
+    def _run_summary(self, found: list[SpanSpikes], source: Source, job: Job) -> dict[str, Any]:
+        """What was left out, and how long each stage took, in the types that JSON has."""
+        calibration = self._fitted.calibration
+        blind_samples = count_blind_samples(source.blind)
+        masked = sum((spikes.masked for spikes in found), np.zeros(len(source.channels))) - blind_samples
+        names = self.channel_ids[calibration.used]
+        masked_s = {str(name): count / source.rate_hz for name, count in zip(names, masked.tolist()) if count > 0}
+        if masked_s:
+            job.warn(
+                f"Missing, saturated or zero-filled samples were masked on {len(masked_s)} channels, "
+                f"up to {max(masked_s.values()):.4g} s on each. No spike is reported there."
+            )
+        summary = {
+            "sorter": self.sorter_name,
+            "left_out_channels": calibration.left_out,
+            "blind_s": blind_samples / source.rate_hz,
+            "masked_s": masked_s,
+            "notes": list(dict.fromkeys([*self._fitted.notes, *job.notes])),
+            "stage_seconds": job.stage_seconds,
+        }
+        return json.loads(json.dumps(summary))
+
+    # Storing
+
+    def _stored(self) -> tuple[dict[str, Any], Arrays]:
+        fitted = self._fitted
+        state, arrays = self._state()
+        description = {
+            "params": self.params,
+            "calibration": fitted.calibration.model_dump(),
+            "notes": fitted.notes,
+            "state": state,
+        }
+        return description, {**arrays, "blind": fitted.blind, "main_channels": fitted.main_channels.astype(np.int64)}
+
+    @classmethod
+    def _load(cls, description: dict[str, Any], arrays: Arrays) -> Self:
+        calibration = Calibration.model_validate(description["calibration"])
+        expect(arrays["blind"], np.int64, (None, 3), within=(0, np.inf))
+        expect(arrays["main_channels"], np.int64, (None,), within=(0, len(calibration.used) - 1))
+        fitted: Fitted[Any] = Fitted(
+            params=cls._params_type.checked(description["params"]),
+            calibration=calibration,
+            blind=arrays["blind"],
+            main_channels=arrays["main_channels"],
+            notes=[str(note) for note in description["notes"]],
+        )
+        return cls._from_state(fitted, description["state"], arrays)
+
+    # What each method provides
 
     @classmethod
     @abstractmethod
@@ -221,14 +225,18 @@ class Model(ABC, Generic[Params]):
 
     @classmethod
     @abstractmethod
-    def _learn(cls, fitted: Fitted[Params], source: Source, job: Job) -> Self: ...
+    def _learn(cls, fitted: Fitted[Params], source: Source, job: Job) -> Self:
+        """Find the units, and return a model whose `main_channels` list them."""
 
     @abstractmethod
-    def _find(self, source: Source, params: Params, job: Job) -> list[Found]: ...
+    def _find(self, source: Source, params: Params, job: Job) -> list[SpanSpikes]:
+        """The units' spikes in all of a source."""
 
     @abstractmethod
-    def _state(self) -> tuple[dict[str, Any], Arrays]: ...
+    def _state(self) -> tuple[dict[str, Any], Arrays]:
+        """What the method stores."""
 
     @classmethod
     @abstractmethod
-    def _from_state(cls, fitted: Fitted[Params], state: dict[str, Any], arrays: Arrays) -> Self: ...
+    def _from_state(cls, fitted: Fitted[Params], state: dict[str, Any], arrays: Arrays) -> Self:
+        """The reverse of `_state`. It must check every array that reaches a kernel."""

@@ -1,6 +1,7 @@
 """Whitening by the recording's own noise: causal in time, then across neighbouring channels."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -9,56 +10,82 @@ from numba import njit
 
 from ..core import simd
 from ..core.simd import LANES
-from ..core.storage import expect
+from ..core.storage import Arrays, expect, nest, unnest
+from .filters import SETTLING_MS
 from .geometry import Layout
-from .source import Chunk, Source
+from .source import Source, Span
 
-_ORDER_MS = 0.8
-_MOST_NEIGHBOURS = 16
-_SPIKE_SIZE = 4.5
-# Frequencies and channel combinations with almost no noise are not boosted without bound.
-_TEMPORAL_FLOOR, _SPATIAL_FLOOR = 0.08, 0.02
-_TILE = 256
+# Tuned on simulated and hybrid recordings.
+_ORDER_MS = 0.8  # the past that predicts the next sample of noise
+_MAX_NEIGHBOURS = 16
+_SPIKE_SIZE = 4.5  # times the noise: larger samples, and those near them, are not noise
+_SPIKE_REACH_MS = 1.5
+# Added to the variances, so that frequencies and channel combinations with almost no noise are not boosted unboundedly.
+_TEMPORAL_FLOOR = 0.08
+_SPATIAL_FLOOR = 0.02
+
+# The noise is measured on about this many values, which bounds the memory.
 _SAMPLE_VALUES = 1e7
+_SAMPLE_RANGE_S = (1.5, 20)
+_SPAN_MS = 200
+_PIECE_SAMPLES = 256  # whitened at a time, to stay in the CPU's cache
+
+
+@njit(no_cpython_wrapper=True)
+def _whiten_in_time(traces: np.ndarray, temporal: np.ndarray, recent: np.ndarray, out: np.ndarray) -> None:
+    """Filter each channel of one piece. A row of `recent` starts with the samples that came before the piece."""
+    channels, taps = temporal.shape
+    count = len(traces)
+    for channel in range(channels):
+        row = recent[channel]
+        for sample in range(count):
+            row[taps - 1 + sample] = traces[sample, channel]
+        for time in range(0, count, 2 * LANES):
+            early = simd.zeros()
+            late = simd.zeros()
+            at = channel * recent.shape[1] + time
+            for tap in range(taps):
+                weight = simd.repeat(temporal, channel * taps + tap)
+                early = simd.multiply_add(simd.load(recent, at + tap), weight, early)
+                late = simd.multiply_add(simd.load(recent, at + tap + LANES), weight, late)
+            simd.store(out, channel * out.shape[1] + time, early)
+            simd.store(out, channel * out.shape[1] + time + LANES, late)
+        for tap in range(taps - 1):
+            row[tap] = row[count + tap]
+
+
+@njit(no_cpython_wrapper=True)
+def _whiten_in_space(
+    piece: np.ndarray, count: int, neighbours: np.ndarray, spatial: np.ndarray, out: np.ndarray, start: int
+) -> None:
+    """Mix each channel's first `count` samples with its neighbours', into `out` from the sample `start` on."""
+    for channel in range(len(neighbours)):
+        for time in range(0, count, 2 * LANES):
+            early = simd.zeros()
+            late = simd.zeros()
+            for index in range(neighbours.shape[1]):
+                weight = simd.repeat(spatial, channel * spatial.shape[1] + index)
+                at = neighbours[channel, index] * piece.shape[1] + time
+                early = simd.multiply_add(simd.load(piece, at), weight, early)
+                late = simd.multiply_add(simd.load(piece, at + LANES), weight, late)
+            simd.store(out, channel * out.shape[1] + start + time, early)
+            simd.store(out, channel * out.shape[1] + start + time + LANES, late)
+
+
+class _RunArrays(NamedTuple):
+    temporal: np.ndarray
+    neighbours: np.ndarray
+    spatial: np.ndarray
+    recent: np.ndarray
+    piece: np.ndarray  # whitened in time only. Its last row stays 0, for neighbours that are not there.
 
 
 @njit(cache=True, nogil=True)
-def _whiten(
-    traces: np.ndarray,
-    temporal: np.ndarray,
-    neighbours: np.ndarray,
-    spatial: np.ndarray,
-    recent: np.ndarray,
-    flat: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    channels, taps = temporal.shape
-    for start in range(0, len(traces), _TILE):
-        count = min(_TILE, len(traces) - start)
-        for channel in range(channels):
-            row = recent[channel]
-            for sample in range(count):
-                row[taps - 1 + sample] = traces[start + sample, channel]
-            for time in range(0, count, 2 * LANES):
-                early, late, at = simd.zeros(), simd.zeros(), channel * recent.shape[1] + time
-                for tap in range(taps):
-                    weight = simd.repeat(temporal, channel * taps + tap)
-                    early = simd.multiply_add(simd.load(recent, at + tap), weight, early)
-                    late = simd.multiply_add(simd.load(recent, at + tap + LANES), weight, late)
-                simd.store(flat, channel * flat.shape[1] + time, early)
-                simd.store(flat, channel * flat.shape[1] + time + LANES, late)
-            for tap in range(taps - 1):
-                row[tap] = row[count + tap]
-        for channel in range(channels):
-            for time in range(0, count, 2 * LANES):
-                early, late = simd.zeros(), simd.zeros()
-                for index in range(neighbours.shape[1]):
-                    weight = simd.repeat(spatial, channel * spatial.shape[1] + index)
-                    at = neighbours[channel, index] * flat.shape[1] + time
-                    early = simd.multiply_add(simd.load(flat, at), weight, early)
-                    late = simd.multiply_add(simd.load(flat, at + LANES), weight, late)
-                simd.store(out, channel * out.shape[1] + start + time, early)
-                simd.store(out, channel * out.shape[1] + start + time + LANES, late)
+def _whiten(traces: np.ndarray, run: _RunArrays, out: np.ndarray) -> None:
+    for start in range(0, len(traces), _PIECE_SAMPLES):
+        count = min(_PIECE_SAMPLES, len(traces) - start)
+        _whiten_in_time(traces[start : start + count], run.temporal, run.recent, out=run.piece)
+        _whiten_in_space(run.piece, count, run.neighbours, run.spatial, out=out, start=start)
 
 
 @dataclass(frozen=True)
@@ -72,70 +99,126 @@ class Whitening:
 
     def __post_init__(self) -> None:
         count = len(self.variance)
-        expect(self.variance, np.float32, (count,), (0, np.inf))
+        expect(self.variance, np.float32, (count,), within=(0, np.inf))
         expect(self.temporal, np.float32, (count, max(1, self.temporal.shape[-1])))
-        expect(self.neighbours, np.int64, (count, None), (0, count))
+        expect(self.neighbours, np.int64, (count, None), within=(0, count))
         expect(self.spatial, np.float32, self.neighbours.shape)
 
+    def to_arrays(self) -> Arrays:
+        return nest("whitening", asdict(self))
+
+    @staticmethod
+    def from_arrays(arrays: Arrays, *, channels: int) -> "Whitening":
+        whitening = Whitening(**unnest("whitening", arrays))
+        expect(whitening.variance, np.float32, (channels,))
+        return whitening
+
     def start(self) -> "WhiteningRun":
+        """For a signal that comes in blocks."""
         return WhiteningRun(self)
+
+    def apply(self, traces: np.ndarray) -> np.ndarray:
+        """For a whole signal."""
+        return self.start()(traces)
 
 
 class WhiteningRun:
     """The filter's state along one signal."""
 
     def __init__(self, whitening: Whitening) -> None:
-        self._arrays = whitening.temporal, whitening.neighbours, whitening.spatial
         channels, taps = whitening.temporal.shape
-        self._recent = np.zeros((channels, taps + _TILE), np.float32)
-        self._flat = np.zeros((channels + 1, _TILE + LANES), np.float32)
+        self._arrays = _RunArrays(
+            temporal=whitening.temporal,
+            neighbours=whitening.neighbours,
+            spatial=whitening.spatial,
+            recent=np.zeros((channels, taps + _PIECE_SAMPLES), np.float32),
+            piece=np.zeros((channels + 1, _PIECE_SAMPLES + LANES), np.float32),
+        )
 
     def __call__(self, traces: np.ndarray) -> np.ndarray:
         """(samples, channels) to (channels, samples and some padding)."""
         out = np.empty((traces.shape[1], simd.padded(len(traces)) + LANES), np.float32)
-        _whiten(traces, *self._arrays, self._recent, self._flat, out)
+        _whiten(traces, self._arrays, out)
         return out
 
 
-def _quiet(chunk: Chunk, reach: int) -> np.ndarray:
-    """(channels, samples): clear of spikes, masked samples and the margins."""
-    busy = np.ascontiguousarray(((np.abs(chunk.traces) > _SPIKE_SIZE) | (chunk.flags > 0)).T)
-    quiet = ~scipy.ndimage.maximum_filter1d(busy, 2 * reach + 1, axis=1)
-    return quiet & chunk.owns(np.arange(busy.shape[1]))
+class _NoiseSample(NamedTuple):
+    traces: np.ndarray  # (samples, channels)
+    is_quiet: np.ndarray  # (channels, samples): clear of spikes, masked samples and the margins
+
+
+def _read_noise(source: Source, span: Span, band_hz: tuple[float, float]) -> _NoiseSample:
+    chunk = source.filtered(span, margin=source.samples(SETTLING_MS), band_hz=band_hz)
+    is_busy = np.ascontiguousarray(((np.abs(chunk.traces) > _SPIKE_SIZE) | (chunk.flags > 0)).T)
+    is_near_busy = scipy.ndimage.maximum_filter1d(is_busy, 2 * source.samples(_SPIKE_REACH_MS) + 1, axis=1)
+    return _NoiseSample(chunk.traces, is_quiet=~is_near_busy & chunk.owns(np.arange(len(chunk.traces))))
+
+
+def _lagged_products(noise_samples: list[_NoiseSample], channels: int, taps: int) -> np.ndarray:
+    products = np.zeros((channels, taps))
+    for traces, is_quiet in noise_samples:
+        noise = np.ascontiguousarray(traces.T) * is_quiet
+        for lag in range(min(taps, noise.shape[1])):
+            products[:, lag] += np.vecdot(noise[:, lag:], noise[:, : noise.shape[1] - lag])
+    return products
 
 
 def _temporal_filter(autocovariance: np.ndarray) -> np.ndarray:
     """The prediction-error filter, scaled to give errors of variance 1."""
+    impulse = np.eye(len(autocovariance))[0]
     if autocovariance[0] <= 0:
-        return np.eye(len(autocovariance))[-1]
-    floored = autocovariance + np.eye(len(autocovariance))[0] * _TEMPORAL_FLOOR * autocovariance[0]
-    solution = scipy.linalg.solve_toeplitz(floored, np.eye(len(floored))[0])
+        return impulse[::-1]
+    floored = autocovariance + impulse * _TEMPORAL_FLOOR * autocovariance[0]
+    solution = scipy.linalg.solve_toeplitz(floored, impulse)
     return solution[::-1] / np.sqrt(solution[0])
 
 
-def fit_whitening(source: Source, band_hz: tuple[float, float], layout: Layout, radius_um: float) -> Whitening:
-    count, taps = len(layout), source.samples(_ORDER_MS) + 1
-    spans = source.spread_spans(source.samples(200), np.clip(_SAMPLE_VALUES / (count * source.rate_hz), 1.5, 20))
-    chunks = (source.filtered(span, source.samples(10), band_hz) for span in spans)
-    pieces = [(chunk.traces, _quiet(chunk, source.samples(1.5))) for chunk in chunks]
-    used = sum(quiet.sum(axis=1) for _, quiet in pieces) + np.ones(count)
-    products = np.zeros((count, taps))
-    for traces, quiet in pieces:
-        noise = np.ascontiguousarray(traces.T) * quiet
-        for lag in range(min(taps, noise.shape[1])):
-            products[:, lag] += np.vecdot(noise[:, lag:], noise[:, : noise.shape[1] - lag])
-    temporal = np.array([_temporal_filter(row) for row in products / used[:, None]], np.float32)
+def _channel_products(noise_samples: list[_NoiseSample], temporal: np.ndarray) -> np.ndarray:
+    """Summed products between channels, after whitening in time."""
+    count = len(temporal)
+    in_time_only = Whitening(
+        temporal,
+        neighbours=np.arange(count)[:, None],
+        spatial=np.ones((count, 1), np.float32),
+        variance=np.ones(count, np.float32),
+    )
+    products = np.zeros((count, count), np.float32)
+    for traces, is_quiet in noise_samples:
+        noise = in_time_only.apply(traces)[:, : len(traces)] * is_quiet
+        every_other = noise[:, ::2].copy()  # enough, at half the cost
+        products += 2 * every_other @ every_other.T
+    return products
 
-    alone = Whitening(temporal, np.arange(count)[:, None], np.ones((count, 1), np.float32), np.ones(count, np.float32))
-    covariance = np.zeros((count, count), np.float32)
-    for traces, quiet in pieces:
-        noise = (alone.start()(traces)[:, : len(traces)] * quiet)[:, ::2].copy()
-        covariance += 2 * noise @ noise.T
-    scale = np.sqrt(covariance.diagonal().clip(1e-12))
-    neighbours = layout.neighbours(radius_um, _MOST_NEIGHBOURS)
+
+def _spatial_filters(products: np.ndarray, scale: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """For each channel, its row of the inverse square root of its neighbourhood's correlations."""
     spatial = np.zeros(neighbours.shape, np.float32)
     for channel, row in enumerate(neighbours):
-        row = row[row < count]
-        values, vectors = np.linalg.eigh(covariance[np.ix_(row, row)] / np.outer(scale[row], scale[row]))
-        spatial[channel, : len(row)] = vectors[0] / np.sqrt(values.clip(0) + _SPATIAL_FLOOR) @ vectors.T
-    return Whitening(temporal, neighbours, spatial, (scale**2 / used).astype(np.float32))
+        near = row[row < len(neighbours)]
+        values, vectors = np.linalg.eigh(products[np.ix_(near, near)] / np.outer(scale[near], scale[near]))
+        spatial[channel, : len(near)] = vectors[0] / np.sqrt(values.clip(0) + _SPATIAL_FLOOR) @ vectors.T
+    return spatial
+
+
+def fit_whitening(source: Source, layout: Layout, *, band_hz: tuple[float, float], radius_um: float) -> Whitening:
+    channels = len(layout)
+    total_s = np.clip(_SAMPLE_VALUES / (channels * source.rate_hz), *_SAMPLE_RANGE_S)
+    noise_samples = [
+        _read_noise(source, span, band_hz) for span in source.spread_spans(source.samples(_SPAN_MS), total_s)
+    ]
+    quiet_counts = sum(noise.is_quiet.sum(axis=1) for noise in noise_samples) + np.ones(channels)
+
+    autocovariances = (
+        _lagged_products(noise_samples, channels, taps=source.samples(_ORDER_MS) + 1) / quiet_counts[:, None]
+    )
+    temporal = np.array([_temporal_filter(row) for row in autocovariances], np.float32)
+
+    products = _channel_products(noise_samples, temporal)
+    scale = np.sqrt(products.diagonal().clip(1e-12))
+    neighbours = layout.neighbours(radius_um, _MAX_NEIGHBOURS)
+    return Whitening(
+        temporal=temporal,
+        neighbours=neighbours,
+        spatial=_spatial_filters(products, scale, neighbours),
+        variance=(scale**2 / quiet_counts).astype(np.float32),
+    )

@@ -3,27 +3,42 @@
 import numpy as np
 
 from .noise import background
-from .shapes import add_train, log_uniform, spike_shape
-from .tissue import grid_positions
+from .shapes import add_train, log_uniform, sometimes, spike_shape
+from .tissue import grid_positions, refractory
+
+_CELLS_PER_ELECTRODE = 6
+_MIN_GAP_S = 0.0002  # closer peaks could not be told apart
+
+
+def _add_distant_cells(rng: np.random.Generator, trace: np.ndarray, *, duration_s: float, rate_hz: float) -> None:
+    """Too small to be detected, so part of the noise."""
+    firing_hz = rng.uniform(0, 400)
+    times_s = rng.uniform(0, duration_s, rng.poisson(firing_hz * duration_s))
+    add_train(trace, rate_hz, spike_shape(rng), times_s, sizes=rng.uniform(0.3, 1.8, len(times_s)))
+
+
+def _times_with_collisions(rng: np.random.Generator, duration_s: float) -> np.ndarray:
+    firing_hz = log_uniform(rng, 15, 90)
+    times_s = rng.uniform(0, duration_s, rng.poisson(firing_hz * duration_s))
+    followed_s = times_s[rng.random(len(times_s)) < 0.1]
+    followers_s = followed_s + rng.uniform(_MIN_GAP_S, 0.002, len(followed_s))
+    times_s = refractory(np.r_[times_s, followers_s], gap_s=_MIN_GAP_S)
+    return times_s[times_s < duration_s]
 
 
 def varied_electrodes(
-    rng: np.random.Generator, count: int, duration_s: float, rate_hz: float
+    rng: np.random.Generator, *, count: int, duration_s: float, rate_hz: float
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """(samples, count) traces in noise of about 1, and each electrode's sorted peak times in samples."""
-    hum = log_uniform(rng, 0.3, 10) * (rng.random() < 0.3)
-    samples = round(duration_s * rate_hz)
-    traces = background(rng, grid_positions(count, 1000.0), samples, rate_hz, rng.uniform(0, 10), hum)
+    hum = sometimes(rng, log_uniform(rng, 0.3, 10), chance=0.3)
+    positions_um = grid_positions(count, pitch_um=1000.0)
+    traces = background(rng, positions_um, round(duration_s * rate_hz), rate_hz, field=rng.uniform(0, 10), hum=hum)
     peaks = []
     for trace in traces.T:
-        distant_s = rng.uniform(0, duration_s, rng.poisson(rng.uniform(0, 400) * duration_s))
-        add_train(trace, rate_hz, spike_shape(rng), distant_s, rng.uniform(0.3, 1.8, len(distant_s)))
-        times_s = rng.uniform(0, duration_s, rng.poisson(log_uniform(rng, 15, 90) * duration_s))
-        followers_s = times_s[rng.random(len(times_s)) < 0.1]
-        times_s = np.sort(np.r_[times_s, followers_s + rng.uniform(0.0002, 0.002, len(followers_s))])
-        times_s = times_s[(np.diff(times_s, prepend=-1) > 0.0002) & (times_s < duration_s)]
-        for own_s in np.array_split(rng.permutation(times_s), 6):
+        _add_distant_cells(rng, trace, duration_s=duration_s, rate_hz=rate_hz)
+        times_s = _times_with_collisions(rng, duration_s)
+        for cell_s in np.array_split(rng.permutation(times_s), _CELLS_PER_ELECTRODE):
             size = log_uniform(rng, 2.5, 12) if rng.random() < 0.7 else log_uniform(rng, 10, 120)
-            add_train(trace, rate_hz, spike_shape(rng), own_s, size * rng.uniform(0.8, 1.2, len(own_s)))
+            add_train(trace, rate_hz, spike_shape(rng), cell_s, sizes=size * rng.uniform(0.8, 1.2, len(cell_s)))
         peaks.append(times_s * rate_hz)
     return traces, peaks

@@ -9,34 +9,41 @@ from spikeinterface.core import NumpyRecording, NumpySorting
 from .shapes import FINE_PER_MS, log_uniform, spike_shape
 
 MICROVOLTS_PER_COUNT = 0.25
+_REFRACTORY_S = 0.003
+_RECOVERY_S = 0.01  # of a spike's size after the one before
+_SIZE_SPREAD = 0.05
 
 
 def renewal_times(rng: np.random.Generator, rate_hz: float, duration_s: float, regularity: float = 1.0) -> np.ndarray:
     """Gamma-distributed intervals on top of a 3 ms refractory period."""
-    count = int(2 * rate_hz * duration_s) + 30
-    times_s = np.cumsum(0.003 + rng.gamma(regularity, (1 / rate_hz - 0.003) / regularity, count))
-    return times_s[times_s < duration_s - 0.003]
+    more_than_enough = int(2 * rate_hz * duration_s) + 30
+    waits_s = rng.gamma(regularity, (1 / rate_hz - _REFRACTORY_S) / regularity, more_than_enough)
+    times_s = np.cumsum(_REFRACTORY_S + waits_s)
+    return times_s[times_s < duration_s - _REFRACTORY_S]
 
 
-def refractory(times_s: np.ndarray, gap_s: float = 0.003) -> np.ndarray:
+def refractory(times_s: np.ndarray, gap_s: float = _REFRACTORY_S) -> np.ndarray:
+    """In order, without those that come too soon after another."""
     times_s = np.sort(times_s)
     return times_s[np.diff(times_s, prepend=-1) > gap_s]
 
 
-def spike_sizes(rng: np.random.Generator, times_s: np.ndarray, depression: float) -> np.ndarray:
+def spike_sizes(rng: np.random.Generator, times_s: np.ndarray, *, depression: float) -> np.ndarray:
     """Sizes around 1 that shrink after a short interval."""
-    recovered = 1 - depression * np.exp(-np.diff(times_s, prepend=-1) / 0.01)
-    return recovered * rng.normal(1, 0.05, len(times_s))
+    recovered = 1 - depression * np.exp(-np.diff(times_s, prepend=-1) / _RECOVERY_S)
+    return recovered * rng.normal(1, _SIZE_SPREAD, len(times_s))
 
 
 def shank_positions(channels: int, columns: int = 2, pitch_um: float = 20.0, column_um: float = 32.0) -> np.ndarray:
     """Staggered rows, as on a Neuropixels shank."""
     row, column = np.divmod(np.arange(channels), columns)
-    return np.c_[(column + 0.5 * (row % 2) * (columns > 1)) * column_um, row * pitch_um]
+    stagger = 0.5 * (row % 2) if columns > 1 else 0.0
+    return np.c_[(column + stagger) * column_um, row * pitch_um]
 
 
 def grid_positions(channels: int, pitch_um: float) -> np.ndarray:
-    return np.stack(np.divmod(np.arange(channels), int(np.ceil(np.sqrt(channels))))[::-1], axis=1) * float(pitch_um)
+    row, column = np.divmod(np.arange(channels), int(np.ceil(np.sqrt(channels))))
+    return np.c_[column, row] * float(pitch_um)
 
 
 @dataclass(frozen=True)
@@ -59,14 +66,22 @@ class Footprint:
 
 def propagating_waveform(rng: np.random.Generator, offsets_um: np.ndarray, kind: str | None = None) -> np.ndarray:
     """A fine (time, channels) spike that arrives later, and with another shape, away from the soma."""
-    own, distant = spike_shape(rng, kind), spike_shape(rng, "somatic")
-    distant = distant * np.sign(own @ distant)
-    angle, distances = rng.uniform(0, 2 * np.pi), np.linalg.norm(offsets_um, axis=1)
-    path_um = distances + 0.6 * offsets_um @ [np.cos(angle), np.sin(angle)]
-    delays = (path_um - path_um[distances.argmin()]) / log_uniform(rng, 300, 2000) * FINE_PER_MS
-    blend = 0.5 * (1 - np.exp(-(distances - distances.min()) / 80))
-    index = np.arange(len(own))
-    columns = [np.interp(index - lag, index, own + part * (distant - own), 0, 0) for lag, part in zip(delays, blend)]
+    at_soma = spike_shape(rng, kind)
+    distant = spike_shape(rng, "somatic")
+    distant = distant * np.sign(at_soma @ distant)
+
+    distances_um = np.linalg.norm(offsets_um, axis=1)
+    angle = rng.uniform(0, 2 * np.pi)
+    paths_um = distances_um + 0.6 * offsets_um @ [np.cos(angle), np.sin(angle)]  # longer in one direction
+    speed_um_per_ms = log_uniform(rng, 300, 2000)
+    delays = (paths_um - paths_um[distances_um.argmin()]) / speed_um_per_ms * FINE_PER_MS
+    distant_shares = 0.5 * (1 - np.exp(-(distances_um - distances_um.min()) / 80))
+
+    index = np.arange(len(at_soma))
+    columns = [
+        np.interp(index - delay, index, at_soma + share * (distant - at_soma), left=0, right=0)
+        for delay, share in zip(delays, distant_shares)
+    ]
     return np.stack(columns, axis=1).astype(np.float32)
 
 

@@ -29,8 +29,14 @@ def is_sorter_folder(folder: Path) -> bool:
     return any((folder / name).exists() for name in _OWN_FILES)
 
 
+def check_not_inside(recording_path: Path, folder: Path) -> None:
+    if recording_path.resolve().is_relative_to(folder.resolve()):
+        raise InputError(f"The recording lies inside {folder}, which would be replaced. Choose another --output.")
+
+
 def set_aside(folder: Path) -> None:
-    if any(folder.iterdir()) and not is_sorter_folder(folder):
+    is_empty = not any(folder.iterdir())
+    if not is_empty and not is_sorter_folder(folder):
         raise InputError(
             f"{folder} holds other files than a sorter's output, and is not removed. Choose another folder."
         )
@@ -39,14 +45,15 @@ def set_aside(folder: Path) -> None:
         raise InputError(
             f"{earlier} is in the way of keeping the earlier result safe. Move it, or choose another folder."
         )
-    if not any(folder.iterdir()) or (earlier.exists() and not is_finished(folder)):  # left by a run that was killed
+    was_killed = earlier.exists() and not is_finished(folder)
+    if is_empty or was_killed:
         shutil.rmtree(folder)
         return
     shutil.rmtree(earlier, ignore_errors=True)
     folder.rename(earlier)
 
 
-def put_back(folder: Path, keep_failed: bool) -> None:
+def put_back(folder: Path, *, keep_failed: bool) -> None:
     """After a failure. The failed run's log stays only where there is no earlier result to return to."""
     restore = is_sorter_folder(_earlier(folder))
     if restore or not keep_failed:

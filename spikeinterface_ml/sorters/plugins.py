@@ -36,9 +36,8 @@ class _Sorter(BaseSorter):
     @classmethod
     def _dynamic_params(cls) -> tuple[dict[str, Any], dict[str, str]]:
         params = params_type(cls.sorter_name)
-        return params().model_dump(mode="json"), {
-            name: field.description for name, field in params.model_fields.items()
-        }
+        descriptions = {name: field.description for name, field in params.model_fields.items()}
+        return params().model_dump(mode="json"), descriptions
 
     @classmethod
     def initialize_folder(
@@ -54,7 +53,7 @@ class _Sorter(BaseSorter):
                 )
             folders.set_aside(folder)
         try:
-            return super().initialize_folder(recording, folder, verbose, False)
+            return super().initialize_folder(recording, folder, verbose, remove_existing_folder=False)
         except BaseException:
             folders.put_back(folder, keep_failed=False)
             raise
@@ -84,7 +83,7 @@ class _Sorter(BaseSorter):
 
     @classmethod
     def run_from_folder(cls, output_folder: Any, raise_error: bool, verbose: bool = False) -> float | None:
-        folder, run_time = Path(output_folder), None
+        folder = Path(output_folder)
         try:
             run_time = super().run_from_folder(folder, raise_error, verbose)
         except BaseException:
@@ -104,16 +103,15 @@ class _Sorter(BaseSorter):
         settings = params_type(cls.sorter_name).checked(params)
         blind = np.array(json.loads((sorter_output_folder / _BLIND_FILE).read_text()), np.int64).reshape(-1, 3)
         job = Job(settings)
-        model, source = model_type(cls.sorter_name)._fit(recording, settings, blind, job)
+        model, source = model_type(cls.sorter_name)._fit(recording, settings, blind=blind, job=job)
         model.save(sorter_output_folder / "model", overwrite=True)
         sorting = model._sort(source, settings, job)
         with whole_folder(sorter_output_folder / "sorting") as scratch:
             sorting.save(folder=scratch, overwrite=True)
         lines = [f"{name}: {seconds:.2f} s" for name, seconds in job.stage_seconds.items()] + job.notes
         # SpikeInterface reads this back in the system's encoding.
-        (sorter_output_folder / f"{cls.sorter_name}.log").write_text(
-            "\n".join(lines) + "\n", "ascii", "backslashreplace"
-        )
+        log = sorter_output_folder / f"{cls.sorter_name}.log"
+        log.write_text("\n".join(lines) + "\n", encoding="ascii", errors="backslashreplace")
         if verbose:
             print(*lines, sep="\n")
 

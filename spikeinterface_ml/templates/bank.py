@@ -1,129 +1,50 @@
-"""A set of templates as it is stored, and as the kernels use it."""
+"""A set of templates, as a model stores it."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import asdict, dataclass, fields
 
 import numpy as np
 
-from ..core import simd
-from ..core.storage import expect
+from ..core.storage import Arrays, expect, nest, unnest
+from .window import Window
 
-BACKGROUND = -1
-DRIFT_RANK = 3
-_BEFORE_MS = 1.0
-
-
-@dataclass(frozen=True)
-class Window:
-    """The parts of a template, in samples."""
-
-    rate_hz: float
-    matched_after_ms: float
-    after_ms: float
-    stretch: float = 1.0  # lengthens every part, for unusually wide spikes
-
-    def samples(self, duration_ms: float) -> int:
-        return round(duration_ms * self.stretch * self.rate_hz / 1000)
-
-    @property
-    def before(self) -> int:
-        """The index of the spike's time."""
-        return self.samples(_BEFORE_MS)
-
-    @property
-    def length(self) -> int:
-        """What is subtracted."""
-        return simd.padded(self.before + self.samples(self.after_ms))
-
-    @property
-    def matched(self) -> slice:
-        """What is compared."""
-        start = self.before - self.samples(0.7)
-        return slice(start, start + (self.samples(0.7 + self.matched_after_ms) + 3) // 4 * 4)
-
-
-class Rules(NamedTuple):
-    """How matching decides. Times are in samples; gains are twice a log-likelihood ratio."""
-
-    before: int
-    matched_start: int
-    matched_stop: int
-    hop: int
-    look_ahead: int  # signal needed after an event before it is first fitted
-    settle: int  # ... and before it is final
-    refractory: int
-    overlap: int  # spikes closer than this are fitted together
-    min_gain: float
-    residual_threshold: float
-    pair_trials: int
-    adapt_interval: float  # the interval at which templates adapt at their nominal rate; 0 freezes them
-
-
-class Packed(NamedTuple):
-    """Flat arrays for the kernels. A row of the first three is keyframe * templates + template."""
-
-    waveforms: np.ndarray
-    channel_energy: np.ndarray
-    summary: np.ndarray  # energy, the largest channel's energy, and that channel
-    support: np.ndarray
-    share: np.ndarray  # (templates, channels): energy relative to the largest channel
-    owners: np.ndarray  # (channels, most): template * support width + slot, filled with -1
-    basis: np.ndarray
-    stiffness: np.ndarray
-    bias: np.ndarray
-    roughness: np.ndarray
-    variance: np.ndarray
-    last_adapted: np.ndarray
+BACKGROUND = -1  # the unit of a template that is subtracted but not reported
+DRIFT_RANK = 3  # tuned: with more shapes to change along, a template takes up more noise
+_MAX_KEYFRAMES = 256
+_STORED_NAMES = {"typical_residual": "roughness"}  # where format 1 has another name for a field
 
 
 @dataclass(frozen=True)
 class Bank:
+    """A keyframe is one of the moments of the fitted period at which each template's drifted shape is kept."""
+
     waveforms: np.ndarray  # (templates, support, samples), whitened
-    support: np.ndarray  # channel indices, filled with the number of channels
+    support: np.ndarray  # (templates, support): channels, the main one first, filled with the number of channels
     basis: np.ndarray  # (templates, rank, samples): the shapes along which a template may drift
-    drift: np.ndarray  # (keyframes, templates, support, rank)
-    amplitude_spread: np.ndarray
+    drift: np.ndarray  # (keyframes, templates, support, rank): how much of each shape a keyframe adds
+    amplitude_spread: np.ndarray  # the standard deviation of a template's spikes' amplitudes, whose mean is 1
     rates_hz: np.ndarray
-    roughness: np.ndarray  # energy that a template typically leaves unexplained, beyond the noise
-    units: np.ndarray  # a unit may have several templates; BACKGROUND ones are subtracted but not reported
+    typical_residual: np.ndarray  # the energy beyond the noise that a template leaves of one of its spikes
+    units: np.ndarray  # a unit may have several templates
 
     def __len__(self) -> int:
         return len(self.units)
 
-    def check(self, window: Window, channels: int, units: int) -> None:
-        count, width = self.support.shape
-        expect(self.support, np.int64, (count, max(width, 1)), (0, channels))
-        expect(self.support[:, 0], np.int64, (count,), (0, channels - 1))
-        expect(self.waveforms, np.float32, (count, width, window.length))
-        expect(self.basis, np.float32, (count, DRIFT_RANK, window.length))
-        expect(self.drift, np.float32, (int(np.clip(len(self.drift), 1, 256)), count, width, DRIFT_RANK))
-        for values in (self.amplitude_spread, self.rates_hz):
-            expect(values, np.float64, (count,), (1e-9, np.inf))
-        expect(self.roughness, np.float64, (count,), (0, np.inf))
-        expect(self.units, np.int64, (count,), (BACKGROUND, units - 1))
+    def to_arrays(self) -> Arrays:
+        return nest("bank", {_STORED_NAMES.get(name, name): array for name, array in asdict(self).items()})
 
-    def pack(self, variance: np.ndarray, keyframes: slice = slice(None)) -> Packed:
-        """A fresh copy, which adaptation may change. `Matcher` fills in the energies."""
-        (count, width, length), channels = self.waveforms.shape, len(variance)
-        drift = self.drift[keyframes]
-        waveforms = (self.waveforms + drift @ self.basis).reshape(-1, width, length)
-        slots = np.argsort(self.support, axis=None, kind="stable")
-        rows = self.support.ravel()[slots]
-        columns = np.arange(len(rows)) - np.searchsorted(rows, rows)
-        real = rows < channels
-        owners = np.full((channels + 1, columns[real].max(initial=0) + 1), -1, np.int64)
-        owners[rows[real], columns[real]] = slots[real]
-        return Packed(
-            waveforms=np.ascontiguousarray(waveforms, np.float32),
-            channel_energy=np.zeros((len(waveforms), width)),
-            summary=np.zeros((len(waveforms), 3)),
-            support=np.array(self.support, order="C"),
-            share=np.zeros((count, channels + 1), np.float32),
-            owners=owners,
-            basis=np.array(self.basis, order="C"),
-            stiffness=self.amplitude_spread**-2,
-            bias=2 * np.log((self.rates_hz / 5).clip(0.02, 5)),
-            roughness=self.roughness.copy(),
-            variance=np.append(variance, 0).astype(np.float64),
-            last_adapted=np.full(count, -np.inf),
-        )
+    @staticmethod
+    def from_arrays(arrays: Arrays, *, window: Window, channels: int, units: int) -> "Bank":
+        stored = unnest("bank", arrays)
+        bank = Bank(**{field.name: stored[_STORED_NAMES.get(field.name, field.name)] for field in fields(Bank)})
+        count, width = bank.support.shape
+        keyframes = int(np.clip(len(bank.drift), 1, _MAX_KEYFRAMES))
+        expect(bank.support, np.int64, (count, max(width, 1)), within=(0, channels))
+        expect(bank.support[:, 0], np.int64, (count,), within=(0, channels - 1))
+        expect(bank.waveforms, np.float32, (count, width, window.length))
+        expect(bank.basis, np.float32, (count, DRIFT_RANK, window.length))
+        expect(bank.drift, np.float32, (keyframes, count, width, DRIFT_RANK))
+        expect(bank.amplitude_spread, np.float64, (count,), within=(1e-9, np.inf))
+        expect(bank.rates_hz, np.float64, (count,), within=(1e-9, np.inf))
+        expect(bank.typical_residual, np.float64, (count,), within=(0, np.inf))
+        expect(bank.units, np.int64, (count,), within=(BACKGROUND, units - 1))
+        return bank

@@ -13,9 +13,9 @@ from spikeinterface.sorters import read_sorter_folder
 
 import spikeinterface_ml as ml
 from spikeinterface_ml import simulation
+from spikeinterface_ml.files.formats import guess_format
 from spikeinterface_ml.files.labels import read_labels
 from spikeinterface_ml.files.probes import read_probe
-from spikeinterface_ml.files.recordings import guess_format
 
 RAW = ("--rate", 20_000, "--channels", 12, "--dtype", "int16")
 BRIEF = ("--set", "epochs=1", "--set", "steps_per_epoch=3", "--set", "batch_size=8")

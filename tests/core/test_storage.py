@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import safetensors.numpy
 import spikeinterface.core as si
-from helpers import ROOT, accuracy, fitted, scene, trains
+from helpers import ROOT, fitted, scene, trains
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from spikeinterface.sorters import read_sorter_folder
@@ -20,12 +20,15 @@ FIXTURES = ROOT / "tests" / "fixtures" / "format_1"
 
 
 @pytest.mark.parametrize("name", ["pseudosorter", "pseudosorter_classifier", "rt_sort", "rt_sort_sequences", "cusp"])
-def test_format_1_models_still_find_their_spikes(name):
-    stored = np.load(FIXTURES / f"{name.removesuffix('_classifier').removesuffix('_sequences')}.npz")
+def test_format_1_models_find_the_spikes_that_they_found(name):
+    signal = np.load(FIXTURES / f"{name.removesuffix('_classifier').removesuffix('_sequences')}.npz")
+    stored = np.load(FIXTURES / "found_spikes.npz")[name]
     model = ml.load_model(FIXTURES / name)
-    found = trains(model.sort(si.NumpyRecording([stored["traces"]], model.sampling_frequency)))
-    true = [stored["samples"][stored["units"] == unit] for unit in np.unique(stored["units"])]
-    assert accuracy(true, found, 8) >= {"pseudosorter_classifier": 0.5, "rt_sort_sequences": 0.25}.get(name, 0.9)
+    found = trains(model.sort(si.NumpyRecording([signal["traces"]], model.sampling_frequency)))
+    assert sum(map(len, found)) == len(stored) > 0
+    for unit, train in enumerate(found):
+        # On another processor, a time half-way between two samples can round the other way.
+        np.testing.assert_allclose(train, stored["sample_index"][stored["unit_index"] == unit], rtol=0, atol=1)
 
 
 def test_a_format_1_sorter_folder_opens():

@@ -31,7 +31,8 @@ from spikeinterface_ml.cusp.bands import analytic_bands
 from spikeinterface_ml.cusp.embedding import embed
 from spikeinterface_ml.cusp.network import SHIPPED
 from spikeinterface_ml.cusp.network_files import load_network
-from spikeinterface_ml.cusp.paper.network import PaperNetwork, block_channels
+from spikeinterface_ml.cusp.paper.blocks import block_channels
+from spikeinterface_ml.cusp.paper.network import PaperNetwork
 
 PUBLISHED = DATA / "published_models"
 
@@ -48,7 +49,7 @@ def test_bands_equal_scipys_filter_and_hilbert_transform():
     expected = scipy.signal.hilbert(
         scipy.signal.sosfiltfilt(scipy.signal.butter(4, (30, 400), "band", fs=30_000, output="sos"), traces.T)
     )
-    planes = analytic_bands(traces, 30_000, 10_000, [(30, 400)])
+    planes = analytic_bands(traces, rate_hz=30_000, steps=10_000, bands_hz=[(30, 400)])
     np.testing.assert_allclose((planes[0] + 1j * planes[1])[:, 3000:7000], expected[:, 9000:21_000:3], atol=0.005)
 
 

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from spikeinterface_ml import InputError
 from spikeinterface_ml._methods import params_type
-from spikeinterface_ml.cusp.training import loop as cusp_training
+from spikeinterface_ml.cusp.training import recipe as cusp_training
+from spikeinterface_ml.files.configs import read_config
 from spikeinterface_ml.files.tables import read_table, write_table
-from spikeinterface_ml.files.text import read_config
+from spikeinterface_ml.files.times import TIME_COLUMN
 from spikeinterface_ml.rt_sort.training import train as detector_training
-from spikeinterface_ml.signal.periods import TIME_COLUMN
 
 
 @pytest.mark.parametrize(

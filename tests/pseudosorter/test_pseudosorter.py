@@ -22,8 +22,9 @@ from sklearn.metrics import adjusted_rand_score
 import spikeinterface_ml as ml
 from spikeinterface_ml import simulation
 from spikeinterface_ml.pseudosorter.contrastive import contrastive_loss
-from spikeinterface_ml.pseudosorter.density import density, elbow, weighted_sample
+from spikeinterface_ml.pseudosorter.density import density, weighted_sample
 from spikeinterface_ml.pseudosorter.network import Adam
+from spikeinterface_ml.pseudosorter.paper.elbow import elbow
 
 TETRODE = np.array([[0.0, 0], [0, 25], [25, 0], [25, 25]])
 
@@ -112,11 +113,11 @@ def test_density_sampling_and_elbow():
     points = rng.permutation(
         np.concatenate([rng.normal(centre, 0.3, (400, 2)) for centre in ((0, 0), (6, 0), (0, 6), (6, 6))])
     )
-    densities = density(points, 0.02, None)
+    densities = density(points, knn_fraction=0.02, references=None)
     assert np.corrcoef(densities, np.linalg.norm((points + 3) % 6 - 3, axis=1))[0, 1] < -0.7
     rows = weighted_sample(densities, 160, rng)
     assert len(set(rows)) == 160 and densities[rows].mean() > 1.3 * densities.mean()
-    assert elbow(points, 20, rng) == 4
+    assert elbow(points, most=20, rng=rng) == 4
 
 
 @pytest.mark.parametrize("n_clusters", [None, 4])

@@ -22,8 +22,9 @@ import spikeinterface_ml as ml
 from spikeinterface_ml import simulation
 from spikeinterface_ml.core.networks import set_weights
 from spikeinterface_ml.rt_sort.assignment import without_repeats
-from spikeinterface_ml.rt_sort.detector import SHIPPED, step_samples
+from spikeinterface_ml.rt_sort.detector import SHIPPED
 from spikeinterface_ml.rt_sort.detector_files import load_detector
+from spikeinterface_ml.rt_sort.detector_shape import step_samples
 from spikeinterface_ml.rt_sort.mixtures import best_mixture
 from spikeinterface_ml.rt_sort.paper.detector import load_published
 from spikeinterface_ml.rt_sort.params import RTSortParams
@@ -49,7 +50,7 @@ def test_the_compiled_detector_equals_the_torch_one(rate_hz):
     detector, network, step = load_detector(RTSortParams(), rate_hz), DetectorNetwork(), step_samples(rate_hz)
     set_weights(network, detector.weights)
     traces = np.random.default_rng(0).normal(0, 3, (100 * step, 19)).astype("float32")
-    run, scored = detector.start(rate_hz, np.ones(19), "cpu"), network.scored(len(traces), step)
+    run, scored = detector.start(rate_hz, gains=np.ones(19), device="cpu"), network.scored(len(traces), step)
     logits = np.concatenate([run(part, part) for part in np.split(traces, [step, 40 * step])])
     expected = network(torch.tensor(traces.T), step).detach().numpy().T
     np.testing.assert_allclose(logits[scored.start + run.delay :, :19], expected, atol=1e-3)
@@ -158,8 +159,8 @@ def test_the_paper_preset_reports_real_spikes_and_saves(tmp_path):
 def test_mixtures_find_the_true_components():
     rng = np.random.default_rng(0)
     true = rng.integers(3, size=900)
-    assert adjusted_rand_score(true, best_mixture(np.round(rng.normal(6 * true, 0.9)), 1, 4)) > 0.95
-    assert len(set(best_mixture(np.round(rng.normal(0, 1.2, 900)), 1, 4))) == 1
+    assert adjusted_rand_score(true, best_mixture(np.round(rng.normal(6 * true, 0.9)), fewest=1, most=4)) > 0.95
+    assert len(set(best_mixture(np.round(rng.normal(0, 1.2, 900)), fewest=1, most=4))) == 1
 
 
 def test_repeats_are_removed_cheapest_first():
@@ -168,7 +169,7 @@ def test_repeats_are_removed_cheapest_first():
         np.array([0.1, 0.2, 0.3, 0.5, 0.4]),
         np.array([[True, False], [False, True]]),
     )
-    assert without_repeats(times, np.array([0, 0, 0, 0, 1]), costs, rivals, 4).tolist() == [
+    assert without_repeats(times, np.array([0, 0, 0, 0, 1]), costs, are_rivals=rivals, reach=4).tolist() == [
         True,
         False,
         True,

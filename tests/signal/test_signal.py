@@ -9,17 +9,17 @@ from probeinterface import ProbeGroup
 
 from spikeinterface_ml import InputError
 from spikeinterface_ml.core.spike_trains import count_pairs, match_events
+from spikeinterface_ml.files.probes import attach_probe
 from spikeinterface_ml.signal.filters import MISSING, STUCK, CausalFilter
-from spikeinterface_ml.signal.geometry import attach_probe, read_layout
+from spikeinterface_ml.signal.geometry import read_layout
 from spikeinterface_ml.signal.interpolation import delayed
 from spikeinterface_ml.signal.source import Span
 from spikeinterface_ml.signal.waveforms import open_source
 from spikeinterface_ml.signal.whitening import fit_whitening
-from spikeinterface_ml.templates.split import deepest_valley
 
 
 def new_filter(channels, band_hz=(300, 6000)):
-    return CausalFilter(30_000, band_hz, np.ones(channels), np.full(channels, 30))
+    return CausalFilter(30_000, band_hz, gains=np.ones(channels), stuck_samples=np.full(channels, 30))
 
 
 @pytest.mark.parametrize("channels", [1, 16, 21])
@@ -50,8 +50,10 @@ def test_whitened_noise_has_unit_variance_along_a_spike_and_no_correlation():
     coloured = scipy.signal.lfilter([1], [1, -0.7], rng.normal(size=(200_000, 4)) @ (np.eye(4) + 0.3), axis=0)
     recording = like(scene("rt_sort")[0], coloured, np.c_[np.zeros(4), np.arange(4) * 20.0])
     calibration, source = open_source(recording)
-    whitening = fit_whitening(source, calibration.band_hz, calibration.layout, 100)
-    white = whitening.start()(source.filtered(Span(0, 0, 200_000), 0, calibration.band_hz).traces)[:, :200_000]
+    whitening = fit_whitening(source, calibration.layout, band_hz=calibration.band_hz, radius_um=100)
+    white = whitening.start()(source.filtered(Span(0, 0, 200_000), margin=0, band_hz=calibration.band_hz).traces)[
+        :, :200_000
+    ]
     shape = np.diff(scipy.signal.windows.gaussian(25, 2.5))
     assert np.convolve(white[0], shape / np.linalg.norm(shape)).var() == pytest.approx(1, abs=0.15)
     assert np.abs(np.corrcoef(white) - np.eye(4)).max() < 0.08
@@ -74,14 +76,6 @@ def test_coincidences_against_brute_force(first, second, reach):
     rows, columns = match_events(first, second, reach)
     assert len(set(columns)) == len(columns) and (np.abs(lags[rows, columns]) <= reach).all()
     assert (np.abs(np.delete(np.delete(lags, rows, 0), columns, 1)) > reach).all()
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_valley_is_found_between_two_modes_only(seed):
-    rng = np.random.default_rng(seed)
-    score, place = deepest_valley(np.r_[rng.normal(0, 1, 500), rng.normal(5, 1, 300)])
-    assert score > 5 and 1.5 < place < 3.5
-    assert deepest_valley(rng.gamma(3, 2, 2000))[0] < 3.6
 
 
 def test_probes_with_the_same_coordinates_are_not_neighbours():

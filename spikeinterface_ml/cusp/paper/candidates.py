@@ -1,4 +1,4 @@
-"""The paper's own way from a probability trace to units, for blocks of 12 channels."""
+"""The paper's way from the network's probability to candidate events, for each block of 12 channels."""
 
 from typing import NamedTuple
 
@@ -6,27 +6,34 @@ import numpy as np
 import scipy.ndimage
 import scipy.signal
 
-from ...signal.geometry import Layout
-from ..bands import WORKING_RATE_HZ, Block
-from ..embedding import cluster
-from ..events import probabilities
-from ..exemplars import Exemplars
-from ..network import Cutter
+from ..band_chunk import BandChunk
+from ..bands import WORKING_RATE_HZ
+from ..network import INSIDE, Cutter
 from ..network_files import Network
+from ..onsets import probabilities
 from ..params import CUSPParams
-from ..units import is_echo
-from .network import BLOCK_CHANNELS, PAPER_RATE_HZ, block_channels, referenced_bands
+from .blocks import PAPER_AP, PAPER_RATE_HZ, anchor_channels, block_channels, referenced_bands
 
-PAPER_FEATURES = 128
-_EDGE_MS, _SMOOTH_MS, _KAISER_BETA = 2.5, 5.0, 14
+# From the authors' program.
+_EDGE_MS = 2.5
+_SMOOTHING_MS = 5.0
+_KAISER_BETA = 14
 _PER_MS = round(PAPER_RATE_HZ / 1000)
-_SNIPPET, _CONTEXT, _THINNING = 5 * _PER_MS, 10 * _PER_MS, round(PAPER_RATE_HZ / WORKING_RATE_HZ)
+_SNIPPET = 5 * _PER_MS
+_CONTEXT = 10 * _PER_MS
+_ENVELOPE_STEPS = 10 * _PER_MS + 1
+
+# Ours, to bound the time and the memory.
+PAPER_FEATURES = 128
+_FEATURE_STRIDE = round(PAPER_RATE_HZ / WORKING_RATE_HZ)
+_LEAN_CHANNEL_STRIDE = 3  # the default network sees a few channels at a time
+_TRACE_SAMPLES = 200  # of each span, for the threshold's quantile
 
 
 class Candidates(NamedTuple):
     samples: np.ndarray
     anchors: np.ndarray
-    heights: np.ndarray
+    heights: np.ndarray  # of the smoothed probability
     features: np.ndarray
     energies: np.ndarray  # on each of the block's channels
     final_samples: np.ndarray  # the final time if that channel is the unit's peak channel
@@ -34,32 +41,42 @@ class Candidates(NamedTuple):
     def select(self, rows: np.ndarray) -> "Candidates":
         return Candidates(*(column[rows] for column in self))
 
-
-def anchor_channels(layout: Layout) -> np.ndarray:
-    """Anchors of blocks that start every 8 channels and cover each group."""
-    groups = layout.group_indices
-    within = np.arange(len(groups)) - np.searchsorted(groups, groups)
-    anchors = np.flatnonzero((within % 8 == 4) | (np.diff(groups, append=-1) != 0))
-    return anchors[np.unique(block_channels(groups, anchors)[:, 0], return_index=True)[1]]
+    @staticmethod
+    def join(parts: list["Candidates"]) -> "Candidates":
+        return Candidates(*map(np.concatenate, zip(*parts)))
 
 
-def probability_trace(block: Block, network: Network, cut: Cutter, channel: int) -> np.ndarray:
+def sliding_probability(bands: BandChunk, network: Network, cut: Cutter, channel: int) -> np.ndarray:
     """At the network's rate, from half-overlapping windows without their edges."""
-    length, edge = block.steps(network.rate_hz), round(_EDGE_MS * network.rate_hz / 1000)
+    length = bands.steps(network.rate_hz)
+    edge = round(_EDGE_MS * network.rate_hz / 1000)
     starts = np.unique(np.arange(0, length, network.window // 2).clip(0, length - network.window))
-    outputs = probabilities(network, cut, starts, np.full(len(starts), channel))[:, 0, edge:-edge]
+    outputs = probabilities(network, cut, starts, channels=np.full(len(starts), channel))[:, INSIDE, edge:-edge]
     steps = (starts[:, None] + np.arange(edge, network.window - edge)).ravel()
     return np.bincount(steps, outputs.ravel(), length) / np.bincount(steps, minlength=length).clip(1)
 
 
-def _moved_to_peak(signals: np.ndarray, steps: np.ndarray, reach: int) -> np.ndarray:
-    window = (steps[:, None] + np.arange(-reach, reach + 1)).clip(0, len(signals) - 1)
-    return window[np.arange(len(steps)), signals[window].argmax(axis=1)]
+def _smoothed_trace(
+    bands: BandChunk, network: Network, cut: Cutter, *, anchor: int, channels: np.ndarray
+) -> np.ndarray:
+    real_channels = channels[channels < len(bands.layout)]
+    centres = [anchor] if network.architecture == "paper" else real_channels[::_LEAN_CHANNEL_STRIDE]
+    trace = np.max([sliding_probability(bands, network, cut, centre) for centre in centres], axis=0)
+    kernel = np.kaiser(round(_SMOOTHING_MS * network.rate_hz / 1000) | 1, _KAISER_BETA)  # of an odd length
+    return scipy.ndimage.convolve1d(trace, kernel / kernel.sum())
 
 
-def _features(bands: np.ndarray, steps: np.ndarray, kind: str) -> np.ndarray:
-    wide = bands[:, :, steps[:, None] + np.arange(-_CONTEXT, _CONTEXT + 1, _THINNING)]
-    narrow = wide[..., _SNIPPET // _THINNING : -_SNIPPET // _THINNING]
+def _moved_to_peak(signal: np.ndarray, steps: np.ndarray, *, reach: int) -> np.ndarray:
+    window = (steps[:, None] + np.arange(-reach, reach + 1)).clip(0, len(signal) - 1)
+    return window[np.arange(len(steps)), signal[window].argmax(axis=1)]
+
+
+def _features(signals: np.ndarray, steps: np.ndarray, kind: str) -> np.ndarray:
+    if not len(steps):
+        return np.empty((0, PAPER_FEATURES), np.float32)
+    wide = signals[:, :, steps[:, None] + np.arange(-_CONTEXT, _CONTEXT + 1, _FEATURE_STRIDE)]
+    trimmed = (_CONTEXT - _SNIPPET) // _FEATURE_STRIDE
+    narrow = wide[..., trimmed:-trimmed]
     values = narrow if kind == "waveform" else scipy.signal.fftconvolve(wide, narrow, "valid", axes=3)
     values = values.transpose(2, 0, 1, 3).reshape(len(steps), -1)
     # A fixed random projection keeps the distances and a small part of the memory.
@@ -67,77 +84,52 @@ def _features(bands: np.ndarray, steps: np.ndarray, kind: str) -> np.ndarray:
 
 
 def _final_steps(fast: np.ndarray, steps: np.ndarray, sign: int) -> np.ndarray:
-    envelope = scipy.signal.fftconvolve(np.abs(fast), np.hamming(10 * _PER_MS + 1), "same")
-    return _moved_to_peak(sign * fast, _moved_to_peak(envelope, steps, _SNIPPET), _CONTEXT)
+    """To the centre of the burst, and from there to its largest peak."""
+    envelope = scipy.signal.fftconvolve(np.abs(fast), np.hamming(_ENVELOPE_STEPS), "same")
+    return _moved_to_peak(sign * fast, _moved_to_peak(envelope, steps, reach=_SNIPPET), reach=_CONTEXT)
 
 
-def find_paper_candidates(block: Block, network: Network, params: CUSPParams) -> tuple[Candidates, np.ndarray]:
+def _block_candidates(
+    bands: BandChunk, signals: np.ndarray, trace: np.ndarray, *, trace_rate_hz: float, anchor: int, params: CUSPParams
+) -> Candidates:
+    """`signals` are the two bands on the block's channels."""
+    fast = signals[PAPER_AP]
+    maxima, _ = scipy.signal.find_peaks(trace)
+    steps = (maxima * PAPER_RATE_HZ / trace_rate_hz).astype(int)
+    steps = _moved_to_peak(params.peak_sign * fast.sum(axis=0), steps, reach=_SNIPPET)
+    order = np.lexsort((-trace[maxima], steps))
+    steps = steps[order]
+    heights = trace[maxima][order]
+
+    samples = bands.to_samples(steps, PAPER_RATE_HZ)
+    is_repeat = np.diff(steps, prepend=-_CONTEXT) <= _PER_MS
+    is_kept = ~is_repeat & bands.is_usable(samples, np.full(len(steps), anchor))
+    steps = steps[is_kept]
+    final_steps = np.stack([_final_steps(channel, steps, params.peak_sign) for channel in fast], axis=1)
+    return Candidates(
+        samples=samples[is_kept],
+        anchors=np.full(len(steps), anchor),
+        heights=heights[is_kept],
+        features=_features(signals, steps, params.features),
+        energies=(fast[:, steps[:, None] + np.arange(-_SNIPPET, _SNIPPET)] ** 2).sum(axis=2).T,
+        final_samples=bands.to_samples(final_steps, PAPER_RATE_HZ),
+    )
+
+
+def find_paper_candidates(bands: BandChunk, network: Network, params: CUSPParams) -> tuple[Candidates, np.ndarray]:
     """Every local maximum of each block's smoothed trace, and (blocks, steps) samples of the traces."""
-    anchors, cut = anchor_channels(block.layout), network.cutter(block)
-    bands = np.pad(referenced_bands(block, raw_units=False), ((0, 0), (0, 1), (0, 0)))
-    kernel = np.kaiser(round(_SMOOTH_MS * network.rate_hz / 1000) | 1, _KAISER_BETA)
-    parts, traces = [], []
-    for anchor, channels in zip(anchors, block_channels(block.layout.group_indices, anchors)):
-        # The default network sees a few channels at a time.
-        centres = [anchor] if network.architecture == "paper" else channels[channels < len(block.layout)][::3]
-        trace = np.max([probability_trace(block, network, cut, centre) for centre in centres], axis=0)
-        trace = scipy.ndimage.convolve1d(trace, kernel / kernel.sum())
-        peaks = scipy.signal.find_peaks(trace)[0]
-        own = bands[:, channels]
-        steps = _moved_to_peak(
-            params.peak_sign * own[1].sum(axis=0), (peaks * PAPER_RATE_HZ / network.rate_hz).astype(int), _SNIPPET
-        )
-        order = np.lexsort((-trace[peaks], steps))
-        steps, heights = steps[order], trace[peaks][order]
-        samples = block.to_samples(steps, PAPER_RATE_HZ)
-        keep = (np.diff(steps, prepend=-_CONTEXT) > _PER_MS) & block.is_usable(samples, np.full(len(steps), anchor))
-        steps = steps[keep]
-        energies = (own[1][:, steps[:, None] + np.arange(-_SNIPPET, _SNIPPET)] ** 2).sum(axis=2).T
-        finals = np.stack([_final_steps(fast, steps, params.peak_sign) for fast in own[1]], axis=1)
-        features = _features(own, steps, params.features) if len(steps) else np.empty((0, PAPER_FEATURES), np.float32)
+    anchors = anchor_channels(bands.layout)
+    cut = network.cutter(bands)
+    signals = referenced_bands(bands, raw_units=False)
+    sampled = bands.to_steps(bands.chunk.margin + np.linspace(0, bands.span.samples, _TRACE_SAMPLES), network.rate_hz)
+    parts = []
+    trace_samples = []
+    for anchor, channels in zip(anchors, block_channels(bands.layout.group_indices, anchors)):
+        trace = _smoothed_trace(bands, network, cut, anchor=anchor, channels=channels)
         parts.append(
-            Candidates(
-                samples[keep],
-                np.full(len(steps), anchor),
-                heights[keep],
-                features,
-                energies,
-                block.to_samples(finals, PAPER_RATE_HZ),
+            _block_candidates(
+                bands, signals[:, channels], trace, trace_rate_hz=network.rate_hz, anchor=anchor, params=params
             )
         )
-        inside = block.to_steps(block.chunk.margin + np.linspace(0, block.span.samples, 200), network.rate_hz)
-        traces.append(trace[inside.astype(int)])
-    return Candidates(*map(np.concatenate, zip(*parts))), np.array(traces)
-
-
-def _clusters_of_block(own: Candidates, duration_s: float, params: CUSPParams) -> list[np.ndarray]:
-    if len(own.samples) < params.dbscan_min_samples:
-        return []
-    points, labels = cluster(own.features, params)
-    if len(set(labels)) == 1:
-        return []
-    members = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
-    no_signal = points[np.argsort(np.linalg.norm(own.features, axis=1))[:10]].mean(axis=0)
-    members.pop(int(np.argmin([np.linalg.norm(points[rows] - no_signal, axis=1).mean() for rows in members])))
-    return [rows for rows in members if params.min_rate_hz <= len(rows) / duration_s <= params.max_rate_hz]
-
-
-def learn_paper_units(
-    found: Candidates, layout: Layout, duration_s: float, rate_hz: float, params: CUSPParams
-) -> tuple[Exemplars, np.ndarray]:
-    members = []
-    for anchor in np.unique(found.anchors):
-        rows = np.flatnonzero(found.anchors == anchor)
-        members += [rows[own] for own in _clusters_of_block(found.select(rows), duration_s, params)]
-    kept: list[np.ndarray] = []
-    for rows in sorted(members, key=len, reverse=True):
-        rivals = [other for other in kept if 0 < abs(found.anchors[other[0]] - found.anchors[rows[0]]) < BLOCK_CHANNELS]
-        if not any(is_echo(found.samples[rows], found.samples[other], rate_hz) for other in rivals):
-            kept.append(rows)
-    units, main_channels = np.full(len(found.samples), -1), np.zeros(len(kept), np.int64)
-    for unit, rows in enumerate(kept):
-        units[rows] = unit
-        main_channels[unit] = block_channels(layout.group_indices, found.anchors[rows[:1]])[
-            0, found.energies[rows].sum(axis=0).argmax()
-        ]
-    return Exemplars.of(found.features, units, found.anchors, 1e30), main_channels
+        trace_samples.append(trace[sampled.astype(int)])
+    return Candidates.join(parts), np.array(trace_samples)

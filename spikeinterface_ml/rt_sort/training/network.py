@@ -3,8 +3,9 @@
 import torch
 from torch import nn
 
-from ..detector import DELAY_STEPS, FEATURES, GRID, HIDDEN, INPUT_STEPS, resampling
+from ..detector_shape import DELAY_STEPS, FEATURES, GRID, HIDDEN, INPUT_STEPS, resampling
 
+_INITIAL_LOGIT = -5.0  # peaks are rare
 CONTEXT_STEPS = INPUT_STEPS - 1 + sum((taps - 1) * dilation for taps, dilation in HIDDEN)
 
 
@@ -14,7 +15,7 @@ class DetectorNetwork(nn.Module):
         self.first = nn.Linear(INPUT_STEPS * GRID, FEATURES)
         self.hidden = nn.ModuleList(nn.Conv1d(FEATURES, FEATURES, taps, dilation=gap) for taps, gap in HIDDEN)
         self.last = nn.Linear(FEATURES, GRID)
-        nn.init.constant_(self.last.bias, -5.0)  # peaks are rare
+        nn.init.constant_(self.last.bias, _INITIAL_LOGIT)
 
     @staticmethod
     def scored(samples: int, step: int) -> slice:

@@ -1,0 +1,39 @@
+"""Removing what would pass for a slow wave: the edges of masked samples, and mains hum. Both work in place."""
+
+from functools import lru_cache
+
+import numpy as np
+import scipy.ndimage
+
+from ..signal.source import Chunk, Source
+
+_HUM_HZ = (50, 150, 250, 60, 180, 300)  # both mains frequencies, with their odd harmonics in the slow band
+_MIN_HUM_FIT_S = 0.4  # in less, the fit would take signal too
+
+
+def bridge_gaps(chunk: Chunk, *, reach: int) -> None:
+    """The filter holds the last value through a gap, which may be a spike's peak. This joins the local medians."""
+    if not chunk.flags.any():
+        return
+    for channel in np.flatnonzero(chunk.flags.any(axis=0)):
+        trace = chunk.traces[:, channel]
+        is_masked = chunk.flags[:, channel] > 0
+        good = np.flatnonzero(~is_masked)
+        if len(good):
+            medians = scipy.ndimage.median_filter(trace[good], 2 * reach + 1)
+            trace[is_masked] = np.interp(np.flatnonzero(is_masked), good, medians)
+
+
+@lru_cache(maxsize=8)
+def _hum_basis(samples: int, rate_hz: float) -> np.ndarray:
+    """Orthonormal mains waves whose size and phase may change slowly."""
+    steady = np.exp(2j * np.pi * np.outer(np.arange(samples) / rate_hz, _HUM_HZ))
+    waves = np.concatenate([steady, steady * np.linspace(-1, 1, samples)[:, None]], axis=1)
+    return np.linalg.qr(np.concatenate([waves.real, waves.imag], axis=1).astype(np.float32)).Q
+
+
+def remove_hum(chunk: Chunk, source: Source) -> None:
+    in_segment = chunk.traces[max(-chunk.first_sample, 0) : source.lengths[chunk.span.segment] - chunk.first_sample]
+    if len(in_segment) > _MIN_HUM_FIT_S * source.rate_hz:
+        basis = _hum_basis(len(in_segment), source.rate_hz)
+        in_segment -= basis @ (basis.T @ in_segment)

@@ -1,0 +1,64 @@
+"""The paper's way from candidates to units."""
+
+import numpy as np
+
+from ...signal.geometry import Layout
+from ..embedding import cluster_events, rows_by_label
+from ..exemplars import NO_UNIT, Exemplars
+from ..params import CUSPParams
+from ..units import has_plausible_rate, is_duplicate
+from .blocks import BLOCK_CHANNELS, block_channels
+from .candidates import Candidates
+
+_NO_SIGNAL_CANDIDATES = 10  # the smallest ones stand for the authors' near-zero vectors
+_UNLIMITED_REACH = 1e30
+
+
+def _clusters_of_block(features: np.ndarray, *, duration_s: float, params: CUSPParams) -> list[np.ndarray]:
+    """Without the cluster nearest to "no signal", and those that fire at an implausible rate."""
+    if len(features) < params.dbscan_min_samples:
+        return []
+    points, labels = cluster_events(features, params)
+    if len(set(labels)) == 1:
+        return []
+    clusters = rows_by_label(labels)
+    smallest = np.argsort(np.linalg.norm(features, axis=1))[:_NO_SIGNAL_CANDIDATES]
+    no_signal = points[smallest].mean(axis=0)
+    background = int(np.argmin([np.linalg.norm(points[rows] - no_signal, axis=1).mean() for rows in clusters]))
+    del clusters[background]
+    return [rows for rows in clusters if has_plausible_rate(len(rows), duration_s, params)]
+
+
+def _without_duplicates(found: Candidates, clusters: list[np.ndarray], rate_hz: float) -> list[np.ndarray]:
+    """Overlapping blocks see the same cell. The cluster with most events stays."""
+
+    def repeats(rows: np.ndarray, other: np.ndarray) -> bool:
+        blocks_overlap = 0 < abs(found.anchors[other[0]] - found.anchors[rows[0]]) < BLOCK_CHANNELS
+        return blocks_overlap and is_duplicate(found.samples[rows], of=found.samples[other], rate_hz=rate_hz)
+
+    kept: list[np.ndarray] = []
+    for rows in sorted(clusters, key=len, reverse=True):
+        if not any(repeats(rows, other) for other in kept):
+            kept.append(rows)
+    return kept
+
+
+def learn_paper_units(
+    found: Candidates, layout: Layout, *, duration_s: float, rate_hz: float, params: CUSPParams
+) -> tuple[Exemplars, np.ndarray]:
+    """With each unit's main channel."""
+    clusters = []
+    for anchor in np.unique(found.anchors):
+        rows = np.flatnonzero(found.anchors == anchor)
+        clusters += [
+            rows[within] for within in _clusters_of_block(found.features[rows], duration_s=duration_s, params=params)
+        ]
+    clusters = _without_duplicates(found, clusters, rate_hz)
+
+    units = np.full(len(found.samples), NO_UNIT)
+    main_channels = np.zeros(len(clusters), np.int64)
+    for unit, rows in enumerate(clusters):
+        units[rows] = unit
+        (channels,) = block_channels(layout.group_indices, found.anchors[rows[:1]])
+        main_channels[unit] = channels[found.energies[rows].sum(axis=0).argmax()]
+    return Exemplars.of(found.features, units, keys=found.anchors, min_reach=_UNLIMITED_REACH), main_channels

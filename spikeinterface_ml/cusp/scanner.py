@@ -1,0 +1,44 @@
+"""One recording as the network reads it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from ..core.jobs import Job
+from ..signal.geometry import Layout
+from ..signal.model import SpanSpikes
+from ..signal.source import Source, Span
+from .band_chunk import BandChunk
+from .network_files import Network
+from .params import CUSPParams
+
+Look = TypeVar("Look")
+
+
+@dataclass(frozen=True)
+class Scanner:
+    source: Source
+    lfp_source: Source | None
+    layout: Layout
+    network: Network
+    params: CUSPParams
+    job: Job
+    # Fitting leaves its results here, for sorting the same recording straight afterwards.
+    first_looks: dict[Span, Any] = field(default_factory=dict)
+    finished: dict[tuple[Span, ...], list[SpanSpikes]] = field(default_factory=dict)
+
+    def read(self, span: Span) -> BandChunk:
+        return BandChunk(self.source, self.layout, span, self.lfp_source)
+
+    def first_look(
+        self, look: Callable[["Scanner", BandChunk], Look], spans: list[Span], *, remember: bool = False
+    ) -> list[Look]:
+        def in_span(span: Span) -> Look:
+            if span in self.first_looks:
+                return self.first_looks[span]
+            return look(self, self.read(span))
+
+        looks = list(self.job.map(in_span, spans))
+        if remember:
+            self.first_looks.update(zip(spans, looks))
+        return looks

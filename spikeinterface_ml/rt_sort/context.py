@@ -1,0 +1,29 @@
+"""What every step on sequences needs."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..signal.geometry import Layout
+from .detections import PeakFinder
+from .detector_files import AnyDetector
+from .params import RTSortParams
+
+
+class Context:
+    def __init__(self, layout: Layout, detector: AnyDetector, params: RTSortParams, rate_hz: float) -> None:
+        self.layout = layout
+        self.params = params
+        self.rate_hz = rate_hz
+        self.finder = PeakFinder(layout, detector, params, rate_hz)
+
+    @cached_property
+    def are_inner(self) -> np.ndarray:
+        """(channels, channels): whether two electrodes lie within the inner radius of each other."""
+        return self.layout.distances_um <= self.params.inner_radius_um
+
+    def samples(self, duration_ms: float) -> float:
+        return duration_ms * self.rate_hz / 1000
+
+    def min_spikes_in(self, duration_s: float) -> float:
+        return max(self.params.min_spikes, self.params.min_rate_hz * duration_s)

@@ -1,0 +1,164 @@
+"""The detector along one signal, in tiles of 16 electrodes.
+
+Each tile keeps the features of every layer for its last few steps in a ring. All weights lie in one flat array, in
+the order in which the kernels read them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from ..core import simd
+from ..core.simd import LANES
+from ..core.storage import Arrays
+from .detector_shape import DELAY_STEPS, FEATURES, HIDDEN, INPUT_STEPS, resampling
+
+_RING_STEPS = 8  # more than any layer looks back
+_LAYERS = len(HIDDEN) + 1
+_MAX_TAPS = max(taps for taps, _ in HIDDEN)
+_FEATURES_AT_A_TIME = 8  # their sums fit in the CPU's registers
+_BATCH_STEPS = 32  # stay in the cache while the tiles take their turns
+_NO_TAP = -1
+
+
+@njit(no_cpython_wrapper=True)
+def _in_ring(layer: int, step: int) -> int:
+    """Where a layer's features of one step start."""
+    return (layer * _RING_STEPS + step % _RING_STEPS) * FEATURES * LANES
+
+
+@njit(no_cpython_wrapper=True)
+def _layer(
+    inputs: np.ndarray, taps: np.ndarray, width: int, weights: np.ndarray, at: int, ring: np.ndarray, to: int
+) -> int:
+    """One step of one layer, from `width` input vectors at each of the `taps`. Returns where the next weights are."""
+    for group in range(FEATURES // _FEATURES_AT_A_TIME):
+        sum0 = simd.repeat(weights, at)  # the biases come first
+        sum1 = simd.repeat(weights, at + 1)
+        sum2 = simd.repeat(weights, at + 2)
+        sum3 = simd.repeat(weights, at + 3)
+        sum4 = simd.repeat(weights, at + 4)
+        sum5 = simd.repeat(weights, at + 5)
+        sum6 = simd.repeat(weights, at + 6)
+        sum7 = simd.repeat(weights, at + 7)
+        at += _FEATURES_AT_A_TIME
+        for tap in taps:
+            if tap == _NO_TAP:
+                break
+            for index in range(width):
+                value = simd.load(inputs, tap + index * LANES)
+                sum0 = simd.multiply_add(value, simd.repeat(weights, at), sum0)
+                sum1 = simd.multiply_add(value, simd.repeat(weights, at + 1), sum1)
+                sum2 = simd.multiply_add(value, simd.repeat(weights, at + 2), sum2)
+                sum3 = simd.multiply_add(value, simd.repeat(weights, at + 3), sum3)
+                sum4 = simd.multiply_add(value, simd.repeat(weights, at + 4), sum4)
+                sum5 = simd.multiply_add(value, simd.repeat(weights, at + 5), sum5)
+                sum6 = simd.multiply_add(value, simd.repeat(weights, at + 6), sum6)
+                sum7 = simd.multiply_add(value, simd.repeat(weights, at + 7), sum7)
+                at += _FEATURES_AT_A_TIME
+        first = to + group * _FEATURES_AT_A_TIME * LANES
+        simd.store(ring, first, simd.relu(sum0))
+        simd.store(ring, first + LANES, simd.relu(sum1))
+        simd.store(ring, first + 2 * LANES, simd.relu(sum2))
+        simd.store(ring, first + 3 * LANES, simd.relu(sum3))
+        simd.store(ring, first + 4 * LANES, simd.relu(sum4))
+        simd.store(ring, first + 5 * LANES, simd.relu(sum5))
+        simd.store(ring, first + 6 * LANES, simd.relu(sum6))
+        simd.store(ring, first + 7 * LANES, simd.relu(sum7))
+    return at
+
+
+@njit(no_cpython_wrapper=True)
+def _take_in_step(traces: np.ndarray, start: int, step: int, first_channel: int, inputs: np.ndarray) -> None:
+    """Shift a tile's recent samples back by one step, and add the next."""
+    channels = traces.shape[1]
+    kept = (INPUT_STEPS - 1) * step
+    for row in range(kept):
+        simd.store(inputs, row * LANES, simd.load(inputs, (row + step) * LANES))
+    for row in range(step):
+        to = (kept + row) * LANES
+        if first_channel + LANES <= channels:
+            simd.store(inputs, to, simd.load(traces, (start + row) * channels + first_channel))
+        else:
+            for lane in range(channels - first_channel):
+                inputs[to + lane] = traces[start + row, first_channel + lane]
+
+
+@njit(no_cpython_wrapper=True)
+def _advance_layers(inputs: np.ndarray, weights: np.ndarray, ring: np.ndarray, now: int, taps: np.ndarray) -> int:
+    """All layers but the last. Returns where the last one's weights are."""
+    taps[0] = 0
+    taps[1] = _NO_TAP
+    at = _layer(inputs, taps, len(inputs) // LANES, weights, np.int64(0), ring, to=_in_ring(0, now))
+    for layer in range(_LAYERS - 1):
+        tap_count, dilation = HIDDEN[layer]
+        for tap in range(_MAX_TAPS):
+            steps_back = (tap_count - 1 - tap) * dilation
+            taps[tap] = _in_ring(layer, now - steps_back) if tap < tap_count else _NO_TAP
+        at = _layer(ring, taps, np.int64(FEATURES), weights, at, ring, to=_in_ring(layer + 1, now))
+    return at
+
+
+class _RunArrays(NamedTuple):
+    weights: np.ndarray
+    inputs: np.ndarray  # each tile's samples of the last few steps
+    rings: np.ndarray
+
+
+@njit(cache=True, nogil=True)
+def _run(traces: np.ndarray, step: int, steps_done: int, run: _RunArrays, logits: np.ndarray) -> None:
+    steps = len(traces) // step
+    weights = run.weights
+    taps = np.empty(_MAX_TAPS, np.int64)
+    for batch in range(0, steps, _BATCH_STEPS):
+        for tile in range(len(run.rings)):
+            ring = run.rings[tile]
+            inputs = run.inputs[tile]
+            for index in range(batch, min(batch + _BATCH_STEPS, steps)):
+                _take_in_step(traces, index * step, step, tile * LANES, inputs)
+                at = _advance_layers(inputs, weights, ring, steps_done + index, taps)
+                features = _in_ring(_LAYERS - 1, steps_done + index)
+                for row in range(index * step, (index + 1) * step):
+                    logit = simd.repeat(weights, at)
+                    for feature in range(FEATURES):
+                        value = simd.load(ring, features + feature * LANES)
+                        logit = simd.multiply_add(value, simd.repeat(weights, at + 1 + feature), logit)
+                    simd.store(logits, row * logits.shape[1] + tile * LANES, logit)
+                    at += FEATURES + 1
+
+
+def _flat_weights(weights: Arrays, step: int) -> np.ndarray:
+    inward, outward = resampling(step)
+    # Each layer as (outputs, bias and inputs).
+    layers = [np.c_[weights["first.bias"], weights["first.weight"] @ inward]]
+    for index in range(len(HIDDEN)):
+        by_tap = weights[f"hidden.{index}.weight"].transpose(0, 2, 1).reshape(FEATURES, -1)
+        layers.append(np.c_[weights[f"hidden.{index}.bias"], by_tap])
+    groups = [group.T for layer in layers for group in np.split(layer, FEATURES // _FEATURES_AT_A_TIME)]
+    last = outward @ np.c_[weights["last.bias"], weights["last.weight"]]
+    return np.concatenate([part.ravel() for part in (*groups, last)]).astype(np.float32)
+
+
+class DetectorRun:
+    """The detector's state along one signal."""
+
+    reads_raw = False
+
+    def __init__(self, weights: Arrays, *, step: int, channels: int) -> None:
+        tiles = simd.padded(channels) // LANES
+        self._arrays = _RunArrays(
+            weights=_flat_weights(weights, step),
+            inputs=np.zeros((tiles, INPUT_STEPS * step * LANES), np.float32),
+            rings=np.zeros((tiles, _LAYERS * _RING_STEPS * FEATURES * LANES), np.float32),
+        )
+        self._step = step
+        self._steps_done = 0
+        self.delay = DELAY_STEPS * step
+
+    def __call__(self, filtered: np.ndarray, raw: np.ndarray) -> np.ndarray:
+        """Logits for a whole number of steps. Row i is about sample i - delay; spare columns are padding."""
+        logits = np.empty((len(filtered), simd.padded(filtered.shape[1])), np.float32)
+        _run(filtered, self._step, self._steps_done, self._arrays, logits)
+        self._steps_done += len(filtered) // self._step
+        return logits

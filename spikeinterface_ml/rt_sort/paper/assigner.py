@@ -1,0 +1,41 @@
+"""The paper's way of sorting: each detection's intervals and amplitudes are compared with its root's sequences."""
+
+import numpy as np
+
+from ..assignment import Profiles, find_matches, without_repeats
+from ..blocks import History, ScoredBlock
+from ..context import Context
+from ..detections import SILENT_LOGIT, ScoredSignal
+from .baseline import RunningBaseline
+
+_REPEAT_CHAIN = 3  # removing repeats looks twice their window ahead; one more is spare
+
+
+class SequenceAssigner:
+    def __init__(self, profiles: Profiles, context: Context, *, delay: int, gains: np.ndarray) -> None:
+        self._profiles = profiles
+        self._context = context
+        self._delay = delay
+        self._baseline = RunningBaseline(context.rate_hz, gains) if context.params.running_baseline else None
+        self._repeat = context.samples(context.params.repeat_ms)
+        self._margin = _REPEAT_CHAIN * int(self._repeat)
+        self.lag = delay + context.finder.reach + 1 + self._margin
+        self._kept = self.lag + self._margin + context.finder.reach + 1
+        self._amplitudes = History(self._kept)
+        self._logits = History(self._kept, fill=SILENT_LOGIT)
+
+    def __call__(self, block: ScoredBlock) -> tuple[np.ndarray, np.ndarray]:
+        amplitudes = block.filtered if self._baseline is None else self._baseline(block.raw)
+        signal = ScoredSignal(
+            self._amplitudes.prepend_to(amplitudes), self._logits.prepend_to(block.logits), self._delay
+        )
+        start = self._kept - self.lag
+        stop = start + len(amplitudes)
+        detections = self._context.finder.detections(signal, start=start - self._margin, stop=stop + self._margin)
+
+        matches = find_matches(detections, self._profiles, self._context)
+        times = detections.times[matches.detections]
+        roots = detections.channels[matches.detections]
+        is_kept = without_repeats(times, roots, matches.costs, are_rivals=self._context.are_inner, reach=self._repeat)
+        is_kept &= (times >= start) & (times < stop)
+        return times[is_kept] + block.first - self._kept, matches.sequences[is_kept]

@@ -1,0 +1,113 @@
+"""Running the detector over the part of a recording that units are learnt from."""
+
+import itertools
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.jobs import Job
+from ..signal.interpolation import peak_offsets
+from ..signal.source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS, Source, Span
+from ..templates.learning.sample import span_samples
+from ..templates.peaks import Peaks
+from .context import Context
+from .detections import Detections, ScoredSignal
+from .detector import BAND_HZ
+from .detector_files import AnyDetector
+from .detector_shape import step_samples
+from .paper.baseline import BASELINE_MS, RunningBaseline
+
+_MARGIN_MS = 20  # lets the filter and either detector settle
+_BASELINE_MARGIN_MS = BASELINE_MS + 5
+_PROBES_PER_SPAN = 3  # short reads that tell whether a span holds any signal
+_PROBE_SAMPLES = 64
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Times are on the source's timeline."""
+
+    spans: list[Span]
+    sequence_span_count: int  # how many of them `detections` covers
+    detections: Detections
+    loose_peaks: Peaks
+    stringent_peaks: Peaks  # those of the loose ones that are also clear of masked samples
+
+
+class _SpanScan(NamedTuple):
+    detections: Detections | None
+    loose_peaks: Peaks
+    stringent_peaks: Peaks
+
+
+def _has_signal(source: Source, span: Span, probe_step: int) -> bool:
+    for start in range(span.start, span.stop, probe_step):
+        probe = source.read(Span(span.segment, start, min(start + _PROBE_SAMPLES, span.stop)))
+        if (np.abs(np.diff(probe, axis=0)) > 0).any():
+            return True
+    return False
+
+
+def _span_count(source: Source, duration_s: float) -> int:
+    return int(np.ceil(duration_s * source.rate_hz / span_samples(source)))
+
+
+def _first_spans(source: Source, duration_s: float) -> list[Span]:
+    """An unbroken stretch, so that drift can be followed through it. Spans that hold no signal do not count."""
+    samples = span_samples(source)
+    with_signal = (
+        span for span in source.open_spans(samples) if _has_signal(source, span, samples // _PROBES_PER_SPAN)
+    )
+    return list(itertools.islice(with_signal, _span_count(source, duration_s))) or source.spans(samples)[:1]
+
+
+def _scan_span(
+    source: Source, span: Span, detector: AnyDetector, context: Context, *, for_sequences: bool
+) -> _SpanScan:
+    params = context.params
+    finder = context.finder
+    margin = source.samples(_BASELINE_MARGIN_MS if params.running_baseline else _MARGIN_MS)
+    chunk = source.filtered(span, margin=margin, band_hz=BAND_HZ)
+    origin = source.timeline_origin(chunk)
+    is_clear = partial(chunk.is_clear, before=source.samples(CLEAR_BEFORE_MS), after=source.samples(CLEAR_AFTER_MS))
+
+    run = detector.start(source.rate_hz, gains=source.gains, device=params.device)
+    step = step_samples(source.rate_hz)
+    traces = chunk.traces[: len(chunk.traces) // step * step]
+    needs_raw = params.running_baseline or run.reads_raw
+    raw = source.read(span, margin)[: len(traces)] if needs_raw else traces
+    signal = ScoredSignal(traces, logits=run(traces, raw), delay=run.delay)
+
+    samples, channels, sizes = finder.loose_peaks(signal, start=chunk.inside.start, stop=chunk.inside.stop)
+    loose = Peaks(times=origin + samples + peak_offsets(traces, samples, channels), channels=channels, sizes=sizes)
+    is_stringent = signal.logits[samples + run.delay, channels] >= finder.stringent_logit
+    stringent = loose.select(is_stringent & is_clear(samples, channels))
+    if not for_sequences:
+        return _SpanScan(None, loose, stringent)
+
+    if params.running_baseline:
+        signal = signal._replace(traces=RunningBaseline(source.rate_hz, source.gains)(raw))
+    detections = finder.detections(signal, start=chunk.inside.start, stop=chunk.inside.stop)
+    detections = detections.select(is_clear(detections.times, detections.channels))
+    return _SpanScan(detections._replace(times=detections.times + origin), loose, stringent)
+
+
+def scan_recording(source: Source, detector: AnyDetector, context: Context, job: Job) -> Scan:
+    spans = _first_spans(source, context.params.fit_duration_s)
+    sequence_span_count = min(len(spans), _span_count(source, context.params.sequence_duration_s))
+    if not context.params.match_templates:
+        spans = spans[:sequence_span_count]
+
+    def scan_span(index: int) -> _SpanScan:
+        return _scan_span(source, spans[index], detector, context, for_sequences=index < sequence_span_count)
+
+    parts = list(job.map(scan_span, range(len(spans))))
+    return Scan(
+        spans=spans,
+        sequence_span_count=sequence_span_count,
+        detections=Detections.join([part.detections for part in parts if part.detections is not None]),
+        loose_peaks=Peaks.join([part.loose_peaks for part in parts]),
+        stringent_peaks=Peaks.join([part.stringent_peaks for part in parts]),
+    )

@@ -1,0 +1,139 @@
+"""RT-Sort's use of the template engine: its settings, learning from the sequences, and matching in the stream."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.jobs import Job
+from ..core.storage import Arrays
+from ..signal.source import Source
+from ..signal.whitening import Whitening
+from ..templates.bank import Bank
+from ..templates.learning.learn import Learnt, Phase, learn_templates
+from ..templates.learning.sample import Extent, Sample, Seed
+from ..templates.matching.matcher import Matcher
+from ..templates.matching.packed import PackedBank
+from ..templates.matching.rules import Rules, make_rules
+from ..templates.matching.units import UnitSpikes
+from ..templates.peaks import Peaks
+from ..templates.window import Window
+from .blocks import History, ScoredBlock, hop_samples
+from .context import Context
+from .detections import SILENT_LOGIT, ScoredSignal
+from .detector import BAND_HZ
+from .detector_shape import DELAY_STEPS, step_samples
+from .params import RTSortParams
+from .scan import Scan
+from .sequences import Sequence
+
+# Tuned. The windows are short, since they add to the latency.
+_MATCHED_AFTER_MS = 1.0
+_SUBTRACTED_AFTER_MS = 3.2
+_SETTLE_MS = 0.8
+_MIN_GAIN = 24.0  # a spike of about 4.9 times the noise
+_MAX_TEMPLATE_CHANNELS = 32
+_FEATURE_CHANNELS = 14
+_KEYFRAME_S = 6.0
+_MAX_KEYFRAMES = 16
+_MAX_ROUNDS_ON_SEQUENCE_SPANS = 4
+_MAX_ROUNDS_ON_ALL_SPANS = 2
+
+
+def template_window(rate_hz: float) -> Window:
+    return Window(rate_hz, matched_after_ms=_MATCHED_AFTER_MS, after_ms=_SUBTRACTED_AFTER_MS)
+
+
+def template_rules(rate_hz: float, params: RTSortParams, *, detector_delay: int = 0) -> Rules:
+    """A spike cannot be fitted before the detector has seen it. Fitting assumes the shipped detector's delay."""
+    return make_rules(
+        template_window(rate_hz),
+        hop=hop_samples(rate_hz),
+        look_ahead=max(detector_delay, DELAY_STEPS * step_samples(rate_hz)) + 1,
+        settle_ms=_SETTLE_MS,
+        min_gain=_MIN_GAIN,
+        residual_threshold=params.residual_threshold,
+        resolve_overlaps=params.resolve_overlaps,
+        follow_drift=params.follow_drift,
+    )
+
+
+def refine_sequences(
+    sequences: list[Sequence], *, source: Source, scan: Scan, whitening: Whitening, context: Context, job: Job
+) -> Learnt:
+    params = context.params
+    duration_s = source.seconds(scan.spans)
+    support = context.layout.neighbours(params.template_radius_um, _MAX_TEMPLATE_CHANNELS)
+    extent = Extent(
+        window=template_window(source.rate_hz),
+        support=support,
+        feature_channels=min(_FEATURE_CHANNELS, support.shape[1]),
+        keyframes=int(np.clip(duration_s / _KEYFRAME_S, 1, _MAX_KEYFRAMES)) if params.follow_drift else 1,
+    )
+    sample = Sample(
+        source=source,
+        spans=scan.spans,
+        band_hz=BAND_HZ,
+        whitening=whitening,
+        extent=extent,
+        rules=template_rules(source.rate_hz, params),
+        trial_peaks=scan.loose_peaks,
+        sure_peaks=scan.stringent_peaks,
+    )
+    on_largest_electrode = [sequence.rooted_at(int(sequence.amplitudes.argmax())) for sequence in sequences]
+    return learn_templates(
+        sample,
+        seeds=[Seed(main_channel=sequence.root, times=sequence.times) for sequence in on_largest_electrode],
+        phases=[
+            Phase(span_count=scan.sequence_span_count, max_rounds=_MAX_ROUNDS_ON_SEQUENCE_SPANS),
+            Phase(span_count=len(scan.spans), max_rounds=_MAX_ROUNDS_ON_ALL_SPANS),
+        ],
+        min_spikes=context.min_spikes_in(duration_s),
+        min_snr=params.min_snr,
+        regroup=True,
+        job=job,
+    )
+
+
+@dataclass(frozen=True)
+class TemplateUnits:
+    whitening: Whitening
+    bank: Bank
+
+    def to_arrays(self) -> Arrays:
+        return self.whitening.to_arrays() | self.bank.to_arrays()
+
+    @staticmethod
+    def from_arrays(arrays: Arrays, *, rate_hz: float, channels: int, units: int) -> "TemplateUnits":
+        return TemplateUnits(
+            whitening=Whitening.from_arrays(arrays, channels=channels),
+            bank=Bank.from_arrays(arrays, window=template_window(rate_hz), channels=channels, units=units),
+        )
+
+
+class TemplateAssigner:
+    """Tries templates where the detector fires. It changes `packed` as they follow drift."""
+
+    def __init__(self, units: TemplateUnits, packed: PackedBank, context: Context, *, delay: int) -> None:
+        rules = template_rules(context.rate_hz, context.params, detector_delay=delay)
+        self.lag = rules.settle
+        self._finder = context.finder
+        self._delay = delay
+        self._kept = delay + 2 * context.finder.reach + 2
+        self._filtered = History(self._kept)
+        self._logits = History(self._kept, fill=SILENT_LOGIT)
+        self._whiten = units.whitening.start()
+        self._matcher = Matcher(packed, rules)
+        self._unit_spikes = UnitSpikes(units.bank, rules)
+
+    def __call__(self, block: ScoredBlock) -> tuple[np.ndarray, np.ndarray]:
+        count = len(block.filtered)
+        signal = ScoredSignal(
+            self._filtered.prepend_to(block.filtered), self._logits.prepend_to(block.logits), self._delay
+        )
+        start = self._kept - self._delay - 1  # a maximum of the score is known one sample later
+        peaks = self._finder.loose_peaks(signal, start=start, stop=start + count)
+        peaks = Peaks(times=peaks.times + (block.first - self._kept), channels=peaks.channels, sizes=peaks.sizes)
+        spikes = self._matcher.push(self._whiten(block.filtered), samples=count, peaks=peaks)
+        if not len(spikes):
+            return spikes["sample"], spikes["template"]
+        return self._unit_spikes(spikes)

@@ -1,0 +1,155 @@
+"""Sorting many recordings with one set of parameters, and skipping those that are done."""
+
+import hashlib
+import json
+import re
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from spikeinterface.core import BaseRecording, load
+from spikeinterface.sorters import run_sorter_jobs
+
+from .._methods import model_type, params_type
+from ..core.errors import InputError, last_error_line
+from ..core.params import JOB_NAMES
+from ..core.storage import read_model
+from ..files.recordings import Reader
+from ..signal.periods import blind_periods
+from .engines import Engine
+from .folders import check_not_inside, is_finished
+
+_NOT_IN_FOLDER_NAMES = re.compile(r'[<>:"/\\|?*\x00-\x1f]')
+
+
+@dataclass
+class Task:
+    name: str  # of its output folder
+    path: Path
+    recording: BaseRecording | None = None  # None if it could not be opened
+    outcome: Literal["failed", "skipped", "sorted"] = "failed"
+    message: str = ""
+
+
+def _folder_name(text: str) -> str:
+    return _NOT_IN_FOLDER_NAMES.sub("_", text)
+
+
+def _tasks_of(path: Path, name: str, reader: Reader, split_by: str | None) -> list[Task]:
+    try:
+        if split_by is None:
+            return [Task(name, path, reader.open(path))]
+        parts = reader.open_parts(path, split_by)
+    except InputError as error:
+        return [Task(name, path, message=str(error))]
+    return [Task(f"{name}_{split_by}_{_folder_name(str(part))}", path, recording) for part, recording in parts.items()]
+
+
+def open_tasks(paths: list[Path], reader: Reader, *, split_by: str | None) -> list[Task]:
+    stems = [path.stem.lower() for path in paths]
+    tasks = []
+    for path in paths:
+        name = _folder_name(path.stem)
+        if stems.count(path.stem.lower()) > 1:
+            name += "_" + hashlib.sha256(bytes(path)).hexdigest()[:8]
+        tasks += _tasks_of(path, name, reader, split_by)
+    if not tasks:
+        raise InputError("No recording was named. Check the list.")
+    return tasks
+
+
+class Batch:
+    def __init__(self, sorter: str, settings: dict[str, Any], output: Path) -> None:
+        self._sorter = sorter
+        self._settings = settings
+        self._params = params_type(sorter).resolve(settings)
+        self.output = output.resolve()
+
+    def _is_done(self, folder: Path, recording: BaseRecording) -> bool:
+        """Finished with the same parameters, on the same signal, channels and blind periods."""
+        # Imported here, so that the command line starts without numba.
+        from ..signal.calibration import fingerprint
+        from ..signal.geometry import channel_groups, read_layout
+
+        if not is_finished(folder):
+            return False
+        try:
+            stored, arrays = read_model(folder / "sorter_output" / "model", (self._sorter,))
+            earlier = json.loads((folder / "spikeinterface_params.json").read_text("utf-8"))["sorter_params"]
+        except (OSError, ValueError, KeyError):
+            return False
+        params = self._params.model_dump(mode="json")
+        signal = {
+            "fingerprint": fingerprint(recording),
+            "rate_hz": recording.sampling_frequency,
+            "positions_um": read_layout(recording).positions_um.tolist(),
+            "groups": channel_groups(recording).tolist(),
+        }
+        return (
+            all(earlier.get(name) == value for name, value in params.items() if name not in JOB_NAMES)
+            and all(stored["calibration"][name] == value for name, value in signal.items())
+            and arrays["blind"].tolist() == blind_periods(recording, self._params).tolist()
+        )
+
+    def _sort(self, task: Task, engine: Engine) -> Literal["skipped", "sorted"]:
+        folder = self.output / task.name
+        if self._is_done(folder, task.recording):
+            return "skipped"
+        check_not_inside(task.path, folder)
+        job = {
+            "sorter_name": self._sorter,
+            "recording": task.recording,
+            "folder": folder,
+            "remove_existing_folder": True,
+        }
+        # One call for each job, because run_sorter_jobs stops at its first failure.
+        run_sorter_jobs([job | self._settings], engine=engine.name, engine_kwargs=engine.options)
+        if not is_finished(folder):
+            raise InputError(f"The worker finished, but {folder} is not here. Use a folder that all machines share.")
+        return "sorted"
+
+    def run(self, tasks: list[Task], engine: Engine, *, on_finished: Callable[[Task], Any]) -> None:
+        """Fills in each task's outcome. One failure does not stop the others."""
+
+        def run_task(task: Task) -> None:
+            if task.recording is not None:
+                try:
+                    task.outcome = self._sort(task, engine)
+                except Exception as error:
+                    task.message = last_error_line(error)
+            on_finished(task)
+
+        model_type(self._sorter)  # imported once, before the threads start
+        self.output.mkdir(parents=True, exist_ok=True)
+        if engine.jobs_at_a_time == 1:
+            for task in tasks:
+                run_task(task)
+            return
+        pool = ThreadPoolExecutor(engine.jobs_at_a_time)
+        try:
+            list(pool.map(run_task, tasks))
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def outcome_of(self, task: Task) -> dict[str, Any]:
+        """A row of the table of outcomes."""
+        row = {
+            "name": task.name,
+            "outcome": task.outcome,
+            "units": None,
+            "spikes": None,
+            "message": task.message,
+            "path": str(task.path),
+        }
+        if task.outcome == "failed":
+            return row
+        sorting = load(self.output / task.name / "sorter_output" / "sorting")
+        notes = sorting.get_annotation("spikeinterface_ml")["notes"]
+        return {
+            **row,
+            "units": sorting.get_num_units(),
+            "spikes": len(sorting.to_spike_vector()),
+            "message": " ".join(notes),
+        }

@@ -1,0 +1,196 @@
+"""A group of spikes while it is being learnt, and how such clusters become a bank."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...signal.interpolation import delayed
+from ..bank import BACKGROUND, DRIFT_RANK, Bank
+from .refractory import Violations, count_violations
+from .sample import Extent
+
+MIN_SPIKES = 8  # tuned: a mean of fewer is mostly noise
+
+# Denoising. Derived: noise gives a mean of n spikes squared singular values up to (√slots + √samples)² / n.
+_NOISE_FLOOR_SHARE = 0.8  # tuned: the share of that bound that is taken off
+
+# Drift, tuned.
+_DRIFT_CHANCE_FACTOR = 1.3  # a keyframe's change is shrunk by this many times what chance gives
+_MIN_KEYFRAME_SPIKES = 4  # a keyframe is measured if it has this many spikes ...
+_MIN_KEYFRAME_SHARE = 0.1  # ... and this share of the busiest one's
+
+# Amplitudes, tuned.
+_AMPLITUDE_SPREAD_RANGE = (0.06, 0.25)
+_DEFAULT_AMPLITUDE_SPREAD = 0.15
+_MIN_SPIKES_FOR_SPREAD = 10
+CENTRAL_90_PERCENT_SDS = 3.3  # derived: the width of a normal distribution from its 5th to its 95th percentile
+
+# The spike's time, tuned. Two lobes of about one size would take turns as the largest, so the earlier is chosen.
+LEADING_LOBE_SHARE = 0.65
+_LEADING_LOBE_REACH_MS = 0.6
+_LATEST_PEAK_MS = 1.2
+
+_ASSUMED_UNEXPLAINED_SHARE = 0.02  # tuned: the typical residual of a template that has not been matched yet
+
+
+class Anchor(NamedTuple):
+    """Where a cluster's template belongs."""
+
+    channel: int
+    shift: int  # how many samples it must move to put the spike's time in its place
+
+
+def _main_peak(waveform: np.ndarray, reach: int) -> int:
+    """The index of a spike's time: its largest lobe, or the one before if that is nearly as large."""
+    peak = int(np.abs(waveform).argmax())
+    start = max(peak - reach, 0)
+    opposite = -np.sign(waveform[peak]) * waveform[start : peak + 1]
+    if opposite.max() > LEADING_LOBE_SHARE * abs(waveform[peak]):
+        return start + int(opposite.argmax())
+    return peak
+
+
+@dataclass(frozen=True, eq=False)
+class Cluster:
+    extent: Extent
+    channel: int  # whose support the arrays below are on
+    mean: np.ndarray  # (support, samples), whitened
+    keyframe_offsets: np.ndarray  # (keyframes, support, samples): the mean at each keyframe less the whole mean
+    keyframe_counts: np.ndarray  # spikes at each keyframe
+    filtered: np.ndarray  # the mean before whitening
+    deviations: np.ndarray  # (some spikes, feature channels, matched samples): from the mean, without other spikes
+    deviation_times: np.ndarray
+    times: np.ndarray
+    typical_residual: float | None  # None until the cluster's own template has been matched
+    typical_gain: float  # 0 for peaks that no template was subtracted from
+
+    @property
+    def count(self) -> float:
+        return float(self.keyframe_counts.sum())
+
+    @property
+    def is_matched(self) -> bool:
+        return self.typical_residual is not None
+
+    @property
+    def feature_region(self) -> tuple[slice, slice]:
+        """Where the deviations lie in the mean."""
+        return slice(0, self.extent.feature_channels), self.extent.window.matched
+
+    @property
+    def flat_deviations(self) -> np.ndarray:
+        """One row for each spike."""
+        return self.deviations.reshape(len(self.deviations), -1).astype(np.float32)
+
+    @cached_property
+    def denoised(self) -> np.ndarray:
+        """The mean, without the components that the noise of averaging would explain."""
+        slots, samples = self.mean.shape
+        spatial, sizes, temporal = np.linalg.svd(self.mean, full_matrices=False)
+        floor = _NOISE_FLOOR_SHARE * (np.sqrt(slots) + np.sqrt(samples)) ** 2 / self.count
+        shrunk = np.r_[sizes[0], np.sqrt((sizes[1:] ** 2 - floor).clip(0))]
+        return ((spatial * shrunk) @ temporal).astype(np.float32)
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """The mean's main shapes in time. Drift changes how much of each a channel has."""
+        shapes = np.linalg.svd(self.mean, full_matrices=False).Vh[:DRIFT_RANK]
+        return np.pad(shapes, ((0, DRIFT_RANK - len(shapes)), (0, 0)))
+
+    @cached_property
+    def energy(self) -> float:
+        return float((self.denoised[:, self.extent.window.matched] ** 2).sum()) + 1e-9
+
+    @cached_property
+    def footprint(self) -> np.ndarray:
+        """The size on each of the recording's channels, with a norm of 1."""
+        sizes = np.zeros(len(self.extent.support) + 1, np.float32)  # the last is for unused slots
+        sizes[self.extent.support[self.channel]] = np.linalg.norm(self.denoised, axis=1)
+        return sizes[:-1] / max(float(np.linalg.norm(sizes)), 1e-9)
+
+    @cached_property
+    def drift(self) -> np.ndarray:
+        """(keyframes, support, rank): changes beyond chance. A keyframe with few spikes takes the nearest one's."""
+        counts = self.keyframe_counts
+        changes = self.keyframe_offsets.astype(np.float32) @ self.basis.T
+        energies = (changes**2).sum(axis=(1, 2)).clip(1e-9)
+        by_chance = _DRIFT_CHANCE_FACTOR * changes[0].size / counts.clip(1e-3)
+        changes *= (1 - by_chance / energies).clip(0)[:, None, None]
+
+        enough = max(min(_MIN_KEYFRAME_SPIKES, counts.max()), _MIN_KEYFRAME_SHARE * counts.max())
+        measured = np.flatnonzero(counts >= enough)
+        nearest = np.abs(np.arange(len(counts))[:, None] - measured).argmin(axis=1)
+        return changes[measured[nearest]]
+
+    @cached_property
+    def amplitude_spread(self) -> float:
+        """The standard deviation of the spikes' amplitudes, less what the noise adds."""
+        if len(self.deviations) < _MIN_SPIKES_FOR_SPREAD:
+            return _DEFAULT_AMPLITUDE_SPREAD
+        mean = self.mean[self.feature_region].ravel()
+        energy = max(float(mean @ mean), 1e-6)
+        low, high = np.percentile(self.flat_deviations @ mean / energy, [5, 95])
+        variance = ((high - low) / CENTRAL_90_PERCENT_SDS) ** 2 - 1 / energy
+        least, most = _AMPLITUDE_SPREAD_RANGE
+        return float(np.sqrt(np.clip(variance, least**2, most**2)))
+
+    @cached_property
+    def violations(self) -> Violations:
+        return count_violations(self.times, self.times, rate_hz=self.extent.window.rate_hz)
+
+    @cached_property
+    def anchor(self) -> Anchor:
+        window = self.extent.window
+        support = self.extent.support[self.channel]
+        if not self.is_matched:  # after a split, `filtered` is still the parent's
+            slot = (self.mean[:, window.matched] ** 2).sum(axis=1).argmax()
+            return Anchor(channel=int(support[slot]), shift=0)
+        early = self.filtered[:, : window.before + window.samples(_LATEST_PEAK_MS)]
+        slot = np.abs(early).max(axis=1).argmax()
+        peak = _main_peak(early[slot], reach=window.samples(_LEADING_LOBE_REACH_MS))
+        return Anchor(channel=int(support[slot]), shift=window.before - peak)
+
+    def on_anchor_channel(self, values: np.ndarray) -> np.ndarray:
+        return self.extent.move(values, from_channel=self.channel, to_channel=self.anchor.channel)
+
+    def anchored(self, waveform: np.ndarray) -> np.ndarray:
+        """A waveform on this cluster's support and times, moved to those of its anchor."""
+        if self.anchor.shift:
+            waveform = delayed(waveform, self.anchor.shift)
+        return self.on_anchor_channel(waveform)
+
+
+def stack(arrays: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """Arrays of that shape along a new first axis, also when there are none."""
+    return np.array(arrays, np.float32).reshape(len(arrays), *shape)
+
+
+def anchor_supports(clusters: list[Cluster], extent: Extent) -> np.ndarray:
+    return extent.support[np.array([cluster.anchor.channel for cluster in clusters], int)]
+
+
+def _typical_residual(cluster: Cluster) -> float:
+    if cluster.typical_residual is None:
+        return _ASSUMED_UNEXPLAINED_SHARE * cluster.energy
+    return cluster.typical_residual
+
+
+def to_bank(clusters: list[Cluster], extent: Extent, *, duration_s: float, units: np.ndarray | None = None) -> Bank:
+    """Without `units`, all its templates are BACKGROUND."""
+    slots = extent.support.shape[1]
+    length = extent.window.length
+    waveforms = [cluster.anchored(cluster.denoised) for cluster in clusters]
+    bases = [delayed(cluster.basis, cluster.anchor.shift) for cluster in clusters]
+    drifts = [cluster.on_anchor_channel(cluster.drift) for cluster in clusters]
+    return Bank(
+        waveforms=stack(waveforms, (slots, length)),
+        support=anchor_supports(clusters, extent),
+        basis=stack(bases, (DRIFT_RANK, length)),
+        drift=stack(drifts, (extent.keyframes, slots, DRIFT_RANK)).swapaxes(0, 1).copy(),
+        amplitude_spread=np.array([cluster.amplitude_spread for cluster in clusters], float),
+        rates_hz=np.array([cluster.count / duration_s for cluster in clusters], float),
+        typical_residual=np.array([_typical_residual(cluster) for cluster in clusters], float),
+        units=np.full(len(clusters), BACKGROUND, np.int64) if units is None else units.astype(np.int64),
+    )

@@ -1,0 +1,75 @@
+"""Comparing the templates of two clusters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...signal.interpolation import delayed, parabola_peak
+from .cluster import Cluster
+
+# Tuned.
+_MAX_SHIFT_MS = 0.7
+# Keyframes count by both clusters' activity, smoothed so that clusters that only follow each other still meet.
+_ACTIVITY_SMOOTHING = (0.1, 1, 0.1)
+_ACTIVITY_FLOOR = 1e-4
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Two templates at the keyframes when both fired, on their shared channels, the second moved onto the first."""
+
+    shift: float
+    first: np.ndarray
+    second: np.ndarray
+
+    @property
+    def distance(self) -> float:
+        """In units of the noise."""
+        return float(np.linalg.norm(self.first - self.second))
+
+    @property
+    def similarity(self) -> float:
+        """The cosine of the angle between them."""
+        sizes = np.linalg.norm(self.first) * np.linalg.norm(self.second)
+        return float((self.first * self.second).sum() / max(sizes, 1e-9))
+
+
+def _activity(cluster: Cluster) -> np.ndarray:
+    return np.convolve(cluster.keyframe_counts / cluster.count, _ACTIVITY_SMOOTHING)[1:-1] + _ACTIVITY_FLOOR
+
+
+def _template_during(cluster: Cluster, keyframe_weights: np.ndarray) -> np.ndarray:
+    drift = np.tensordot(keyframe_weights, cluster.drift, 1).astype(np.float32)
+    return cluster.denoised + drift @ cluster.basis
+
+
+def _best_shift(fixed: np.ndarray, moving: np.ndarray, reach: int) -> float:
+    """The delay, between samples, that makes `moving` most like `fixed`."""
+    products = moving.T @ fixed
+    dots = np.array([products.trace(lag) for lag in range(-reach - 1, reach + 2)])
+    best = 1 + int(dots[1:-1].argmax())
+    return best - reach - 1 + float(parabola_peak(*dots[best - 1 : best + 2]))
+
+
+def compare(first: Cluster, second: Cluster) -> Comparison:
+    extent = first.extent
+    weights = _activity(first) * _activity(second)
+    weights = weights / weights.sum()
+    moving = extent.move(_template_during(second, weights), from_channel=second.channel, to_channel=first.channel)
+    # There and back again drops the channels that the second lacks.
+    fixed = extent.move(_template_during(first, weights), from_channel=first.channel, to_channel=second.channel)
+    fixed = extent.move(fixed, from_channel=second.channel, to_channel=first.channel)
+
+    shift = _best_shift(fixed, moving, reach=extent.window.samples(_MAX_SHIFT_MS))
+    is_matched = np.zeros(extent.window.length, np.float32)
+    is_matched[extent.window.matched] = 1
+    return Comparison(shift, first=fixed * is_matched, second=delayed(moving, shift) * is_matched)
+
+
+def neighbouring_pairs(clusters: list[Cluster], *, min_overlap: float) -> list[tuple[int, int]]:
+    """The indices of pairs whose footprints have more than that cosine, the one with more spikes first."""
+    if not clusters:
+        return []
+    footprints = np.array([cluster.footprint for cluster in clusters])
+    pairs = np.argwhere(np.triu(footprints @ footprints.T > min_overlap, 1)).tolist()
+    return [(one, other) if clusters[one].count >= clusters[other].count else (other, one) for one, other in pairs]

@@ -1,0 +1,117 @@
+"""One pass over the fitting sample: match the templates, and gather each one's spikes into a cluster."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.jobs import Job
+from ...core.spike_trains import pairs_within
+from ...signal.source import Chunk, Span
+from ..matching.chunks import MatchedChunk, WhitenedChunk, match_chunk, read_whitened
+from ..matching.packed import PackedBank, pack
+from ..matching.state import FINAL_SPIKE
+from ..peaks import Peaks
+from ..window import Window
+from .cluster import MIN_SPIKES, Cluster, to_bank
+from .sample import Extent, Sample, Seed
+from .totals import ChunkSignals, Totals, add_spikes, new_totals, to_cluster
+
+# Tuned. A spike explains the peaks this close to it, on channels with this share of its main channel's energy.
+_EXPLAINED_MS = 0.8
+_EXPLAINED_SHARE = 0.05
+
+
+class Pools(NamedTuple):
+    """Groups of peaks that become new clusters, apart from the peaks that a template explains."""
+
+    peaks: Peaks  # in place of a channel, each has the index of its pool
+    main_channels: np.ndarray
+
+    @staticmethod
+    def of_seeds(seeds: list[Seed]) -> "Pools":
+        parts = [
+            Peaks(seed.times, channels=np.full(len(seed.times), pool), sizes=np.ones(len(seed.times)))
+            for pool, seed in enumerate(seeds)
+        ]
+        return Pools(Peaks.join(parts), np.array([seed.main_channel for seed in seeds], dtype=np.int64))
+
+    @staticmethod
+    def by_channel(sample: Sample) -> "Pools":
+        return Pools(sample.sure_peaks, np.arange(len(sample.source.channels)))
+
+    @staticmethod
+    def none() -> "Pools":
+        return Pools.of_seeds([])
+
+
+def _is_explained(
+    times: np.ndarray, channels: np.ndarray, spikes: np.ndarray, bank: PackedBank, window: Window
+) -> np.ndarray:
+    order = np.argsort(spikes["time"], kind="stable")
+    near_peaks, near_spikes = pairs_within(times, spikes["time"][order], window.samples(_EXPLAINED_MS))
+    templates = spikes["template"][order[near_spikes]]
+    is_on_channel = bank.channel_share[templates, channels[near_peaks]] > _EXPLAINED_SHARE
+    return np.isin(np.arange(len(times)), near_peaks[is_on_channel])
+
+
+def _pooled_spikes(pools: Pools, span: Span, matched: np.ndarray, bank: PackedBank, sample: Sample) -> np.ndarray:
+    """A span's unexplained peaks, as FINAL_SPIKEs of the clusters that follow the bank's."""
+    peaks = pools.peaks.between(*sample.source.timeline_range(span))
+    channels = pools.main_channels[peaks.channels]
+    peaks = peaks.select(~_is_explained(peaks.times, channels, matched, bank, sample.extent.window))
+    spikes = np.zeros(len(peaks.times), FINAL_SPIKE)
+    spikes["time"] = peaks.times
+    spikes["template"] = len(bank.templates) + peaks.channels
+    spikes["amplitude"] = 1
+    spikes["fits_well"] = True
+    return spikes
+
+
+def _matched_chunks(
+    sample: Sample, spans: list[Span], bank: PackedBank, job: Job
+) -> Iterator[tuple[Chunk, MatchedChunk]]:
+    def read(span: Span) -> WhitenedChunk:
+        return read_whitened(
+            sample.source, span, band_hz=sample.band_hz, whitening=sample.whitening, window=sample.extent.window
+        )
+
+    def match(signal: WhitenedChunk) -> tuple[Chunk, MatchedChunk]:
+        origin = sample.source.timeline_origin(signal.chunk)
+        return signal.chunk, match_chunk(signal, bank, sample.rules, origin=origin, peaks=sample.trial_peaks)
+
+    if sample.rules.adapt_interval > 0:  # templates that follow drift must see the spans in order
+        return map(match, job.map(read, spans))
+    return job.map(lambda span: match(read(span)), spans)
+
+
+def _to_clusters(totals: Totals, spikes: np.ndarray, extent: Extent, *, templates: int) -> list[Cluster]:
+    spikes = spikes[np.argsort(spikes["template"], kind="stable")]
+    bounds = np.searchsorted(spikes["template"], np.arange(len(totals.support) + 1))
+    clusters = [
+        to_cluster(totals, index, spikes[start:stop], extent, has_template=index < templates)
+        for index, (start, stop) in enumerate(itertools.pairwise(bounds))
+    ]
+    return [cluster for cluster in clusters if cluster is not None]
+
+
+def gather(sample: Sample, clusters: list[Cluster], pools: Pools, *, span_count: int, job: Job) -> list[Cluster]:
+    """Match the clusters' templates in the first spans. Returns a new cluster for each template and for each pool."""
+    bank = to_bank(clusters, sample.extent, duration_s=sample.duration_s)
+    packed = pack(bank, sample.whitening.variance, sample.rules, first_keyframe_only=True)
+    totals = new_totals(sample.extent, main_channels=np.r_[bank.support[:, 0], pools.main_channels])
+    found = [np.empty(0, FINAL_SPIKE)]
+    for index, (chunk, matched) in enumerate(_matched_chunks(sample, sample.spans[:span_count], packed, job)):
+        signals = ChunkSignals(
+            residual=matched.residual,
+            residual_origin=matched.residual_origin,
+            filtered=chunk.traces,
+            filtered_origin=sample.source.timeline_origin(chunk),
+            keyframe=index * sample.extent.keyframes // len(sample.spans),
+        )
+        for spikes in (matched.spikes, _pooled_spikes(pools, chunk.span, matched.spikes, packed, sample)):
+            add_spikes(totals, spikes, signals, packed.waveforms, sample.rules)
+            found.append(spikes)
+    gathered = _to_clusters(totals, np.concatenate(found), sample.extent, templates=len(bank))
+    return [cluster for cluster in gathered if cluster.count >= MIN_SPIKES]

@@ -1,0 +1,129 @@
+"""The steps of learning, in order. `learn_templates`, at the end, lists them."""
+
+import itertools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.jobs import Job
+from ..bank import BACKGROUND, Bank
+from .cluster import MIN_SPIKES, Cluster, anchor_supports, stack, to_bank
+from .duplicates import absorb_duplicates, find_duplicates
+from .gather import Pools, gather
+from .merge import merge
+from .prune import prune
+from .sample import Sample, Seed
+from .split import split
+from .units import assign_units
+
+# Tuned. The rounds stop once no clear cluster has split and no clear one is new.
+_CLEAR_ENERGY_FACTOR = 2  # times the least gain of a spike
+_MIN_CLEAR_SPLIT_SPIKES = 5 * MIN_SPIKES
+_MIN_CLEAR_NEW_SPIKES = 2 * MIN_SPIKES
+
+
+class Phase(NamedTuple):
+    """Rounds of matching and regrouping on the sample's first spans. They end early once the clusters have settled."""
+
+    span_count: int
+    max_rounds: int
+
+
+@dataclass(frozen=True)
+class Learnt:
+    bank: Bank
+    filtered: np.ndarray  # (units, support, samples): each unit's mean before whitening
+    support: np.ndarray  # its channels, the main one first
+
+
+def _split_all(clusters: list[Cluster], job: Job) -> list[Cluster]:
+    return [part for parts in job.map(split, clusters) for part in parts]
+
+
+def _regroup(clusters: list[Cluster], sample: Sample, job: Job) -> tuple[list[Cluster], bool]:
+    """The clusters of one pass after merging, splitting and pruning; and whether they have settled."""
+    clear_energy = _CLEAR_ENERGY_FACTOR * sample.rules.min_gain
+    matched = merge([cluster for cluster in clusters if cluster.is_matched])
+    unexplained = [cluster for cluster in clusters if not cluster.is_matched]
+    parts = _split_all(matched + unexplained, job)
+    parts = [part for part in parts if part.count >= MIN_SPIKES and part.energy > sample.rules.min_gain]
+    has_split = any(
+        cluster not in parts and cluster.energy > clear_energy and cluster.count > _MIN_CLEAR_SPLIT_SPIKES
+        for cluster in matched
+    )
+    parts = prune(absorb_duplicates(parts), sample.whitening.variance, sample.rules)
+    has_new = any(
+        not part.is_matched and part.energy >= clear_energy and part.count >= _MIN_CLEAR_NEW_SPIKES for part in parts
+    )
+    return parts, not has_split and not has_new
+
+
+def _match_once_more(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:
+    """Every template that is kept must have been matched as it is."""
+    return gather(sample, clusters, Pools.none(), span_count=len(sample.spans), job=job)
+
+
+def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: Job) -> list[Cluster]:
+    clusters = merge(_split_all(clusters, job))
+    has_settled = False
+    for phase in phases:
+        for _ in range(phase.max_rounds):
+            clusters = gather(sample, clusters, Pools.by_channel(sample), span_count=phase.span_count, job=job)
+            clusters, has_settled = _regroup(clusters, sample, job)
+            if has_settled:
+                break
+    if has_settled:
+        clusters = [cluster for cluster in clusters if cluster.is_matched]
+    else:
+        clusters = _match_once_more(clusters, sample, job)
+    return prune(merge(clusters), sample.whitening.variance, sample.rules)
+
+
+def _to_learnt(clusters: list[Cluster], units: np.ndarray, sample: Sample) -> Learnt:
+    extent = sample.extent
+    busiest = [
+        max(itertools.compress(clusters, units == unit), key=lambda cluster: cluster.count)
+        for unit in range(units.max(initial=BACKGROUND) + 1)
+    ]
+    filtered = [cluster.anchored(cluster.filtered) for cluster in busiest]
+    return Learnt(
+        bank=to_bank(clusters, extent, duration_s=sample.duration_s, units=units),
+        filtered=stack(filtered, (extent.support.shape[1], extent.window.length)),
+        support=anchor_supports(busiest, extent),
+    )
+
+
+def learn_templates(
+    sample: Sample,
+    seeds: list[Seed],
+    *,
+    phases: list[Phase],
+    min_spikes: float,
+    min_snr: float,
+    regroup: bool,
+    job: Job,
+) -> Learnt:
+    """Average the seeds, alternate matching with merging, splitting and pruning, and name the units.
+
+    Parameters
+    ----------
+    seeds
+        Their spikes lie in the first phase's spans.
+    phases
+        The last one uses all spans.
+    min_spikes, min_snr
+        Clusters with fewer spikes, or a smaller template, are subtracted but are no unit.
+    regroup
+        Whether clusters may split and merge, and peaks that no template explains may start new ones.
+    """
+    clusters: list[Cluster] = []
+    if seeds:
+        clusters = gather(sample, [], Pools.of_seeds(seeds), span_count=phases[0].span_count, job=job)
+    if regroup:
+        clusters = _refine(clusters, sample, phases, job)
+    else:
+        clusters = _match_once_more(clusters, sample, job)
+    is_rare = np.array([cluster.count < min_spikes for cluster in clusters], bool)
+    units = assign_units(clusters, is_excluded=is_rare | find_duplicates(clusters), min_snr=min_snr)
+    return _to_learnt(clusters, units, sample)

@@ -1,0 +1,203 @@
+"""Merging clusters that are one unit."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...signal.interpolation import delayed
+from .bimodality import MERGE_SIGNIFICANCE, deepest_dip
+from .cluster import Cluster
+from .compare import Comparison, compare, neighbouring_pairs
+from .refractory import count_violations
+
+# All tuned. Distances and sizes are in units of the noise.
+
+# Which pairs are compared at all.
+_MAX_ENERGY_RATIO = 5
+_SAME_PLACE_OVERLAP = 0.8  # of the footprints
+_DRIFTED_OVERLAP = 0.3  # enough for clusters that fire in turns
+
+# Whether one template, at different amplitudes, would fit both.
+_MIN_SIMILARITY = 0.7
+_MIN_SIZE_RATIO = 0.65
+_SIZE_SLACK = 1
+_MAX_SHAPE_DISTANCE = 7.0  # ... or this share of the smaller template, if that is more:
+_MAX_SHAPE_DISTANCE_SHARE = 0.13
+
+# Whether one took over from the other under drift.
+_TURN_BIN_S = 2.0
+_MAX_TURNS = 4
+_MAX_SHARE_TOGETHER = 0.3  # of the rarer one's spikes, in bins where the other fires too
+_MIN_TAKEOVER_SIMILARITY = 0.85
+_MAX_TAKEOVER_DIFFERENCE = 0.35  # the energy of their difference over that of the busier one
+
+# Whether their spikes tell them apart.
+_INDISTINGUISHABLE_DISTANCE = 1.5
+_MIN_CROSS_VIOLATIONS = 5
+_MAX_CROSS_VIOLATION_RATIO = 0.25  # of those that chance gives, plus this many times the ratio within the clusters:
+_WITHIN_VIOLATION_FACTOR = 1.5
+_PLAIN_GAP = 2  # between these quantiles of the two: too few spikes for a significant dip can still lie plainly apart
+_BUSIER_QUANTILE = 0.95
+_RARER_QUANTILE = 0.2
+_MIN_SEEN_DIRECTION = 0.5  # if the kept channels hold less of the difference, the spread along it is not scaled up
+
+
+def _fits_one_template(comparison: Comparison) -> bool:
+    smaller, larger = sorted([float(np.linalg.norm(comparison.first)), float(np.linalg.norm(comparison.second))])
+    shape_distance = smaller * max(1 - comparison.similarity**2, 0) ** 0.5
+    return (
+        comparison.similarity > _MIN_SIMILARITY
+        and smaller > _MIN_SIZE_RATIO * larger - _SIZE_SLACK
+        and shape_distance < max(_MAX_SHAPE_DISTANCE, _MAX_SHAPE_DISTANCE_SHARE * smaller)
+    )
+
+
+def _binned_counts(cluster: Cluster, *, bin_samples: float, last_time: float) -> np.ndarray:
+    """Scaled up to all its spikes, since a split cluster knows the times of only some."""
+    bins = (cluster.times // bin_samples).astype(int)
+    counts = np.bincount(bins, minlength=int(last_time // bin_samples) + 1)
+    return counts * (cluster.count / len(cluster.times))
+
+
+def _fire_in_turns(first: Cluster, second: Cluster) -> bool:
+    """Under drift, one template can take over from another, for a long stretch and without firing beside it."""
+    if first.extent.keyframes == 1 or not len(first.times) or not len(second.times):
+        return False
+    bin_samples = _TURN_BIN_S * first.extent.window.rate_hz
+    last_time = max(first.times[-1], second.times[-1])
+    first_counts = _binned_counts(first, bin_samples=bin_samples, last_time=last_time)
+    second_counts = _binned_counts(second, bin_samples=bin_samples, last_time=last_time)
+    leaders = np.sign(first_counts - second_counts)
+    turns = np.count_nonzero(np.diff(leaders[leaders != 0]))
+    together = np.minimum(first_counts, second_counts).sum()
+    return bool(
+        1 <= turns <= _MAX_TURNS and together < _MAX_SHARE_TOGETHER * min(first_counts.sum(), second_counts.sum())
+    )
+
+
+def _took_over(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
+    return (
+        comparison.similarity > _MIN_TAKEOVER_SIMILARITY
+        and comparison.distance**2 < _MAX_TAKEOVER_DIFFERENCE * first.energy
+        and _fire_in_turns(first, second)
+    )
+
+
+def _violate_each_other(first: Cluster, second: Cluster, shift: float) -> bool:
+    """Whether they fire within each other's refractory period clearly more than each does within its own."""
+    across = count_violations(first.times, second.times - shift, rate_hz=first.extent.window.rate_hz)
+    within_observed = first.violations.observed + second.violations.observed
+    within_expected = first.violations.expected + second.violations.expected
+    allowed_ratio = _MAX_CROSS_VIOLATION_RATIO + _WITHIN_VIOLATION_FACTOR * within_observed / max(within_expected, 1)
+    return across.observed >= _MIN_CROSS_VIOLATIONS and across.observed / max(across.expected, 1e-9) > allowed_ratio
+
+
+def _thinned_alike(first: Cluster, second: Cluster) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of each one's deviations that are the same share of its spikes. Unequal shares would fake a dip."""
+    share = min(len(first.deviations) / first.count, len(second.deviations) / second.count)
+
+    def rows_of(cluster: Cluster) -> np.ndarray:
+        return np.linspace(0, len(cluster.deviations) - 1, max(round(share * cluster.count), 1)).astype(int)
+
+    return rows_of(first), rows_of(second)
+
+
+def _deviations_along(cluster: Cluster, direction: np.ndarray) -> np.ndarray:
+    seen = direction[cluster.feature_region].ravel()
+    return cluster.flat_deviations @ seen / max(np.linalg.norm(seen), _MIN_SEEN_DIRECTION)
+
+
+def _form_two_modes(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
+    """Along the line from the first template to the second."""
+    direction = (comparison.second - comparison.first) / comparison.distance
+    for_second = first.extent.move(
+        delayed(direction, -comparison.shift), from_channel=first.channel, to_channel=second.channel
+    )
+    first_rows, second_rows = _thinned_alike(first, second)
+    first_places = _deviations_along(first, direction)[first_rows]
+    second_places = comparison.distance + _deviations_along(second, for_second)[second_rows]
+    if np.quantile(second_places, _RARER_QUANTILE) - np.quantile(first_places, _BUSIER_QUANTILE) > _PLAIN_GAP:
+        return True
+    return deepest_dip(np.concatenate([first_places, second_places])).significance >= MERGE_SIGNIFICANCE
+
+
+def are_one_unit(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
+    if comparison.distance < _INDISTINGUISHABLE_DISTANCE:
+        return True
+    if _violate_each_other(first, second, comparison.shift):
+        return False
+    if _took_over(first, second, comparison):
+        return True
+    return not _form_two_modes(first, second, comparison)
+
+
+def _merged(first: Cluster, second: Cluster, shift: float) -> Cluster:
+    """On the first one's channels and times."""
+
+    def onto_first(values: np.ndarray) -> np.ndarray:
+        shifted = delayed(values.astype(np.float32), shift)
+        return first.extent.move(shifted, from_channel=second.channel, to_channel=first.channel)
+
+    counts = first.keyframe_counts + second.keyframe_counts
+    is_covered = onto_first(np.ones_like(second.mean)) > 0.5
+    second_mean = np.where(is_covered, onto_first(second.mean), first.mean)
+    mean = first.mean + np.float32(second.count / counts.sum()) * (second_mean - first.mean)
+
+    second_shares = (second.keyframe_counts / counts.clip(1e-9)).astype(np.float32)[:, None, None]
+    first_keyframes = first.mean + first.keyframe_offsets
+    second_keyframes = second_mean + onto_first(second.keyframe_offsets)
+    keyframe_means = (1 - second_shares) * first_keyframes + second_shares * second_keyframes
+
+    first_rows, second_rows = _thinned_alike(first, second)
+    first_deviations = first.deviations + (first.mean - mean)[first.feature_region]
+    second_deviations = onto_first(second.deviations) + (second_mean - mean)[first.feature_region]
+    return replace(
+        first,
+        mean=mean,
+        keyframe_offsets=(keyframe_means - mean).astype(np.float16),
+        keyframe_counts=counts,
+        deviations=np.concatenate([first_deviations[first_rows], second_deviations[second_rows]]).astype(np.float16),
+        deviation_times=np.r_[first.deviation_times[first_rows], second.deviation_times[second_rows] - shift],
+        times=np.sort(np.r_[first.times, second.times - shift]),
+    )
+
+
+class _Pair(NamedTuple):
+    first: Cluster
+    second: Cluster
+    comparison: Comparison
+
+
+def _closest_pairs(clusters: list[Cluster], already_compared: set[Cluster]) -> list[_Pair]:
+    """The pairs worth a test, from close to far."""
+    pairs = []
+    for busier, rarer in neighbouring_pairs(clusters, min_overlap=_DRIFTED_OVERLAP):
+        first = clusters[busier]
+        second = clusters[rarer]
+        if first in already_compared and second in already_compared:
+            continue
+        if not 1 / _MAX_ENERGY_RATIO < first.energy / second.energy < _MAX_ENERGY_RATIO:
+            continue
+        if first.footprint @ second.footprint > _SAME_PLACE_OVERLAP or _fire_in_turns(first, second):
+            pairs.append(_Pair(first, second, compare(first, second)))
+    return sorted(pairs, key=lambda pair: pair.comparison.distance)
+
+
+def merge(clusters: list[Cluster]) -> list[Cluster]:
+    """Merge the closest pairs that neither two modes nor refractory violations tell apart, until none is left."""
+    already_compared: set[Cluster] = set()
+    while True:
+        used: set[Cluster] = set()
+        merged = []
+        for first, second, comparison in _closest_pairs(clusters, already_compared):
+            if first in used or second in used:
+                continue
+            could_be_one = _fits_one_template(comparison) or _took_over(first, second, comparison)
+            if could_be_one and are_one_unit(first, second, comparison):
+                used |= {first, second}
+                merged.append(_merged(first, second, comparison.shift))
+        if not merged:
+            return clusters
+        already_compared = set(clusters)
+        clusters = [cluster for cluster in clusters if cluster not in used] + merged

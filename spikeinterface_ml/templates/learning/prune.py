@@ -1,0 +1,88 @@
+"""Dropping clusters that are other clusters' spikes: their collisions, and their outliers."""
+
+import itertools
+
+import numpy as np
+
+from ...core.simd import LANES
+from ..matching.matcher import Matcher
+from ..matching.packed import PackedBank, pack
+from ..matching.rules import MAX_PAIR_TRIALS, Rules
+from .cluster import Cluster, to_bank
+from .compare import compare, neighbouring_pairs
+
+# All tuned.
+
+# A collision's template is explained by two templates with this many times its spikes.
+_MIN_BUSIER_FACTOR = 4
+_MAX_UNEXPLAINED_SHARE = 0.08  # of its energy, plus the noise of its mean, plus a margin:
+_ONE_SPIKE_NOISE_ENERGY = 60
+_UNEXPLAINED_MARGIN = 5
+# A template has little noise, so peaks of its residual are tried down to one standard deviation of a single spike's.
+_TEMPLATE_VARIANCE_SHARE = 0.25
+_TEMPLATE_PEAK_THRESHOLD = 2.0
+
+# Outliers are a few spikes that an unknown neighbour, or noise, has disturbed.
+_MAX_OUTLIER_SPIKES = 40
+_LOOSE_RESIDUAL_SHARE = 0.1  # they leave this share of their energy, plus this much, ...
+_LOOSE_RESIDUAL_ENERGY = 30
+_OUTLIER_OVERLAP = 0.7  # ... or lie on the channels of a cluster with this many times their spikes, ...
+_OUTLIER_BUSIER_FACTOR = 8
+_MAX_OUTLIER_DIFFERENCE = 0.45  # ... and differ from it by less than this share of their energy
+
+
+def _residual_as_collision(bank: PackedBank, rules: Rules, template: int) -> float:
+    """The energy left when a template is itself matched as a signal; infinite unless it comes out as several spikes."""
+    length = bank.waveforms.shape[2]
+    samples = (2 * length + rules.settle) // rules.hop * rules.hop + rules.hop
+    channels = bank.support[template]
+    signal = np.zeros((len(bank.noise_variance), samples + LANES), np.float32)
+    signal[channels, rules.hop : rules.hop + length] = bank.waveforms[template]
+
+    matcher = Matcher(bank, rules, block_samples=samples)
+    if len(matcher.push(signal[:-1], samples=samples)) < 2:  # without the spare channel
+        return np.inf
+    start = rules.hop - matcher.origin
+    return (matcher.residual[channels, start + rules.matched_start : start + rules.matched_stop] ** 2).sum()
+
+
+def find_collisions(clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules) -> np.ndarray:
+    """Which clusters have a template that is the sum of the spikes of much busier ones."""
+    is_collision = np.zeros(len(clusters), bool)
+    if not clusters:
+        return is_collision
+    rules = rules._replace(adapt_interval=0.0, residual_threshold=_TEMPLATE_PEAK_THRESHOLD, pair_trials=MAX_PAIR_TRIALS)
+    bank = pack(to_bank(clusters, clusters[0].extent, duration_s=1.0), noise_variance, rules, first_keyframe_only=True)
+    bank.noise_variance[:] *= _TEMPLATE_VARIANCE_SHARE
+    bank.templates["typical_residual"] = 0
+
+    counts = np.array([cluster.count for cluster in clusters])
+    for index, cluster in enumerate(clusters):
+        is_busier = counts > _MIN_BUSIER_FACTOR * cluster.count
+        if not is_busier.any():
+            continue
+        bank.templates["prior_gain"] = np.where(is_busier, 0, -np.inf)  # only these may fire
+        noise_of_mean = _ONE_SPIKE_NOISE_ENERGY / counts[index]
+        allowed = _MAX_UNEXPLAINED_SHARE * cluster.energy + noise_of_mean + _UNEXPLAINED_MARGIN
+        is_collision[index] = _residual_as_collision(bank, rules, index) < allowed
+    return is_collision
+
+
+def _is_small_and_loose(cluster: Cluster) -> bool:
+    if cluster.typical_residual is None or cluster.count >= _MAX_OUTLIER_SPIKES:
+        return False
+    return cluster.typical_residual > _LOOSE_RESIDUAL_SHARE * cluster.energy + _LOOSE_RESIDUAL_ENERGY
+
+
+def find_outliers(clusters: list[Cluster]) -> np.ndarray:
+    is_outlier = np.array([_is_small_and_loose(cluster) for cluster in clusters], bool)
+    for busy, rare in neighbouring_pairs(clusters, min_overlap=_OUTLIER_OVERLAP):
+        if clusters[rare].count < min(_MAX_OUTLIER_SPIKES, clusters[busy].count / _OUTLIER_BUSIER_FACTOR):
+            difference = compare(clusters[busy], clusters[rare]).distance ** 2
+            is_outlier[rare] |= difference < _MAX_OUTLIER_DIFFERENCE * clusters[rare].energy
+    return is_outlier
+
+
+def prune(clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules) -> list[Cluster]:
+    is_unwanted = find_collisions(clusters, noise_variance, rules) | find_outliers(clusters)
+    return list(itertools.compress(clusters, ~is_unwanted))

@@ -1,0 +1,68 @@
+"""The part of a recording that units are learnt from."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...signal.source import Source, Span
+from ...signal.whitening import Whitening
+from ..matching.rules import Rules
+from ..peaks import Peaks
+from ..window import Window
+
+_SPAN_VALUES = 2**21
+_SPAN_RANGE_MS = (250, 1000)
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The samples, channels and keyframes that all templates of a recording cover."""
+
+    window: Window
+    support: np.ndarray  # for each main channel, the channels of its templates from near to far
+    feature_channels: int  # how many of those are kept of each single spike
+    keyframes: int
+
+    def move(self, values: np.ndarray, *, from_channel: int, to_channel: int) -> np.ndarray:
+        """(..., support, samples) values from one main channel's support to another's; 0 where they have none."""
+        if from_channel == to_channel:
+            return values
+        slots = values.shape[-2]
+        old = self.support[from_channel][:slots]
+        new = self.support[to_channel][:slots]
+        new_slots, old_slots = np.nonzero((new[:, None] == old) & (old < len(self.support)))
+        moved = np.zeros_like(values)
+        moved[..., new_slots, :] = values[..., old_slots, :]
+        return moved
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Times are on the source's timeline, where segments lie end to end."""
+
+    source: Source
+    spans: list[Span]
+    band_hz: tuple[float, float]
+    whitening: Whitening
+    extent: Extent
+    rules: Rules
+    trial_peaks: Peaks  # where templates are tried, besides peaks of the residual
+    sure_peaks: Peaks  # those that must be spikes: they start new clusters if no template explains them
+
+    @property
+    def duration_s(self) -> float:
+        return self.source.seconds(self.spans)
+
+
+class Seed(NamedTuple):
+    """A method's first guess of a unit."""
+
+    main_channel: int
+    times: np.ndarray
+
+
+def span_samples(source: Source) -> int:
+    """Fitting reads spans of its own, so that the user's chunk size cannot change a model."""
+    shortest, longest = (source.samples(duration_ms) for duration_ms in _SPAN_RANGE_MS)
+    return int(np.clip(_SPAN_VALUES / len(source.channels), shortest, longest))

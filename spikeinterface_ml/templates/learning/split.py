@@ -1,0 +1,87 @@
+"""Splitting clusters that hold more than one unit, or more than one template can fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .bimodality import best_cut, principal_features
+from .cluster import CENTRAL_90_PERCENT_SDS, MIN_SPIKES, Cluster
+
+# All tuned.
+MIN_SPIKES_TO_SPLIT = 3 * MIN_SPIKES
+_MAX_DEPTH = 6  # of splits within splits in one round
+_CHILD_SCALE_RANGE = (0, 2)
+
+# Two units too close to form two modes still fire within each other's refractory period.
+_MIN_MIXED_ENERGY = 40.0  # smaller clusters have violations because they collect noise
+_MIN_MIXED_VIOLATIONS = 5
+_MIN_MIXED_VIOLATION_RATIO = 0.2  # of those that chance gives
+
+# One mode can be too long for one template, as when spikes shrink and widen within bursts.
+_MIN_ELONGATED_SPIKES = 6 * MIN_SPIKES
+_MIN_ELONGATED_ENERGY = 300.0
+_MAX_AMPLITUDE_RANGE = 0.55  # of the central 90% of the spikes, as a share of the mean
+_MAX_SHAPE_RANGE = 13.0  # of the central 80%, in units of the noise, ...
+_MAX_SHAPE_RANGE_SHARE = 0.25  # ... or as a share of the mean if that is more
+
+
+def _is_mixed(cluster: Cluster) -> bool:
+    if not cluster.is_matched or cluster.energy <= _MIN_MIXED_ENERGY:
+        return False
+    observed, expected = cluster.violations
+    return observed >= _MIN_MIXED_VIOLATIONS and observed > _MIN_MIXED_VIOLATION_RATIO * expected
+
+
+def _halves_if_elongated(cluster: Cluster) -> np.ndarray | None:
+    if len(cluster.deviations) < _MIN_ELONGATED_SPIKES or cluster.energy <= _MIN_ELONGATED_ENERGY:
+        return None
+    mean = cluster.mean[cluster.feature_region]
+    size = np.linalg.norm(mean.ravel())
+    deviations = cluster.flat_deviations
+
+    amplitudes = deviations @ mean.ravel() / size
+    if np.ptp(np.quantile(amplitudes, [0.05, 0.95])) > _MAX_AMPLITUDE_RANGE * size + CENTRAL_90_PERCENT_SDS:
+        return amplitudes > amplitudes.mean()
+
+    shape_changes = (deviations - np.outer(amplitudes, mean.ravel() / size)).reshape(cluster.deviations.shape)
+    main_change = principal_features(shape_changes, mean).components[:, 0]
+    if np.ptp(np.quantile(main_change, [0.1, 0.9])) > max(_MAX_SHAPE_RANGE, _MAX_SHAPE_RANGE_SHARE * size):
+        return main_change > main_change.mean()
+    return None
+
+
+def _sides(cluster: Cluster) -> np.ndarray | None:
+    """Which of the cluster's kept spikes go to one half; None if it should stay whole."""
+    cut = best_cut(cluster.deviations.astype(np.float32), cluster.mean[cluster.feature_region])
+    if cut.is_bimodal or _is_mixed(cluster):
+        return cut.sides
+    return _halves_if_elongated(cluster)
+
+
+def _child(parent: Cluster, is_member: np.ndarray) -> Cluster:
+    deviations = parent.deviations[is_member].astype(np.float32)
+    offset = deviations.mean(axis=0)
+    parent_features = parent.mean[parent.feature_region]
+    # Outside the features, the child is taken to be the parent at the child's size.
+    scale = 1 + (offset * parent_features).sum() / max((parent_features**2).sum(), 1e-9)
+    mean = parent.mean * float(np.clip(scale, *_CHILD_SCALE_RANGE))
+    mean[parent.feature_region] = parent_features + offset
+    return replace(
+        parent,
+        mean=mean,
+        keyframe_counts=parent.keyframe_counts * is_member.mean(),
+        deviations=(deviations - offset).astype(np.float16),
+        deviation_times=parent.deviation_times[is_member],
+        times=np.sort(parent.deviation_times[is_member]),
+        typical_residual=None,
+    )
+
+
+def split(cluster: Cluster, depth: int = 0) -> list[Cluster]:
+    """The cluster itself, or its parts."""
+    if len(cluster.deviations) < MIN_SPIKES_TO_SPLIT or depth == _MAX_DEPTH:
+        return [cluster]
+    sides = _sides(cluster)
+    if sides is None or min(sides.sum(), (~sides).sum()) < MIN_SPIKES:
+        return [cluster]
+    return split(_child(cluster, sides), depth + 1) + split(_child(cluster, ~sides), depth + 1)

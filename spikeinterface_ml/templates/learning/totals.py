@@ -1,0 +1,175 @@
+"""Running sums of each cluster's spikes, and a bounded sample of single ones, along one pass over the signal."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...signal.interpolation import PHASE_KERNELS
+from ..matching.compiler import entry_kernel, kernel
+from ..matching.residual import read_between_samples
+from ..matching.rules import Rules
+from .cluster import Cluster
+from .sample import Extent
+
+# Single spikes are kept as int16 in sixteenths of the noise, which bounds the memory of a pass.
+_STEPS_PER_NOISE = 16.0
+_INT16_MAX = 32767
+_DEVIATION_BYTES = 150 * 2**20
+_KEPT_SPIKES_RANGE = (300, 6000)  # of one cluster
+_FILTERED_SPIKES = 200  # enough for the mean before whitening, which only gives a template its channel and time
+_MIN_AVERAGED_SPIKES = 3
+
+_TALLY = np.dtype(
+    [
+        ("seen", "i8"),
+        ("kept", "i8"),  # deviations
+        ("stride", "i8"),  # one spike in this many is kept
+        ("filtered", "i8"),  # spikes in the sum before whitening
+    ]
+)
+
+
+class Totals(NamedTuple):
+    """The first clusters are those of a bank's templates. The others have none."""
+
+    support: np.ndarray  # (clusters, slots)
+    sums: np.ndarray  # (keyframes, clusters, slots, samples), of the spikes that fit well
+    counts: np.ndarray  # (keyframes, clusters)
+    filtered_sums: np.ndarray  # (clusters, slots, samples)
+    deviations: np.ndarray  # (clusters, kept, feature channels, matched samples), from the template
+    kept_spikes: np.ndarray  # (clusters, kept): which of its cluster's spikes each deviation is
+    tallies: np.ndarray
+    snippet: np.ndarray  # scratch space
+    no_template: np.ndarray  # zeros
+    phase_kernels: np.ndarray
+
+
+class ChunkSignals(NamedTuple):
+    """An origin is the number of a signal's first sample."""
+
+    residual: np.ndarray  # (channels, samples)
+    residual_origin: int
+    filtered: np.ndarray  # (samples, channels)
+    filtered_origin: int
+    keyframe: int
+
+
+def new_totals(extent: Extent, main_channels: np.ndarray) -> Totals:
+    clusters = len(main_channels)
+    slots = extent.support.shape[1]
+    window = extent.window
+    feature_samples = window.matched.stop - window.matched.start
+    spike_bytes = np.dtype(np.int16).itemsize * extent.feature_channels * feature_samples
+    capacity = int(np.clip(_DEVIATION_BYTES / (max(clusters, 1) * spike_bytes), *_KEPT_SPIKES_RANGE))
+    capacity -= capacity % 2  # it is halved when full
+    tallies = np.zeros(clusters, _TALLY)
+    tallies["stride"] = 1
+    return Totals(
+        support=extent.support[main_channels],
+        sums=np.zeros((extent.keyframes, clusters, slots, window.length), np.float32),
+        counts=np.zeros((extent.keyframes, clusters), np.int64),
+        filtered_sums=np.zeros((clusters, slots, window.length), np.float32),
+        deviations=np.zeros((clusters, capacity, extent.feature_channels, feature_samples), np.int16),
+        kept_spikes=np.zeros((clusters, capacity), np.int64),
+        tallies=tallies,
+        snippet=np.empty(window.length, np.float32),
+        no_template=np.zeros(window.length, np.float32),
+        phase_kernels=PHASE_KERNELS,
+    )
+
+
+@kernel
+def _keep_every_other(totals: Totals, cluster: int) -> None:
+    """Makes room, and leaves the kept spikes spread evenly over time."""
+    _, capacity, channels, samples = totals.deviations.shape
+    deviations = totals.deviations[cluster]
+    for index in range(capacity // 2):
+        totals.kept_spikes[cluster, index] = totals.kept_spikes[cluster, 2 * index]
+        for channel in range(channels):
+            for sample in range(samples):
+                deviations[index, channel, sample] = deviations[2 * index, channel, sample]
+    totals.tallies[cluster].kept = capacity // 2
+    totals.tallies[cluster].stride *= 2
+
+
+@kernel
+def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, templates: np.ndarray, rules: Rules) -> None:
+    """A spike is the residual plus its own template, so the other spikes around it are not in it."""
+    _, capacity, feature_channels, feature_samples = totals.deviations.shape
+    length = len(totals.snippet)
+    cluster = spike.template
+    tally = totals.tallies[cluster]
+    if tally.kept == capacity and tally.seen % tally.stride == 0:
+        _keep_every_other(totals, cluster)
+    is_kept = tally.seen % tally.stride == 0
+    adds_filtered = spike.fits_well and tally.filtered < _FILTERED_SPIKES
+    has_template = cluster < len(templates)
+    keyframe = signals.keyframe if has_template else 0
+    amplitude = np.float32(spike.amplitude)
+    residual_start = spike.time - signals.residual_origin - rules.before
+    filtered_start = round(spike.time) - signals.filtered_origin - rules.before
+
+    residual = totals.snippet
+    for slot, channel in enumerate(totals.support[cluster]):
+        if channel == signals.filtered.shape[1]:  # no more slots are used
+            break
+        template = templates[cluster, slot] if has_template else totals.no_template
+        read_between_samples(signals.residual, channel, residual_start, length, totals.phase_kernels, out=residual)
+        if spike.fits_well:
+            sums = totals.sums[keyframe, cluster, slot]
+            for sample in range(length):
+                sums[sample] += residual[sample] + amplitude * template[sample]
+        if is_kept and slot < feature_channels:
+            kept = totals.deviations[cluster, tally.kept, slot]
+            for index in range(feature_samples):
+                sample = rules.matched_start + index
+                deviation = residual[sample] + (amplitude - 1) * template[sample]
+                kept[index] = min(max(deviation * _STEPS_PER_NOISE, -_INT16_MAX), _INT16_MAX)
+        if adds_filtered:
+            for sample in range(length):
+                totals.filtered_sums[cluster, slot, sample] += signals.filtered[filtered_start + sample, channel]
+
+    if spike.fits_well:
+        totals.counts[keyframe, cluster] += 1
+    if is_kept:
+        totals.kept_spikes[cluster, tally.kept] = tally.seen
+        tally.kept += 1
+    if adds_filtered:
+        tally.filtered += 1
+    tally.seen += 1
+
+
+@entry_kernel
+def add_spikes(totals: Totals, spikes: np.ndarray, signals: ChunkSignals, templates: np.ndarray, rules: Rules) -> None:
+    """`spikes` are FINAL_SPIKEs, whose `template` is their cluster."""
+    for index in range(len(spikes)):
+        _add_spike(totals, spikes[index], signals, templates, rules)
+
+
+def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *, has_template: bool) -> Cluster | None:
+    """`spikes` are all that were added to that cluster, in order. None if too few of them fit well."""
+    counts = totals.counts[:, index]
+    if counts.sum() < _MIN_AVERAGED_SPIKES:
+        return None
+    tally = totals.tallies[index]
+    sums = totals.sums[:, index]
+    mean = sums.sum(axis=0) / np.float32(counts.sum())
+
+    kept = spikes[totals.kept_spikes[index, : tally["kept"]]]
+    deviations = totals.deviations[index, : len(kept)] / np.float32(_STEPS_PER_NOISE)
+    if kept["fits_well"].any():  # from the old template to the new mean
+        deviations -= deviations[kept["fits_well"]].mean(axis=0)
+
+    return Cluster(
+        extent=extent,
+        channel=int(totals.support[index, 0]),
+        mean=mean,
+        keyframe_offsets=(sums / counts.clip(1)[:, None, None] - mean).astype(np.float16),
+        keyframe_counts=counts.astype(float),
+        filtered=totals.filtered_sums[index] / np.float32(max(tally["filtered"], 1)),
+        deviations=deviations.astype(np.float16),
+        deviation_times=kept["time"].copy(),
+        times=np.sort(spikes["time"][spikes["fits_well"]]),
+        typical_residual=max(float(np.median(spikes["residual_energy"])), 0.0) if has_template else None,
+        typical_gain=float(np.median(spikes["gain"])),
+    )

@@ -1,0 +1,51 @@
+"""Matching a recording in chunks that do not depend on each other."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...signal.source import Chunk, Source, Span
+from ...signal.whitening import Whitening
+from ..peaks import Peaks
+from ..window import Window
+from .matcher import Matcher
+from .packed import PackedBank
+from .rules import Rules
+
+MARGIN_MS = 15.0  # lets the filters settle, and the spikes at a chunk's edges be fitted with their neighbours
+
+
+class WhitenedChunk(NamedTuple):
+    chunk: Chunk
+    whitened: np.ndarray  # (channels, samples)
+
+
+class MatchedChunk(NamedTuple):
+    spikes: np.ndarray  # FINAL_SPIKEs
+    residual: np.ndarray
+    residual_origin: int  # the number of its first sample
+
+
+def read_whitened(
+    source: Source, span: Span, *, band_hz: tuple[float, float], whitening: Whitening, window: Window
+) -> WhitenedChunk:
+    chunk = source.filtered(span, margin=window.samples(MARGIN_MS), band_hz=band_hz)
+    return WhitenedChunk(chunk, whitening.apply(chunk.traces))
+
+
+def match_chunk(signal: WhitenedChunk, bank: PackedBank, rules: Rules, *, origin: int, peaks: Peaks) -> MatchedChunk:
+    """The spikes that a chunk owns and that are clear of masked samples. `origin` numbers its first sample."""
+    chunk = signal.chunk
+    skipped = -origin % rules.hop  # hops lie on one grid, wherever the chunks start
+    first = origin + skipped
+    samples = (len(chunk.traces) - skipped) // rules.hop * rules.hop
+    peaks = peaks.between(first, first + samples)
+    peaks = peaks._replace(times=peaks.times.round().astype(np.int64))
+
+    matcher = Matcher(bank, rules, first_sample=first, block_samples=samples)
+    spikes = matcher.push(signal.whitened, start=skipped, samples=samples, peaks=peaks)
+
+    rows = spikes["sample"] - origin
+    main_channels = bank.support[spikes["template"], 0]
+    is_clear = chunk.is_clear(rows, main_channels, before=rules.before // 2, after=rules.before)
+    return MatchedChunk(spikes[chunk.owns(rows) & is_clear], matcher.residual, matcher.origin)

@@ -1,0 +1,87 @@
+"""Following drift: a signal's first spikes choose the keyframe, and later ones move their templates."""
+
+import numpy as np
+
+from ...core import simd
+from ...core.simd import LANES
+from ..bank import DRIFT_RANK
+from .compiler import kernel
+from .packed import PackedBank, measure_energies
+from .residual import LocalResidual, read_between_samples
+from .rules import Rules
+from .search import WIDE, best_at_keyframe
+from .state import Spike, State
+
+# Tuned. A spike moves its template only if it leaves less than this many standard deviations of the noise's energy,
+# plus this share of the template's energy. Otherwise a template could be drawn onto another cell.
+_CLEAN_NOISE_SDS = 4
+_CLEAN_UNEXPLAINED_SHARE = 0.1
+# The share of the way that a template moves is this factor times (energy * intervals waited ** 2) ** (1 / 3).
+# That form balances the noise taken in against the lag behind steady drift; the factor and the bounds are tuned.
+_RATE_FACTOR = 0.012
+_MAX_RATE = 0.35
+_MAX_INTERVALS_WAITED = 3.0
+
+
+@kernel
+def vote_on_keyframe(bank: PackedBank, state: State, rules: Rules, channel: int, time: float) -> None:
+    """Each keyframe gets the size, in units of the noise, of its best fit to a peak."""
+    for keyframe in range(len(state.votes)):
+        best = best_at_keyframe(bank, state, rules, channel, time, scans=WIDE, keyframe=keyframe)
+        state.votes[keyframe] += np.sqrt(best.gain)
+    for keyframe in range(len(state.votes)):
+        if state.votes[keyframe] > state.votes[state.progress.keyframe]:
+            state.progress.keyframe = keyframe
+
+
+@kernel
+def _move_along_shape(bank: PackedBank, difference: np.ndarray, waveform: int, shape: int, rate: float) -> None:
+    """Add the part of `difference` that lies along one drift shape. `waveform` and `shape` are flat offsets."""
+    length = bank.waveforms.shape[2]
+    dot = simd.zeros()
+    for sample in range(0, length, LANES):
+        dot = simd.multiply_add(simd.load(difference, sample), simd.load(bank.basis, shape + sample), dot)
+    step = simd.splat(rate * simd.total(dot))
+    for sample in range(0, length, LANES):
+        before = simd.load(bank.waveforms, waveform + sample)
+        simd.store(
+            bank.waveforms, waveform + sample, simd.multiply_add(simd.load(bank.basis, shape + sample), step, before)
+        )
+
+
+@kernel
+def _move_towards(bank: PackedBank, state: State, rules: Rules, spike: Spike, rate: float) -> None:
+    """Along the template's few drift shapes only, so that little noise gets in."""
+    template = bank.rows[spike.row].template
+    _, slots, length = bank.waveforms.shape
+    difference = state.scratch
+    for slot in range(slots):
+        channel = bank.support[template, slot]
+        if channel == len(state.residual) - 1:  # the spare one: no more slots are used
+            break
+        read_between_samples(
+            state.residual, channel, spike.time - rules.before, length, state.phase_kernels, out=difference
+        )
+        for sample in range(length):
+            left = difference[sample] if sample < rules.matched_stop else 0.0  # later samples may not have arrived
+            difference[sample] = left + (spike.amplitude - 1) * bank.waveforms[spike.row, slot, sample]
+        waveform = (spike.row * slots + slot) * length
+        for rank in range(DRIFT_RANK):
+            _move_along_shape(bank, difference, waveform, shape=(template * DRIFT_RANK + rank) * length, rate=rate)
+    measure_energies(bank, rules, spike.row)
+
+
+@kernel
+def follow_spike(bank: PackedBank, state: State, rules: Rules, spike: Spike, left: LocalResidual) -> None:
+    """Let a final spike move its template, if it fits cleanly."""
+    template = bank.templates[bank.rows[spike.row].template]
+    energy = bank.rows[spike.row].energy
+    is_clean = left.energy < _CLEAN_NOISE_SDS * left.energy_sd + _CLEAN_UNEXPLAINED_SHARE * energy
+    if not is_clean:
+        return
+    # Strong units can follow faster; a burst counts for little, since drift goes with time.
+    time = state.progress.origin + spike.time
+    waited = min(max(time - template.last_adapted, 0.0) / rules.adapt_interval, _MAX_INTERVALS_WAITED)
+    rate = min(_RATE_FACTOR * (energy * waited**2) ** (1 / 3), _MAX_RATE)
+    _move_towards(bank, state, rules, spike, rate)
+    template.last_adapted = time

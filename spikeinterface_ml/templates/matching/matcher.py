@@ -1,0 +1,83 @@
+"""Matching along one signal: the buffer around the kernels, and which of their spikes are reported."""
+
+import numpy as np
+
+from ...core.simd import LANES
+from ..peaks import Peaks
+from .packed import PackedBank
+from .pursuit import Trials, pursue
+from .rules import Rules
+from .state import FINAL_SPIKE, new_state
+
+_SPARE_HOPS = 16  # the buffer is shifted back once in this many
+_SAFETY_SAMPLES = 8 * LANES  # the kernels do not check bounds: this exceeds how far any fit can wander
+_NO_TRIALS = Trials(samples=np.empty(0, np.int64), channels=np.empty(0, np.int64))
+
+
+def _odd(samples: int) -> int:
+    """Rows of an odd length do not all fall on the same lines of the CPU's cache."""
+    return samples | 1
+
+
+class Matcher:
+    """Finds a bank's spikes in whitened hops. The first sample pushed has the number `first_sample`."""
+
+    def __init__(self, bank: PackedBank, rules: Rules, *, first_sample: int = 0, block_samples: int = 0) -> None:
+        self.rules = rules
+        self._bank = bank
+        self._first_sample = first_sample
+        self._past = rules.settle + 2 * rules.hop + 2 * rules.collision + rules.before + _SAFETY_SAMPLES
+        self._future = bank.waveforms.shape[2] + _SAFETY_SAMPLES
+        size = self._past + max(block_samples, _SPARE_HOPS * rules.hop) + self._future
+        self._state = new_state(bank, samples=_odd(size), now=self._past, origin=first_sample - self._past)
+        self._waiting = _NO_TRIALS
+
+    @property
+    def residual(self) -> np.ndarray:
+        """(channels, samples) around the last block."""
+        return self._state.residual
+
+    @property
+    def origin(self) -> int:
+        """The number of the residual's first sample."""
+        return int(self._state.progress["origin"])
+
+    def push(self, whitened: np.ndarray, *, start: int = 0, samples: int, peaks: Peaks | None = None) -> np.ndarray:
+        """Take in a whole number of hops, from the column `start` on. Returns the FINAL_SPIKEs that are now certain.
+
+        Templates are tried at the `peaks`, whose times are whole sample numbers, and at peaks of the residual.
+        """
+        self._make_room(samples)
+        trials = self._waiting if peaks is None else self._queued(peaks)
+        most_per_template = (samples + self._past) // self.rules.refractory + 1
+        spikes = np.empty(len(self._bank.templates) * most_per_template, FINAL_SPIKE)
+        count, tried = pursue(self._bank, self._state, self.rules, whitened, start, start + samples, trials, spikes)
+        self._waiting = Trials(trials.samples[tried:], trials.channels[tried:])
+        return spikes[:count].copy()
+
+    def _queued(self, peaks: Peaks) -> Trials:
+        """The peaks that are still waiting, then these."""
+        hops = (peaks.times - self._first_sample + self.rules.look_ahead) // self.rules.hop
+        order = np.lexsort((peaks.channels, peaks.times, -peaks.sizes, hops))
+        return Trials(
+            samples=np.concatenate([self._waiting.samples, peaks.times[order]]),
+            channels=np.concatenate([self._waiting.channels, peaks.channels[order]]),
+        )
+
+    def _make_room(self, samples: int) -> None:
+        """If the block does not fit, shift what is still needed to the start of the buffer, and widen it if need be."""
+        progress = self._state.progress
+        now = int(progress["now"])
+        if now + samples + self._future <= self.residual.shape[1]:
+            return
+        shift = now - self._past
+        kept = self.residual[:, shift : now + self._future].copy()
+        channels, kept_samples = kept.shape
+        if kept_samples + samples > self.residual.shape[1]:
+            self._state = self._state._replace(residual=np.empty((channels, _odd(kept_samples + samples)), np.float32))
+        self.residual[:, :kept_samples] = kept
+        self.residual[:, kept_samples:] = 0
+        self._state.open_spikes["time"][: progress["open_count"]] -= shift
+        self._state.last_final[:] -= shift
+        progress["now"] -= shift
+        progress["origin"] += shift

@@ -1,0 +1,142 @@
+"""A bank laid out for the kernels.
+
+A *row* is one template at one keyframe: keyframe * templates + template. A *slot* is a place in a template's support.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..bank import Bank
+from .compiler import entry_kernel, kernel
+from .rules import Rules
+
+NO_ROW = -1
+NO_ENTRY = -1
+
+# Tuned. A template is strong on a channel that has this share of its main channel's energy.
+STRONG_SHARE = 0.12
+# A channel is not scored if its energy is below both of these limits: it would add more time than information.
+_NEGLIGIBLE_SHARE = 0.02
+_NEGLIGIBLE_ENERGY = 0.5  # ... which grows with the main channel's energy:
+_NEGLIGIBLE_ENERGY_GROWTH = 0.001
+# The prior odds of a spike are its template's rate over a typical one, within bounds so that rare units keep a chance.
+_TYPICAL_RATE_HZ = 5
+_PRIOR_ODDS_RANGE = (0.02, 5)
+
+_ROW = np.dtype([("template", "i8"), ("energy", "f8"), ("main_energy", "f8"), ("main_channel", "i8")])
+_TEMPLATE = np.dtype(
+    [
+        ("amplitude_precision", "f8"),  # 1 over the variance of its amplitudes
+        ("prior_gain", "f8"),  # twice the log of its prior odds
+        ("typical_residual", "f8"),
+        ("last_adapted", "f8"),  # the time of the last spike that it moved towards
+    ]
+)
+
+
+class PackedBank(NamedTuple):
+    """Following drift changes it in place."""
+
+    waveforms: np.ndarray  # (rows, slots, samples)
+    slot_energy: np.ndarray  # (rows, slots); 0 where a channel is not scored
+    rows: np.ndarray
+    templates: np.ndarray
+    support: np.ndarray  # (templates, slots)
+    basis: np.ndarray
+    channel_share: np.ndarray  # (templates, channels): energy over that of the main channel
+    on_channel: np.ndarray  # (channels, entries): template * slots + slot for each template there, then NO_ENTRY
+    noise_variance: np.ndarray  # of one sample on each channel
+
+
+@kernel
+def measure_energies(bank: PackedBank, rules: Rules, row: int) -> None:
+    """Bring all that depends on a row's waveform up to date."""
+    template = bank.rows[row].template
+    slots = bank.support.shape[1]
+    main_energy = 1e-9
+    main_slot = 0
+    for slot in range(slots):
+        energy = 0.0
+        for sample in range(rules.matched_start, rules.matched_stop):
+            energy += bank.waveforms[row, slot, sample] ** 2
+        bank.slot_energy[row, slot] = energy
+        if energy > main_energy:
+            main_energy = energy
+            main_slot = slot
+
+    negligible = min(_NEGLIGIBLE_SHARE * main_energy, _NEGLIGIBLE_ENERGY + _NEGLIGIBLE_ENERGY_GROWTH * main_energy)
+    total = 1e-9
+    for slot in range(slots):
+        bank.channel_share[template, bank.support[template, slot]] = bank.slot_energy[row, slot] / main_energy
+        if bank.slot_energy[row, slot] < negligible:
+            bank.slot_energy[row, slot] = 0.0
+        total += bank.slot_energy[row, slot]
+    bank.rows[row].energy = total
+    bank.rows[row].main_energy = main_energy
+    bank.rows[row].main_channel = bank.support[template, main_slot]
+
+
+@kernel
+def is_strong(bank: PackedBank, row: int, slot: int) -> bool:
+    return bank.slot_energy[row, slot] >= STRONG_SHARE * bank.rows[row].main_energy
+
+
+@kernel
+def strong_row(bank: PackedBank, keyframe: int, entry: int) -> int:
+    """The row of an entry of `on_channel`, or NO_ROW if that template is weak on that channel."""
+    template, slot = divmod(entry, bank.support.shape[1])
+    row = keyframe * len(bank.templates) + template
+    return row if is_strong(bank, row, slot) else NO_ROW
+
+
+@kernel
+def typical_residual(bank: PackedBank, row: int) -> float:
+    return bank.templates[bank.rows[row].template].typical_residual
+
+
+@entry_kernel
+def _measure_all(bank: PackedBank, rules: Rules) -> None:
+    # Backwards, so that `channel_share` is left as at the first keyframe.
+    for row in range(len(bank.rows) - 1, -1, -1):
+        measure_energies(bank, rules, row)
+
+
+def _entries_on_channels(support: np.ndarray, channels: int) -> np.ndarray:
+    entries = np.argsort(support, axis=None, kind="stable")
+    entries = entries[support.ravel()[entries] < channels]
+    their_channels = support.ravel()[entries]
+    columns = np.arange(len(entries)) - np.searchsorted(their_channels, their_channels)
+    on_channel = np.full((channels + 1, columns.max(initial=0) + 1), NO_ENTRY, np.int64)
+    on_channel[their_channels, columns] = entries
+    return on_channel
+
+
+def pack(bank: Bank, noise_variance: np.ndarray, rules: Rules, *, first_keyframe_only: bool = False) -> PackedBank:
+    """A fresh copy. It has one spare channel, which the unused slots of the supports point to."""
+    count, slots, length = bank.waveforms.shape
+    channels = len(noise_variance)
+    drift = bank.drift[:1] if first_keyframe_only else bank.drift
+    waveforms = (bank.waveforms + drift @ bank.basis).reshape(-1, slots, length)
+
+    rows = np.zeros(len(waveforms), _ROW)
+    rows["template"] = np.tile(np.arange(count), len(drift))
+    templates = np.zeros(count, _TEMPLATE)
+    templates["amplitude_precision"] = bank.amplitude_spread**-2
+    templates["prior_gain"] = 2 * np.log((bank.rates_hz / _TYPICAL_RATE_HZ).clip(*_PRIOR_ODDS_RANGE))
+    templates["typical_residual"] = bank.typical_residual
+    templates["last_adapted"] = -np.inf
+
+    packed = PackedBank(
+        waveforms=np.ascontiguousarray(waveforms, np.float32),
+        slot_energy=np.zeros((len(waveforms), slots)),
+        rows=rows,
+        templates=templates,
+        support=np.array(bank.support, order="C"),
+        basis=np.array(bank.basis, order="C"),
+        channel_share=np.zeros((count, channels + 1), np.float32),
+        on_channel=_entries_on_channels(bank.support, channels),
+        noise_variance=np.append(noise_variance, 0).astype(np.float64),
+    )
+    _measure_all(packed, rules)
+    return packed

@@ -1,0 +1,199 @@
+"""The steps of matching, one hop at a time. `pursue`, at the end, lists them.
+
+A spike is subtracted as soon as it can be fitted, and stays open for a short while. Whenever a neighbour is added,
+and once more before it is final, it is put back and fitted again. A poor fit is tried as two colliding spikes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .collisions import is_doubtful, resolve_collision
+from .compiler import entry_kernel, kernel
+from .drift import follow_spike, vote_on_keyframe
+from .open_spikes import NO_INDEX, close_spike, older_spike_touches, open_spike, touches, undo_spike
+from .packed import PackedBank
+from .residual import NO_PEAK, LocalResidual, residual_around, residual_peak
+from .rules import Rules
+from .scores import gain_of
+from .search import NARROW, WIDE, best_in_place_of, best_spike
+from .state import Spike, State
+
+# Tuned. A final spike fits well if it leaves less than this many standard deviations of the noise's energy, plus
+# this share of its own energy. The others stay subtracted, but are not reported.
+_MISFIT_NOISE_SDS = 4
+_MISFIT_UNEXPLAINED_SHARE = 0.3
+_MAX_RESIDUAL_PEAKS = 3  # tried on one channel in one hop
+
+
+class Trials(NamedTuple):
+    """A detector's peaks in the order in which they are tried: hop by hop, and the largest first."""
+
+    samples: np.ndarray
+    channels: np.ndarray
+
+
+@kernel
+def _take_in_hop(state: State, rules: Rules, whitened: np.ndarray, start: int) -> None:
+    # Added, not copied: the tails of subtracted spikes already reach into this hop.
+    for channel in range(len(whitened)):
+        residual = state.residual[channel, state.progress.now :]
+        arrived = whitened[channel, start:]
+        for sample in range(rules.hop):
+            residual[sample] += arrived[sample]
+    state.progress.now += rules.hop
+
+
+@kernel
+def _refit_neighbours(bank: PackedBank, state: State, rules: Rules, channel: int, time: float, reach: int) -> None:
+    """Fit each open spike near a place again, oldest first."""
+    index = 0
+    for _ in range(state.progress.open_count):
+        if touches(bank, state, index, channel, time, reach):
+            # It moves to the end of the list, and the next spike takes its index.
+            spike = undo_spike(bank, state, rules, index)
+            open_spike(bank, state, rules, best_in_place_of(bank, state, rules, spike))
+        else:
+            index += 1
+
+
+@kernel
+def _try_peak(bank: PackedBank, state: State, rules: Rules, channel: int, time: float, scans: int) -> bool:
+    """Subtract the spike that best explains a peak. False if there is none."""
+    if not open_spike(bank, state, rules, best_spike(bank, state, rules, channel, time, scans)):
+        return False
+    reach = 2 * rules.collision
+    if older_spike_touches(bank, state, channel, time, reach):
+        _refit_neighbours(bank, state, rules, channel, time, reach)
+    return True
+
+
+@kernel
+def _try_detected_peaks(bank: PackedBank, state: State, rules: Rules, trials: Trials, tried: int) -> int:
+    """Those from the index `tried` on that have enough signal after them. Returns the index of the first left."""
+    horizon = state.progress.origin + state.progress.now - rules.look_ahead
+    while tried < len(trials.samples) and trials.samples[tried] < horizon:
+        channel = trials.channels[tried]
+        time = float(trials.samples[tried] - state.progress.origin)
+        if state.progress.voters_left > 0:
+            vote_on_keyframe(bank, state, rules, channel, time)
+        _try_peak(bank, state, rules, channel, time, scans=NARROW)
+        tried += 1
+    return tried
+
+
+@kernel
+def _try_hidden_peaks(bank: PackedBank, state: State, rules: Rules, channel: int, peak: int, hop_start: int) -> None:
+    """A smaller peak in the hops just before this one was passed over for it."""
+    earliest = peak - rules.look_ahead // 2
+    for start in range(hop_start - rules.hop, earliest - rules.hop, -rules.hop):
+        hidden = residual_peak(bank, state, rules, channel, start)
+        if hidden >= earliest:
+            _try_peak(bank, state, rules, channel, float(hidden), scans=WIDE)
+
+
+@kernel
+def _try_residual_peaks(bank: PackedBank, state: State, rules: Rules, channels: int) -> None:
+    hop_start = state.progress.now - rules.look_ahead - rules.hop
+    for channel in range(channels):
+        for _ in range(_MAX_RESIDUAL_PEAKS):
+            peak = residual_peak(bank, state, rules, channel, hop_start)
+            if peak == NO_PEAK:
+                break
+            if not _try_peak(bank, state, rules, channel, float(peak), scans=WIDE):
+                break
+            _try_hidden_peaks(bank, state, rules, channel, peak, hop_start)
+
+
+@kernel
+def _is_due(state: State, rules: Rules, index: int) -> bool:
+    """Whether an open spike's nearest sample has all the signal after it that it will get."""
+    return state.open_spikes[index].time < state.progress.now - rules.settle - 0.5
+
+
+@kernel
+def _refit_due_spikes(bank: PackedBank, state: State, rules: Rules) -> None:
+    index = 0
+    # Refitting moves a spike to the end of the list, so each is looked at once.
+    for _ in range(state.progress.open_count):
+        if index >= state.progress.open_count:
+            break
+        if not _is_due(state, rules, index):
+            index += 1
+            continue
+        spike = best_in_place_of(bank, state, rules, undo_spike(bank, state, rules, index))
+        if not open_spike(bank, state, rules, spike):
+            continue
+        if rules.pair_trials > 0 and is_doubtful(bank, state, rules, spike):
+            resolve_collision(bank, state, rules)
+
+
+@kernel
+def _earliest_due(state: State, rules: Rules) -> int:
+    earliest = NO_INDEX
+    earliest_time = np.inf
+    for index in range(state.progress.open_count):
+        if _is_due(state, rules, index) and state.open_spikes[index].time < earliest_time:
+            earliest = index
+            earliest_time = state.open_spikes[index].time
+    return earliest
+
+
+@kernel
+def _describe(bank: PackedBank, state: State, rules: Rules, spike: Spike, left: LocalResidual, final: Any) -> None:
+    """Fill in one FINAL_SPIKE record."""
+    energy = bank.rows[spike.row].energy
+    hop_start = state.progress.now - rules.settle - rules.hop
+    final.time = state.progress.origin + spike.time
+    final.sample = state.progress.origin + max(int(spike.time + 0.5), hop_start)  # so that spikes come out in order
+    final.template = bank.rows[spike.row].template
+    final.amplitude = spike.amplitude
+    # It is already subtracted, which has lowered its gain by twice its energy.
+    final.gain = gain_of(bank, state, rules, spike) + 2 * spike.amplitude**2 * energy
+    final.residual_energy = left.energy
+    allowed = _MISFIT_NOISE_SDS * left.energy_sd + _MISFIT_UNEXPLAINED_SHARE * spike.amplitude**2 * energy
+    final.fits_well = left.energy < allowed
+
+
+@kernel
+def _finalise_due_spikes(bank: PackedBank, state: State, rules: Rules, out: np.ndarray, count: int) -> int:
+    """Write them to `out` from the index `count` on, in order of time. Returns the new count."""
+    for _ in range(state.progress.open_count):
+        index = _earliest_due(state, rules)
+        if index == NO_INDEX:
+            break
+        spike = close_spike(state, index)
+        left = residual_around(bank, state, rules, spike)
+        if count < len(out):
+            _describe(bank, state, rules, spike, left, final=out[count])
+            count += 1
+        state.last_final[bank.rows[spike.row].template] = spike.time
+        if state.progress.voters_left > 0:
+            state.progress.voters_left -= 1
+        elif rules.adapt_interval > 0:
+            follow_spike(bank, state, rules, spike, left)
+    return count
+
+
+@entry_kernel
+def pursue(
+    bank: PackedBank,
+    state: State,
+    rules: Rules,
+    whitened: np.ndarray,
+    start: int,
+    stop: int,
+    trials: Trials,
+    out: np.ndarray,
+) -> tuple[int, int]:
+    """Take in whole hops of (channels, samples) signal. Returns how many spikes became final and peaks were tried."""
+    final_count = np.int64(0)
+    tried_count = np.int64(0)
+    for hop_start in range(start, stop, rules.hop):
+        _take_in_hop(state, rules, whitened, hop_start)
+        tried_count = _try_detected_peaks(bank, state, rules, trials, tried_count)
+        if rules.residual_threshold < np.inf:
+            _try_residual_peaks(bank, state, rules, channels=len(whitened))
+        _refit_due_spikes(bank, state, rules)
+        final_count = _finalise_due_spikes(bank, state, rules, out, final_count)
+    return int(final_count), int(tried_count)

@@ -1,0 +1,57 @@
+"""The settings that matching decides by."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..window import Window
+
+# Tuned.
+_REFRACTORY_MS = 0.7  # a template cannot fire again sooner: it would be the same spike
+_COLLISION_MS = 0.9  # closer spikes distort each other's fit
+MAX_PAIR_TRIALS = 20  # bounds the work on one collision
+_ADAPT_INTERVAL_S = 0.15  # about the interval between a typical unit's spikes
+
+
+class Rules(NamedTuple):
+    """Times are in samples. A gain is twice the log-likelihood ratio of a spike over no spike."""
+
+    before: int  # these three are the template's `Window`
+    matched_start: int
+    matched_stop: int
+    hop: int  # the signal is taken in this much at a time
+    look_ahead: int  # signal needed after a peak before it is first fitted
+    settle: int  # ... and before its spike is final
+    refractory: int
+    collision: int
+    min_gain: float
+    residual_threshold: float  # in units of the noise; infinite if only given peaks are tried
+    pair_trials: int  # 0 leaves collisions to ordinary refitting
+    adapt_interval: float  # the interval at which templates adapt at their nominal rate; 0 freezes them
+
+
+def make_rules(
+    window: Window,
+    *,
+    hop: int,
+    look_ahead: int,
+    settle_ms: float,
+    min_gain: float,
+    residual_threshold: float | None,
+    resolve_overlaps: bool,
+    follow_drift: bool,
+) -> Rules:
+    return Rules(
+        before=window.before,
+        matched_start=window.matched.start,
+        matched_stop=window.matched.stop,
+        hop=hop,
+        look_ahead=look_ahead,
+        settle=look_ahead + window.samples(settle_ms),
+        refractory=window.samples(_REFRACTORY_MS),
+        collision=window.samples(_COLLISION_MS),
+        min_gain=float(min_gain),
+        residual_threshold=np.inf if residual_threshold is None else float(residual_threshold),
+        pair_trials=MAX_PAIR_TRIALS if resolve_overlaps else 0,
+        adapt_interval=_ADAPT_INTERVAL_S * window.rate_hz if follow_drift else 0.0,
+    )

@@ -1,0 +1,36 @@
+"""From the spikes of templates to those of units."""
+
+import numpy as np
+from numba import njit
+
+from ..bank import BACKGROUND, Bank
+from .rules import Rules
+
+
+@njit(cache=True, nogil=True)
+def _is_first_of_event(samples: np.ndarray, units: np.ndarray, last_samples: np.ndarray, refractory: int) -> np.ndarray:
+    """Updates `last_samples`."""
+    is_first = np.zeros(len(samples), np.bool_)
+    for index in range(len(samples)):
+        if samples[index] - last_samples[units[index]] >= refractory:
+            is_first[index] = True
+            last_samples[units[index]] = samples[index]
+    return is_first
+
+
+class UnitSpikes:
+    """Keeps the spikes that fit well and belong to a unit, and only one where two of its templates took one event."""
+
+    def __init__(self, bank: Bank, rules: Rules) -> None:
+        self._template_units = bank.units
+        self._refractory = rules.refractory
+        self._last_samples = np.full(bank.units.max(initial=0) + 1, -np.inf)
+
+    def __call__(self, spikes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The samples and units for a signal's next FINAL_SPIKEs."""
+        units = self._template_units[spikes["template"]]
+        is_reported = spikes["fits_well"] & (units != BACKGROUND)
+        samples = spikes["sample"][is_reported]
+        units = units[is_reported]
+        is_first = _is_first_of_event(samples, units, self._last_samples, self._refractory)
+        return samples[is_first], units[is_first]

@@ -1,0 +1,41 @@
+"""The samples that a template covers. Stored templates have these lengths: a change needs a new format version."""
+
+import math
+from dataclasses import dataclass
+
+from ..core import simd
+
+# Tuned: spikes start about 0.7 ms before their peak, and there must be room to shift them.
+_BEFORE_MS = 1.0
+_MATCHED_BEFORE_MS = 0.7
+MATCHED_STEP = 4  # the kernel that scores a template takes this many samples at a time
+
+
+@dataclass(frozen=True)
+class Window:
+    """A template is subtracted whole, but scored on its first part only, so that a spike is decided early."""
+
+    rate_hz: float
+    matched_after_ms: float
+    after_ms: float
+    stretch: float = 1.0  # lengthens every part, for unusually wide spikes
+
+    def samples(self, duration_ms: float) -> int:
+        return round(duration_ms * self.stretch * self.rate_hz / 1000)
+
+    @property
+    def before(self) -> int:
+        """The index of the spike's time."""
+        return self.samples(_BEFORE_MS)
+
+    @property
+    def length(self) -> int:
+        """What is subtracted."""
+        return simd.padded(self.before + self.samples(self.after_ms))
+
+    @property
+    def matched(self) -> slice:
+        """What is scored."""
+        start = self.before - self.samples(_MATCHED_BEFORE_MS)
+        steps = math.ceil(self.samples(_MATCHED_BEFORE_MS + self.matched_after_ms) / MATCHED_STEP)
+        return slice(start, start + steps * MATCHED_STEP)

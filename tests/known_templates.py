@@ -1,0 +1,85 @@
+"""Templates, signals and clusters made from formulas, for testing the engine's steps one by one.
+
+Everything is already whitened: noise, where there is any, has a variance of 1.
+"""
+
+import numpy as np
+
+from spikeinterface_ml.templates.bank import DRIFT_RANK, Bank
+from spikeinterface_ml.templates.learning.cluster import Cluster
+from spikeinterface_ml.templates.learning.sample import Extent
+from spikeinterface_ml.templates.matching.rules import make_rules
+from spikeinterface_ml.templates.window import Window
+
+RATE_HZ = 20_000.0
+WINDOW = Window(RATE_HZ, matched_after_ms=1.6, after_ms=2.6)
+EXTENT = Extent(WINDOW, support=np.array([[0, 1], [1, 0]]), feature_channels=2, keyframes=1)
+NOISE_VARIANCE = np.ones(2, np.float32)
+MIN_GAIN = 24.0
+
+
+def rules(*, resolve_overlaps=True, follow_drift=False):
+    return make_rules(
+        WINDOW,
+        hop=20,
+        look_ahead=40,
+        settle_ms=2.0,
+        min_gain=MIN_GAIN,
+        residual_threshold=1.0,
+        resolve_overlaps=resolve_overlaps,
+        follow_drift=follow_drift,
+    )
+
+
+def spike(sizes, *, width=2.0, time=WINDOW.before, samples=WINDOW.length):
+    """A Mexican hat of norm 1, times each channel's size. Its energy is the sum of the squared sizes."""
+    x = (np.arange(samples) - time) / width
+    hat = (x**2 - 1) * np.exp(-(x**2) / 2) / np.sqrt(0.75 * np.sqrt(np.pi) * width)
+    return np.outer(sizes, hat).astype(np.float32)
+
+
+def bank_of(waveforms, *, units=None, amplitude_spread=0.1, drift=None):
+    """At 5 Hz a template's prior adds nothing to its gain. Each may drift along its own shape in time."""
+    count = len(waveforms)
+    basis = np.zeros((count, DRIFT_RANK, WINDOW.length), np.float32)
+    basis[:, 0] = [waveform[0] / np.linalg.norm(waveform[0]) for waveform in waveforms]
+    return Bank(
+        waveforms=np.array(waveforms),
+        support=np.tile([0, 1], (count, 1)),
+        basis=basis,
+        drift=np.zeros((1, count, 2, DRIFT_RANK), np.float32) if drift is None else drift,
+        amplitude_spread=np.full(count, amplitude_spread),
+        rates_hz=np.full(count, 5.0),
+        typical_residual=np.zeros(count),
+        units=np.arange(count) if units is None else np.array(units),
+    )
+
+
+def noisy(rng, waveform, count):
+    return waveform + rng.normal(size=(count, *waveform.shape))
+
+
+def regular_times(count, *, start=1000, interval=2000):
+    return start + interval * np.arange(count, dtype=float)
+
+
+def cluster_of(snippets, times, *, typical_residual=0.0):
+    """A matched cluster of (spikes, channels, samples) snippets."""
+    mean = snippets.mean(axis=0).astype(np.float32)
+    return Cluster(
+        extent=EXTENT,
+        channel=0,
+        mean=mean,
+        keyframe_offsets=np.zeros((1, *mean.shape), np.float16),
+        keyframe_counts=np.array([float(len(times))]),
+        filtered=mean,
+        deviations=(snippets - mean)[:, :, WINDOW.matched].astype(np.float16),
+        deviation_times=times,
+        times=np.sort(times),
+        typical_residual=typical_residual,
+        typical_gain=float((mean**2).sum()),
+    )
+
+
+def neuron(rng, waveform, times, **options):
+    return cluster_of(noisy(rng, waveform, len(times)), times, **options)

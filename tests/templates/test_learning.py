@@ -1,0 +1,161 @@
+"""The steps of learning, on clusters whose neurons are known. Distances are in units of the noise."""
+
+import numpy as np
+import pytest
+from known_templates import NOISE_VARIANCE, RATE_HZ, WINDOW, cluster_of, neuron, noisy, regular_times, rules, spike
+
+from spikeinterface_ml.templates.bank import BACKGROUND
+from spikeinterface_ml.templates.learning.bimodality import SPLIT_SIGNIFICANCE, deepest_dip
+from spikeinterface_ml.templates.learning.compare import compare
+from spikeinterface_ml.templates.learning.duplicates import absorb_duplicates, find_duplicates
+from spikeinterface_ml.templates.learning.merge import merge
+from spikeinterface_ml.templates.learning.prune import find_collisions, find_outliers
+from spikeinterface_ml.templates.learning.refractory import count_violations
+from spikeinterface_ml.templates.learning.split import split
+from spikeinterface_ml.templates.learning.units import assign_units
+
+
+@pytest.fixture(params=range(5))
+def rng(request):
+    return np.random.default_rng(request.param)
+
+
+def poisson_times(rng, count, duration_s):
+    return np.sort(rng.uniform(0, duration_s * RATE_HZ, count))
+
+
+def neuron_times(rng, count, duration_s):
+    """With a refractory period of 3 ms."""
+    times = poisson_times(rng, count, duration_s)
+    return times[np.diff(times, prepend=-np.inf) > 60]
+
+
+def units_of(clusters):
+    return assign_units(clusters, is_excluded=np.zeros(len(clusters), bool), min_snr=6.5).tolist()
+
+
+def test_a_dip_is_found_between_two_modes_only(rng):
+    dip = deepest_dip(np.r_[rng.normal(0, 1, 500), rng.normal(5, 1, 300)])
+    assert dip.significance > 5 and 1.5 < dip.position < 3.5
+    assert deepest_dip(rng.gamma(3, 2, 2000)).significance < SPLIT_SIGNIFICANCE
+
+
+def test_violations_are_counted_as_by_hand():
+    # In ms: one pair lies 1.5 apart, in the period of 1.1 ms. Three lie 10, 8.5 and 25 apart, in the flank of 26 ms.
+    times = np.array([0, 1.5, 10, 35, 500]) * RATE_HZ / 1000
+    assert count_violations(times, times, rate_hz=RATE_HZ) == pytest.approx((1, 3 * 1.1 / 26))
+
+
+def test_a_cluster_with_two_modes_splits_into_its_neurons(rng):
+    waveforms = [spike((20, 5)), spike((14, 11))]  # 8.5 apart
+    times = regular_times(500)
+    parts = split(cluster_of(np.r_[noisy(rng, waveforms[0], 300), noisy(rng, waveforms[1], 200)], times))
+    parts.sort(key=lambda part: -part.count)
+    assert [part.times.tolist() for part in parts] == [times[:300].tolist(), times[300:].tolist()]
+    for part, waveform in zip(parts, waveforms):
+        assert np.linalg.norm(part.mean - waveform) < 1.2
+
+
+@pytest.mark.parametrize("amplitude_spread", [0, 0.1])
+def test_a_cluster_with_one_mode_stays_whole(rng, amplitude_spread):
+    amplitudes = rng.normal(1, amplitude_spread, (1000, 1, 1))
+    cluster = cluster_of(amplitudes * spike((20, 5)) + rng.normal(size=(1000, 2, WINDOW.length)), regular_times(1000))
+    assert split(cluster) == [cluster]
+
+
+def test_one_mode_splits_if_it_has_no_refractory_period(rng):
+    assert len(split(neuron(rng, spike((20, 5)), poisson_times(rng, 1500, duration_s=60)))) == 2
+
+
+def test_one_mode_splits_if_one_template_cannot_span_its_amplitudes(rng):
+    amplitudes = rng.uniform(0.5, 1.5, (1000, 1, 1))
+    parts = split(
+        cluster_of(amplitudes * spike((40, 10)) + rng.normal(size=(1000, 2, WINDOW.length)), regular_times(1000))
+    )
+    assert len(parts) >= 2 and sum(len(part.times) for part in parts) == 1000
+
+
+def test_comparison_gives_the_shift_and_the_distance(rng):
+    first = neuron(rng, spike((20, 5)), regular_times(2000))
+    second = neuron(rng, spike((17, 9), time=WINDOW.before + 2.5), regular_times(2000))
+    comparison = compare(first, second)
+    assert comparison.shift == pytest.approx(-2.5, abs=0.1)
+    assert comparison.distance == pytest.approx(np.hypot(20 - 17, 5 - 9), abs=0.3)
+
+
+def test_two_parts_of_one_neuron_merge_on_the_larger_ones_times(rng):
+    times = regular_times(600)
+    early = neuron(rng, spike((20, 5)), times[:400])
+    late = neuron(rng, spike((20, 5), time=WINDOW.before + 3), times[400:] - 3)
+    (merged,) = merge([late, early])
+    assert merged.count == 600
+    np.testing.assert_allclose(merged.times, times, atol=0.1)
+    assert np.linalg.norm(merged.mean - spike((20, 5))) < 0.8
+
+
+def test_neurons_that_form_two_modes_do_not_merge(rng):
+    clusters = [
+        neuron(rng, spike((20, 5)), regular_times(400)),
+        neuron(rng, spike((18, 10)), regular_times(400, start=2000)),
+    ]
+    assert merge(clusters) == clusters
+
+
+@pytest.mark.parametrize(("are_independent", "count"), [(True, 2), (False, 1)])
+def test_clusters_too_close_for_two_modes_merge_only_if_they_share_a_refractory_period(rng, are_independent, count):
+    first_times = neuron_times(rng, 1500, duration_s=60)
+    second_times = neuron_times(rng, 1500, duration_s=60)
+    if not are_independent:
+        first_times, second_times = first_times[::2], first_times[1::2]
+    clusters = [neuron(rng, spike((20, 5)), first_times), neuron(rng, spike((20, 6.9)), second_times)]
+    assert len(merge(clusters)) == count
+
+
+def test_a_duplicate_is_absorbed_into_its_spike(rng):
+    # A template took the second lobe of a spike, 20 samples after its first, and left a hole in the first's template.
+    times = regular_times(500)
+    original = neuron(rng, spike((20, 5)), times)
+    duplicate = neuron(rng, spike((8, 2)), times + 20)
+    bystander = neuron(rng, spike((6, 9)), neuron_times(rng, 500, duration_s=50))
+    assert find_duplicates([original, duplicate, bystander]).tolist() == [False, True, False]
+    whole, other = absorb_duplicates([original, duplicate, bystander])
+    assert other is bystander
+    assert np.linalg.norm(whole.mean - spike((20, 5)) - spike((8, 2), time=WINDOW.before + 20)) < 0.8
+
+
+def test_a_cluster_of_collisions_is_found_and_a_rare_neuron_is_not(rng):
+    collision = spike((20, 5)) + spike((8, 16), time=WINDOW.before + 7)
+    clusters = [
+        neuron(rng, spike((20, 5)), regular_times(500)),
+        neuron(rng, spike((8, 16)), regular_times(500, start=1700)),
+        neuron(rng, collision, regular_times(20, start=300)),
+        neuron(rng, spike((25, -20), width=3.5), regular_times(20, start=600)),
+    ]
+    assert find_collisions(clusters, NOISE_VARIANCE, rules()).tolist() == [False, False, True, False]
+
+
+def test_outliers_are_small_clusters_that_are_loose_or_like_a_busy_one(rng):
+    clusters = [
+        neuron(rng, spike((20, 5)), regular_times(500)),
+        neuron(rng, spike((22, 8)), regular_times(15)),
+        neuron(rng, spike((2, 30)), regular_times(15), typical_residual=200.0),
+        neuron(rng, spike((2, 30)), regular_times(15)),
+    ]
+    assert find_outliers(clusters).tolist() == [False, True, True, False]
+
+
+def test_noise_and_multi_unit_activity_are_no_units(rng):
+    clusters = [
+        neuron(rng, spike((5, 1)), regular_times(500)),
+        neuron(rng, spike((10, 10)), poisson_times(rng, 3000, duration_s=60)),
+        neuron(rng, spike((2, 20)), regular_times(500)),
+        neuron(rng, spike((20, 2)), regular_times(500, start=2000)),
+    ]
+    assert units_of(clusters) == [BACKGROUND, BACKGROUND, 1, 0]
+
+
+@pytest.mark.parametrize(("in_bursts", "units"), [(True, [0, 0]), (False, [0, 1])])
+def test_smaller_spikes_join_a_unit_only_if_they_come_late_in_its_bursts(rng, in_bursts, units):
+    starts = regular_times(300, interval=4000)
+    later = starts + 160 if in_bursts else neuron_times(rng, 300, duration_s=60)
+    assert units_of([neuron(rng, spike((30, 8)), starts), neuron(rng, spike((18, 5)), later)]) == units

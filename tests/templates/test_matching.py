@@ -1,0 +1,119 @@
+"""Matching, on signals without noise whose spikes, amplitudes and gains follow from formulas."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from known_templates import MIN_GAIN, NOISE_VARIANCE, bank_of, rules, spike
+
+from spikeinterface_ml.templates.bank import BACKGROUND, DRIFT_RANK
+from spikeinterface_ml.templates.matching.matcher import Matcher
+from spikeinterface_ml.templates.matching.packed import pack
+from spikeinterface_ml.templates.matching.units import UnitSpikes
+from spikeinterface_ml.templates.peaks import Peaks
+
+SAMPLES = 600
+FIRST = (20, 5)
+SECOND = (8, 16)
+
+
+def at(time, sizes, *, samples=SAMPLES, width=2.0):
+    return spike(sizes, time=time, samples=samples, width=width)
+
+
+def match(bank, signal, *, peaks=None, **options):
+    matcher = Matcher(pack(bank, NOISE_VARIANCE, rules(**options)), rules(**options))
+    return matcher.push(signal, samples=signal.shape[1], peaks=peaks), matcher
+
+
+@pytest.mark.parametrize("time", [200.0, 200.25, 213.5, 219.9])
+def test_a_lone_spike_gains_its_energy_and_leaves_nothing(time):
+    (found,), matcher = match(bank_of([spike(FIRST), spike(SECOND)]), at(time, FIRST))
+    assert found["template"] == 0 and found["fits_well"]
+    assert found["time"] == pytest.approx(time, abs=1 / 16)
+    assert found["amplitude"] == pytest.approx(1, abs=0.01)
+    assert found["gain"] == pytest.approx(20**2 + 5**2, rel=0.01)
+    assert (matcher.residual**2).sum() < 0.5
+
+
+def test_an_amplitude_is_drawn_towards_one_by_its_prior():
+    energy = 20**2 + 5**2
+    precision = 1 / 0.1**2
+    (found,), _ = match(bank_of([spike(FIRST)], amplitude_spread=0.1), 1.3 * at(200, FIRST))
+    assert found["amplitude"] == pytest.approx((1.3 * energy + precision) / (energy + precision), abs=1e-3)
+
+
+@pytest.mark.parametrize(("energy", "count"), [(MIN_GAIN - 1, 0), (MIN_GAIN + 1, 1)])
+def test_a_spike_needs_the_least_gain(energy, count):
+    sizes = (np.sqrt(energy), 0)
+    assert len(match(bank_of([spike(sizes)]), at(200, sizes))[0]) == count
+
+
+@pytest.mark.parametrize("lag", [-15, -6, -2, 0, 1, 3.5, 9, 17])
+def test_two_spikes_in_a_collision_come_apart(lag):
+    found, matcher = match(bank_of([spike(FIRST), spike(SECOND)]), at(200, FIRST) + at(200 + lag, SECOND))
+    found = np.sort(found, order="template")
+    assert found["template"].tolist() == [0, 1] and found["fits_well"].all()
+    assert found["time"] == pytest.approx([200, 200 + lag], abs=0.25)
+    assert found["amplitude"] == pytest.approx([1, 1], abs=0.1)
+    assert (matcher.residual**2).sum() < 0.01 * (425 + 320)
+
+
+@pytest.mark.parametrize(("resolve_overlaps", "templates"), [(True, [0, 1]), (False, [2])])
+def test_only_trying_pairs_sees_past_a_template_that_resembles_their_sum(resolve_overlaps, templates):
+    # The third template is the best single one. What it leaves is too much for noise, and like neither of the others.
+    bank = bank_of([spike((40, 10)), spike((16, 32)), spike((56, 42), width=2.4)])
+    found, _ = match(bank, at(200, (56, 42)), resolve_overlaps=resolve_overlaps)
+    assert sorted(found["template"]) == templates
+
+
+def test_a_template_does_not_fire_twice_within_its_refractory_period():
+    bank = bank_of([spike(FIRST)])
+    assert len(match(bank, at(200, FIRST) + at(212, FIRST))[0]) == 1
+    assert len(match(bank, at(200, FIRST) + at(216, FIRST))[0]) == 2
+
+
+def test_misfits_background_and_repeats_are_not_reported():
+    bank = bank_of([spike((40, 0.1)), spike((0.1, 40)), spike((40, -40), width=1.2)], units=[0, 0, BACKGROUND])
+    signal = at(100, (40, 0)) + at(103, (0, 40))  # both templates of one unit take this event
+    signal += at(250, (40, -40), width=1.2)
+    signal += at(400, (60, 0), width=4.0)  # far too wide
+    found, _ = match(bank, signal)
+    assert found["sample"].tolist() == [100, 103, 250, 400]
+    samples, units = UnitSpikes(bank, rules())(found)
+    assert samples.tolist() == [100] and units.tolist() == [0]
+
+
+@settings(max_examples=20)
+@given(seed=st.integers(0, 1000), cuts=st.lists(st.integers(1, 199), max_size=30, unique=True))
+def test_the_spikes_do_not_depend_on_how_the_signal_is_cut(seed, cuts):
+    rng = np.random.default_rng(seed)
+    signal = rng.normal(size=(2, 4000)).astype("float32")
+    for sizes in (FIRST, SECOND):
+        for time in rng.uniform(50, 3800, 25):
+            signal += at(time, sizes, samples=4000)
+    bank = bank_of([spike(FIRST), spike(SECOND)])
+    whole, _ = match(bank, signal, follow_drift=True)
+
+    matcher = Matcher(pack(bank, NOISE_VARIANCE, rules()), rules(follow_drift=True))
+    edges = [0, *sorted(20 * cut for cut in cuts), 4000]
+    parts = [matcher.push(signal, start=start, samples=stop - start) for start, stop in zip(edges, edges[1:])]
+    assert len(whole) > 30
+    np.testing.assert_array_equal(np.concatenate(parts)[["sample", "template"]], whole[["sample", "template"]])
+
+
+@pytest.mark.parametrize(("follow_drift", "expected"), [(True, (17, 8)), (False, (20, 5))])
+def test_a_template_moves_to_its_spikes_unless_it_is_frozen(follow_drift, expected):
+    signal = np.tile(at(1000, (17, 8), samples=3000), 80)
+    packed = pack(bank_of([spike((20, 5))]), NOISE_VARIANCE, rules())
+    found = Matcher(packed, rules(follow_drift=follow_drift)).push(signal, samples=signal.shape[1])
+    assert len(found) == 80
+    np.testing.assert_allclose(packed.waveforms[0], spike(expected), atol=0.02)
+
+
+def test_a_signal_starts_at_the_keyframe_that_fits_it():
+    drift = np.zeros((3, 1, 2, DRIFT_RANK), np.float32)
+    drift[:, 0, :, 0] = [(0, 0), (-6, 8), (-12, 16)]  # the spike moves from (20, 5) through (14, 13) to (8, 21)
+    peak = Peaks(times=np.array([200]), channels=np.array([1]), sizes=np.ones(1))
+    (found,), _ = match(bank_of([spike((20, 5))], drift=drift), at(200, (14, 13)), peaks=peak)
+    assert found["gain"] == pytest.approx(14**2 + 13**2, rel=0.01)
