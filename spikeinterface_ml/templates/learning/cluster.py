@@ -25,7 +25,8 @@ _MIN_KEYFRAME_SHARE = 0.1  # ... and this share of the busiest one's
 _AMPLITUDE_SPREAD_RANGE = (0.06, 0.25)
 _DEFAULT_AMPLITUDE_SPREAD = 0.15
 _MIN_SPIKES_FOR_SPREAD = 10
-CENTRAL_90_PERCENT_SDS = 3.3  # derived: the width of a normal distribution from its 5th to its 95th percentile
+CENTRAL_90_PERCENT = (0.05, 0.95)  # as quantiles: a range that missed collisions do not widen
+CENTRAL_90_PERCENT_SDS = 3.3  # derived: that range of a normal distribution
 
 # The spike's time, tuned. Two lobes of about one size would take turns as the largest, so the earlier is chosen.
 LEADING_LOBE_SHARE = 0.65
@@ -131,7 +132,7 @@ class Cluster:
             return _DEFAULT_AMPLITUDE_SPREAD
         mean = self.mean[self.feature_region].ravel()
         energy = max(float(mean @ mean), 1e-6)
-        low, high = np.percentile(self.flat_deviations @ mean / energy, [5, 95])
+        low, high = np.quantile(self.flat_deviations @ mean / energy, CENTRAL_90_PERCENT)
         variance = ((high - low) / CENTRAL_90_PERCENT_SDS) ** 2 - 1 / energy
         least, most = _AMPLITUDE_SPREAD_RANGE
         return float(np.sqrt(np.clip(variance, least**2, most**2)))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .bimodality import best_cut, principal_features
-from .cluster import CENTRAL_90_PERCENT_SDS, MIN_SPIKES, Cluster
+from .cluster import CENTRAL_90_PERCENT, CENTRAL_90_PERCENT_SDS, MIN_SPIKES, Cluster
 
 # All tuned.
 MIN_SPIKES_TO_SPLIT = 3 * MIN_SPIKES
@@ -21,6 +21,7 @@ _MIN_MIXED_VIOLATION_RATIO = 0.2  # of those that chance gives
 _MIN_ELONGATED_SPIKES = 6 * MIN_SPIKES
 _MIN_ELONGATED_ENERGY = 300.0
 _MAX_AMPLITUDE_RANGE = 0.55  # of the central 90% of the spikes, as a share of the mean
+_CENTRAL_80_PERCENT = (0.1, 0.9)
 _MAX_SHAPE_RANGE = 13.0  # of the central 80%, in units of the noise, ...
 _MAX_SHAPE_RANGE_SHARE = 0.25  # ... or as a share of the mean if that is more
 
@@ -40,12 +41,12 @@ def _halves_if_elongated(cluster: Cluster) -> np.ndarray | None:
     deviations = cluster.flat_deviations
 
     amplitudes = deviations @ mean.ravel() / size
-    if np.ptp(np.quantile(amplitudes, [0.05, 0.95])) > _MAX_AMPLITUDE_RANGE * size + CENTRAL_90_PERCENT_SDS:
+    if np.ptp(np.quantile(amplitudes, CENTRAL_90_PERCENT)) > _MAX_AMPLITUDE_RANGE * size + CENTRAL_90_PERCENT_SDS:
         return amplitudes > amplitudes.mean()
 
     shape_changes = (deviations - np.outer(amplitudes, mean.ravel() / size)).reshape(cluster.deviations.shape)
     main_change = principal_features(shape_changes, mean).components[:, 0]
-    if np.ptp(np.quantile(main_change, [0.1, 0.9])) > max(_MAX_SHAPE_RANGE, _MAX_SHAPE_RANGE_SHARE * size):
+    if np.ptp(np.quantile(main_change, _CENTRAL_80_PERCENT)) > max(_MAX_SHAPE_RANGE, _MAX_SHAPE_RANGE_SHARE * size):
         return main_change > main_change.mean()
     return None
 
