@@ -10,11 +10,11 @@ import spikeinterface_ml as ml
 from spikeinterface_ml.core.spike_trains import nearest_offsets
 from spikeinterface_ml.pseudosorter.templates import _rules, _window
 from spikeinterface_ml.signal.interpolation import delayed
-from spikeinterface_ml.signal.source import Span
+from spikeinterface_ml.signal.peaks import Peaks
+from spikeinterface_ml.signal.spans import Span
 from spikeinterface_ml.signal.waveforms import open_source
 from spikeinterface_ml.templates.matching.chunks import match_chunk, read_whitened
 from spikeinterface_ml.templates.matching.packed import pack
-from spikeinterface_ml.templates.peaks import Peaks
 
 COLOURS = ("#0072b2", "#d55e00")
 COLLISION_LAG_MS = 0.5

@@ -28,6 +28,7 @@ def rules(*, resolve_overlaps=True, follow_drift=False):
         residual_threshold=1.0,
         resolve_overlaps=resolve_overlaps,
         follow_drift=follow_drift,
+        limit_work=True,
     )
 
 

@@ -8,7 +8,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.errors import InputError
 from ..core.spike_trains import SEGMENT_GAP, count_pairs, timeline_trains
-from ..signal.source import Span
+from ..signal.spans import Span
 from ..signal.waveforms import complex_units, open_source, sample_snippets, snippet_at
 from .measured import MeasuredUnits, check_has_unit, measure_units
 

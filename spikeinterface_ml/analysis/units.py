@@ -75,11 +75,14 @@ def tabulate_units(units: MeasuredUnits) -> pd.DataFrame:
     shapes = [_peak_and_width(mean[:, main], source.rate_hz) for mean, main in zip(units.averages.means, mains)]
     peaks, widths_ms = np.array(shapes).reshape(-1, 2).T
     noise_uv = calibration.noise_sizes[mains] if calibration.microvolts_per_unit else np.nan
-    cusp_columns = [name for name in ("kind", "purkinje_cell") if name in sorting.get_property_keys()]
+
+    def properties(*names: str) -> dict[str, np.ndarray]:
+        return {name: sorting.get_property(name) for name in names if name in sorting.get_property_keys()}
+
     return pd.DataFrame(
         {
             "unit_id": sorting.unit_ids,
-            **{name: sorting.get_property(name) for name in cusp_columns},
+            **properties("kind", "purkinje_cell"),
             "channel_id": source.channel_ids[mains],
             "group": np.array(calibration.groups)[source.channels[mains]],
             "x_um": calibration.layout.positions_um[mains, 0],
@@ -92,6 +95,7 @@ def tabulate_units(units: MeasuredUnits) -> pd.DataFrame:
             "isi_violations_ratio": [isi_violations([train / source.rate_hz], duration_s)[0] for train in units.trains],
             "presence_ratio": _presence_ratios(units),
             "violation_rate": refractory_violations(sorting)["violation_rate"],
+            **properties("quality", "estimated_accuracy"),
         }
     )
 
@@ -101,7 +105,7 @@ def unit_table(sorting: BaseSorting, recording: BaseRecording) -> pd.DataFrame:
 
     ``amplitude_uv`` (signed) and ``fwhm_ms`` are those of the mean waveform at 300-6000 Hz; without a gain the
     amplitude is NaN, and ``snr`` remains. ``isi_violations_ratio`` and ``presence_ratio`` (in ten bins) are
-    SpikeInterface's metrics.
+    SpikeInterface's metrics. ``quality`` and ``estimated_accuracy`` are the sorter's, if it gives them.
     """
     return tabulate_units(measure_units(sorting, recording))
 

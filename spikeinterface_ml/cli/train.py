@@ -8,8 +8,8 @@ from typing import Annotated, Any, NamedTuple
 import typer
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from ..core.errors import InputError
-from ..core.jobs import Job, logger
+from ..core.errors import InputError, logger
+from ..core.jobs import Job
 from ..core.params import Settings, SorterParams
 from ..files.configs import read_settings
 from ..files.labels import read_labels

@@ -1,4 +1,9 @@
-"""The error and the warning that users see."""
+"""The error, the warning and the live faults that users see."""
+
+import logging
+from collections import Counter
+
+logger = logging.getLogger("spikeinterface_ml")
 
 
 class InputError(ValueError):
@@ -7,6 +12,15 @@ class InputError(ValueError):
 
 class SortingWarning(UserWarning):
     """Something was left out or is doubtful; the result is still usable."""
+
+
+class Faults(Counter[str]):
+    """Counts of what went wrong. The first of each kind is also logged."""
+
+    def report(self, kind: str, detail: str, count: int = 1) -> None:
+        if kind not in self:
+            logger.warning("%s: %s", kind.replace("_", " "), detail)
+        self[kind] += count
 
 
 def last_error_line(error: BaseException) -> str:

@@ -1,11 +1,10 @@
 """Threads, progress bars, and the log of stages and warnings."""
 
-import logging
 import os
 import threading
 import time
 import warnings
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -17,10 +16,9 @@ from spikeinterface.core.job_tools import ensure_chunk_size
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
-from .errors import InputError, SortingWarning
+from .errors import InputError, SortingWarning, logger
 from .params import CHUNK_NAMES, SorterParams
 
-logger = logging.getLogger("spikeinterface_ml")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _CHUNK_VALUES = 2**20  # small enough to stay in the CPU's cache
@@ -76,6 +74,7 @@ class Job:
         self.progress_bar = shared.get("progress_bar", True) if params.progress_bar is None else params.progress_bar
         self.stage_seconds: dict[str, float] = {}
         self.notes: list[str] = []
+        self.work: Counter[str] = Counter()  # what was done, in steps that do not depend on the machine
         self._chunk = {name: getattr(params, name) for name in CHUNK_NAMES if getattr(params, name) is not None}
         self._stage = ""
         self._quiet = quiet
@@ -93,6 +92,12 @@ class Job:
                 f"Bad chunk size {self._chunk}. Use a form like chunk_duration='1s' or chunk_memory='50M'."
             )
         return int(size)
+
+    def note(self, message: str) -> None:
+        """For the log and the report only."""
+        if message not in self.notes:
+            self.notes.append(message)
+            logger.info(message)
 
     def warn(self, message: str) -> None:
         if message in self.notes:

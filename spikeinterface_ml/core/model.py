@@ -8,10 +8,20 @@ import numpy as np
 from spikeinterface.core import BaseRecording, NumpySorting
 
 from .errors import InputError
-from .params import CHUNK_NAMES, JOB_NAMES, TIME_NAMES, SorterParams
+from .params import ACCOUNTING_NAMES, CHUNK_NAMES, CLEANING_NAMES, JOB_NAMES, TIME_NAMES, SorterParams
 from .storage import Arrays, write_model
 
-_SORT_NAMES = (*JOB_NAMES, *TIME_NAMES, "stimulus_before_ms", "stimulus_after_ms", "device")
+_SORT_NAMES = (
+    *JOB_NAMES,
+    *TIME_NAMES,
+    "stimulus_before_ms",
+    "stimulus_after_ms",
+    "device",
+    *CLEANING_NAMES,
+    "limit_work",
+    "reject_new_cells",
+    *ACCOUNTING_NAMES,
+)
 
 
 class Model(ABC):
@@ -50,14 +60,15 @@ class Model(ABC):
         recording
             With the model's channels, in any order, and its sampling rate.
         **params
-            This recording's `stimulus_times_s` or `exclude_periods_s`, job arguments such as `n_jobs`, and `device`.
+            This recording's `stimulus_times_s` or `exclude_periods_s`, job arguments such as `n_jobs`, `device`,
+            `keep_unsorted`, and the switches of cleaning such as `remove_hum`.
             Times given to `fit` apply only to the recording that was fitted.
 
         Returns
         -------
         sorting
-            All of the model's units, even those silent here. Its annotation ``spikeinterface_ml`` lists what was
-            left out, the blind time, and the time that each stage took.
+            All of the model's units, even those silent here, on the recording's clock. Its annotation
+            ``spikeinterface_ml`` lists what was masked or left unexplained, and the time that each stage took.
         """
         inherited = {**self.params, **dict.fromkeys(TIME_NAMES), "device": "auto"}
         if any(name in params for name in CHUNK_NAMES):  # a new chunk size replaces the old one in all its forms

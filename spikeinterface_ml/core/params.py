@@ -12,6 +12,12 @@ from .errors import InputError
 CHUNK_NAMES = ("chunk_duration", "chunk_size", "chunk_memory", "total_memory")
 JOB_NAMES = ("n_jobs", *CHUNK_NAMES, "progress_bar", "pool_engine", "mp_context", "max_threads_per_worker")
 TIME_NAMES = ("stimulus_times_s", "exclude_periods_s")
+CLEANING_NAMES = ("remove_hum", "remove_reference_noise", "remove_ripples", "find_artefacts", "watch_channels")
+# Switches that can change a spike. They are off in the papers' presets, and in models of format 1, which lack them.
+SAFEGUARDS_OFF = dict.fromkeys(
+    (*CLEANING_NAMES, "limit_work", "reject_artefact_units", "reject_new_cells", "keep_rare_units"), False
+)
+ACCOUNTING_NAMES = ("count_unexplained", "keep_unsorted", "estimate_accuracy")
 
 
 def _plain(value: Any) -> Any:
@@ -84,6 +90,20 @@ class SorterParams(Settings):
     max_noise_ratio: float = Field(
         5.0, gt=1, description="Channels with more than this many times the typical channel's noise are left out."
     )
+    remove_hum: bool = Field(True, description="Subtract the mains with its harmonics, and steady tones.")
+    remove_reference_noise: bool = Field(True, description="Subtract noise that distant channels share, if they do.")
+    remove_ripples: bool = Field(True, description="Subtract brief oscillations, so that their spikes can be found.")
+    find_artefacts: bool = Field(True, description="Mask artefacts, and subtract the tails of those that repeat.")
+    watch_channels: bool = Field(
+        True, description="Rescale or mask channels while they are out of order, and leave out analogue inputs."
+    )
+    limit_work: bool = Field(True, description="Bound the work on each second of signal, with a warning if it binds.")
+    reject_artefact_units: bool = Field(True, description="Events without a spike's shape or footprint are no unit.")
+    reject_new_cells: bool = Field(True, description="Keep a cell that the model never saw out of its units.")
+    keep_rare_units: bool = Field(True, description="Eight large, consistent spikes are enough for a unit.")
+    count_unexplained: bool = Field(True, description="Count large events that no unit explains, and warn of them.")
+    keep_unsorted: bool = Field(False, description="Return those events, as one more unit for each electrode.")
+    estimate_accuracy: bool = Field(True, description="Give each unit its `quality` and `estimated_accuracy`.")
     n_jobs: int | float | None = Field(
         None, description="Threads; -1 is all cores, a fraction is a share of them. None: SpikeInterface's setting."
     )
@@ -108,11 +128,11 @@ class SorterParams(Settings):
         """The parameters that a user gave, on top of their preset."""
         if given.get("preset") != "paper":
             return cls.checked(given)
-        if set(given) >= set(cls.model_fields):
-            # An edited copy of all the defaults: only the edits override the preset.
+        if set(given) >= set(cls.model_fields) - {*SAFEGUARDS_OFF, *ACCOUNTING_NAMES}:
+            # An edited copy of all the defaults, perhaps an earlier release's: only the edits override the preset.
             defaults = cls().model_dump(mode="json")
             given = {name: value for name, value in given.items() if _plain(value) != defaults.get(name, ...)}
-        return cls.checked({**cls.PAPER, **given})
+        return cls.checked({**SAFEGUARDS_OFF, **cls.PAPER, **given})
 
 
 def check_band(low_hz: float, high_hz: float) -> None:

@@ -63,13 +63,17 @@ def precision_recall_f1(*, hits: int, found: int, true: int) -> DetectionScores:
     )
 
 
+def split_by_unit(times: np.ndarray, units: np.ndarray, *, unit_count: int) -> list[np.ndarray]:
+    """Each unit's times, in order."""
+    order = np.lexsort((times, units))
+    return np.split(times[order], np.searchsorted(units[order], np.arange(1, unit_count + 1)))[:-1]
+
+
 def timeline_trains(sorting: BaseSorting) -> list[np.ndarray]:
     """Each unit's spikes as one sorted train, in which segments lie SEGMENT_GAP samples apart."""
     spikes = sorting.to_spike_vector()
     times = spikes["sample_index"] + spikes["segment_index"] * SEGMENT_GAP
-    order = np.lexsort((times, spikes["unit_index"]))
-    bounds = np.searchsorted(spikes["unit_index"][order], np.arange(1, sorting.get_num_units() + 1))
-    return np.split(times[order], bounds)[:-1]
+    return split_by_unit(times, spikes["unit_index"], unit_count=sorting.get_num_units())
 
 
 def sorting_of(
@@ -81,3 +85,14 @@ def sorting_of(
     spikes["segment_index"], spikes["sample_index"] = np.divmod(times[order], SEGMENT_GAP)
     spikes["unit_index"] = units[order]
     return NumpySorting(spikes, rate_hz, np.arange(num_units), num_segments)
+
+
+def sorting_of_trains(trains: list[np.ndarray], *, like: BaseSorting) -> NumpySorting:
+    """The reverse of `timeline_trains`, with the rate and the segments of another sorting."""
+    return sorting_of(
+        np.concatenate([np.empty(0, np.int64), *trains]),
+        np.repeat(np.arange(len(trains)), [len(train) for train in trains]),
+        rate_hz=like.sampling_frequency,
+        num_units=len(trains),
+        num_segments=like.get_num_segments(),
+    )

@@ -16,7 +16,7 @@ import safetensors.numpy
 from .._version import __version__
 from .errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DESCRIPTION_FILE = "model.json"
 ARRAYS_FILE = "arrays.safetensors"
 _MAX_BYTES = {DESCRIPTION_FILE: 64 * 2**20, ARRAYS_FILE: 8 * 2**30}

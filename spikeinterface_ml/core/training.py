@@ -9,8 +9,8 @@ from typing import Any, Literal
 import torch
 from pydantic import Field
 
-from .errors import InputError
-from .jobs import Job, logger
+from .errors import InputError, logger
+from .jobs import Job
 from .networks import weights_of
 from .params import Settings, SorterParams
 from .storage import write_model

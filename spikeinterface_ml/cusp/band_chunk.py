@@ -6,15 +6,19 @@ from functools import cached_property
 import numpy as np
 import scipy.ndimage
 
+from ..signal.filters import ARTEFACT, GOOD
 from ..signal.geometry import Layout
-from ..signal.noise import MAD_TO_SIGMA
-from ..signal.source import Chunk, Source, Span
+from ..signal.noise_scale import MAD_TO_SIGMA
+from ..signal.source import Source
+from ..signal.spans import Chunk, Span
 from .bands import AP_BAND_HZ, LFP, LFP_BAND_HZ, MARGIN_MS, STEPS_PER_MS, WORKING_RATE_HZ, analytic_bands
-from .cleaning import bridge_gaps, remove_hum
+from .cleaning import bridge_gaps, remove_hum, subtract_fast_reference
 from .views import Views
 
 _WIDE_BAND_HZ = (8.0, np.inf)  # well below the slow band, whose shape the causal filter must not change
 _BRIDGE_MS = 3
+_FAST_REFERENCE_MS = 3  # what is slower than this is the field potential, which differs between channels
+_ARTEFACT_GUARD_MS = 2  # an onset this close to a masked artefact may be what is left of it
 _LONG_GAP_MS = 5  # a longer gap rings, for up to twice this on each side
 _SILENT_SIZE = 0.02  # of the fast band's noise: a smaller slow band is a masked stretch
 
@@ -31,7 +35,10 @@ class BandChunk:
     @cached_property
     def chunk(self) -> Chunk:
         """The wide-band signal."""
-        chunk = self.source.filtered(self.span, margin=self.source.samples(MARGIN_MS), band_hz=_WIDE_BAND_HZ)
+        source = self.source.without_reference()
+        chunk = source.filtered(self.span, margin=source.samples(MARGIN_MS), band_hz=_WIDE_BAND_HZ)
+        if self.source.plan.reference is not None:
+            subtract_fast_reference(chunk, self.source.plan.reference, width=source.samples(_FAST_REFERENCE_MS))
         bridge_gaps(chunk, reach=self.source.samples(_BRIDGE_MS))
         remove_hum(chunk, self.source)
         return chunk
@@ -105,6 +112,9 @@ class BandChunk:
         """Onsets in the span, outside masked samples, and away from the edges of long gaps."""
         reach = self.source.samples(2 * _LONG_GAP_MS)
         window = (samples[:, None] + np.arange(-reach, reach + 1)).clip(0, len(self.chunk.flags) - 1)
-        is_masked = self.chunk.flags[window, channels[:, None]] > 0
+        flags = self.chunk.flags[window, channels[:, None]]
+        is_masked = flags != GOOD
         is_in_long_gap = scipy.ndimage.minimum_filter1d(is_masked, self.source.samples(_LONG_GAP_MS), axis=1)
-        return self.chunk.owns(samples) & ~is_masked[:, reach] & ~is_in_long_gap.any(axis=1)
+        guard = self.source.samples(_ARTEFACT_GUARD_MS)
+        is_by_artefact = (flags[:, reach - guard : reach + guard + 1] == ARTEFACT).any(axis=1)
+        return self.chunk.owns(samples) & ~is_masked[:, reach] & ~is_in_long_gap.any(axis=1) & ~is_by_artefact

@@ -1,11 +1,13 @@
-"""Removing what would pass for a slow wave: the edges of masked samples, and mains hum. Both work in place."""
+"""Removing what would pass for a slow wave: the edges of masked samples, and mains hum. All of it works in place."""
 
 from functools import lru_cache
 
 import numpy as np
 import scipy.ndimage
 
-from ..signal.source import Chunk, Source
+from ..signal.cleaning.reference import Reference
+from ..signal.source import Source
+from ..signal.spans import Chunk
 
 _HUM_HZ = (50, 150, 250, 60, 180, 300)  # both mains frequencies, with their odd harmonics in the slow band
 _MIN_HUM_FIT_S = 0.4  # in less, the fit would take signal too
@@ -22,6 +24,14 @@ def bridge_gaps(chunk: Chunk, *, reach: int) -> None:
         if len(good):
             medians = scipy.ndimage.median_filter(trace[good], 2 * reach + 1)
             trace[is_masked] = np.interp(np.flatnonzero(is_masked), good, medians)
+
+
+def subtract_fast_reference(chunk: Chunk, reference: Reference, *, width: int) -> None:
+    """From a wide-band chunk, of which only the part that is faster than a mean over `width` samples is compared."""
+    slow = scipy.ndimage.uniform_filter1d(chunk.traces, width, axis=0)
+    fast = chunk.traces - slow
+    reference.subtract(fast, chunk.flags, chunk.weightings)
+    chunk.traces[:] = slow + fast
 
 
 @lru_cache(maxsize=8)

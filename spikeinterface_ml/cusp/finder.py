@@ -1,27 +1,32 @@
 """CUSP's steps from a recording to the spikes of complex-spike units, in order."""
 
-import itertools
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..core.storage import Arrays
+from ..signal.cleaning.artefact_units import ArtefactJudge
+from ..signal.cleaning.summary import name_some
 from ..signal.geometry import Layout
 from ..signal.model import SpanSpikes
-from ..signal.source import Span
+from ..signal.peaks import Peaks
+from ..signal.spans import Span
 from .band_chunk import BandChunk
 from .discriminants import BeamExamples, Discriminants
 from .events import EVENT_MS, find_events
 from .exemplars import NO_UNIT, Exemplars
 from .features import FEATURE_COUNT, ComplexEvents
 from .params import CUSPParams
+from .results import SpanResult
 from .scanner import Scanner
 from .second_look import SecondLook
 from .signatures import Signatures
-from .units import Clustering, learn_units, to_exemplars
+from .units import Clustering, learn_units, main_channel, to_exemplars
 
 _MAX_TEACHING_SPANS = 160  # about five minutes, for the discriminants
+_MAX_EVENTS_HZ = 15  # on one channel: about ten cells' worth
+_SURE_PROBABILITY = 0.95  # tuned: an event this likely should be some unit's, and is counted if it is not
 _MAX_LOSS_FACTOR = 3  # tuned: a cluster that the second look shrinks by more was not one cell's complex spikes
 
 
@@ -50,11 +55,43 @@ def _learn_discriminants(
 
 
 def _are_confirmed(
-    clusters: list[np.ndarray], found: list[SpanSpikes], *, duration_s: float, params: CUSPParams
+    clusters: list[np.ndarray], found: list[SpanResult], *, duration_s: float, params: CUSPParams
 ) -> np.ndarray:
-    counts = sum((np.bincount(spikes.units, minlength=len(clusters)) for spikes in found), np.zeros(len(clusters)))
+    counts = sum((np.bincount(part.spikes.units, minlength=len(clusters)) for part in found), np.zeros(len(clusters)))
     fewest = np.array([max(params.min_events, len(rows) / _MAX_LOSS_FACTOR) for rows in clusters])
     return (counts >= fewest) & (counts <= params.max_rate_hz * duration_s)
+
+
+def _within_limit(events: ComplexEvents, scanner: Scanner, *, duration_s: float) -> ComplexEvents:
+    """The likeliest events of each channel, if it has far more than its cells could fire."""
+    most = round(_MAX_EVENTS_HZ * duration_s)
+    crowded = np.flatnonzero(np.bincount(events.channels) > most)
+    if not scanner.params.limit_work or not len(crowded):
+        return events
+    is_kept = np.ones(len(events.samples), bool)
+    for channel in crowded:
+        rows = np.flatnonzero(events.channels == channel)
+        is_kept[rows[np.argsort(-events.probabilities[rows], kind="stable")[most:]]] = False
+    scanner.job.warn(
+        f"The limit on work was reached on channels {name_some(scanner.source.channel_ids[crowded].tolist())}: over "
+        f"{_MAX_EVENTS_HZ} events a second resemble complex spikes, and only the likeliest were clustered. Look for an "
+        "artefact there; or pass limit_work=False."
+    )
+    return events.select(is_kept)
+
+
+def _without_artefacts(clustering: Clustering, events: ComplexEvents, scanner: Scanner) -> Clustering:
+    if not scanner.params.reject_artefact_units:
+        return clustering
+    judge = ArtefactJudge(scanner.source, scanner.layout, scanner.params, has_slow_waves=True)
+    trains = [scanner.source.with_segment_gaps(events.samples[rows]) for rows in clustering.units]
+    channels = [main_channel(events, rows) for rows in clustering.units]
+    return clustering.keeping(~judge.are_artefacts(trains, channels, scanner.job))
+
+
+def _sure_events(look: _SpanEvents, scanner: Scanner) -> Peaks:
+    events = look.events.select(look.events.probabilities >= _SURE_PROBABILITY)
+    return Peaks(scanner.source.with_segment_gaps(events.samples), events.channels, sizes=events.probabilities)
 
 
 @dataclass(frozen=True)
@@ -72,9 +109,12 @@ class OnsetFinder:
         with scanner.job.stage("network"):
             events = ComplexEvents.join([look.events for look in scanner.first_look(_look, spans, remember=True)])
         with scanner.job.stage("clustering"):
+            events = _within_limit(events, scanner, duration_s=duration_s)
+            scanner.job.work["clustered_events"] += len(events.samples)
             clustering = learn_units(
                 events, scanner.layout, duration_s=duration_s, rate_hz=scanner.source.rate_hz, params=params
             )
+            clustering = _without_artefacts(clustering, events, scanner)
 
         # Each unit's beam depends on the other units, so all are learnt again when one is rejected.
         while True:
@@ -88,23 +128,24 @@ class OnsetFinder:
             if is_confirmed.all():
                 scanner.finished[tuple(spans)] = found
                 return finder, main_channels
-            clustering = Clustering(
-                units=list(itertools.compress(clustering.units, is_confirmed)),
-                rejected=clustering.rejected + list(itertools.compress(clustering.units, ~is_confirmed)),
-            )
+            clustering = clustering.keeping(is_confirmed)
 
-    def find(self, scanner: Scanner, spans: list[Span]) -> list[SpanSpikes]:
+    def find(self, scanner: Scanner, spans: list[Span]) -> list[SpanResult]:
         if tuple(spans) in scanner.finished:
             return scanner.finished[tuple(spans)]
         looks = scanner.first_look(_look, spans)
-        if not scanner.params.second_look:
-            return [self._first_look_spikes(scanner, look) for look in looks]
+        if scanner.params.second_look:
+            results = self._look_again(scanner, spans, looks)
+        else:
+            results = [SpanResult(self._first_look_spikes(scanner, look)) for look in looks]
+        return [result._replace(sure_events=_sure_events(look, scanner)) for result, look in zip(results, looks)]
 
+    def _look_again(self, scanner: Scanner, spans: list[Span], looks: list[_SpanEvents]) -> list[SpanResult]:
         events = ComplexEvents.join([look.events for look in looks])
         units = self._assign(events, scanner.layout)
         unit_events = [events.select(units == unit) for unit in range(len(self.signatures))]
 
-        def look_again(span: Span) -> SpanSpikes:
+        def look_again(span: Span) -> SpanResult:
             return SecondLook(scanner.read(span), self.signatures, unit_events).find(
                 scanner.network, self.discriminants
             )

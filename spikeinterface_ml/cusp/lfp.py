@@ -33,7 +33,7 @@ def _power_in(band_hz: tuple[float, float], frequencies_hz: np.ndarray, power: n
 def is_high_passed(source: Source) -> bool:
     ratios = []
     for span in source.spread_spans(source.samples(_SPAN_MS), _SAMPLE_S):
-        traces = source.filtered(span, margin=0, band_hz=_WHOLE_BAND_HZ).traces
+        traces = source.without_reference().filtered(span, margin=0, band_hz=_WHOLE_BAND_HZ).traces
         traces = traces[:, :: 1 + len(source.channels) // _SAMPLED_CHANNELS]
         frequencies_hz, power = scipy.signal.periodogram(traces, source.rate_hz, "hann", axis=0)
         slow = _power_in(_SLOW_HZ, frequencies_hz, power)

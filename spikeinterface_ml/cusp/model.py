@@ -1,6 +1,5 @@
 """A fitted CUSP."""
 
-import itertools
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -12,20 +11,24 @@ from ..core.jobs import Job
 from ..core.networks import choose_device, torch_threads, weights_of
 from ..core.storage import Arrays, nest, unnest
 from ..signal.calibration import fingerprint
-from ..signal.model import CalibratedModel, Fitted, SpanSpikes
-from ..signal.recalibration import source_for
+from ..signal.model import CalibratedModel, Fitted, Found
+from ..signal.peaks import Peaks
 from ..signal.source import Source
+from ..signal.unexplained import Reach
 from .bands import AP_BAND_HZ, SPAN_MS
+from .events import EVENT_MS
 from .finder import OnsetFinder
 from .lfp import is_high_passed, lfp_source, open_lfp
 from .network_files import Network, build_network, describe, load_network
-from .pairing import NO_PARTNER, Pairing, combine, find_pairing
+from .pairing import NO_PARTNER, Pairing, combine, find_pairing, with_unsorted
 from .paper.finder import PaperFinder
 from .params import CUSPParams
+from .results import join_results
 from .scanner import Scanner
 from .simple_spikes import OurMethod, check_simple_sorter, our_method, run_other_sorter
 
 _FINDERS: dict[str, type[OnsetFinder] | type[PaperFinder]] = {"onset": OnsetFinder, "paper": PaperFinder}
+_SAME_EVENT_UM = 200.0  # tuned: a complex spike is also seen along the cell's dendrites
 _SPANS_AT_A_TIME = 160  # about five minutes: enough events to follow the cells, in bounded memory
 
 
@@ -42,21 +45,6 @@ class _FromFitting:
 
     scanner: Scanner
     simple_sorting: BaseSorting | None = None
-
-
-def _each_event_once(parts: list[SpanSpikes], *, repeat: int) -> SpanSpikes:
-    """Of one segment, also where two spans or two places saw it."""
-    samples = np.concatenate([part.samples for part in parts])
-    units = np.concatenate([part.units for part in parts])
-    order = np.lexsort((samples, units))
-    starts_a_unit = np.diff(units[order], prepend=-1) > 0
-    is_first = starts_a_unit | (np.diff(samples[order], prepend=0) > repeat)
-    return SpanSpikes(
-        segment=parts[0].segment,
-        samples=samples[order[is_first]],
-        units=units[order[is_first]],
-        masked=np.sum([part.masked for part in parts], axis=0),
-    )
 
 
 def _pair(
@@ -79,6 +67,7 @@ class CUSPModel(CalibratedModel[CUSPParams]):
     sorter_name = "cusp"
     _params_type = CUSPParams
     _method_sort_names = ("lfp_recording",)
+    _explains_all_large_peaks = False
 
     def __init__(self, fitted: Fitted[CUSPParams], network: Network, *, uses_lfp: bool) -> None:
         super().__init__(fitted)
@@ -141,7 +130,8 @@ class CUSPModel(CalibratedModel[CUSPParams]):
                 source.recording, method.params, blind=source.blind, job=inner_job
             )
             simple_sorting = model._sort(inner_source, method.params, inner_job)
-        complex_sorting = super()._sort(source, params, job)
+        units_only = params.model_copy(update={"keep_unsorted": False})
+        complex_sorting = super()._sort(source, units_only, Job(params, quiet=True))
         self._simple = _SimpleSpikes(model, _pair(complex_sorting, simple_sorting, source, params, job))
         return simple_sorting
 
@@ -181,21 +171,24 @@ class CUSPModel(CalibratedModel[CUSPParams]):
             job=job,
         )
 
-    def _find(self, source: Source, params: CUSPParams, job: Job) -> list[SpanSpikes]:
+    def _find(self, source: Source, params: CUSPParams, job: Job) -> Found:
         assert self._finder is not None
         from_fitting = self._left_by_fitting(source)
         scanner = self._new_scanner(source, params, job) if from_fitting is None else from_fitting.scanner
         spans = source.spans(source.samples(SPAN_MS))
         if not spans:
-            return []
+            return Found([], Peaks.none())
         parts = []
         with torch_threads():
             # Batches of equal lengths, so that each has enough events.
             for batch in np.array_split(np.arange(len(spans)), 1 + len(spans) // _SPANS_AT_A_TIME):
                 parts += self._finder.find(scanner, [spans[index] for index in batch])
         repeat = source.samples(self._finder.repeat_ms)
-        by_segment = itertools.groupby(parts, key=lambda part: part.segment)
-        return [_each_event_once(list(segment_parts), repeat=repeat) for _, segment_parts in by_segment]
+        return join_results(parts, repeat=repeat)
+
+    def _reach(self) -> Reach:
+        distances_um = self._fitted.calibration.layout.distances_um[self._fitted.main_channels]
+        return Reach(samples=EVENT_MS * self.sampling_frequency / 1000, covers=distances_um <= _SAME_EVENT_UM)
 
     def _sort_simple_spikes(
         self, model: CalibratedModel[Any], source: Source, params: CUSPParams, job: Job
@@ -205,13 +198,15 @@ class CUSPModel(CalibratedModel[CUSPParams]):
             return from_fitting.simple_sorting
         with job.stage("simple spikes"):
             inner_job = Job(params, quiet=True)
-            inner_source = source_for(model._fitted.calibration, source.recording, blind=source.blind, job=inner_job)
+            inner_source = model._prepare(source.recording, model._fitted.params, blind=source.blind, job=inner_job)
             return model._sort(inner_source, model._fitted.params, inner_job)
 
     def _sort(self, source: Source, params: CUSPParams, job: Job) -> NumpySorting:
-        complex_sorting = super()._sort(source, params, job)
+        own_sorting = super()._sort(source, params, job)
         if params.simple_spike_sorter is None or not len(source.channels):
-            return complex_sorting
+            return own_sorting
+        cell_ids, unsorted_ids = np.split(own_sorting.unit_ids, [len(self._fitted.main_channels)])
+        complex_sorting = own_sorting.select_units(cell_ids)
         channel_ids = self.channel_ids
         groups = np.array(self._fitted.calibration.groups)
         if self._simple is not None:
@@ -227,14 +222,19 @@ class CUSPModel(CalibratedModel[CUSPParams]):
             channel_ids = channel_ids[order]
             groups = groups[order]
         sorting = combine(complex_sorting, simple_sorting, pairing, channel_ids=channel_ids, groups=groups)
-        summary = complex_sorting.get_annotation("spikeinterface_ml")
+        if len(unsorted_ids):
+            sorting = with_unsorted(sorting, own_sorting.select_units(unsorted_ids))
+        summary = own_sorting.get_annotation("spikeinterface_ml")
         sorting.annotate(spikeinterface_ml={**summary, "stage_seconds": job.stage_seconds})
         return sorting
 
-    def _unit_properties(self) -> dict[str, np.ndarray]:
-        count = len(self._fitted.main_channels)
+    def _unsorted_properties(self, electrodes: np.ndarray) -> dict[str, np.ndarray]:
+        return {**super()._unsorted_properties(electrodes), "kind": np.full(len(electrodes), "other")}
+
+    def _properties_on(self, main_channels: np.ndarray) -> dict[str, np.ndarray]:
+        count = len(main_channels)
         return {
-            **super()._unit_properties(),
+            **super()._properties_on(main_channels),
             "kind": np.full(count, "complex"),
             "purkinje_cell": np.full(count, NO_PARTNER),
         }

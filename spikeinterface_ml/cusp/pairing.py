@@ -7,10 +7,11 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 
 from ..core.errors import InputError
-from ..core.spike_trains import sorting_of, timeline_trains
+from ..core.spike_trains import sorting_of_trains, timeline_trains
 from ..core.storage import expect
 from ..signal.checks import check_same_clock
 from ..signal.geometry import channel_groups
+from ..signal.quality import quality_of
 from ..signal.waveforms import average, complex_units, open_source
 from .pauses import INSIDE_MS, MIN_EXPECTED_SPIKES, Pause, is_during, measure_pause
 
@@ -145,13 +146,7 @@ def combine(
             ~is_during(INSIDE_MS, onsets=onsets[complex_unit], times=times, rate_hz=rate_hz)
         ]
     trains = onsets + [simple_trains[unit] for unit in pairing.kept]
-    sorting = sorting_of(
-        np.concatenate([np.empty(0, np.int64), *trains]),
-        np.repeat(np.arange(len(trains)), [len(train) for train in trains]),
-        rate_hz=rate_hz,
-        num_units=len(trains),
-        num_segments=complex_sorting.get_num_segments(),
-    )
+    sorting = sorting_of_trains(trains, like=complex_sorting)
 
     paired = [partner for partner in pairing.partners if partner != NO_PARTNER]
     cell_of = {simple_unit: cell for cell, simple_unit in enumerate(paired)}
@@ -165,7 +160,20 @@ def combine(
     sorting.set_property("main_channel_id", channel_ids[channels])
     sorting.set_property("group", groups[channels])
     sorting.set_property("original_unit_id", np.array([str(name) for name in original_ids], str))
+    if "estimated_accuracy" in complex_sorting.get_property_keys():
+        of_complex = quality_of(complex_sorting)
+        for name, of_simple in quality_of(simple_sorting).items():
+            sorting.set_property(name, np.r_[of_complex[name], of_simple[pairing.kept]])
     return sorting
+
+
+def with_unsorted(sorting: BaseSorting, unsorted: BaseSorting) -> NumpySorting:
+    """The result of `combine`, followed by CUSP's units of unexplained events."""
+    joined = sorting_of_trains(timeline_trains(sorting) + timeline_trains(unsorted), like=sorting)
+    for name in sorting.get_property_keys():
+        added = unsorted.unit_ids.astype(str) if name == "original_unit_id" else unsorted.get_property(name)
+        joined.set_property(name, np.r_[sorting.get_property(name), added])
+    return joined
 
 
 def pair_purkinje_cells(

@@ -6,11 +6,12 @@ from typing import Any, TypeVar
 
 from ..core.jobs import Job
 from ..signal.geometry import Layout
-from ..signal.model import SpanSpikes
-from ..signal.source import Source, Span
+from ..signal.source import Source
+from ..signal.spans import Span
 from .band_chunk import BandChunk
 from .network_files import Network
 from .params import CUSPParams
+from .results import SpanResult
 
 Look = TypeVar("Look")
 
@@ -25,7 +26,7 @@ class Scanner:
     job: Job
     # Fitting leaves its results here, for sorting the same recording straight afterwards.
     first_looks: dict[Span, Any] = field(default_factory=dict)
-    finished: dict[tuple[Span, ...], list[SpanSpikes]] = field(default_factory=dict)
+    finished: dict[tuple[Span, ...], list[SpanResult]] = field(default_factory=dict)
 
     def read(self, span: Span) -> BandChunk:
         return BandChunk(self.source, self.layout, span, self.lfp_source)

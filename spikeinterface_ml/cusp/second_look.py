@@ -9,7 +9,7 @@ as in high-passed data, the network decides.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from ..core.spike_trains import nearest_offsets
 from ..signal.model import SpanSpikes
@@ -21,6 +21,7 @@ from .events import EVENT_MS
 from .features import ComplexEvents
 from .network_files import Network
 from .onsets import find_onsets
+from .results import SpanResult, Verdicts
 from .signatures import Signatures
 
 # All tuned.
@@ -34,6 +35,7 @@ _NETWORK_PROBABILITY_RANGE = (0.003, 0.997)  # the network is never trusted furt
 _DISCRIMINANT_WEIGHT = 0.7  # below 1, since the two verdicts are not independent
 _PRIOR_LOG_ODDS = -3.0  # complex spikes are rarer than in training
 _SAME_CHANNELS_SIMILARITY = 0.95
+_OVERCONFIDENCE = 1.0  # the log odds are divided by this before they estimate a unit's accuracy
 
 
 class _Places(NamedTuple):
@@ -109,7 +111,7 @@ class SecondLook:
                 winners.append(index)
         return np.array(winners, int)
 
-    def find(self, network: Network, discriminants: Discriminants) -> SpanSpikes:
+    def find(self, network: Network, discriminants: Discriminants) -> SpanResult:
         by_unit = [self._proposals_of(unit, discriminants) for unit in range(len(self._signatures))]
         proposals = _Proposals(*map(np.concatenate, zip(*by_unit)))
         samples = self._bands.to_samples(proposals.steps)
@@ -118,8 +120,21 @@ class SecondLook:
         )
         samples = np.where(chances > _MIN_ONSET_PROBABILITY, onsets, samples)
         network_log_odds = logit(chances.clip(*_NETWORK_PROBABILITY_RANGE))
-        winners = self._winners(
-            proposals, _DISCRIMINANT_WEIGHT * proposals.log_odds + network_log_odds + _PRIOR_LOG_ODDS
+        log_odds = _DISCRIMINANT_WEIGHT * proposals.log_odds + network_log_odds + _PRIOR_LOG_ODDS
+        is_winner = np.isin(np.arange(len(samples)), self._winners(proposals, log_odds))
+        is_usable = self._bands.is_usable(samples, proposals.channels)
+        winners = np.flatnonzero(is_winner & is_usable)
+        # A likely place that did not win is a repeat of one that did.
+        is_counted = is_usable & (is_winner | ((log_odds < 0) & self._are_apart(proposals, winners)))
+        verdicts = Verdicts.of(
+            proposals.units[is_counted],
+            expit(log_odds[is_counted] / _OVERCONFIDENCE),
+            is_winner[is_counted],
+            unit_count=len(self._signatures),
         )
-        winners = winners[self._bands.is_usable(samples[winners], proposals.channels[winners])]
-        return SpanSpikes.in_chunk(self._bands.chunk, samples[winners], proposals.units[winners])
+        spikes = SpanSpikes.in_chunk(self._bands.chunk, samples[winners], proposals.units[winners])
+        return SpanResult(spikes, verdicts=verdicts)
+
+    def _are_apart(self, proposals: _Proposals, winners: np.ndarray) -> np.ndarray:
+        """Which proposals lie outside the reported events."""
+        return np.abs(nearest_offsets(proposals.steps, np.sort(proposals.steps[winners]))) > EVENT_MS * STEPS_PER_MS

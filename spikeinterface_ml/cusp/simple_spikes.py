@@ -10,13 +10,13 @@ from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 
 from .._methods import NAMES, model_type, params_type
 from ..core.errors import InputError
-from ..core.params import JOB_NAMES
+from ..core.params import JOB_NAMES, SAFEGUARDS_OFF
 from ..core.spike_trains import SEGMENT_GAP
 from ..signal.model import CalibratedModel
 from ..signal.source import Source
 from .params import CUSPParams
 
-_INHERITED_PARAMS = ("seed", "device", "max_noise_ratio", *JOB_NAMES)
+_INHERITED_PARAMS = ("seed", "device", "max_noise_ratio", "stimulus_before_ms", "stimulus_after_ms", *JOB_NAMES)
 
 
 class OurMethod(NamedTuple):
@@ -30,7 +30,10 @@ def our_method(params: CUSPParams) -> OurMethod | None:
     if name is None or name not in NAMES:
         return None
     inherited = {key: getattr(params, key) for key in _INHERITED_PARAMS}
-    return OurMethod(model_type(name), params_type(name).resolve(inherited | params.simple_spike_params))
+    inherited |= {key: False for key in SAFEGUARDS_OFF if not getattr(params, key)}
+    # It would count the complex spikes' parts as unexplained.
+    fixed = {"count_unexplained": False, "keep_unsorted": False}
+    return OurMethod(model_type(name), params_type(name).resolve(inherited | params.simple_spike_params | fixed))
 
 
 def check_simple_sorter(recording: BaseRecording, params: CUSPParams) -> None:

@@ -1,5 +1,6 @@
 """From clusters of events to one unit for each cell. A cluster is an array of rows of the events."""
 
+import itertools
 from functools import partial
 from typing import NamedTuple
 
@@ -40,6 +41,13 @@ _FULLY_TRUSTED_EVENTS = 25  # a smaller cluster can be confident by chance, and 
 class Clustering(NamedTuple):
     units: list[np.ndarray]
     rejected: list[np.ndarray]
+
+    def keeping(self, is_kept: np.ndarray) -> "Clustering":
+        """With the other units rejected."""
+        return Clustering(
+            units=list(itertools.compress(self.units, is_kept)),
+            rejected=self.rejected + list(itertools.compress(self.units, ~is_kept)),
+        )
 
 
 def _gap_um(first: ComplexEvents, second: ComplexEvents) -> float:
@@ -139,7 +147,7 @@ def _clusters_of_group(events: ComplexEvents, rows: np.ndarray, params: CUSPPara
     return _merged(events, clusters) if params.merge_clusters else clusters
 
 
-def _main_channel(events: ComplexEvents, rows: np.ndarray) -> int:
+def main_channel(events: ComplexEvents, rows: np.ndarray) -> int:
     return int(np.bincount(events.channels[rows]).argmax())
 
 
@@ -157,7 +165,7 @@ def learn_units(
         cells = _without_duplicates(events, cells, rate_hz)
         units += cells
         rejected += [rows for rows in clusters if not any(rows is cell for cell in cells)]
-    return Clustering(units=sorted(units, key=partial(_main_channel, events)), rejected=rejected)
+    return Clustering(units=sorted(units, key=partial(main_channel, events)), rejected=rejected)
 
 
 def to_exemplars(events: ComplexEvents, clustering: Clustering, layout: Layout) -> tuple[Exemplars, np.ndarray]:
@@ -172,4 +180,4 @@ def to_exemplars(events: ComplexEvents, clustering: Clustering, layout: Layout) 
     exemplars = Exemplars.of(
         clustered.features, labels[is_clustered], keys=layout.group_indices[clustered.channels], min_reach=_MIN_REACH
     )
-    return exemplars, np.array([_main_channel(events, rows) for rows in clustering.units], np.int64)
+    return exemplars, np.array([main_channel(events, rows) for rows in clustering.units], np.int64)

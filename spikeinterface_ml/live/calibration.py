@@ -7,14 +7,14 @@ import numpy as np
 from probeinterface import Probe, ProbeGroup
 from spikeinterface.core import NumpyRecording
 
-from ..core.errors import InputError
+from ..core.errors import Faults, InputError
 from ..core.jobs import Job
 from ..files.probes import attach_probe
 from ..rt_sort.model import RTSortModel
 from ..rt_sort.params import RTSortParams
 from ..signal.checks import MIN_FIT_S
 from .replay import ReplaySource
-from .source import READ_TIMEOUT_S, Block, Faults, LiveSource
+from .source import READ_TIMEOUT_S, Block, LiveSource
 
 _MAX_CALIBRATION_S = 3600
 _MAX_SILENCE_S = 10.0

@@ -26,7 +26,6 @@ _BELIEVED_GAP_S = 0.1
 _CONFIRMING_GAP_S = 1.0
 _MAX_GAP_S = 24 * 3600.0
 _BETWEEN_SEGMENTS_S = 0.05  # skipped, so that nothing of one acquisition reaches into the next
-_AFTER_RESCALING_S = 0.01  # blanked, since a new gain makes a step in the signal
 
 
 class LiveSorter:
@@ -48,6 +47,9 @@ class LiveSorter:
         Signal further behind than this is dropped, in order to catch up.
     follow_drift
         False freezes the units.
+    watch_channels
+        Rescale or leave out channels whose noise changes, whatever the model's parameters. Sources often do not declare
+        their units.
     """
 
     def __init__(
@@ -60,6 +62,7 @@ class LiveSorter:
         stale_ms: float = 50.0,
         max_lag_s: float = 3.0,
         follow_drift: bool | None = None,
+        watch_channels: bool = True,
     ) -> None:
         if not isinstance(model, RTSortModel):
             raise InputError(f"Live sorting needs an RT-Sort model, not a {type(model).__name__}. Fit 'rt_sort'.")
@@ -71,7 +74,8 @@ class LiveSorter:
         self._stale_ms = stale_ms
         self._max_lag_s = max_lag_s
         self._adapter = Adapter(source, model._fitted.calibration)
-        self._stream = model.stream(follow_drift=follow_drift)
+        changes = {"watch_channels": watch_channels} | ({} if follow_drift is None else {"follow_drift": follow_drift})
+        self._stream = model._live_stream(changes, self._faults)
         with ExitStack() as resources:
             self._publisher = None if publish is None else resources.enter_context(SpikePublisher(publish))
             self._recorder = None if folder is None else Recorder(Path(folder), model)
@@ -175,9 +179,8 @@ class LiveSorter:
             self._take(block)
         elif gap == 0:
             self._reject(suspect)
-            self._acquisition = (
-                block.acquisition
-            )  # where the samples run on, a jump in the message numbers was no restart
+            # Where the samples run on, a jump in the message numbers was no restart.
+            self._acquisition = block.acquisition
             self._take(block)
         elif block.acquisition == self._acquisition and 0 < gap < _BELIEVED_GAP_S * self._rate_hz:
             self._take(block)
@@ -223,8 +226,6 @@ class LiveSorter:
             self._deliver(self._stream.skip(missing))
         spikes = self._stream.push(self._adapter(block.traces))
         self._statistics.add_block(samples=len(block.traces), busy_s=time.perf_counter() - start_s)
-        if self._adapter.has_just_rescaled:
-            self.blank(block.stop_sample, block.stop_sample + round(_AFTER_RESCALING_S * self._rate_hz))
         self._deliver(spikes)
 
     def _deliver(self, found: np.ndarray) -> None:

@@ -4,14 +4,12 @@ import importlib
 import re
 import time
 from abc import ABC, abstractmethod
-from collections import Counter
 from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..core.errors import InputError
-from ..core.jobs import logger
+from ..core.errors import Faults, InputError
 
 MAX_SAMPLE_NUMBER = 2**53
 MAX_STREAM_RATE_HZ = 1e7  # more is a damaged header
@@ -29,15 +27,6 @@ class Block(NamedTuple):
     @property
     def stop_sample(self) -> int:
         return self.first_sample + len(self.traces)
-
-
-class Faults(Counter[str]):
-    """Counts of what went wrong. The first of each kind is also logged."""
-
-    def report(self, kind: str, detail: str, count: int = 1) -> None:
-        if kind not in self:
-            logger.warning("%s: %s", kind.replace("_", " "), detail)
-        self[kind] += count
 
 
 def optional_module(name: str) -> ModuleType:

@@ -8,9 +8,9 @@ from threadpoolctl import threadpool_limits
 
 from ..core.jobs import Job
 from ..core.networks import torch_threads
-from ..signal.source import Span
+from ..signal.peaks import Peaks
+from ..signal.spans import Span
 from ..templates.learning.sample import Seed
-from ..templates.peaks import Peaks
 from .density import densest, density
 from .extractor import Extractor
 from .features import feature_scaling, scaled

@@ -6,9 +6,10 @@ import numpy as np
 from numba import njit
 
 from ..signal.interpolation import peak_offsets
-from ..signal.source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS, Chunk
+from ..signal.peaks import Peaks
+from ..signal.source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS
+from ..signal.spans import Chunk
 from ..templates.learning.cluster import LEADING_LOBE_SHARE
-from ..templates.peaks import Peaks
 from .params import PseudoSorterParams
 
 _EITHER_SIGN = 0.0

@@ -4,10 +4,11 @@ import numpy as np
 
 from ..core.jobs import Job
 from ..signal.geometry import Layout
-from ..signal.source import Chunk, Source, Span
+from ..signal.peaks import Peaks
+from ..signal.source import Source
+from ..signal.spans import Chunk, Span
 from ..signal.whitening import Whitening
 from ..templates.matching.chunks import MARGIN_MS
-from ..templates.peaks import Peaks
 from .detection import detect_peaks
 from .features import MAX_SITE_CHANNELS, cut_snippets, find_sites
 from .paper.differences import differences

@@ -8,10 +8,10 @@ import numpy as np
 from ..core.jobs import Job
 from ..core.spike_trains import nearest_offsets
 from ..signal.model import Fitted
+from ..signal.peaks import Peaks
 from ..signal.source import Source
 from ..signal.whitening import fit_whitening
 from ..templates.learning.sample import span_samples
-from ..templates.peaks import Peaks
 from .classes import learn_classes
 from .extractor import Extractor
 from .paper.classifiers import ClassifierUnits
@@ -30,6 +30,7 @@ def fit_units(
 ) -> tuple[Fitted[PseudoSorterParams], TemplateUnits | ClassifierUnits]:
     """Returns `fitted` with the measured stretch and the main channels filled in, and the units."""
     params = fitted.params
+    source = source.for_learning()
     layout = fitted.calibration.layout
     spans = source.spread_spans(span_samples(source), params.fit_duration_s)
 

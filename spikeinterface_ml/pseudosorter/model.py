@@ -1,11 +1,13 @@
 """A fitted PseudoSorter."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 from ..core.jobs import Job
 from ..core.storage import Arrays
-from ..signal.model import CalibratedModel, Fitted, SpanSpikes
+from ..signal.model import CalibratedModel, Fitted, Found
 from ..signal.source import Source
+from ..signal.unexplained import Reach
 from .fit import fit_units
 from .paper.classifiers import ClassifierUnits
 from .params import PseudoSorterParams
@@ -33,9 +35,14 @@ class PseudoSorterModel(CalibratedModel[PseudoSorterParams]):
         fitted, units = fit_units(fitted, source, job)
         return cls(fitted, units)
 
-    def _find(self, source: Source, params: PseudoSorterParams, job: Job) -> list[SpanSpikes]:
+    def _find(self, source: Source, params: PseudoSorterParams, job: Job) -> Found:
         assert self._units is not None
-        return self._units.find(source, source.spans(job.chunk_samples(source.recording)), self._fitted, job)
+        spans = source.spans(job.chunk_samples(source.recording))
+        return self._units.find(source, spans, replace(self._fitted, params=params), job)
+
+    def _reach(self) -> Reach:
+        reach = super()._reach()
+        return reach._replace(samples=reach.samples * (self._fitted.params.stretch or 1))
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
         sites = list(self._units.sites) if isinstance(self._units, ClassifierUnits) else []

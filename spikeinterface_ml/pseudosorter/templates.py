@@ -6,17 +6,20 @@ import numpy as np
 
 from ..core.jobs import Job
 from ..core.storage import Arrays
-from ..signal.model import Fitted, SpanSpikes
-from ..signal.source import Source, Span
+from ..signal.model import Fitted, Found, SpanSpikes
+from ..signal.peaks import Peaks
+from ..signal.source import Source
+from ..signal.spans import Span
 from ..signal.whitening import Whitening
 from ..templates.bank import Bank
 from ..templates.learning.learn import Phase, learn_templates
 from ..templates.learning.sample import Extent, Sample
+from ..templates.learning.unit_rule import UnitRule
 from ..templates.matching.chunks import match_chunk, read_whitened
 from ..templates.matching.packed import pack
 from ..templates.matching.rules import Rules, make_rules
 from ..templates.matching.units import UnitSpikes
-from ..templates.peaks import Peaks
+from ..templates.matching.work import Work, report_work
 from ..templates.window import Window
 from .classes import SiteClasses
 from .features import MAX_SITE_CHANNELS
@@ -54,6 +57,7 @@ def _rules(window: Window, params: PseudoSorterParams) -> Rules:
         residual_threshold=_RESIDUAL_THRESHOLD,
         resolve_overlaps=params.resolve_overlaps,
         follow_drift=False,
+        limit_work=params.limit_work,
     )
 
 
@@ -93,28 +97,35 @@ class TemplateUnits:
             sample,
             seeds=[seed for site in classes for seed in site.seeds(dense_only=True).values()],
             phases=[Phase(span_count=len(spans), max_rounds=_MAX_ROUNDS)],
-            min_spikes=params.min_spikes,
-            min_snr=params.min_snr,
+            unit_rule=UnitRule.of(params, source, fitted.calibration.layout, min_spikes=params.min_spikes),
             regroup=params.n_units is None,
             job=job,
         )
         return TemplateUnits(whitening, learnt.bank), learnt.support[:, 0]
 
-    def find(self, source: Source, spans: list[Span], fitted: Fitted[PseudoSorterParams], job: Job) -> list[SpanSpikes]:
+    def find(self, source: Source, spans: list[Span], fitted: Fitted[PseudoSorterParams], job: Job) -> Found:
         window = _window(fitted)
         rules = _rules(window, fitted.params)
         packed = pack(self.bank, self.whitening.variance, rules)
 
-        def in_span(span: Span) -> SpanSpikes:
+        def in_span(span: Span) -> tuple[SpanSpikes, np.ndarray, Work]:
             signal = read_whitened(
                 source, span, band_hz=fitted.calibration.band_hz, whitening=self.whitening, window=window
             )
-            origin = signal.chunk.first_sample
-            matched = match_chunk(signal, packed, rules, origin=origin, peaks=Peaks.none())
-            samples, units = UnitSpikes(self.bank, rules)(matched.spikes)
-            return SpanSpikes.in_chunk(signal.chunk, samples - origin, units)
+            matched = match_chunk(signal, packed, rules, origin=signal.chunk.first_sample, peaks=Peaks.none())
+            return SpanSpikes.none_in(signal.chunk), matched.spikes, matched.work
 
-        return list(job.map(in_span, spans))
+        unit_spikes = UnitSpikes(self.bank, rules, reject_new_cells=fitted.params.reject_new_cells)
+        found = []
+        works = []
+        for span, (no_spikes, spikes, work) in zip(spans, job.map(in_span, spans)):
+            if span.start == 0:
+                unit_spikes.start_segment()
+            samples, units = unit_spikes(spikes)
+            found.append(no_spikes._replace(samples=samples, units=units))
+            works.append(work)
+        report_work(works, source, job, during="sorting")
+        return Found(found, source.large_peaks)
 
     def to_arrays(self) -> Arrays:
         return self.whitening.to_arrays() | self.bank.to_arrays()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..signal.source import Span
+from ..signal.spans import Span
 from .extractor import Extractor
 
 # Tuned, with a look at the real locust and cell-attached recordings.

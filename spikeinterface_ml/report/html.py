@@ -12,12 +12,16 @@ from ..analysis.units import tabulate_units
 from ..signal.checks import check_same_clock
 from .figures import pictures_for
 from .page import Section, Table, write_page
+from .signal_plots import cleaning_pictures, stretch_picture
+from .unit_cards import unit_cards
 
 _TITLES = {"pseudosorter": "PseudoSorter", "rt_sort": "RT-Sort", "cusp": "CUSP"}
 _HEADINGS = {
     "unit_id": "Unit",
     "kind": "Kind",
     "purkinje_cell": "Purkinje cell",
+    "quality": "Quality",
+    "estimated_accuracy": "Estimated accuracy",
     "channel_id": "Channel",
     "group": "Group",
     "spikes": "Spikes",
@@ -30,6 +34,8 @@ _HEADINGS = {
     "presence_ratio": "Presence",
 }
 _UNIT_HELP = (
+    "A good unit is expected to owe nine tenths of its spikes to one neuron. The estimated accuracy also counts that "
+    "neuron's missed spikes. "
     "A well-isolated neuron has almost no intervals under 2 ms and an ISI violation ratio well below 0.5. "
     "Presence is the share of the recording's tenths in which the unit fires."
 )
@@ -77,6 +83,8 @@ def sorting_section(
         section.units = tabulate_units(units)
         section.tables.append(_shown_units(section.units))
         section.figures += pictures_for(sorter, units, section.units, model)
+        section.figures += [stretch_picture(units), *unit_cards(units)]
+    section.figures += cleaning_pictures(run, recording)
     params = _parameters(sorting, model)
     if params:
         section.details["Parameters"] = {

@@ -28,6 +28,7 @@ class Table(NamedTuple):
 class Picture(NamedTuple):
     caption: str
     png_base64: str
+    is_wide: bool = False
 
 
 @dataclass
@@ -41,13 +42,15 @@ class Section:
     units: pd.DataFrame | None = None  # the whole `unit_table`, of which the page shows a part
 
 
-def picture(caption: str, draw: Callable[..., Any]) -> Picture:
+def picture(
+    caption: str, draw: Callable[..., Any], *, inches: tuple[float, float] = (4.6, 3.2), is_wide: bool = False
+) -> Picture:
     """`draw` is called with `ax`."""
-    figure = Figure(figsize=(4.6, 3.2), layout="constrained")
+    figure = Figure(figsize=inches, layout="constrained")
     draw(ax=figure.subplots())
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=130)
-    return Picture(caption, base64.b64encode(png.getvalue()).decode())
+    return Picture(caption, base64.b64encode(png.getvalue()).decode(), is_wide)
 
 
 def _format_cell(value: Any) -> str:

@@ -21,7 +21,9 @@ from ..files.tables import write_table
 from ..signal.calibration import Calibration
 from ..signal.checks import check_same_clock
 from ..signal.geometry import Layout
-from ..signal.source import Source, Span
+from ..signal.quality import UNSORTED
+from ..signal.source import Source
+from ..signal.spans import Span
 from ..signal.waveforms import COMPLEX_BAND_HZ, SPIKE_BAND_HZ, average, is_complex, open_source
 
 _CHANNELS_PER_UNIT = 16
@@ -32,6 +34,7 @@ _SPIKE_HALF_MS = 1.7
 _COMPLEX_HALF_MS = 12.0
 _SPACING_UM = 200  # between things that would otherwise lie on top of each other
 _OTHER_GROUP_UM = 1e9
+_PHY_GROUPS = ("good", "mua", "noise")
 
 
 @dataclass(frozen=True)
@@ -167,12 +170,26 @@ def _write_description(
     (folder / "params.py").write_text("".join(f"{name} = {value!r}\n" for name, value in settings.items()))
 
 
+def _column_name(name: str, values: np.ndarray) -> str:
+    """Some names mean something else to Phy, or to `read_phy`."""
+    if name == "main_channel_id" and values.dtype.kind in "UO":
+        # A table has no types. Read back as numbers, such ids would name no channel of the recording.
+        are_numbers = pd.to_numeric(pd.Series(values), errors="coerce").notna().all()
+        return "main_channel_name" if are_numbers else name
+    return {"group": "channel_group", "quality": "sorter_quality"}.get(name, name)
+
+
 def _write_properties(folder: Path, sorting: BaseSorting) -> None:
-    columns = {"si_unit_id": sorting.unit_ids, "group": np.full(sorting.get_num_units(), "unsorted")}
+    """In Phy, "group" is the curator's verdict, which starts as the sorter's."""
+    qualities = sorting.get_property("quality")
+    if qualities is None:
+        qualities = np.full(sorting.get_num_units(), UNSORTED)
+    verdicts = np.where(np.isin(qualities.astype(str), _PHY_GROUPS), qualities.astype(str), UNSORTED)
+    columns = {"si_unit_id": sorting.unit_ids, "group": verdicts}
     for name in sorting.get_property_keys():
         values = sorting.get_property(name)
         if values.ndim == 1 and name.isidentifier():
-            columns["channel_group" if name == "group" else name] = values  # in Phy, "group" is the curator's verdict
+            columns[_column_name(name, values)] = values
     for name, values in columns.items():
         table = pd.DataFrame({"cluster_id": np.arange(len(values)), name: values})
         write_table(table, folder / f"cluster_{name}.tsv", separator="\t")
@@ -184,7 +201,8 @@ def export_to_phy(
     """Write a folder for ``phy template-gui FOLDER/params.py``.
 
     It holds a filtered copy of the usable channels as int16, with the segments end to end. A sorting with complex
-    spikes gets a window of 24 ms and a band from 30 Hz. The units' properties become columns in Phy.
+    spikes gets a window of 24 ms and a band from 30 Hz. The units' properties become columns in Phy, and their
+    ``quality`` becomes Phy's group.
 
     Parameters
     ----------

@@ -4,6 +4,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ..signal.spans import Weighting
+from ..templates.matching.work import Work
 from .detector_shape import step_samples
 
 HOP_STEPS = 5  # the stream advances by this many of the detector's steps, about 1 ms
@@ -20,6 +22,7 @@ class ScoredBlock(NamedTuple):
     raw: np.ndarray
     filtered: np.ndarray
     flags: np.ndarray
+    weightings: tuple[Weighting, ...]
     logits: np.ndarray
 
 
@@ -43,6 +46,9 @@ class Assigner(Protocol):
     """Turns the detector's output into spikes."""
 
     lag: int  # the samples that must follow a spike before it is final
+
+    @property
+    def work(self) -> Work: ...
 
     def __call__(self, block: ScoredBlock) -> tuple[np.ndarray, np.ndarray]:
         """The samples and units of the spikes that became final."""

@@ -7,7 +7,7 @@ from numba import njit
 from scipy.special import logit
 
 from ..signal.geometry import Layout
-from ..templates.peaks import Peaks
+from ..signal.peaks import Peaks
 from .detector_files import AnyDetector
 from .params import RTSortParams
 

@@ -32,6 +32,7 @@ def find_sequences(detections: Detections, context: Context, *, duration_s: floa
 def fit_units(
     source: Source, detector: AnyDetector, context: Context, job: Job
 ) -> tuple[TemplateUnits | Profiles, Propagation]:
+    source = source.for_learning()
     with job.stage("detection"):
         scan = scan_recording(source, detector, context, job)
 

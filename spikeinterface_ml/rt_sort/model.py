@@ -1,29 +1,34 @@
 """A fitted RT-Sort."""
 
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from ..core.errors import InputError
+from ..core.errors import Faults, InputError
 from ..core.jobs import Job
 from ..core.storage import Arrays, nest, unnest
-from ..signal.filters import CausalFilter
+from ..signal.cleaning.causal import CausalCleaner
+from ..signal.filters import count_lost
 from ..signal.geometry import read_layout
-from ..signal.model import CalibratedModel, Fitted, SpanSpikes
-from ..signal.source import Source, Span
+from ..signal.model import CalibratedModel, Fitted, Found, SpanSpikes
+from ..signal.source import Source
+from ..signal.spans import Span
 from ..templates.matching.packed import PackedBank, pack
+from ..templates.matching.work import report_work
+from .accounts import Accounts
 from .assignment import Profiles
-from .blocks import Assigner
+from .blocks import Assigner, hop_samples
 from .context import Context
 from .detector import BAND_HZ, Detector
 from .detector_files import AnyDetector, load_detector, restore_detector
 from .fit import fit_units
+from .fronts import Front, PlannedFront
 from .paper.assigner import SequenceAssigner
 from .params import RTSortParams
 from .propagation import Propagation
+from .rehearsal import rehearse
 from .stream import Stream
 from .templates import TemplateAssigner, TemplateUnits, template_rules
 
@@ -32,7 +37,6 @@ if TYPE_CHECKING:
 
 _MIN_CHANNELS = 4
 _PITCH_TOLERANCE = 1.01  # probe files round their positions
-_REHEARSAL_S = 0.02
 _OTHER_SORTER = "or use PseudoSorter ('pseudosorter'), which sorts electrodes one by one"
 
 
@@ -57,8 +61,8 @@ def _sort_segment(stream: Stream, source: Source, spans: list[Span], segment: in
     masked = np.zeros(len(source.channels), int)
     for block in job.map(lambda span: stream._score(source.read(span)), spans, stateful=True):
         parts.append(stream._assign(block))
-        if block is not None and block.flags.any():
-            masked += np.count_nonzero(block.flags, axis=0)
+        if block is not None:
+            masked += count_lost(block.flags)
     spikes = np.concatenate([*parts, stream.flush()])
     if len(stream.lost_units):
         job.warn(f"Units {stream.lost_units.tolist()} were lost or fell silent before the end of segment {segment}.")
@@ -102,28 +106,31 @@ class RTSortModel(CalibratedModel[RTSortParams]):
         follow_drift
             False freezes the units. By default, as the model was fitted. The model itself never changes.
         """
+        return self._live_stream({} if follow_drift is None else {"follow_drift": follow_drift}, Faults())
+
+    def _live_stream(self, changes: dict[str, Any], faults: Faults) -> Stream:
         if not len(self.unit_ids):
             raise InputError(
                 "The model has no units, so there is nothing to sort live. Fit it on a livelier recording."
             )
         calibration = self._fitted.calibration
-        if follow_drift is None:
-            follow_drift = self._fitted.params.follow_drift
-        params = self._fitted.params.model_copy(update={"device": "auto", "follow_drift": follow_drift})
-        new_stream = partial(
-            self._new_stream, params, gains=calibration.gains, stuck_samples=np.array(calibration.stuck_samples)
-        )
-        self._rehearse(new_stream(packed=self._pack(params)))
-        return new_stream(packed=self._pack(params))
+        params = self._fitted.params.model_copy(update={"device": "auto", **changes})
 
-    def _rehearse(self, stream: Stream) -> None:
-        """Noise through a spare stream, so that every kernel is compiled and loaded."""
-        calibration = self._fitted.calibration
-        noise = np.zeros((round(_REHEARSAL_S * calibration.rate_hz), len(calibration.channel_ids)))
-        rng = np.random.default_rng(0)
-        noise[:, calibration.used] = rng.normal(size=(len(noise), len(calibration.used))) * calibration.noise
-        stream.push(noise)
-        stream.push(noise.astype(np.float32))
+        def new_stream(faults: Faults) -> Stream:
+            front = CausalCleaner(calibration, params, frame=hop_samples(calibration.rate_hz), faults=faults)
+            names = self.channel_ids[calibration.used]
+            accounts = Accounts(self._reach(), channel_ids=names, rate_hz=calibration.rate_hz, faults=faults)
+            return self._new_stream(
+                params,
+                front,
+                gains=calibration.gains,
+                packed=self._pack(params),
+                faults=faults,
+                accounts=accounts if params.count_unexplained else None,
+            )
+
+        rehearse(new_stream, calibration)
+        return new_stream(faults)
 
     def _pack(self, params: RTSortParams) -> PackedBank | None:
         if not isinstance(self._units, TemplateUnits):
@@ -131,7 +138,14 @@ class RTSortModel(CalibratedModel[RTSortParams]):
         return pack(self._units.bank, self._units.whitening.variance, template_rules(self.sampling_frequency, params))
 
     def _new_stream(
-        self, params: RTSortParams, *, gains: np.ndarray, stuck_samples: np.ndarray, packed: PackedBank | None
+        self,
+        params: RTSortParams,
+        front: Front,
+        *,
+        gains: np.ndarray,
+        packed: PackedBank | None,
+        faults: Faults,
+        accounts: Accounts | None = None,
     ) -> Stream:
         rate_hz = self.sampling_frequency
         context = Context(self._fitted.calibration.layout, self._detector, params, rate_hz)
@@ -144,25 +158,30 @@ class RTSortModel(CalibratedModel[RTSortParams]):
             assigner = TemplateAssigner(self._units, packed, context, delay=run.delay)
         return Stream(
             self._fitted,
-            causal_filter=CausalFilter(rate_hz, BAND_HZ, gains=gains, stuck_samples=stuck_samples),
+            front=front,
             detector=run,
             assigner=assigner,
             unit_rates_hz=self._propagation.rates_hz,
+            faults=faults,
+            accounts=accounts,
         )
 
-    def _find(self, source: Source, params: RTSortParams, job: Job) -> list[SpanSpikes]:
+    def _find(self, source: Source, params: RTSortParams, job: Job) -> Found:
         packed = self._pack(params)  # shared, so that each segment starts from the drift of the one before
         spans = source.spans(job.chunk_samples(source.recording))
         found = []
+        works = []
         for segment in range(len(source.lengths)):
-            stream = self._new_stream(params, gains=source.gains, stuck_samples=source.stuck_samples, packed=packed)
-            found.append(
-                _sort_segment(stream, source, [span for span in spans if span.segment == segment], segment, job)
-            )
-        return found
+            front = PlannedFront(source, segment)
+            stream = self._new_stream(params, front, gains=source.gains, packed=packed, faults=Faults())
+            in_segment = [span for span in spans if span.segment == segment]
+            found.append(_sort_segment(stream, source, in_segment, segment, job))
+            works.append(stream._assigner.work)
+        report_work(works, source, job, during="sorting")
+        return Found(found, source.large_peaks)
 
-    def _unit_properties(self) -> dict[str, np.ndarray]:
-        properties = super()._unit_properties()
+    def _properties_on(self, main_channels: np.ndarray) -> dict[str, np.ndarray]:
+        properties = super()._properties_on(main_channels)
         return {**properties, "root_channel_id": properties["main_channel_id"]}
 
     @classmethod

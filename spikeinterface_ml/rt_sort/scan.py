@@ -9,9 +9,10 @@ import numpy as np
 
 from ..core.jobs import Job
 from ..signal.interpolation import peak_offsets
-from ..signal.source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS, Source, Span
+from ..signal.peaks import Peaks
+from ..signal.source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS, Source
+from ..signal.spans import Span
 from ..templates.learning.sample import span_samples
-from ..templates.peaks import Peaks
 from .context import Context
 from .detections import Detections, ScoredSignal
 from .detector import BAND_HZ

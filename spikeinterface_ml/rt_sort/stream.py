@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.errors import InputError
-from ..signal.filters import GOOD, CausalFilter, as_floats
+from ..core.errors import Faults, InputError
+from ..signal.filters import GOOD, as_floats
 from ..signal.model import Fitted
+from .accounts import Accounts
 from .blocks import Assigner, History, ScoredBlock, hop_samples
+from .fronts import Front
 from .params import RTSortParams
 
 _STREAM_SPIKE = np.dtype([("sample_index", "int64"), ("unit_index", "int64")])
@@ -18,6 +20,7 @@ _LOST_S = 10.0
 _CLEAR_BEFORE_S = 0.5e-3
 _CLEAR_AFTER_S = 1.5e-3
 _RESET_MS = 30.0  # after so many missing samples nothing is left of the signal before, so the rest need no work
+_REVIEW_S = 0.25
 _PIECE_HOPS = 200  # a larger block is taken in pieces, which bounds the memory
 
 
@@ -30,16 +33,20 @@ class Stream:
     ----------
     look_ahead_ms
         The most signal that must follow a spike before it is reported.
+    faults
+        Counts of what was masked, rescaled or left unexplained. The first of each kind is logged as a warning.
     """
 
     def __init__(
         self,
         fitted: Fitted[RTSortParams],
         *,
-        causal_filter: CausalFilter,
+        front: Front,
         detector: Callable[[np.ndarray, np.ndarray], np.ndarray],
         assigner: Assigner,
         unit_rates_hz: np.ndarray,
+        faults: Faults,
+        accounts: Accounts | None,
     ) -> None:
         rate_hz = fitted.calibration.rate_hz
         self._rate_hz = rate_hz
@@ -49,12 +56,16 @@ class Stream:
         self._hop = hop_samples(rate_hz)
         self.look_ahead_ms = 1000 * (assigner.lag + self._hop) / rate_hz
 
-        self._filter = causal_filter
+        self.faults = faults
+        self._accounts = accounts
+        self._skipped_peaks = 0
+        self._front = front
         self._detector = detector
         self._assigner = assigner
 
         self._waiting = np.empty((0, len(self._used)), np.float32)  # less than a hop
         self._scored = 0
+        self._next_review = 0.0
         self._skipped = 0
         self._blanks: list[tuple[int, int]] = []
 
@@ -93,7 +104,20 @@ class Stream:
             return np.concatenate([self.push(block[start : start + size]) for start in range(0, len(block), size)])
         if not self._uses_all_in_order:
             block = block.take(self._used, axis=1)
-        return self._assign(self._score(as_floats(block)))
+        spikes = self._assign(self._score(as_floats(block)))
+        if self._scored >= self._next_review:
+            self._review()
+        return spikes
+
+    def _review(self) -> None:
+        """Report what went unsorted."""
+        self._next_review = self._scored + _REVIEW_S * self._rate_hz
+        if self._accounts is not None:
+            self._accounts.check(self._front.large_peaks, certain_until=self._scored - self._assigner.lag - self._hop)
+        skipped = int(self._assigner.work.skipped.sum()) - self._skipped_peaks
+        if skipped:
+            self.faults.report("limited_work", "too many peaks to try them all; spikes are missed", count=skipped)
+            self._skipped_peaks += skipped
 
     def blank(self, start_sample: int, stop_sample: int) -> None:
         """Ignore samples that have yet to be pushed, such as those around a stimulus that is about to be given."""
@@ -108,6 +132,8 @@ class Stream:
         bridged = min(int(num_samples), round(_RESET_MS * self._rate_hz / 1000))
         spikes = self._assign(self._score(self._missing(bridged)))
         self._skipped += int(num_samples) - bridged
+        if num_samples > bridged:
+            self._front.skip(int(num_samples) - bridged)
         return spikes
 
     def flush(self) -> np.ndarray:
@@ -143,8 +169,9 @@ class Stream:
         raw = raw[:count]
         first = self._scored
         self._scored += count
-        filtered, flags = self._filter(raw)
-        return ScoredBlock(first=first, raw=raw, filtered=filtered, flags=flags, logits=self._detector(filtered, raw))
+        filtered, flags, weightings = self._front(raw, first)
+        logits = self._detector(filtered, raw)
+        return ScoredBlock(first=first, raw=raw, filtered=filtered, flags=flags, weightings=weightings, logits=logits)
 
     def _clear_of_masks(
         self, samples: np.ndarray, units: np.ndarray, block: ScoredBlock
@@ -170,4 +197,6 @@ class Stream:
             spikes["sample_index"] = samples[order] + self._skipped
             spikes["unit_index"] = units[order]
             self._last_spikes[units] = samples
+            if self._accounts is not None:
+                self._accounts.add_spikes(samples[order], units[order])
         return spikes

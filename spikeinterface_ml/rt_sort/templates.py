@@ -6,16 +6,18 @@ import numpy as np
 
 from ..core.jobs import Job
 from ..core.storage import Arrays
+from ..signal.peaks import Peaks
 from ..signal.source import Source
 from ..signal.whitening import Whitening
 from ..templates.bank import Bank
 from ..templates.learning.learn import Learnt, Phase, learn_templates
 from ..templates.learning.sample import Extent, Sample, Seed
+from ..templates.learning.unit_rule import UnitRule
 from ..templates.matching.matcher import Matcher
 from ..templates.matching.packed import PackedBank
 from ..templates.matching.rules import Rules, make_rules
 from ..templates.matching.units import UnitSpikes
-from ..templates.peaks import Peaks
+from ..templates.matching.work import Work
 from ..templates.window import Window
 from .blocks import History, ScoredBlock, hop_samples
 from .context import Context
@@ -54,6 +56,7 @@ def template_rules(rate_hz: float, params: RTSortParams, *, detector_delay: int 
         residual_threshold=params.residual_threshold,
         resolve_overlaps=params.resolve_overlaps,
         follow_drift=params.follow_drift,
+        limit_work=params.limit_work,
     )
 
 
@@ -87,8 +90,7 @@ def refine_sequences(
             Phase(span_count=scan.sequence_span_count, max_rounds=_MAX_ROUNDS_ON_SEQUENCE_SPANS),
             Phase(span_count=len(scan.spans), max_rounds=_MAX_ROUNDS_ON_ALL_SPANS),
         ],
-        min_spikes=context.min_spikes_in(duration_s),
-        min_snr=params.min_snr,
+        unit_rule=UnitRule.of(params, source, context.layout, min_spikes=context.min_spikes_in(duration_s)),
         regroup=True,
         job=job,
     )
@@ -123,7 +125,11 @@ class TemplateAssigner:
         self._logits = History(self._kept, fill=SILENT_LOGIT)
         self._whiten = units.whitening.start()
         self._matcher = Matcher(packed, rules)
-        self._unit_spikes = UnitSpikes(units.bank, rules)
+        self._unit_spikes = UnitSpikes(units.bank, rules, reject_new_cells=context.params.reject_new_cells)
+
+    @property
+    def work(self) -> Work:
+        return self._matcher.work
 
     def __call__(self, block: ScoredBlock) -> tuple[np.ndarray, np.ndarray]:
         count = len(block.filtered)
@@ -133,7 +139,8 @@ class TemplateAssigner:
         start = self._kept - self._delay - 1  # a maximum of the score is known one sample later
         peaks = self._finder.loose_peaks(signal, start=start, stop=start + count)
         peaks = Peaks(times=peaks.times + (block.first - self._kept), channels=peaks.channels, sizes=peaks.sizes)
-        spikes = self._matcher.push(self._whiten(block.filtered), samples=count, peaks=peaks)
+        whitened = self._whiten(block.filtered)
+        spikes = self._matcher.push(whitened, samples=count, peaks=peaks, weightings=block.weightings)
         if not len(spikes):
             return spikes["sample"], spikes["template"]
         return self._unit_spikes(spikes)

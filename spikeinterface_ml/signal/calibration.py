@@ -1,20 +1,36 @@
 """What a model knows about its channels: which are used, where they are and how much noise they have."""
 
 import hashlib
+from collections.abc import Mapping
+from dataclasses import asdict
 from functools import cached_property
+from typing import Annotated
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 from spikeinterface.core import BaseRecording
 
 from ..core.jobs import Job
+from ..core.params import SorterParams
 from .checks import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ
+from .cleaning.plan import Plan
+from .cleaning.reference import Reference
 from .geometry import Layout, canonical_order, channel_groups, read_layout
 from .noise import measure_noise
 from .source import Source
 
 _FLAT_NOISE_RATIO = 1e-4  # of the typical noise: what is left is rounding error
 _FINGERPRINT_SAMPLES = 256
+
+
+class ReferenceLists(BaseModel):
+    """A `Reference` as JSON holds it."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    scopes: list[int]
+    loadings: list[float]
+    shares: list[Annotated[float, Field(ge=0, le=1)]]
 
 
 class Calibration(BaseModel):
@@ -34,6 +50,7 @@ class Calibration(BaseModel):
     stuck_samples: list[int]
     left_out: dict[str, str]
     fingerprint: str
+    reference_noise: ReferenceLists | None = None
 
     @model_validator(mode="after")
     def _check_lengths(self) -> "Calibration":
@@ -46,6 +63,7 @@ class Calibration(BaseModel):
             all(0 <= index < count for index in self.used),
             all(level > 0 for level in self.noise),
             0 < self.band_hz[0] < self.rate_hz / 2,
+            all(len(values) == len(self.used) for _, values in self.reference_noise or ()),
         )
         if not all(conditions):
             raise ValueError("the channel lists do not fit each other")
@@ -56,6 +74,13 @@ class Calibration(BaseModel):
         """Of the used channels."""
         _, group_indices = np.unique(self.groups, return_inverse=True)
         return Layout(np.array(self.positions_um), group_indices).select(np.array(self.used, dtype=int))
+
+    @property
+    def reference(self) -> Reference | None:
+        """For the used channels in units of their noise."""
+        if self.reference_noise is None:
+            return None
+        return Reference(**{name: np.array(values) for name, values in self.reference_noise})
 
     @property
     def gains(self) -> np.ndarray:
@@ -108,21 +133,37 @@ def _reason_to_leave_out(channel: int, noise: np.ndarray, groups: np.ndarray, ma
 
 
 def calibrate(
-    recording: BaseRecording, *, blind: np.ndarray, band_hz: tuple[float, float], max_noise_ratio: float, job: Job
+    recording: BaseRecording,
+    *,
+    blind: np.ndarray,
+    band_hz: tuple[float, float],
+    params: SorterParams,
+    job: Job,
+    unusable: Mapping[str, str] | None = None,
 ) -> tuple[Calibration, Source]:
-    """Measure the noise and choose the channels. The source reads those channels in units of their noise."""
+    """Measure the noise and choose the channels. The source reads those channels in units of their noise.
+
+    `unusable` gives the reasons for channels that are already known to be of no use.
+    """
     layout = read_layout(recording)
     order = canonical_order(recording, layout)
-    noise = measure_noise(recording, order, blind=blind, band_hz=band_hz, job=job)
+    noise = measure_noise(recording, order, layout.select(order), blind=blind, band_hz=band_hz, params=params, job=job)
 
     microvolts = microvolts_per_unit(recording)
     sizes = noise.levels if microvolts is None else noise.levels * microvolts[order]
     groups = layout.group_indices[order]
-    reasons = [_reason_to_leave_out(channel, sizes, groups, max_noise_ratio) for channel in range(len(order))]
+    reasons = []
+    for channel, name in enumerate(recording.channel_ids[order].astype(str)):
+        reason = _reason_to_leave_out(channel, sizes, groups, params.max_noise_ratio)
+        if noise.is_analogue[channel] and not reason:
+            reason = "an analogue input, not an electrode"
+        reasons.append(reason or (unusable or {}).get(name, ""))
     is_used = np.array(reasons) == ""
     left_out = {str(name): reason for name, reason in zip(recording.channel_ids[order], reasons) if reason}
-    if left_out:
-        job.warn("Channels left out: " + "; ".join(f"{name} ({reason})" for name, reason in left_out.items()) + ".")
+    reference_lists = None
+    if noise.reference is not None:
+        of_used = asdict(noise.reference.select(is_used))
+        reference_lists = ReferenceLists(**{name: values.tolist() for name, values in of_used.items()})
 
     calibration = Calibration(
         rate_hz=recording.sampling_frequency,
@@ -137,8 +178,9 @@ def calibrate(
         stuck_samples=noise.stuck_samples[is_used].tolist(),
         left_out=left_out,
         fingerprint=fingerprint(recording),
+        reference_noise=reference_lists,
     )
     source = Source(
         recording, order[is_used], blind=blind, gains=calibration.gains, stuck_samples=noise.stuck_samples[is_used]
     )
-    return calibration, source
+    return calibration, source.with_plan(Plan(reference=calibration.reference))

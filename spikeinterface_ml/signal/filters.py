@@ -13,10 +13,13 @@ from numba import njit
 from ..core import simd
 from ..core.simd import LANES, add, if_equal, if_less, multiply, multiply_add, splat, subtract
 
-# The flag of each sample.
+# The flag of each sample. The filter sets the first three.
 GOOD = 0
 MISSING = 1
 STUCK = 2
+BLIND = 3  # in a period that the user gave
+ARTEFACT = 4
+UNTRUSTED = 5  # sorted, but not learnt from
 
 SETTLING_MS = 10  # the margin in which a filter for the spike band forgets how it started
 _BRIDGE_MS = 5.0  # after a longer gap the filter starts afresh
@@ -55,6 +58,28 @@ class _Design(NamedTuple):
     high_pass: _Stage
     low_pass: _Stage
     bridge_samples: int
+    max_bridged_step: float
+
+
+def count_lost(flags: np.ndarray) -> np.ndarray:
+    """Each channel's missing or stuck samples."""
+    if not flags.any():  # the usual case, and much faster to find out
+        return np.zeros(flags.shape[1], int)
+    return ((flags == MISSING) | (flags == STUCK)).sum(axis=0)
+
+
+@njit(cache=True, nogil=True)
+def mask_equal_runs(traces: np.ndarray, stuck_samples: np.ndarray) -> None:
+    """Put NaN in each run of more equal samples than its channel allows."""
+    run_starts = np.zeros(traces.shape[1], np.int64)
+    for row in range(1, len(traces) + 1):
+        for channel in range(traces.shape[1]):
+            if row < len(traces) and traces[row, channel] == traces[row - 1, channel]:
+                continue
+            if row - run_starts[channel] > stuck_samples[channel]:
+                for stuck in range(run_starts[channel], row):
+                    traces[stuck, channel] = np.nan
+            run_starts[channel] = row
 
 
 def as_floats(traces: np.ndarray) -> np.ndarray:
@@ -82,6 +107,7 @@ def _filter_tile(
     zero = simd.zeros()
     one = splat(1.0)
     long_gap = splat(design.bridge_samples + 1)
+    largest_bridged = splat(design.max_bridged_step**2)
 
     gain = simd.load(state, _GAIN)
     stuck_run = simd.load(state, _STUCK_RUN)
@@ -107,6 +133,7 @@ def _filter_tile(
         step = if_less(gap, long_gap, step, multiply(value, zero))
         missing = if_less(multiply(step, step), splat(_CORRUPT_SQUARED_STEP), zero, one)  # NaN fails the test too
         step = if_equal(missing, zero, step, zero)
+        step = if_equal(gap, zero, step, if_less(multiply(step, step), largest_bridged, step, zero))
         equal_run = if_equal(value, last_value, add(equal_run, one), zero)
         last_value = if_equal(missing, zero, value, last_value)
         gap = if_equal(missing, zero, zero, add(gap, one))
@@ -174,10 +201,18 @@ class CausalFilter:
         Each channel's factor.
     stuck_samples
         After this many equal samples a channel counts as saturated or zero-filled.
+    max_bridged_step
+        A larger change across a short gap is dropped. It belongs to the artefact that the gap hides.
     """
 
     def __init__(
-        self, rate_hz: float, band_hz: tuple[float, float], *, gains: np.ndarray, stuck_samples: np.ndarray
+        self,
+        rate_hz: float,
+        band_hz: tuple[float, float],
+        *,
+        gains: np.ndarray,
+        stuck_samples: np.ndarray,
+        max_bridged_step: float = np.inf,
     ) -> None:
         bottom_hz, top_hz = band_hz
         top_hz = min(top_hz, _MAX_CORNER_SHARE * rate_hz) if np.isfinite(top_hz) else 0.0
@@ -185,6 +220,7 @@ class CausalFilter:
             high_pass=_Stage.at(bottom_hz, rate_hz),
             low_pass=_Stage.at(top_hz, rate_hz),
             bridge_samples=round(_BRIDGE_MS * rate_hz / 1000),
+            max_bridged_step=float(max_bridged_step),
         )
         self._states = np.zeros((simd.padded(len(gains)) // LANES, _STATE_LENGTH), np.float32)
         self._states[:, _GAIN : _GAIN + LANES] = _as_tiles(gains, fill=0.0)
@@ -211,6 +247,15 @@ class CausalFilter:
         flags = np.zeros(traces.shape, np.uint8)
         _filter(np.ascontiguousarray(traces), self._design, self._states, filtered, flags)
         return filtered, flags
+
+
+def frequency_response(frequencies_hz: np.ndarray, rate_hz: float, band_hz: tuple[float, float]) -> np.ndarray:
+    """The filter's complex gain."""
+    bottom_hz, top_hz = band_hz
+    warped = 1j * np.tan(np.pi * frequencies_hz / rate_hz)
+    high = warped / _Stage.at(bottom_hz, rate_hz).frequency
+    low = warped / _Stage.at(min(top_hz, _MAX_CORNER_SHARE * rate_hz), rate_hz).frequency * np.isfinite(top_hz)
+    return high**2 / (high**2 + 2**0.5 * high + 1) / (low**2 + 2**0.5 * low + 1)
 
 
 def filter_clean(traces: np.ndarray, rate_hz: float, band_hz: tuple[float, float]) -> np.ndarray:

@@ -14,6 +14,7 @@ _MICROMETRES = {"mm": 1e3, "m": 1e6}
 _STAND_IN_PITCH_UM = 1000.0
 _BUNDLE_RADIUS_UM = 15
 _MAX_BUNDLE_WIRES = 8
+_MIN_LONE_BUNDLE_WIRES = 3
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,14 @@ def channel_groups(recording: BaseRecording) -> np.ndarray:
     return np.array(groups.tolist())
 
 
+def sample_shifts(recording: BaseRecording) -> np.ndarray:
+    """How much later than its time each channel is sampled, as a share of a sample."""
+    shifts = recording.get_property("inter_sample_shift")
+    if shifts is None:
+        return np.zeros(recording.get_num_channels())
+    return np.nan_to_num(np.asarray(shifts, dtype=float))
+
+
 def channel_positions_um(recording: BaseRecording) -> np.ndarray | None:
     if not recording.has_probe():
         return None
@@ -73,10 +82,12 @@ def channel_positions_um(recording: BaseRecording) -> np.ndarray | None:
     return positions * _MICROMETRES.get(probe.si_units, 1.0)
 
 
-def _stand_in_positions_um(channel_ids: np.ndarray, groups: np.ndarray) -> np.ndarray:
+def _stand_in_positions_um(channel_ids: np.ndarray, groups: np.ndarray, *, has_groups: bool) -> np.ndarray:
     ranks = np.argsort(np.argsort(channel_ids, kind="stable"))
     group_sizes = np.bincount(groups)
-    if len(group_sizes) == 1 or group_sizes.max() > _MAX_BUNDLE_WIRES:
+    # One tetrode that was split off from others still has its group.
+    are_bundles = len(group_sizes) > 1 or (has_groups and len(groups) >= _MIN_LONE_BUNDLE_WIRES)
+    if not are_bundles or group_sizes.max() > _MAX_BUNDLE_WIRES:
         return np.c_[np.zeros(len(ranks)), ranks * _STAND_IN_PITCH_UM]
     wires = np.array([(ranks[groups == group] < rank).sum() for group, rank in zip(groups, ranks)])
     angles = 2 * np.pi * wires / group_sizes[groups]
@@ -88,7 +99,8 @@ def read_layout(recording: BaseRecording) -> Layout:
     _, groups = np.unique(channel_groups(recording), return_inverse=True)
     positions_um = channel_positions_um(recording)
     if positions_um is None:
-        positions_um = _stand_in_positions_um(recording.channel_ids, groups)
+        has_groups = recording.get_channel_groups() is not None
+        positions_um = _stand_in_positions_um(recording.channel_ids, groups, has_groups=has_groups)
     return Layout(positions_um, groups)
 
 

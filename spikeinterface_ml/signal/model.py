@@ -3,7 +3,7 @@
 import json
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from spikeinterface.core import BaseRecording, NumpySorting
@@ -11,16 +11,24 @@ from spikeinterface.core import BaseRecording, NumpySorting
 from ..core.errors import InputError
 from ..core.jobs import Job
 from ..core.model import Model
-from ..core.params import SorterParams
-from ..core.spike_trains import SEGMENT_GAP, sorting_of
+from ..core.params import SAFEGUARDS_OFF, SorterParams
+from ..core.spike_trains import SEGMENT_GAP, sorting_of, split_by_unit
 from ..core.storage import Arrays, expect
-from .calibration import Calibration, calibrate, fingerprint
+from .calibration import Calibration, fingerprint
 from .checks import MIN_FIT_S, check_recording
+from .cleaning.summary import summarise_cleaning
+from .peaks import Peaks
 from .periods import blind_periods, count_blind_samples
-from .recalibration import source_for
-from .source import Chunk, Source
+from .preparation import prepare_for_fitting, prepare_for_sorting
+from .quality import UNSORTED, Evidence, rate_units
+from .source import Source
+from .spans import Chunk
+from .unexplained import Reach, find_unexplained, summarise_unexplained
 
 Params = TypeVar("Params", bound=SorterParams)
+# Tuned: a large peak is a unit's spike if it lies this close to the spike's time, and to the unit's main channel.
+_SAME_SPIKE_MS = 1.0
+_SAME_SPIKE_UM = 60.0
 
 
 class SpanSpikes(NamedTuple):
@@ -43,6 +51,14 @@ class SpanSpikes(NamedTuple):
         return SpanSpikes.in_chunk(chunk, samples=np.empty(0, np.int64), units=np.empty(0, np.int64))
 
 
+class Found(NamedTuple):
+    """What a method finds in a whole recording."""
+
+    spans: list[SpanSpikes]
+    large_events: Peaks  # each should be some unit's spike; segments lie SEGMENT_GAP apart
+    evidence: Evidence | None = None  # on the units' accuracy, beyond their spike times
+
+
 @dataclass(frozen=True)
 class Fitted(Generic[Params]):
     """The part of a model that all methods share."""
@@ -54,8 +70,22 @@ class Fitted(Generic[Params]):
     notes: list[str]
 
 
+def _on_one_timeline(found: list[SpanSpikes], source: Source) -> tuple[np.ndarray, np.ndarray]:
+    """The times, in order and with segments SEGMENT_GAP apart, and the units of the spikes inside the recording."""
+    times = [np.empty(0, np.int64)]
+    units = [np.empty(0, np.int64)]
+    for spikes in found:
+        is_inside = (spikes.samples >= 0) & (spikes.samples < source.lengths[spikes.segment])
+        times.append(spikes.samples[is_inside] + spikes.segment * SEGMENT_GAP)
+        units.append(spikes.units[is_inside])
+    order = np.argsort(np.concatenate(times), kind="stable")
+    return np.concatenate(times)[order], np.concatenate(units)[order]
+
+
 class CalibratedModel(Model, Generic[Params]):
     """A model that reads recordings on the noise scale of the one it was fitted on."""
+
+    _explains_all_large_peaks: ClassVar[bool] = True  # false for a method that seeks only some spikes
 
     def __init__(self, fitted: Fitted[Params]) -> None:
         self._fitted = fitted
@@ -93,10 +123,14 @@ class CalibratedModel(Model, Generic[Params]):
         open_s = (recording.get_total_samples() - count_blind_samples(blind)) / recording.sampling_frequency
         if open_s < MIN_FIT_S:
             raise InputError(f"Only {open_s:.3g} s lie outside the blind periods; at least {MIN_FIT_S:g} s must.")
-        with job.stage("noise"):
-            calibration, source = calibrate(
-                recording, blind=blind, band_hz=cls._band_hz(params), max_noise_ratio=params.max_noise_ratio, job=job
-            )
+        calibration, source = prepare_for_fitting(
+            recording,
+            params,
+            blind=blind,
+            band_hz=cls._band_hz(params),
+            counts_peaks=cls._counts_peaks(params),
+            job=job,
+        )
         without_units = Fitted(params, calibration, blind, main_channels=np.empty(0, np.int64), notes=job.notes)
         model = cls._learn(without_units, source, job)
         model._warn_of_groups_without_units(job)
@@ -128,50 +162,82 @@ class CalibratedModel(Model, Generic[Params]):
         fitted = self._fitted
         job = Job(params)
         blind = blind_periods(recording, params)
-        with job.stage("noise"):
-            if len(fitted.blind) and not times_given:
-                if fingerprint(recording) == fitted.calibration.fingerprint:
-                    blind = fitted.blind
-                else:
-                    job.warn("The fitted recording had stimuli or excluded periods; pass this one's to `sort`.")
-            source = source_for(fitted.calibration, recording, blind=blind, job=job)
-        return self._sort(source, params, job)
+        if len(fitted.blind) and not times_given:
+            if fingerprint(recording) == fitted.calibration.fingerprint:
+                blind = fitted.blind
+            else:
+                job.warn("The fitted recording had stimuli or excluded periods; pass this one's to `sort`.")
+        sorting = self._sort(self._prepare(recording, params, blind=blind, job=job), params, job)
+        sorting.register_recording(recording, check_spike_frames=False)  # for its clock, as `run_sorter` does
+        return sorting
+
+    @classmethod
+    def _counts_peaks(cls, params: Params) -> bool:
+        return cls._explains_all_large_peaks and (params.count_unexplained or params.keep_unsorted)
+
+    def _prepare(self, recording: BaseRecording, params: Params, *, blind: np.ndarray, job: Job) -> Source:
+        return prepare_for_sorting(
+            recording, self._fitted.calibration, params, blind=blind, counts_peaks=self._counts_peaks(params), job=job
+        )
 
     def _sort(self, source: Source, params: Params, job: Job) -> NumpySorting:
         with job.stage("sorting"):
-            found = self._find(source, params, job) if len(self._fitted.main_channels) else []
-        sorting = self._to_sorting(found, source)
-        sorting.annotate(spikeinterface_ml=self._run_summary(found, source, job))
-        return sorting
+            has_units = len(self._fitted.main_channels) > 0
+            found = self._find(source, params, job) if has_units else Found([], source.large_peaks)
+        times, units = _on_one_timeline(found.spans, source)
+        properties = self._unit_properties()
+        if params.estimate_accuracy:
+            trains = split_by_unit(times, units, unit_count=len(self._fitted.main_channels))
+            properties |= rate_units(trains, found.evidence, rate_hz=source.rate_hz)
 
-    def _to_sorting(self, found: list[SpanSpikes], source: Source) -> NumpySorting:
-        times = [np.empty(0, np.int64)]
-        units = [np.empty(0, np.int64)]
-        for spikes in found:
-            is_inside = (spikes.samples >= 0) & (spikes.samples < source.lengths[spikes.segment])
-            times.append(spikes.samples[is_inside] + spikes.segment * SEGMENT_GAP)
-            units.append(spikes.units[is_inside])
+        facts = {**self._masking_facts(found.spans, source, job), **summarise_cleaning(source, job)}
+        if params.count_unexplained or params.keep_unsorted:
+            is_unexplained = find_unexplained(found.large_events, times, units, self._reach())
+            facts |= summarise_unexplained(found.large_events, is_unexplained, source, job)
+        if params.keep_unsorted:
+            unsorted = found.large_events.select(is_unexplained)
+            electrodes, indices = np.unique(unsorted.channels, return_inverse=True)
+            times = np.r_[times, unsorted.times.astype(np.int64)]
+            units = np.r_[units, len(self._fitted.main_channels) + indices]
+            extra = self._unsorted_properties(electrodes)
+            properties = {name: np.r_[values, extra[name]] for name, values in properties.items()}
+
         sorting = sorting_of(
-            np.concatenate(times),
-            np.concatenate(units),
+            times,
+            units,
             rate_hz=source.rate_hz,
-            num_units=len(self._fitted.main_channels),
+            num_units=len(properties["group"]),
             num_segments=len(source.lengths),
         )
-        for name, values in self._unit_properties().items():
+        for name, values in properties.items():
             sorting.set_property(name, values)
+        sorting.annotate(spikeinterface_ml=self._run_summary(facts, job))
         return sorting
 
-    def _unit_properties(self) -> dict[str, np.ndarray]:
+    def _reach(self) -> Reach:
         calibration = self._fitted.calibration
-        channels = np.array(calibration.used, dtype=int)[self._fitted.main_channels]
+        covers = calibration.layout.distances_um[self._fitted.main_channels] <= _SAME_SPIKE_UM
+        return Reach(samples=_SAME_SPIKE_MS * calibration.rate_hz / 1000, covers=covers)
+
+    def _unsorted_properties(self, electrodes: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            **self._properties_on(electrodes),
+            "quality": np.full(len(electrodes), UNSORTED),
+            "estimated_accuracy": np.zeros(len(electrodes)),
+        }
+
+    def _unit_properties(self) -> dict[str, np.ndarray]:
+        return self._properties_on(self._fitted.main_channels)
+
+    def _properties_on(self, main_channels: np.ndarray) -> dict[str, np.ndarray]:
+        """Of units with those main channels."""
+        calibration = self._fitted.calibration
+        channels = np.array(calibration.used, dtype=int)[main_channels]
         return {"main_channel_id": self.channel_ids[channels], "group": np.array(calibration.groups)[channels]}
 
-    def _run_summary(self, found: list[SpanSpikes], source: Source, job: Job) -> dict[str, Any]:
-        """What was left out, and how long each stage took, in the types that JSON has."""
+    def _masking_facts(self, found: list[SpanSpikes], source: Source, job: Job) -> dict[str, Any]:
         calibration = self._fitted.calibration
-        blind_samples = count_blind_samples(source.blind)
-        masked = sum((spikes.masked for spikes in found), np.zeros(len(source.channels))) - blind_samples
+        masked = sum((spikes.masked for spikes in found), np.zeros(len(source.channels)))
         names = self.channel_ids[calibration.used]
         masked_s = {str(name): count / source.rate_hz for name, count in zip(names, masked.tolist()) if count > 0}
         if masked_s:
@@ -179,13 +245,20 @@ class CalibratedModel(Model, Generic[Params]):
                 f"Missing, saturated or zero-filled samples were masked on {len(masked_s)} channels, "
                 f"up to {max(masked_s.values()):.4g} s on each. No spike is reported there."
             )
+        return {
+            "left_out_channels": calibration.left_out,
+            "blind_s": count_blind_samples(source.blind) / source.rate_hz,
+            "masked_s": masked_s,
+        }
+
+    def _run_summary(self, facts: dict[str, Any], job: Job) -> dict[str, Any]:
+        """In the types that JSON has."""
         summary = {
             "sorter": self.sorter_name,
-            "left_out_channels": calibration.left_out,
-            "blind_s": blind_samples / source.rate_hz,
-            "masked_s": masked_s,
+            **facts,
             "notes": list(dict.fromkeys([*self._fitted.notes, *job.notes])),
             "stage_seconds": job.stage_seconds,
+            "work": job.work,
         }
         return json.loads(json.dumps(summary))
 
@@ -208,7 +281,7 @@ class CalibratedModel(Model, Generic[Params]):
         expect(arrays["blind"], np.int64, (None, 3), within=(0, np.inf))
         expect(arrays["main_channels"], np.int64, (None,), within=(0, len(calibration.used) - 1))
         fitted: Fitted[Any] = Fitted(
-            params=cls._params_type.checked(description["params"]),
+            params=cls._params_type.checked(SAFEGUARDS_OFF | description["params"]),  # format 1 had none of them
             calibration=calibration,
             blind=arrays["blind"],
             main_channels=arrays["main_channels"],
@@ -229,7 +302,7 @@ class CalibratedModel(Model, Generic[Params]):
         """Find the units, and return a model whose `main_channels` list them."""
 
     @abstractmethod
-    def _find(self, source: Source, params: Params, job: Job) -> list[SpanSpikes]:
+    def _find(self, source: Source, params: Params, job: Job) -> Found:
         """The units' spikes in all of a source."""
 
     @abstractmethod

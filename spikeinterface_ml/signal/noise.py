@@ -1,23 +1,32 @@
 """Measuring each channel's noise, and how long a run of equal samples must be to count as a fault."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from spikeinterface.core import BaseRecording
 
 from ..core.jobs import Job
+from ..core.params import SorterParams
+from .cleaning.analogue import find_analogue_inputs
+from .cleaning.hum import Blocks, Hum
+from .cleaning.plan import Plan
+from .cleaning.reference import Reference, SharedNoise
 from .filters import SETTLING_MS
-from .source import Source, Span
-
-NORMAL_MEDIAN_SIZE = 0.6745  # a normal distribution's median absolute value over its standard deviation
-MAD_TO_SIGMA = 1 / NORMAL_MEDIAN_SIZE
+from .geometry import Layout, sample_shifts
+from .noise_scale import MAD_TO_SIGMA
+from .source import Source
+from .spans import Span
 
 # Noise is the median over short spans, so that bursts and artefacts do not count.
 _SPAN_MS = 100
 _SAMPLED_S = (4.0, 60.0)  # the second is for mostly empty recordings, before their channels are given up
 _MIN_SPANS = 10
 _MIN_USABLE_PART = 10  # a span counts on a channel where one sample in this many is usable
+
+_MAX_LEVEL_SPREAD = 1.25  # between the spans' quartiles. With more, a channel has two levels, and the commoner counts.
+_HUM_PROBES = 4  # hum that is in none of these blocks is too brief to change a median
+_ANALOGUE_SAMPLES = 100  # of each span
 
 _MIN_STUCK_MS = 1.0
 _STUCK_LOG_CHANCE = -30  # noise alone makes a run that long about once in 10^13 samples
@@ -30,6 +39,8 @@ _MAX_STUCK_SPANS = 60
 class Noise:
     levels: np.ndarray  # in the recording's units; 0 where a channel has no usable sample
     stuck_samples: np.ndarray
+    is_analogue: np.ndarray
+    reference: Reference | None = None  # for channels in units of these levels, which are those after it
 
 
 def _column_medians(values: np.ndarray) -> np.ndarray:
@@ -64,18 +75,82 @@ def _levels_in(source: Source, band_hz: tuple[float, float], span: Span) -> np.n
     return np.where(usable >= source.samples(_SPAN_MS) // _MIN_USABLE_PART, medians * MAD_TO_SIGMA, np.nan)
 
 
+def _commoner_levels(levels: np.ndarray) -> np.ndarray:
+    """The median of (spans, channels) levels could lie between two that a channel has, and be neither."""
+    usual = _column_medians(levels)
+    for channel, column in enumerate(np.sort(levels.T, axis=1)):
+        known = column[column > 0]
+        half = len(known) // 2
+        if half and known[3 * len(known) // 4] > _MAX_LEVEL_SPREAD * known[len(known) // 4]:
+            tightest = int((known[half - 1 :] / known[: len(known) - half + 1]).argmin())
+            usual[channel] = np.median(known[tightest : tightest + half])
+    return usual
+
+
+def _without_hum(source: Source, band_hz: tuple[float, float], total_s: float) -> Source:
+    hum = Hum(source, band_hz)
+    probes = source.spread_spans(source.samples(_SPAN_MS), total_s)
+    blocks = Blocks(source)
+    if any(hum.cycles_in(blocks.overlapping(span)[0]) for span in probes[:: 1 + len(probes) // (_HUM_PROBES + 1)]):
+        return source.with_plan(Plan(corrections=(hum,)))
+    return source
+
+
+def _analogue_inputs(source: Source, spans: list[Span], levels: np.ndarray) -> np.ndarray:
+    length = min(span.samples for span in spans if 2 * span.samples >= spans[0].samples)
+    rows = np.linspace(0, length - 1, _ANALOGUE_SAMPLES).astype(int)
+    pieces = np.array([source.read(span)[rows] for span in spans[:_MAX_STUCK_SPANS] if span.samples >= length])
+    with np.errstate(invalid="ignore"):
+        return find_analogue_inputs((pieces / np.where(levels > 0, levels, np.inf)).transpose(2, 0, 1))
+
+
 def measure_noise(
-    recording: BaseRecording, channels: np.ndarray, *, blind: np.ndarray, band_hz: tuple[float, float], job: Job
+    recording: BaseRecording,
+    channels: np.ndarray,
+    layout: Layout,
+    *,
+    blind: np.ndarray,
+    band_hz: tuple[float, float],
+    params: SorterParams,
+    job: Job,
+    reference: Reference | None = None,
 ) -> Noise:
+    """After hum and reference noise are subtracted. A known `reference` is in the recording's units."""
     count = len(channels)
-    source = Source(recording, channels, blind=blind, gains=np.ones(count), stuck_samples=np.full(count, np.inf))
-    samples = source.samples(_SPAN_MS)
+    stored = Source(recording, channels, blind=blind, gains=np.ones(count), stuck_samples=np.full(count, np.inf))
+    samples = stored.samples(_SPAN_MS)
+
+    def levels_of(source: Source, spans: list[Span]) -> np.ndarray:
+        return np.array(list(job.map(partial(_levels_in, source, band_hz), spans)), dtype=float)
+
     for total_s in _SAMPLED_S:
-        spans = source.spread_spans(samples, total_s)
+        spans = stored.spread_spans(samples, total_s)
         if not spans:
-            return Noise(levels=np.zeros(count), stuck_samples=np.full(count, samples))
-        source.stuck_samples = _stuck_samples(source, spans[:: 1 + len(spans) // _MAX_STUCK_SPANS])
-        levels = np.array(list(job.map(partial(_levels_in, source, band_hz), spans)), dtype=float)
+            return Noise(np.zeros(count), stuck_samples=np.full(count, samples), is_analogue=np.zeros(count, bool))
+        stored.stuck_samples = np.full(count, np.inf)
+        stored.stuck_samples = _stuck_samples(stored, spans[:: 1 + len(spans) // _MAX_STUCK_SPANS])
+        source = _without_hum(stored, band_hz, total_s) if params.remove_hum else stored
+        levels = levels_of(source, spans)
         if np.isfinite(levels).sum(axis=0).max() >= _MIN_SPANS:
             break
-    return Noise(levels=_column_medians(levels), stuck_samples=source.stuck_samples)
+    usual_of = _commoner_levels if params.watch_channels else _column_medians
+    usual = usual_of(levels)
+
+    if params.remove_reference_noise:
+        source = source.with_gains(1 / np.where(usual > 0, usual, np.inf))
+        if reference is None:
+            shared = SharedNoise(layout, sample_shifts=sample_shifts(recording)[channels])
+            for chunk in job.map(partial(source.filtered, margin=source.samples(SETTLING_MS), band_hz=band_hz), spans):
+                shared.add(chunk.traces[chunk.inside])
+            reference = shared.reference()
+        else:
+            reference = reference.scaled(source.gains)
+    else:
+        reference = None
+    if reference is not None:
+        remaining = usual_of(levels_of(source.with_plan(replace(source.plan, reference=reference)), spans))
+        reference = reference.scaled(1 / np.where(remaining > 0, remaining, np.inf))
+        usual = usual * remaining
+
+    is_analogue = _analogue_inputs(source, spans, usual) if params.watch_channels else np.zeros(count, bool)
+    return Noise(usual, stuck_samples=stored.stuck_samples, is_analogue=is_analogue, reference=reference)

@@ -10,6 +10,12 @@ from ..files.times import PERIOD_COLUMNS, TIME_COLUMN, times_by_segment, to_samp
 NO_BLIND_PERIODS = np.empty((0, 3), np.int64)
 
 
+def blank_samples(params: SorterParams, rate_hz: float) -> tuple[int, int]:
+    """Before and after a stimulus's onset."""
+    per_ms = rate_hz / 1000
+    return int(np.ceil(params.stimulus_before_ms * per_ms)), int(np.ceil(params.stimulus_after_ms * per_ms))
+
+
 def blind_periods(recording: BaseRecording, params: SorterParams) -> np.ndarray:
     """Rows of (segment, first sample, sample after the last) that must not be used; sorted and disjoint."""
     segments = recording.get_num_segments()
@@ -17,9 +23,7 @@ def blind_periods(recording: BaseRecording, params: SorterParams) -> np.ndarray:
     periods_s = times_by_segment(
         params.exclude_periods_s, PERIOD_COLUMNS, num_segments=segments, name="exclude_periods_s"
     )
-    per_ms = recording.sampling_frequency / 1000
-    before = int(np.ceil(params.stimulus_before_ms * per_ms))
-    after = int(np.ceil(params.stimulus_after_ms * per_ms))
+    before, after = blank_samples(params, recording.sampling_frequency)
 
     rows = []
     for segment in range(segments):

@@ -5,21 +5,18 @@ from spikeinterface.core import BaseRecording
 
 from ..core.errors import InputError
 from ..core.jobs import Job
+from ..core.params import SorterParams
 from .calibration import Calibration, microvolts_per_unit
 from .checks import is_other_rate
+from .cleaning.plan import Plan
 from .geometry import channel_positions_um
 from .noise import Noise, measure_noise
+from .noise_scale import is_gain_change
 from .source import Source
 
-_MAX_NOISE_CHANGE = 2.0  # beyond it, either way, the amplifier's gain must have changed
 _USUAL_NOISE_CHANGE = 1.3  # a declared gain that brings the noise this close to the model's is believed
 _NOISY_CHANNEL_RATIO = 5
 _POSITION_TOLERANCE_UM = 1
-
-
-def is_gain_change(noise_ratio: float) -> bool:
-    """Whether noise that many times the model's is taken as another gain."""
-    return not 1 / _MAX_NOISE_CHANGE < noise_ratio < _MAX_NOISE_CHANGE
 
 
 def same_channels(calibration: Calibration, recording: BaseRecording) -> np.ndarray:
@@ -74,13 +71,26 @@ def _likeliest_gains(
     return calibration.gains
 
 
-def source_for(calibration: Calibration, recording: BaseRecording, *, blind: np.ndarray, job: Job) -> Source:
+def source_for(
+    calibration: Calibration, recording: BaseRecording, *, blind: np.ndarray, params: SorterParams, job: Job
+) -> Source:
+    """If the model's reference noise was subtracted, this recording's is too, so that the spikes keep their shapes."""
     channels = same_channels(calibration, recording)[calibration.used]
     stuck_samples = np.array(calibration.stuck_samples, dtype=int)
     as_fitted = Source(recording, channels, blind=blind, gains=calibration.gains, stuck_samples=stuck_samples)
     if not len(channels):
         return as_fitted
-    noise = measure_noise(recording, channels, blind=blind, band_hz=calibration.band_hz, job=job)
+    fitted_reference = calibration.reference
+    noise = measure_noise(
+        recording,
+        channels,
+        calibration.layout,
+        blind=blind,
+        band_hz=calibration.band_hz,
+        params=params,
+        job=job,
+        reference=None if fitted_reference is None else fitted_reference.scaled(np.array(calibration.noise)),
+    )
     is_live = noise.levels > 0
     if not is_live.any():
         return as_fitted
@@ -95,10 +105,10 @@ def source_for(calibration: Calibration, recording: BaseRecording, *, blind: np.
     names = recording.channel_ids[channels[is_noisy | ~is_live]].tolist()
     if names:
         job.warn(f"Channels {names} have become flat or noisy and are left out; their units will miss spikes.")
-    return Source(
-        recording,
-        channels,
-        blind=blind,
-        gains=np.where(is_noisy, 0, gains),
-        stuck_samples=np.maximum(stuck_samples, noise.stuck_samples),
-    )
+    gains = np.where(is_noisy, 0, gains)
+    stuck_samples = np.maximum(stuck_samples, noise.stuck_samples)
+    source = Source(recording, channels, blind=blind, gains=gains, stuck_samples=stuck_samples)
+    if noise.reference is None:
+        return source
+    reference = noise.reference.scaled(noise.levels) if fitted_reference is None else fitted_reference
+    return source.with_plan(Plan(reference=reference.scaled(gains if fitted_reference is None else gains > 0)))

@@ -1,13 +1,17 @@
 """Reading a recording in chunks with margins."""
 
+import copy
 import threading
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from .filters import GOOD, STUCK, CausalFilter, as_floats
+from ..core.spike_trains import SEGMENT_GAP
+from .cleaning.plan import Plan
+from .filters import BLIND, GOOD, STUCK, CausalFilter, as_floats, mask_equal_runs
+from .peaks import Peaks
+from .spans import Chunk, Span, Weighting
 
 # A spike is not reported, or learnt from, if a sample this close to it is masked.
 CLEAR_BEFORE_MS = 0.5
@@ -18,53 +22,8 @@ _BRIDGING_CORNER_RATIO = 30  # the causal filter runs this far below the band: i
 _ZERO_PHASE_MAX_CORNER_SHARE = 0.45  # of the sampling rate
 
 
-class Span(NamedTuple):
-    segment: int
-    start: int
-    stop: int
-
-    @property
-    def samples(self) -> int:
-        return self.stop - self.start
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """A filtered span with its margins, in units of the noise."""
-
-    span: Span
-    margin: int
-    traces: np.ndarray  # (samples, channels)
-    flags: np.ndarray
-
-    @property
-    def first_sample(self) -> int:
-        return self.span.start - self.margin
-
-    @property
-    def inside(self) -> slice:
-        """The rows of the span itself."""
-        return slice(self.margin, self.margin + self.span.samples)
-
-    def owns(self, samples: np.ndarray) -> np.ndarray:
-        """Which indices into `traces` lie in the span itself."""
-        return (samples >= self.inside.start) & (samples < self.inside.stop)
-
-    def is_clear(self, samples: np.ndarray, channels: np.ndarray, *, before: int, after: int) -> np.ndarray:
-        """Which events have no masked sample near them."""
-        window = (samples[:, None] + np.arange(-before, after + 1)).clip(0, len(self.flags) - 1)
-        return ~self.flags[window, channels[:, None]].any(axis=1)
-
-    def count_masked(self) -> np.ndarray:
-        """Each channel's masked samples in the span."""
-        flags = self.flags[self.inside]
-        if not flags.any():  # the usual case, and much faster to find out
-            return np.zeros(flags.shape[1], int)
-        return (flags != GOOD).sum(axis=0)
-
-
 class Source:
-    """Chosen channels of a recording, with NaN in its blind periods and beyond its ends."""
+    """Chosen channels of a recording, cleaned by its `plan`, with NaN in its blind periods and beyond its ends."""
 
     def __init__(
         self,
@@ -80,6 +39,8 @@ class Source:
         self.blind = blind
         self.gains = gains
         self.stuck_samples = stuck_samples
+        self.plan = Plan()
+        self.large_peaks = Peaks.none()  # found with the plan; segments lie SEGMENT_GAP apart
         self.rate_hz = float(recording.sampling_frequency)
         self.lengths = [int(recording.get_num_samples(index)) for index in range(recording.get_num_segments())]
         # For each segment, a row of starts and a row of stops.
@@ -87,7 +48,31 @@ class Source:
         self._reads_all_in_order = np.array_equal(channels, np.arange(recording.get_num_channels()))
         self._lock = threading.Lock()  # many readers seek in one shared file handle
 
+    def with_plan(self, plan: Plan) -> "Source":
+        source = copy.copy(self)
+        source.plan = plan
+        return source
+
+    def with_gains(self, gains: np.ndarray) -> "Source":
+        source = copy.copy(self)
+        source.gains = gains
+        return source
+
+    def without_reference(self) -> "Source":
+        return self.with_plan(replace(self.plan, reference=None))
+
+    def without_blind_periods(self) -> "Source":
+        source = copy.copy(self)
+        source.blind = self.blind[:0]
+        source._blind_bounds = [bounds[:, :0] for bounds in self._blind_bounds]
+        return source
+
+    def for_learning(self) -> "Source":
+        """Also flags the samples near a channel that is out of order, where spikes do not have their usual shape."""
+        return self.with_plan(self.plan.for_learning())
+
     def select(self, rows: np.ndarray) -> "Source":
+        """Without the plan."""
         return Source(
             self.recording,
             self.channels[rows],
@@ -106,9 +91,19 @@ class Source:
     def seconds(self, spans: list[Span]) -> float:
         return sum(span.samples for span in spans) / self.rate_hz
 
+    def clock_s(self, segment: int, samples: np.ndarray) -> np.ndarray:
+        """Times on the recording's own clock."""
+        return self.recording.sample_index_to_time(np.clip(samples, 0, self.lengths[segment] - 1), segment)
+
     def timeline_start(self, segment: int) -> int:
         """Where a segment starts when all are laid end to end."""
         return sum(self.lengths[:segment])
+
+    def with_segment_gaps(self, times: np.ndarray) -> np.ndarray:
+        """From that timeline to one on which segments lie SEGMENT_GAP apart."""
+        starts = np.cumsum([0, *self.lengths[:-1]])
+        segments = (np.searchsorted(starts, times, "right") - 1).clip(0)
+        return (times - starts[segments]).clip(0) + segments * SEGMENT_GAP
 
     def timeline_range(self, span: Span) -> tuple[int, int]:
         offset = self.timeline_start(span.segment)
@@ -127,7 +122,7 @@ class Source:
 
     def open_spans(self, samples: int) -> list[Span]:
         """The spans that do not lie wholly in a blind period."""
-        return [span for span in self.spans(samples) if not self._is_wholly_blind(span)]
+        return [span for span in self.spans(samples) if not self.is_wholly_blind(span)]
 
     def spread_spans(self, samples: int, total_s: float) -> list[Span]:
         """Spans of at most `total_s` in all, spread evenly over the recording."""
@@ -137,7 +132,7 @@ class Source:
             return spans
         return [spans[index] for index in np.linspace(0, len(spans) - 1, count).round().astype(int)]
 
-    def _is_wholly_blind(self, span: Span) -> bool:
+    def is_wholly_blind(self, span: Span) -> bool:
         return any(start <= span.start and stop >= span.stop for start, stop in self._blind_in(span))
 
     def _blind_in(self, span: Span) -> list[list[int]]:
@@ -148,24 +143,52 @@ class Source:
         last = np.searchsorted(starts, span.stop)
         return bounds[:, first:last].T.tolist()
 
-    def read(self, span: Span, margin: int = 0) -> np.ndarray:
-        """Unscaled (samples, channels) values."""
-        wanted = Span(span.segment, span.start - margin, span.stop + margin)
+    def _read_stored(self, wanted: Span) -> np.ndarray:
         start = max(wanted.start, 0)
-        stop = min(wanted.stop, self.lengths[span.segment])
+        stop = min(wanted.stop, self.lengths[wanted.segment])
         with self._lock:
-            traces = self.recording.get_traces(segment_index=span.segment, start_frame=start, end_frame=stop)
+            traces = self.recording.get_traces(segment_index=wanted.segment, start_frame=start, end_frame=stop)
         if not self._reads_all_in_order:
             traces = np.take(traces, self.channels, axis=1)
         traces = as_floats(traces)
         if (start, stop) != (wanted.start, wanted.stop):
             traces = np.pad(traces, ((start - wanted.start, wanted.stop - stop), (0, 0)), constant_values=np.nan)
+        return traces
+
+    def _read_unless_stuck(self, wanted: Span) -> np.ndarray:
+        """Once something is subtracted from a run of equal samples, the filter would no longer notice it."""
+        longest = int(self.stuck_samples[np.isfinite(self.stuck_samples)].max(initial=0))
+        traces = self._read_stored(wanted.widened(longest))
+        mask_equal_runs(traces, self.stuck_samples.astype(float))
+        return traces[longest : longest + wanted.samples]
+
+    def read(self, span: Span, margin: int = 0) -> np.ndarray:
+        """Unscaled (samples, channels) values."""
+        wanted = span.widened(margin)
+        corrections = [correction for correction in self.plan.corrections if correction.touches(wanted)]
+        traces = self._read_unless_stuck(wanted) if corrections else self._read_stored(wanted)
+        for correction in corrections:
+            correction.subtract(traces, wanted)
+        self.plan.masks.fill(traces, wanted, np.nan)
         for blind_start, blind_stop in self._blind_in(wanted):
-            traces[max(blind_start - wanted.start, 0) : blind_stop - wanted.start] = np.nan
+            traces[wanted.rows_of(blind_start, blind_stop)] = np.nan
         return traces
 
     def new_filter(self, band_hz: tuple[float, float]) -> CausalFilter:
-        return CausalFilter(self.rate_hz, band_hz, gains=self.gains, stuck_samples=self.stuck_samples)
+        return CausalFilter(
+            self.rate_hz,
+            band_hz,
+            gains=self.gains,
+            stuck_samples=self.stuck_samples,
+            max_bridged_step=self.plan.max_bridged_step,
+        )
+
+    def correct_filtered(self, traces: np.ndarray, flags: np.ndarray, span: Span) -> tuple[Weighting, ...]:
+        """Finish the cleaning of a span that was read and filtered, in place."""
+        weightings = self.plan.correct_filtered(traces, flags, span)
+        for blind_start, blind_stop in self._blind_in(span):
+            flags[span.rows_of(blind_start, blind_stop)] = BLIND
+        return weightings
 
     def _mask_stuck_runs(self, raw: np.ndarray, flags: np.ndarray) -> None:
         """The filter notices a stuck channel late. Offline we can go back and take out the jump that began it."""
@@ -175,15 +198,19 @@ class Source:
         raw[is_stuck] = np.nan
 
     def filtered(self, span: Span, *, margin: int, band_hz: tuple[float, float]) -> Chunk:
-        raw = self.read(span, margin)
+        return self.filter_raw(self.read(span, margin), span, margin=margin, band_hz=band_hz)
+
+    def filter_raw(self, raw: np.ndarray, span: Span, *, margin: int, band_hz: tuple[float, float]) -> Chunk:
+        """For a caller that needs what `read` gave, too."""
         traces, flags = self.new_filter(band_hz)(raw)
         if flags.max() == STUCK:
             self._mask_stuck_runs(raw, flags)
             traces, flags = self.new_filter(band_hz)(raw)
+        weightings = self.correct_filtered(traces, flags, span.widened(margin))
         # The ends of a segment are no fault.
         flags[: max(margin - span.start, 0)] = GOOD
         flags[self.lengths[span.segment] - span.start + margin :] = GOOD
-        return Chunk(span, margin, traces, flags)
+        return Chunk(span, margin, traces, flags, weightings)
 
     def zero_phase(self, span: Span, *, margin: int, band_hz: tuple[float, float]) -> Chunk:
         """For showing and measuring waveforms, which the causal filter reshapes. The margin is widened as needed."""

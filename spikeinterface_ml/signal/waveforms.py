@@ -6,12 +6,13 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.jobs import Job
-from ..core.params import SorterParams
+from ..core.params import SAFEGUARDS_OFF, SorterParams
 from ..core.spike_trains import SEGMENT_GAP, timeline_trains
 from .calibration import Calibration, calibrate
 from .checks import check_recording
 from .periods import NO_BLIND_PERIODS
-from .source import Source, Span
+from .source import Source
+from .spans import Span
 
 SPIKE_BAND_HZ = (300.0, 6000.0)
 COMPLEX_BAND_HZ = (30.0, 6000.0)
@@ -22,8 +23,8 @@ _MIN_AVERAGED_SPIKES = 30
 def open_source(recording: BaseRecording, band_hz: tuple[float, float] = SPIKE_BAND_HZ) -> tuple[Calibration, Source]:
     """The usable channels in units of their noise, for work that has no model."""
     check_recording(recording, fitting=False)
-    job = Job(SorterParams(progress_bar=False), quiet=True)
-    return calibrate(recording, blind=NO_BLIND_PERIODS, band_hz=band_hz, max_noise_ratio=np.inf, job=job)
+    params = SorterParams(progress_bar=False).model_copy(update={**SAFEGUARDS_OFF, "max_noise_ratio": np.inf})
+    return calibrate(recording, blind=NO_BLIND_PERIODS, band_hz=band_hz, params=params, job=Job(params, quiet=True))
 
 
 def is_complex(sorting: BaseSorting) -> np.ndarray:

@@ -13,7 +13,8 @@ from ..core.simd import LANES
 from ..core.storage import Arrays, expect, nest, unnest
 from .filters import SETTLING_MS
 from .geometry import Layout
-from .source import Source, Span
+from .source import Source
+from .spans import Span
 
 # Tuned on simulated and hybrid recordings.
 _ORDER_MS = 0.8  # the past that predicts the next sample of noise

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.signal
 from spikeinterface.core import NumpyRecording, NumpySorting
 
+from .artefacts import add_random_artefacts
 from .noise import background
 from .scene import Scene
 from .shapes import log_uniform, sometimes
@@ -55,7 +56,9 @@ def varied_scene(rng: np.random.Generator, duration_s: float) -> Scene:
         scene.add_purkinje_cell(soma, size=size, somatic=rng.random() < 0.6, complex_hz=_TRAINING_COMPLEX_HZ)
     for _ in range(rng.integers(0, 2 * most_cells + 2)):
         scene.add_other_cell(size=log_uniform(rng, 2.5, 35), bursting=rng.random() < 0.35)
-    scene.add_disturbances(transient_hz=rng.uniform(0, 3), artefact_hz=rng.uniform(0, 2))
+    scene.add_disturbances(transient_hz=rng.uniform(0, 3), artefact_hz=rng.uniform(0, 1))
+    artefact_hz = sometimes(rng, rng.uniform(1, 5), chance=0.6)
+    add_random_artefacts(rng, scene.traces, rate_hz, per_second=artefact_hz, spread=log_uniform(rng, 0.03, 0.5))
 
     if rng.random() < 0.3:
         scene.traces = _randomly_high_passed(rng, scene.traces, rate_hz)

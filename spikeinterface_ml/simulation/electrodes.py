@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .artefacts import add_random_artefacts
 from .noise import background
 from .shapes import add_train, log_uniform, sometimes, spike_shape
 from .tissue import grid_positions, refractory
@@ -41,4 +42,6 @@ def varied_electrodes(
             size = log_uniform(rng, 2.5, 12) if rng.random() < 0.7 else log_uniform(rng, 10, 120)
             add_train(trace, rate_hz, spike_shape(rng), cell_s, sizes=size * rng.uniform(0.8, 1.2, len(cell_s)))
         peaks.append(times_s * rate_hz)
+        artefact_hz = sometimes(rng, rng.uniform(2, 14), chance=0.4)
+        add_random_artefacts(rng, trace[:, None], rate_hz, per_second=artefact_hz, spread=0)
     return traces, peaks

@@ -13,7 +13,7 @@ from spikeinterface_ml.files.probes import attach_probe
 from spikeinterface_ml.signal.filters import MISSING, STUCK, CausalFilter
 from spikeinterface_ml.signal.geometry import read_layout
 from spikeinterface_ml.signal.interpolation import delayed
-from spikeinterface_ml.signal.source import Span
+from spikeinterface_ml.signal.spans import Span
 from spikeinterface_ml.signal.waveforms import open_source
 from spikeinterface_ml.signal.whitening import fit_whitening
 

@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from known_templates import MIN_GAIN, NOISE_VARIANCE, bank_of, rules, spike
 
+from spikeinterface_ml.signal.peaks import Peaks
 from spikeinterface_ml.templates.bank import BACKGROUND, DRIFT_RANK
 from spikeinterface_ml.templates.matching.matcher import Matcher
 from spikeinterface_ml.templates.matching.packed import pack
 from spikeinterface_ml.templates.matching.units import UnitSpikes
-from spikeinterface_ml.templates.peaks import Peaks
 
 SAMPLES = 600
 FIRST = (20, 5)

@@ -8,9 +8,10 @@ import numpy as np
 from ...core.storage import Arrays, expect
 from ...signal.geometry import Layout
 from ...signal.model import SpanSpikes
-from ...signal.source import Span
+from ...signal.spans import Span
 from ..band_chunk import BandChunk
 from ..exemplars import NO_UNIT, Exemplars
+from ..results import SpanResult
 from ..scanner import Scanner
 from .blocks import anchor_channels, block_channels
 from .candidates import PAPER_FEATURES, Candidates, find_paper_candidates
@@ -63,8 +64,8 @@ class PaperFinder:
             )
         return cls(exemplars, thresholds, main_channels), main_channels
 
-    def find(self, scanner: Scanner, spans: list[Span]) -> list[SpanSpikes]:
-        return [self._spikes_of(look, scanner.layout) for look in scanner.first_look(_look, spans)]
+    def find(self, scanner: Scanner, spans: list[Span]) -> list[SpanResult]:
+        return [SpanResult(self._spikes_of(look, scanner.layout)) for look in scanner.first_look(_look, spans)]
 
     def _spikes_of(self, look: _SpanCandidates, layout: Layout) -> SpanSpikes:
         candidates = _above_thresholds(look.candidates, self.thresholds)

@@ -6,9 +6,10 @@ from spikeinterface.core import NumpyRecording
 from ...core.jobs import Job
 from ...signal.filters import filter_clean
 from ...signal.geometry import Layout
-from ...signal.noise import MAD_TO_SIGMA
+from ...signal.noise_scale import MAD_TO_SIGMA
 from ...signal.periods import NO_BLIND_PERIODS
-from ...signal.source import Source, Span
+from ...signal.source import Source
+from ...signal.spans import Span
 from ...simulation.cerebellum import varied_scene
 from ..band_chunk import BandChunk
 from ..bands import AP_BAND_HZ, SPAN_MS

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...signal.source import Chunk
+from ...signal.spans import Chunk
 from ..band_chunk import BandChunk
 from ..events import EVENT_MS
 from ..first_pass import find_candidates

@@ -7,8 +7,9 @@ import numpy as np
 
 from ...core.jobs import Job
 from ...core.storage import Arrays, expect, nest, unnest
-from ...signal.model import Fitted, SpanSpikes
-from ...signal.source import Source, Span
+from ...signal.model import Fitted, Found, SpanSpikes
+from ...signal.source import Source
+from ...signal.spans import Span
 from ...signal.whitening import Whitening
 from ...templates.bank import BACKGROUND
 from ..classes import SiteClasses
@@ -60,10 +61,10 @@ class ClassifierUnits:
             sites[site.site] = _SiteClassifier(site.classifier, site.scaling, units)
         return ClassifierUnits(whitening, sites), np.array(main_channels, np.int64)
 
-    def find(self, source: Source, spans: list[Span], fitted: Fitted[PseudoSorterParams], job: Job) -> list[SpanSpikes]:
+    def find(self, source: Source, spans: list[Span], fitted: Fitted[PseudoSorterParams], job: Job) -> Found:
         params = fitted.params
         extractor = Extractor(source, fitted.calibration.layout, self.whitening, params, stretch=params.stretch or 1.0)
-        return list(job.map(partial(self._classify, extractor), spans))
+        return Found(list(job.map(partial(self._classify, extractor), spans)), source.large_peaks)
 
     def _classify(self, extractor: Extractor, span: Span) -> SpanSpikes:
         chunk = extractor.read(span)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...templates.matching.work import Work
 from ..assignment import Profiles, find_matches, without_repeats
 from ..blocks import History, ScoredBlock
 from ..context import Context
@@ -23,6 +24,11 @@ class SequenceAssigner:
         self._kept = self.lag + self._margin + context.finder.reach + 1
         self._amplitudes = History(self._kept)
         self._logits = History(self._kept, fill=SILENT_LOGIT)
+
+    @property
+    def work(self) -> Work:
+        """It fits no templates, and its work is bounded by the detections."""
+        return Work(fits=0, skipped=np.zeros(len(self._context.layout), np.int64))
 
     def __call__(self, block: ScoredBlock) -> tuple[np.ndarray, np.ndarray]:
         amplitudes = block.filtered if self._baseline is None else self._baseline(block.raw)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...signal.noise import NORMAL_MEDIAN_SIZE
+from ...signal.noise_scale import NORMAL_MEDIAN_SIZE
 
 BASELINE_MS = 50
 _NOISE_FLOOR = 0.05  # of the filtered signal's noise, for flat stretches

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...signal.filters import filter_clean
-from ...signal.noise import MAD_TO_SIGMA
+from ...signal.noise_scale import MAD_TO_SIGMA
 from ...simulation.electrodes import varied_electrodes
 from ..detector import BAND_HZ
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from ...core.jobs import Job
 from ...core.spike_trains import pairs_within
-from ...signal.source import Chunk, Span
+from ...signal.peaks import Peaks
+from ...signal.spans import Chunk, Span
 from ..matching.chunks import MatchedChunk, WhitenedChunk, match_chunk, read_whitened
 from ..matching.packed import PackedBank, pack
 from ..matching.state import FINAL_SPIKE
-from ..peaks import Peaks
+from ..matching.work import report_work
 from ..window import Window
 from .cluster import MIN_SPIKES, Cluster, to_bank
 from .sample import Extent, Sample, Seed
@@ -102,7 +103,9 @@ def gather(sample: Sample, clusters: list[Cluster], pools: Pools, *, span_count:
     packed = pack(bank, sample.whitening.variance, sample.rules, first_keyframe_only=True)
     totals = new_totals(sample.extent, main_channels=np.r_[bank.support[:, 0], pools.main_channels])
     found = [np.empty(0, FINAL_SPIKE)]
+    works = []
     for index, (chunk, matched) in enumerate(_matched_chunks(sample, sample.spans[:span_count], packed, job)):
+        works.append(matched.work)
         signals = ChunkSignals(
             residual=matched.residual,
             residual_origin=matched.residual_origin,
@@ -113,5 +116,6 @@ def gather(sample: Sample, clusters: list[Cluster], pools: Pools, *, span_count:
         for spikes in (matched.spikes, _pooled_spikes(pools, chunk.span, matched.spikes, packed, sample)):
             add_spikes(totals, spikes, signals, packed.waveforms, sample.rules)
             found.append(spikes)
+    report_work(works, sample.source, job, during="learning")
     gathered = _to_clusters(totals, np.concatenate(found), sample.extent, templates=len(bank))
     return [cluster for cluster in gathered if cluster.count >= MIN_SPIKES]

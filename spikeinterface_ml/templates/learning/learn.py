@@ -9,12 +9,14 @@ import numpy as np
 from ...core.jobs import Job
 from ..bank import BACKGROUND, Bank
 from .cluster import MIN_SPIKES, Cluster, anchor_supports, stack, to_bank
+from .crowding import without_crowding
 from .duplicates import absorb_duplicates, find_duplicates
 from .gather import Pools, gather
 from .merge import merge
 from .prune import prune
 from .sample import Sample, Seed
 from .split import split
+from .unit_rule import UnitRule
 from .units import assign_units
 
 # Tuned. The rounds stop once no clear cluster has split and no clear one is new.
@@ -48,6 +50,7 @@ def _regroup(clusters: list[Cluster], sample: Sample, job: Job) -> tuple[list[Cl
     unexplained = [cluster for cluster in clusters if not cluster.is_matched]
     parts = _split_all(matched + unexplained, job)
     parts = [part for part in parts if part.count >= MIN_SPIKES and part.energy > sample.rules.min_gain]
+    parts = without_crowding(parts, sample, job)
     has_split = any(
         cluster not in parts and cluster.energy > clear_energy and cluster.count > _MIN_CLEAR_SPLIT_SPIKES
         for cluster in matched
@@ -65,7 +68,7 @@ def _match_once_more(clusters: list[Cluster], sample: Sample, job: Job) -> list[
 
 
 def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: Job) -> list[Cluster]:
-    clusters = merge(_split_all(clusters, job))
+    clusters = merge(without_crowding(_split_all(clusters, job), sample, job))
     has_settled = False
     for phase in phases:
         for _ in range(phase.max_rounds):
@@ -99,8 +102,7 @@ def learn_templates(
     seeds: list[Seed],
     *,
     phases: list[Phase],
-    min_spikes: float,
-    min_snr: float,
+    unit_rule: UnitRule,
     regroup: bool,
     job: Job,
 ) -> Learnt:
@@ -112,8 +114,8 @@ def learn_templates(
         Their spikes lie in the first phase's spans.
     phases
         The last one uses all spans.
-    min_spikes, min_snr
-        Clusters with fewer spikes, or a smaller template, are subtracted but are no unit.
+    unit_rule
+        Clusters that fail it are subtracted, but are no unit.
     regroup
         Whether clusters may split and merge, and peaks that no template explains may start new ones.
     """
@@ -124,6 +126,6 @@ def learn_templates(
         clusters = _refine(clusters, sample, phases, job)
     else:
         clusters = _match_once_more(clusters, sample, job)
-    is_rare = np.array([cluster.count < min_spikes for cluster in clusters], bool)
-    units = assign_units(clusters, is_excluded=is_rare | find_duplicates(clusters), min_snr=min_snr)
+    is_excluded = unit_rule.excludes(clusters, sample, job) | find_duplicates(clusters)
+    units = assign_units(clusters, is_excluded=is_excluded, min_snr=unit_rule.min_snr)
     return _to_learnt(clusters, units, sample)

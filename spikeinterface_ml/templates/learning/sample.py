@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...signal.source import Source, Span
+from ...signal.peaks import Peaks
+from ...signal.source import Source
+from ...signal.spans import Span
 from ...signal.whitening import Whitening
 from ..matching.rules import Rules
-from ..peaks import Peaks
 from ..window import Window
 
 _SPAN_VALUES = 2**21

@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...signal.source import Chunk, Source, Span
+from ...signal.peaks import Peaks
+from ...signal.source import Source
+from ...signal.spans import Chunk, Span
 from ...signal.whitening import Whitening
-from ..peaks import Peaks
 from ..window import Window
 from .matcher import Matcher
 from .packed import PackedBank
 from .rules import Rules
+from .work import Work
 
 MARGIN_MS = 15.0  # lets the filters settle, and the spikes at a chunk's edges be fitted with their neighbours
 
@@ -24,6 +26,7 @@ class MatchedChunk(NamedTuple):
     spikes: np.ndarray  # FINAL_SPIKEs
     residual: np.ndarray
     residual_origin: int  # the number of its first sample
+    work: Work
 
 
 def read_whitened(
@@ -42,10 +45,12 @@ def match_chunk(signal: WhitenedChunk, bank: PackedBank, rules: Rules, *, origin
     peaks = peaks.between(first, first + samples)
     peaks = peaks._replace(times=peaks.times.round().astype(np.int64))
 
+    if chunk.weightings:  # they change the bank, which other chunks share
+        bank = bank.copy()
     matcher = Matcher(bank, rules, first_sample=first, block_samples=samples)
-    spikes = matcher.push(signal.whitened, start=skipped, samples=samples, peaks=peaks)
+    spikes = matcher.push(signal.whitened, start=skipped, samples=samples, peaks=peaks, weightings=chunk.weightings)
 
     rows = spikes["sample"] - origin
     main_channels = bank.support[spikes["template"], 0]
     is_clear = chunk.is_clear(rows, main_channels, before=rules.before // 2, after=rules.before)
-    return MatchedChunk(spikes[chunk.owns(rows) & is_clear], matcher.residual, matcher.origin)
+    return MatchedChunk(spikes[chunk.owns(rows) & is_clear], matcher.residual, matcher.origin, matcher.work)

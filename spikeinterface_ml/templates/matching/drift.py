@@ -59,6 +59,8 @@ def _move_towards(bank: PackedBank, state: State, rules: Rules, spike: Spike, ra
         channel = bank.support[template, slot]
         if channel == len(state.residual) - 1:  # the spare one: no more slots are used
             break
+        if bank.weights[channel] < 1:  # the template must come back from a fault as it was
+            continue
         read_between_samples(
             state.residual, channel, spike.time - rules.before, length, state.phase_kernels, out=difference
         )

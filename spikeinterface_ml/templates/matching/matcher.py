@@ -3,11 +3,13 @@
 import numpy as np
 
 from ...core.simd import LANES
-from ..peaks import Peaks
-from .packed import PackedBank
+from ...signal.peaks import Peaks
+from ...signal.spans import Weighting
+from .packed import PackedBank, weigh_channels
 from .pursuit import Trials, pursue
 from .rules import Rules
 from .state import FINAL_SPIKE, new_state
+from .work import Work
 
 _SPARE_HOPS = 16  # the buffer is shifted back once in this many
 _SAFETY_SAMPLES = 8 * LANES  # the kernels do not check bounds: this exceeds how far any fit can wander
@@ -29,7 +31,10 @@ class Matcher:
         self._past = rules.settle + 2 * rules.hop + 2 * rules.collision + rules.before + _SAFETY_SAMPLES
         self._future = bank.waveforms.shape[2] + _SAFETY_SAMPLES
         size = self._past + max(block_samples, _SPARE_HOPS * rules.hop) + self._future
-        self._state = new_state(bank, samples=_odd(size), now=self._past, origin=first_sample - self._past)
+        self._state = new_state(
+            bank, samples=_odd(size), now=self._past, origin=first_sample - self._past, saved_fits=rules.max_saved_fits
+        )
+        self._is_weighted = bool((bank.weights != 1).any())
         self._waiting = _NO_TRIALS
 
     @property
@@ -42,16 +47,46 @@ class Matcher:
         """The number of the residual's first sample."""
         return int(self._state.progress["origin"])
 
-    def push(self, whitened: np.ndarray, *, start: int = 0, samples: int, peaks: Peaks | None = None) -> np.ndarray:
+    @property
+    def work(self) -> Work:
+        """So far."""
+        return Work(fits=int(self._state.progress["fits"]), skipped=self._state.skipped[:-1])
+
+    def push(
+        self,
+        whitened: np.ndarray,
+        *,
+        start: int = 0,
+        samples: int,
+        peaks: Peaks | None = None,
+        weightings: tuple[Weighting, ...] = (),
+    ) -> np.ndarray:
         """Take in a whole number of hops, from the column `start` on. Returns the FINAL_SPIKEs that are now certain.
 
         Templates are tried at the `peaks`, whose times are whole sample numbers, and at peaks of the residual.
+        `weightings`, whose rows are columns of `whitened`, change the bank.
         """
         self._make_room(samples)
-        trials = self._waiting if peaks is None else self._queued(peaks)
-        most_per_template = (samples + self._past) // self.rules.refractory + 1
+        if peaks is not None:
+            self._waiting = self._queued(peaks)
+        if not weightings and not self._is_weighted:
+            return self._pursue(whitened, start, start + samples)
+
+        hop = self.rules.hop
+        weightings = weightings or (Weighting(0, np.ones(len(whitened))),)
+        bounds = [start + min(max(round((each.row - start) / hop) * hop, 0), samples) for each in weightings[1:]]
+        parts = []
+        for weighting, first, stop in zip(weightings, [start, *bounds], [*bounds, start + samples]):
+            weigh_channels(self._bank, self.rules, weighting.weights, keyframe=int(self._state.progress["keyframe"]))
+            parts.append(self._pursue(whitened, first, stop))
+        self._is_weighted = bool((self._bank.weights != 1).any())
+        return np.concatenate(parts)
+
+    def _pursue(self, whitened: np.ndarray, start: int, stop: int) -> np.ndarray:
+        trials = self._waiting
+        most_per_template = (stop - start + self._past) // self.rules.refractory + 1
         spikes = np.empty(len(self._bank.templates) * most_per_template, FINAL_SPIKE)
-        count, tried = pursue(self._bank, self._state, self.rules, whitened, start, start + samples, trials, spikes)
+        count, tried = pursue(self._bank, self._state, self.rules, whitened, start, stop, trials, spikes)
         self._waiting = Trials(trials.samples[tried:], trials.channels[tried:])
         return spikes[:count].copy()
 

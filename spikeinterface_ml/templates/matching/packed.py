@@ -23,6 +23,7 @@ _NEGLIGIBLE_ENERGY_GROWTH = 0.001
 # The prior odds of a spike are its template's rate over a typical one, within bounds so that rare units keep a chance.
 _TYPICAL_RATE_HZ = 5
 _PRIOR_ODDS_RANGE = (0.02, 5)
+_LEAST_WEIGHT = 1e-5  # as good as 0, but it can be undone
 
 _ROW = np.dtype([("template", "i8"), ("energy", "f8"), ("main_energy", "f8"), ("main_channel", "i8")])
 _TEMPLATE = np.dtype(
@@ -47,6 +48,10 @@ class PackedBank(NamedTuple):
     channel_share: np.ndarray  # (templates, channels): energy over that of the main channel
     on_channel: np.ndarray  # (channels, entries): template * slots + slot for each template there, then NO_ENTRY
     noise_variance: np.ndarray  # of one sample on each channel
+    weights: np.ndarray  # by which each channel's waveforms have been multiplied
+
+    def copy(self) -> "PackedBank":
+        return PackedBank(*(array.copy() for array in self))
 
 
 @kernel
@@ -96,10 +101,24 @@ def typical_residual(bank: PackedBank, row: int) -> float:
 
 
 @entry_kernel
-def _measure_all(bank: PackedBank, rules: Rules) -> None:
-    # Backwards, so that `channel_share` is left as at the first keyframe.
-    for row in range(len(bank.rows) - 1, -1, -1):
+def _measure_rows(bank: PackedBank, rules: Rules, rows: np.ndarray) -> None:
+    """A template's `channel_share` is left as at the last of its rows."""
+    for row in rows:
         measure_energies(bank, rules, row)
+
+
+def weigh_channels(bank: PackedBank, rules: Rules, weights: np.ndarray, *, keyframe: int) -> None:
+    """Scale the templates as the signal was scaled, so that a unit is still known by its sound channels."""
+    weights = np.append(weights.clip(_LEAST_WEIGHT), 1)
+    factors = (weights / bank.weights)[bank.support].astype(np.float32)
+    templates = np.flatnonzero((factors != 1).any(axis=1))
+    if not len(templates):
+        return
+    keyframes = np.roll(np.arange(len(bank.rows) // len(bank.templates)), -keyframe - 1)
+    rows = keyframes[:, None] * len(bank.templates) + templates
+    bank.waveforms[rows] *= factors[templates, :, None]
+    bank.weights[:] = weights
+    _measure_rows(bank, rules, rows.ravel())
 
 
 def _entries_on_channels(support: np.ndarray, channels: int) -> np.ndarray:
@@ -137,6 +156,7 @@ def pack(bank: Bank, noise_variance: np.ndarray, rules: Rules, *, first_keyframe
         channel_share=np.zeros((count, channels + 1), np.float32),
         on_channel=_entries_on_channels(bank.support, channels),
         noise_variance=np.append(noise_variance, 0).astype(np.float64),
+        weights=np.ones(channels + 1),
     )
-    _measure_all(packed, rules)
+    _measure_rows(packed, rules, np.arange(len(rows))[::-1].copy())
     return packed

@@ -11,8 +11,8 @@ import numpy as np
 from .collisions import is_doubtful, resolve_collision
 from .compiler import entry_kernel, kernel
 from .drift import follow_spike, vote_on_keyframe
-from .open_spikes import NO_INDEX, close_spike, older_spike_touches, open_spike, touches, undo_spike
-from .packed import PackedBank
+from .open_spikes import NO_INDEX, close_spike, is_touching, older_spike_touches, open_spike, touches, undo_spike
+from .packed import NO_ENTRY, PackedBank
 from .residual import NO_PEAK, LocalResidual, residual_around, residual_peak
 from .rules import Rules
 from .scores import gain_of
@@ -24,6 +24,7 @@ from .state import Spike, State
 _MISFIT_NOISE_SDS = 4
 _MISFIT_UNEXPLAINED_SHARE = 0.3
 _MAX_RESIDUAL_PEAKS = 3  # tried on one channel in one hop
+_PAIR_RESERVE = 0.25  # the share of a channel's saved work that is kept for single spikes
 
 
 class Trials(NamedTuple):
@@ -41,6 +42,7 @@ def _take_in_hop(state: State, rules: Rules, whitened: np.ndarray, start: int) -
         arrived = whitened[channel, start:]
         for sample in range(rules.hop):
             residual[sample] += arrived[sample]
+        state.saved_fits[channel] = min(state.saved_fits[channel] + rules.fits_per_hop, rules.max_saved_fits)
     state.progress.now += rules.hop
 
 
@@ -59,13 +61,17 @@ def _refit_neighbours(bank: PackedBank, state: State, rules: Rules, channel: int
 
 @kernel
 def _try_peak(bank: PackedBank, state: State, rules: Rules, channel: int, time: float, scans: int) -> bool:
-    """Subtract the spike that best explains a peak. False if there is none."""
-    if not open_spike(bank, state, rules, best_spike(bank, state, rules, channel, time, scans)):
+    """Subtract the spike that best explains a peak. False if there is none, or the channel has used up its work."""
+    if state.saved_fits[channel] < 0:
+        state.skipped[channel] += 1
         return False
+    fits_before = state.progress.fits
+    is_found = open_spike(bank, state, rules, best_spike(bank, state, rules, channel, time, scans))
     reach = 2 * rules.collision
-    if older_spike_touches(bank, state, channel, time, reach):
+    if is_found and older_spike_touches(bank, state, channel, time, reach):
         _refit_neighbours(bank, state, rules, channel, time, reach)
-    return True
+    state.saved_fits[channel] -= state.progress.fits - fits_before
+    return is_found
 
 
 @kernel
@@ -75,8 +81,10 @@ def _try_detected_peaks(bank: PackedBank, state: State, rules: Rules, trials: Tr
     while tried < len(trials.samples) and trials.samples[tried] < horizon:
         channel = trials.channels[tried]
         time = float(trials.samples[tried] - state.progress.origin)
-        if state.progress.voters_left > 0:
+        if state.progress.voters_left > 0 and state.saved_fits[channel] >= 0:
+            fits_before = state.progress.fits
             vote_on_keyframe(bank, state, rules, channel, time)
+            state.saved_fits[channel] -= state.progress.fits - fits_before
         _try_peak(bank, state, rules, channel, time, scans=NARROW)
         tried += 1
     return tried
@@ -121,11 +129,14 @@ def _refit_due_spikes(bank: PackedBank, state: State, rules: Rules) -> None:
         if not _is_due(state, rules, index):
             index += 1
             continue
+        fits_before = state.progress.fits
+        channel = bank.rows[state.open_spikes[index].row].main_channel
         spike = best_in_place_of(bank, state, rules, undo_spike(bank, state, rules, index))
-        if not open_spike(bank, state, rules, spike):
-            continue
-        if rules.pair_trials > 0 and is_doubtful(bank, state, rules, spike):
+        # Collisions are the first thing to be given up when work runs short.
+        may_try_pairs = rules.pair_trials > 0 and state.saved_fits[channel] >= _PAIR_RESERVE * rules.max_saved_fits
+        if open_spike(bank, state, rules, spike) and may_try_pairs and is_doubtful(bank, state, rules, spike):
             resolve_collision(bank, state, rules)
+        state.saved_fits[channel] -= state.progress.fits - fits_before
 
 
 @kernel
@@ -140,6 +151,23 @@ def _earliest_due(state: State, rules: Rules) -> int:
 
 
 @kernel
+def _is_alone(bank: PackedBank, state: State, rules: Rules, spike: Spike) -> bool:
+    """For a spike that has been closed."""
+    channel = bank.rows[spike.row].main_channel
+    reach = 2 * rules.collision
+    for index in range(state.progress.open_count):
+        if touches(bank, state, index, channel, spike.time, reach):
+            return False
+    for entry in bank.on_channel[channel]:
+        if entry == NO_ENTRY:
+            break
+        template = entry // bank.support.shape[1]
+        if spike.time - state.last_final[template] < reach and is_touching(bank, template, channel):
+            return False
+    return True
+
+
+@kernel
 def _describe(bank: PackedBank, state: State, rules: Rules, spike: Spike, left: LocalResidual, final: Any) -> None:
     """Fill in one FINAL_SPIKE record."""
     energy = bank.rows[spike.row].energy
@@ -151,6 +179,9 @@ def _describe(bank: PackedBank, state: State, rules: Rules, spike: Spike, left: 
     # It is already subtracted, which has lowered its gain by twice its energy.
     final.gain = gain_of(bank, state, rules, spike) + 2 * spike.amplitude**2 * energy
     final.residual_energy = left.energy
+    final.residual_sd = left.energy_sd
+    final.energy = energy
+    final.is_alone = _is_alone(bank, state, rules, spike)
     allowed = _MISFIT_NOISE_SDS * left.energy_sd + _MISFIT_UNEXPLAINED_SHARE * spike.amplitude**2 * energy
     final.fits_well = left.energy < allowed
 

@@ -11,6 +11,9 @@ _REFRACTORY_MS = 0.7  # a template cannot fire again sooner: it would be the sam
 _COLLISION_MS = 0.9  # closer spikes distort each other's fit
 MAX_PAIR_TRIALS = 20  # bounds the work on one collision
 _ADAPT_INTERVAL_S = 0.15  # about the interval between a typical unit's spikes
+# Each channel may use this many fits of a template in a hop, and save them up for a burst over this many hops.
+_FITS_PER_HOP = 60
+_SAVED_HOPS = 1000
 
 
 class Rules(NamedTuple):
@@ -28,6 +31,8 @@ class Rules(NamedTuple):
     residual_threshold: float  # in units of the noise; infinite if only given peaks are tried
     pair_trials: int  # 0 leaves collisions to ordinary refitting
     adapt_interval: float  # the interval at which templates adapt at their nominal rate; 0 freezes them
+    fits_per_hop: float  # on each channel; infinite if the work is not limited
+    max_saved_fits: float
 
 
 def make_rules(
@@ -40,6 +45,7 @@ def make_rules(
     residual_threshold: float | None,
     resolve_overlaps: bool,
     follow_drift: bool,
+    limit_work: bool,
 ) -> Rules:
     return Rules(
         before=window.before,
@@ -54,4 +60,6 @@ def make_rules(
         residual_threshold=np.inf if residual_threshold is None else float(residual_threshold),
         pair_trials=MAX_PAIR_TRIALS if resolve_overlaps else 0,
         adapt_interval=_ADAPT_INTERVAL_S * window.rate_hz if follow_drift else 0.0,
+        fits_per_hop=float(_FITS_PER_HOP) if limit_work else np.inf,
+        max_saved_fits=float(_FITS_PER_HOP * _SAVED_HOPS) if limit_work else np.inf,
     )

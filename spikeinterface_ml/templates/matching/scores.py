@@ -26,6 +26,7 @@ def _scan(bank: PackedBank, state: State, rules: Rules, row: int, first: int) ->
     residual = state.residual
     waveforms = bank.waveforms
     template = bank.rows[row].template
+    state.progress.fits += 1
     # Four sums, so that each addition need not wait for the one before.
     sum0 = sum1 = sum2 = sum3 = simd.zeros()
     for slot in range(waveforms.shape[1]):

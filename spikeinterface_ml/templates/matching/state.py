@@ -34,7 +34,10 @@ FINAL_SPIKE = np.dtype(
         ("amplitude", "f8"),
         ("gain", "f8"),
         ("residual_energy", "f8"),  # what is left around it, beyond the noise
+        ("residual_sd", "f8"),  # the standard deviation of that figure in pure noise
+        ("energy", "f8"),  # of its template at the time
         ("fits_well", "?"),
+        ("is_alone", "?"),  # no other spike was fitted near it
     ],
     align=True,
 )
@@ -46,6 +49,7 @@ _PROGRESS = np.dtype(
         ("open_count", "i8"),
         ("keyframe", "i8"),
         ("voters_left", "i8"),  # spikes still to come before the keyframe is fixed
+        ("fits", "i8"),  # the work so far: how often a template was compared with the signal
     ]
 )
 
@@ -58,12 +62,14 @@ class State(NamedTuple):
     open_spikes: np.ndarray  # subtracted, but not yet final
     last_final: np.ndarray  # each template's latest final spike
     votes: np.ndarray  # for each keyframe
+    saved_fits: np.ndarray  # the work that each channel may still do
+    skipped: np.ndarray  # for each channel, the peaks that were not tried for want of that
     dots: np.ndarray  # the result of the latest scan
     scratch: np.ndarray
     phase_kernels: np.ndarray
 
 
-def new_state(bank: PackedBank, *, samples: int, now: int, origin: int) -> State:
+def new_state(bank: PackedBank, *, samples: int, now: int, origin: int, saved_fits: float) -> State:
     channels = len(bank.noise_variance)
     templates = len(bank.templates)
     keyframes = len(bank.rows) // templates if templates else 1
@@ -77,6 +83,8 @@ def new_state(bank: PackedBank, *, samples: int, now: int, origin: int) -> State
         open_spikes=np.zeros(_SPARE_OPEN_SPIKES + _OPEN_SPIKES_PER_CHANNEL * channels, _OPEN_SPIKE),
         last_final=np.full(templates, -np.inf),
         votes=np.zeros(keyframes),
+        saved_fits=np.full(channels, saved_fits),
+        skipped=np.zeros(channels, np.int64),
         dots=np.zeros(LANES, np.float32),
         scratch=np.zeros(bank.waveforms.shape[2] + 4 * LANES, np.float32),
         phase_kernels=PHASE_KERNELS,

@@ -5,6 +5,7 @@ from numba import njit
 
 from ..bank import BACKGROUND, Bank
 from .rules import Rules
+from .strangers import Strangers
 
 
 @njit(cache=True, nogil=True)
@@ -21,15 +22,21 @@ def _is_first_of_event(samples: np.ndarray, units: np.ndarray, last_samples: np.
 class UnitSpikes:
     """Keeps the spikes that fit well and belong to a unit, and only one where two of its templates took one event."""
 
-    def __init__(self, bank: Bank, rules: Rules) -> None:
+    def __init__(self, bank: Bank, rules: Rules, *, reject_new_cells: bool = False) -> None:
+        self._strangers = Strangers(bank) if reject_new_cells else None
         self._template_units = bank.units
         self._refractory = rules.refractory
         self._last_samples = np.full(bank.units.max(initial=0) + 1, -np.inf)
+
+    def start_segment(self) -> None:
+        self._last_samples[:] = -np.inf
 
     def __call__(self, spikes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The samples and units for a signal's next FINAL_SPIKEs."""
         units = self._template_units[spikes["template"]]
         is_reported = spikes["fits_well"] & (units != BACKGROUND)
+        if self._strangers is not None:
+            is_reported &= ~self._strangers(spikes)
         samples = spikes["sample"][is_reported]
         units = units[is_reported]
         is_first = _is_first_of_event(samples, units, self._last_samples, self._refractory)

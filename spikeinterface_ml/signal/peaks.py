@@ -1,4 +1,4 @@
-"""Detected peaks, as a method hands them to the engine."""
+"""Detected peaks."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,0 +1,139 @@
+"""Telling a train of artefacts from a neuron, by its mean waveform, which shows what single events are too small to.
+
+Being locked to a stimulus or a clock is not enough, since a driven neuron is. It only lowers the bar.
+"""
+
+import numpy as np
+
+from ...core.jobs import Job
+from ...core.params import SorterParams
+from ...core.spike_trains import SEGMENT_GAP
+from ..filters import filter_clean
+from ..geometry import Layout
+from ..periods import blank_samples
+from ..source import Source
+from ..spans import Span
+from .artefacts import make_artefact_rules
+from .stimuli import stimulus_starts
+from .summary import name_some
+
+# All tuned.
+_AVERAGED_EVENTS = 12
+_HALF_MS = 2.5
+_BAND_HZ = (300.0, 6000.0)
+_BODY_MS = 1.0
+_MIN_FAR_CORRELATION = 0.8
+_MIN_FAR_SHARE = 0.8
+
+# Locked: this share of the intervals, or of the latencies after the stimuli, lie this close to one value.
+_MIN_LOCKED_EVENTS = 20
+_MIN_LOCKED_SHARE = 0.5
+_LOCK_MS = 0.05
+_CLOCK_WANDER = 0.0005  # of an interval
+# No spike does any of these. It rises to this share of its peak between two samples, from under the second, ...
+_SUDDEN_SHARE = 0.7
+_SUDDEN_FOOT_SHARE = 0.12
+_MIN_SUDDEN_RATE_HZ = 19_000
+_MIN_STEP_SHARE = 0.5  # ... ends this far from where it began, ...
+_RINGING_SHARE = 0.25  # ... swings this far this many times, ...
+_MIN_RINGING_SWINGS = 5
+_MIN_FLAT_RATIO = 0.62  # ... or is this even on all channels, with one shape.
+_MIN_FLAT_CHANNELS = 4
+_MIN_FLAT_CORRELATION = 0.97
+
+
+def _share_at_one_value(values: np.ndarray, tolerances: np.ndarray | float) -> float:
+    values = np.sort(values)
+    counts = np.searchsorted(values, values + tolerances, "right") - np.searchsorted(values, values - tolerances)
+    return float(counts.max() / len(values))
+
+
+def _likeness(body: np.ndarray, main: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's size over the main one's, and their correlation."""
+    energies = (body**2).sum(axis=0) + 1e-9
+    products = np.abs(body[:, main] @ body)
+    return products / energies[main], products / np.sqrt(energies[main] * energies)
+
+
+def _is_sudden(trace: np.ndarray) -> bool:
+    """For a trace that starts at 0."""
+    sizes = np.abs(trace) / max(np.abs(trace).max(), 1e-9)
+    risen = int((sizes > _SUDDEN_SHARE).argmax())
+    return bool(risen > 1 and sizes[: risen - 1].max() < _SUDDEN_FOOT_SHARE and sizes[risen - 1] < 1 - _SUDDEN_SHARE)
+
+
+def _is_step(trace: np.ndarray) -> bool:
+    return bool(abs(trace[-len(trace) // 8 :].mean()) > _MIN_STEP_SHARE * np.ptp(trace))
+
+
+def _rings(filtered: np.ndarray) -> bool:
+    signs = np.sign(filtered[np.abs(filtered) > _RINGING_SHARE * np.abs(filtered).max()])
+    return 1 + np.count_nonzero(np.diff(signs)) >= _MIN_RINGING_SWINGS
+
+
+class ArtefactJudge:
+    def __init__(self, source: Source, layout: Layout, params: SorterParams, *, has_slow_waves: bool = False) -> None:
+        self._source = source
+        self._rules = make_artefact_rules(layout, rate_hz=source.rate_hz, frame=source.samples(_BODY_MS))
+        self._stimuli = stimulus_starts(source.blind, blank=sum(blank_samples(params, source.rate_hz)))
+        self._has_slow_waves = has_slow_waves  # complex spikes, which may be step-like and do ring
+
+    def _is_locked(self, train: np.ndarray) -> bool:
+        if len(train) < _MIN_LOCKED_EVENTS:
+            return False
+        tolerance = max(_LOCK_MS * self._source.rate_hz / 1000, 1)
+        for count in (1, 2):  # a pulse's two edges alternate
+            intervals = np.sort(train[count:] - train[:-count])
+            if _share_at_one_value(intervals, tolerance + _CLOCK_WANDER * intervals) > _MIN_LOCKED_SHARE:
+                return True
+        if not len(self._stimuli):
+            return False
+        latencies = train - self._stimuli[(np.searchsorted(self._stimuli, train) - 1).clip(0)]
+        return _share_at_one_value(latencies, tolerance) > _MIN_LOCKED_SHARE
+
+    def _mean(self, train: np.ndarray) -> np.ndarray:
+        """(samples, channels), unfiltered, in units of the noise, from 0."""
+        source = self._source
+        half = source.samples(_HALF_MS)
+        total = np.zeros((2 * half, len(source.channels)))
+        picks = train[np.linspace(0, len(train) - 1, _AVERAGED_EVENTS).astype(int)]
+        for segment, sample in zip(*np.divmod(picks.round().astype(np.int64), SEGMENT_GAP)):
+            raw = source.read(Span(int(segment), sample - half, sample + half))
+            total[1:] += np.nan_to_num(np.diff(raw, axis=0), nan=0, posinf=0, neginf=0)
+        mean = total.cumsum(axis=0) * source.gains / len(picks)
+        return mean - mean[: half // 4].mean(axis=0)
+
+    def _is_artefact(self, train: np.ndarray, main: int) -> bool:
+        source = self._source
+        mean = self._mean(train)
+        filtered = filter_clean(mean.astype(np.float32), source.rate_hz, _BAND_HZ)
+        if source.plan.reference is not None:
+            source.plan.reference.subtract(filtered, np.zeros(filtered.shape, np.uint8))
+        middle = len(mean) // 2
+        reach = source.samples(_BODY_MS)
+        ratios, correlations = _likeness(filtered[middle - reach : middle + reach], main)
+
+        far = self._rules.far_channels[main][self._rules.far_channels[main] >= 0]
+        is_alike = (ratios[far] > self._rules.far_ratios[main]) & (correlations[far] > _MIN_FAR_CORRELATION)
+        if is_alike.sum() >= max(2, _MIN_FAR_SHARE * len(far)):
+            return True
+        if not self._is_locked(train):
+            return False
+        is_flat = ((ratios > _MIN_FLAT_RATIO) & (correlations > _MIN_FLAT_CORRELATION)).all()
+        if is_flat and len(ratios) >= _MIN_FLAT_CHANNELS:
+            return True
+        if self._has_slow_waves:  # the olive's timing varies by milliseconds
+            return True
+        is_sudden = source.rate_hz >= _MIN_SUDDEN_RATE_HZ and _is_sudden(mean[:, main])
+        return is_sudden or _is_step(mean[:, main]) or _rings(filtered[:, main])
+
+    def are_artefacts(self, trains: list[np.ndarray], main_channels: list[int], job: Job) -> np.ndarray:
+        """The trains' segments lie SEGMENT_GAP apart."""
+        verdicts = np.array([self._is_artefact(train, main) for train, main in zip(trains, main_channels)], bool)
+        if verdicts.any():
+            channels = np.unique(np.array(main_channels)[verdicts])
+            job.warn(
+                f"Events that repeat on channels {name_some(self._source.channel_ids[channels].tolist())} lack a "
+                "spike's shape or footprint. They were taken as artefacts, and are no unit."
+            )
+        return verdicts

@@ -1,0 +1,112 @@
+"""Rescaling channels, and subtracting their reference's noise, as the signal arrives."""
+
+import numpy as np
+
+from ...core.errors import Faults
+from ...core.params import SorterParams
+from ..calibration import Calibration
+from ..filters import GOOD
+from ..spans import Weighting
+from .frames import Frames
+from .levels import LEVEL_FRAMES, measure_levels
+from .reference import SharedNoise
+from .summary import name_some
+from .watch import ChannelWatch
+
+_MIN_RESCALING = 1.05  # smaller changes of a factor are not worth rescaling the templates for
+# Tuned: the reference is looked into while this share of the channels is noisy, for this many levels at a time.
+_NOISY_SHARE = 0.5
+_REFERENCE_LEVELS = 3
+
+
+class LiveWatch:
+    def __init__(self, calibration: Calibration, params: SorterParams, faults: Faults) -> None:
+        channels = len(calibration.used)
+        self._calibration = calibration
+        self._params = params
+        self._faults = faults
+        self._names = np.array(calibration.channel_ids)[calibration.used]
+        self._watch = ChannelWatch(channels, max_noise_ratio=params.max_noise_ratio)
+        self._heard = Frames(*np.zeros((3, LEVEL_FRAMES, channels), np.float32))
+        self._reference = calibration.reference if params.remove_reference_noise else None
+        self._shared_noise: SharedNoise | None = None
+        self.gains = np.ones(channels)
+        self.weights = np.ones(channels)
+        self.was_ever_weighted = False
+        self._factors: np.ndarray | None = None  # a channel that is left out keeps its signal until it has been heard
+        self._left_out = np.empty(0, int)
+
+    def rescale(self, traces: np.ndarray, flags: np.ndarray) -> None:
+        if self._factors is not None:
+            traces *= self._factors
+        if self._reference is not None:
+            self._reference.subtract(traces, flags, (Weighting(0, self.weights),))
+
+    def listen(self, frames: Frames, first: int) -> None:
+        """To the rescaled frames, from that index of a level on."""
+        for heard, values in zip(self._heard, frames):
+            heard[first : first + len(values)] = values
+
+    def silence(self, traces: np.ndarray, flags: np.ndarray, frames: Frames) -> None:
+        """The channels that are left out. Their spikes are found on the others."""
+        if not len(self._left_out):
+            return
+        flags[:, self._left_out] = GOOD
+        for values in (traces, *frames):
+            values[:, self._left_out] = 0
+
+    def update(self, frame_flags: np.ndarray, traces: np.ndarray) -> None:
+        """After each level. `traces` are its cleaned signal."""
+        if not self._params.watch_channels:
+            return
+        levels = measure_levels(self._heard, frame_flags if frame_flags.any() else None)
+        if self._factors is not None:
+            levels = levels._replace(noise=levels.noise / self._factors)
+        self._watch.update(levels, start=0)
+        self._watch.closed.clear()
+        if self._params.remove_reference_noise and self._reference is None:
+            self._look_into_reference(traces)
+
+        gains = np.ones(len(self.gains))
+        weights = np.ones(len(self.gains))
+        unusual = self._watch.unusual
+        if len(unusual):
+            _, gains[unusual["channel"]], weights[unusual["channel"]] = self._watch.judge(unusual)
+        if self._factors is not None or len(unusual):
+            self._set(gains, weights)
+
+    def _look_into_reference(self, traces: np.ndarray) -> None:
+        if self._factors is None or ((self.weights > 0) & (self.weights < 1)).mean() < _NOISY_SHARE:
+            self._shared_noise = None
+            return
+        if self._shared_noise is None:
+            self._shared_noise = SharedNoise(self._calibration.layout, sample_shifts=np.zeros(len(self.gains)))
+        self._shared_noise.add(traces / self._factors)
+        if self._shared_noise.span_count == _REFERENCE_LEVELS:
+            self._reference = self._shared_noise.reference()
+            self._shared_noise = None
+            if self._reference is not None:
+                self._faults.report("reference_noise", "the channels share noise; it is subtracted")
+
+    def _report(self, kind: str, has_become: np.ndarray, consequence: str) -> None:
+        if has_become.any():
+            self._faults.report(kind, f"channels {name_some(self._names[has_become].tolist())} {consequence}")
+
+    def _set(self, gains: np.ndarray, weights: np.ndarray) -> None:
+        def steadied(new: np.ndarray, old: np.ndarray) -> np.ndarray:
+            is_close = (new < _MIN_RESCALING * old) & (old < _MIN_RESCALING * new) & (new != 1)
+            return np.where(is_close, old, new)
+
+        gains = steadied(gains, self.gains)
+        weights = steadied(weights, self.weights)
+        self._report("changed_gain", (gains != 1) & (self.gains == 1), "have another gain, and are rescaled")
+        self._report("noisy_channel", (weights > 0) & (weights < 1) & (self.weights == 1), "are given less weight")
+        self._report(
+            "unusable_channel", (weights == 0) & (self.weights > 0), "are dead or very noisy, and are left out"
+        )
+        self.gains = gains
+        self.weights = weights
+        self.was_ever_weighted |= bool((weights != 1).any())
+        self._left_out = np.flatnonzero(weights == 0)
+        is_usual = (gains == 1).all() and (weights == 1).all()
+        self._factors = None if is_usual else (np.where(weights > 0, weights, 1) / gains).astype(np.float32)

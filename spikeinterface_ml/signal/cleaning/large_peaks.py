@@ -1,0 +1,57 @@
+"""Peaks too large to be noise. Each should be some unit's spike, and is counted if it is not."""
+
+import numpy as np
+from numba import njit
+
+from ..geometry import Layout
+from ..peaks import Peaks
+
+LARGE_SIZE = 8.0  # tuned: cells of this size are sorted reliably, so one that is missed matters
+# Tuned. A peak is part of another spike if a close channel has a larger one this near in time, ...
+_RIVAL_UM = 50.0
+_MAX_RIVALS = 13
+_SAME_SPIKE_FRAMES = 0.7
+# ... or one that is this many times larger in the frames around it.
+_LOBE_RATIO = 1.4
+FRAMES_BEFORE = 3
+FRAMES_AFTER = 1
+
+
+@njit(no_cpython_wrapper=True)
+def _is_largest(traces: np.ndarray, peaks: np.ndarray, frame: int, row: int, rivals: np.ndarray) -> bool:
+    size = abs(traces[row, rivals[0]])
+    reach = round(_SAME_SPIKE_FRAMES * frame)
+    for rival in rivals:
+        if rival == traces.shape[1]:  # no more rivals
+            break
+        for index in range(row // frame - FRAMES_BEFORE, row // frame + FRAMES_AFTER + 1):
+            if peaks[index, rival] > _LOBE_RATIO * size:
+                return False
+        for other in range(row - reach, row + reach + 1):
+            if abs(traces[other, rival]) > size:
+                return False
+    return True
+
+
+@njit(cache=True, nogil=True)
+def _find(traces: np.ndarray, peaks: np.ndarray, frame: int, rivals: np.ndarray) -> np.ndarray:
+    """As flat indices into the traces."""
+    found = []
+    channels = traces.shape[1]
+    for index in range(FRAMES_BEFORE, len(peaks) - FRAMES_AFTER):
+        for channel in range(channels):
+            if peaks[index, channel] <= LARGE_SIZE:
+                continue
+            row = index * frame
+            while row < (index + 1) * frame - 1 and abs(traces[row, channel]) < peaks[index, channel]:
+                row += 1
+            if _is_largest(traces, peaks, frame, row, rivals[channel]):
+                found.append(row * channels + channel)
+    return np.array(found, np.int64)
+
+
+def find_large_peaks(traces: np.ndarray, frame_peaks: np.ndarray, *, frame: int, layout: Layout) -> Peaks:
+    """In all frames but the first FRAMES_BEFORE and the last FRAMES_AFTER. Frame 0 starts at row 0."""
+    found = _find(traces, frame_peaks, frame, layout.neighbours(_RIVAL_UM, _MAX_RIVALS))
+    rows, channels = np.divmod(np.sort(found), traces.shape[1])
+    return Peaks(rows, channels, np.abs(traces[rows, channels]))

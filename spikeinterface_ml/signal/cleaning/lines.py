@@ -1,0 +1,116 @@
+"""Finding the mains and steady tones in about a second of one trace."""
+
+from functools import lru_cache
+
+import numpy as np
+import scipy.fft
+
+from ..interpolation import parabola_peak
+from ..noise_scale import robust_size
+from .cycles import Cycle, fit_cycle, spectrum_floor
+
+MIN_SEARCHED_S = 0.4  # in less, a fit would take much of the signal too
+_MAINS_HZ = np.r_[np.arange(49, 51, 0.02), np.arange(59, 61, 0.02)]  # grids stay well within these
+
+# All tuned. A line's strength is its power over that of the noise around it.
+_MAINS_HARMONICS = 40
+_STRENGTH_CAP = 30  # so that one tone cannot pass for many harmonics
+_MIN_MAINS_STRENGTH = 4.0  # the mean over the harmonics
+_MIN_TONE_STRENGTH = 25.0  # noise reaches it once in 10^11 bins
+_TONE_FLANK_BINS = np.r_[-12:-3, 4:13]  # a ripple or a burst of spikes is as strong there as in the middle
+_MIN_TONE_HZ = 45.0
+_MAX_CYCLES = 6
+_SPIKE_SIZE = 3.0  # tones are sought in a trace clipped at this, so that a driven cell gives no lines
+_MIN_POWER = 0.01  # of a channel's noise: less does no harm
+
+# A waveform with such a peak, over its mean size, is a pulse. It is interference only if it is the same every time,
+# which a cell driven at that rate is not. Very large pulses are stimuli, which start and stop.
+_PULSE_CREST = 3.0
+_MAX_PULSE_SIZE = 60.0
+_DEVIANT_NOISE = 3.5
+_DEVIANT_SHARE_OF_PULSE = 0.08
+_MAX_DEVIANT_SHARE = 0.08
+
+
+@lru_cache(maxsize=4)
+def _window(samples: int) -> np.ndarray:
+    return np.hanning(samples).astype(np.float32)
+
+
+class _Spectrum:
+    def __init__(self, trace: np.ndarray, rate_hz: float) -> None:
+        samples = scipy.fft.next_fast_len(len(trace), real=True)
+        values = scipy.fft.rfft(trace * _window(len(trace)), samples)
+        self.power = values.real**2 + values.imag**2
+        self.strengths = self.power / spectrum_floor(self.power)
+        self.bin_hz = rate_hz / samples
+
+    def mains_hz(self) -> float | None:
+        bins = np.outer(_MAINS_HZ / self.bin_hz, np.arange(1, _MAINS_HARMONICS + 1)).round().astype(int)
+        strengths = self.strengths[bins]
+        best = np.log1p(strengths).sum(axis=1).argmax()
+        if strengths[best].clip(max=_STRENGTH_CAP).mean() < _MIN_MAINS_STRENGTH:
+            return None
+        return float(_MAINS_HZ[best])
+
+    def tone_hz(self) -> float | None:
+        """The most powerful narrow line."""
+        reach = _TONE_FLANK_BINS.max()
+        bins = np.flatnonzero(self.strengths[:-reach] > _MIN_TONE_STRENGTH)
+        bins = bins[bins * self.bin_hz > _MIN_TONE_HZ]
+        if not len(bins):
+            return None
+        flanks = np.median(self.power[bins[:, None] + _TONE_FLANK_BINS], axis=1) / np.log(2)
+        bins = bins[self.power[bins] > _MIN_TONE_STRENGTH * flanks]
+        if not len(bins):
+            return None
+        best = bins[self.power[bins].argmax()]
+        return float(best + parabola_peak(*np.log(self.power[best - 1 : best + 2] + 1e-30))) * self.bin_hz
+
+
+def _is_interference(wave: np.ndarray, left: np.ndarray, channel_noise: float) -> bool:
+    noise = robust_size(left[:, None])[0]
+    power = float(np.mean(wave**2))
+    if power < _MIN_POWER * max(channel_noise, noise) ** 2:
+        return False
+    peak = np.abs(wave).max()
+    if peak < _PULSE_CREST * power**0.5:
+        return True
+    in_pulse = left[np.abs(wave) > peak / 4]
+    is_deviant = np.abs(in_pulse) > _DEVIANT_NOISE * noise + _DEVIANT_SHARE_OF_PULSE * peak
+    return bool(peak < _MAX_PULSE_SIZE * max(channel_noise, noise) and is_deviant.mean() < _MAX_DEVIANT_SHARE)
+
+
+def _with_mains_as_base(tone_hz: float) -> float:
+    """A low line at a multiple of the mains is fitted together with the others, which are too weak to find alone."""
+    for harmonic in range(1, 8):
+        if np.abs(_MAINS_HZ - tone_hz / harmonic).min() < 0.02:
+            return tone_hz / harmonic
+    return tone_hz
+
+
+def find_cycles(trace: np.ndarray, is_good: np.ndarray, *, rate_hz: float, channel_noise: float = 0.0) -> list[Cycle]:
+    """The interference in a filtered trace. If that is a mean of channels, `channel_noise` is the noise of one."""
+    if is_good.sum() < MIN_SEARCHED_S * rate_hz:
+        return []
+    cycles: list[Cycle] = []
+    left = trace * is_good
+
+    def take(frequency_hz: float) -> bool:
+        cycle = fit_cycle(left, is_good, frequency_hz=frequency_hz, rate_hz=rate_hz)
+        wave = cycle.waves(0, len(left))[:, 0] * is_good
+        if not _is_interference(wave[is_good], (left - wave)[is_good], channel_noise):
+            return False
+        cycles.append(cycle)
+        left[:] -= wave
+        return True
+
+    mains_hz = _Spectrum(left, rate_hz).mains_hz()
+    if mains_hz is not None:
+        take(mains_hz)
+    while len(cycles) < _MAX_CYCLES:
+        limit = _SPIKE_SIZE * robust_size(left[is_good, None])[0]
+        tone_hz = _Spectrum(left.clip(-limit, limit), rate_hz).tone_hz()
+        if tone_hz is None or not take(tone_hz if cycles else _with_mains_as_base(tone_hz)):
+            break
+    return cycles

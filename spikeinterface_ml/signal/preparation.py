@@ -1,0 +1,71 @@
+"""From a recording to a source that reads it clean, for fitting a model or for a fitted one."""
+
+import numpy as np
+from spikeinterface.core import BaseRecording
+
+from ..core.jobs import Job
+from ..core.params import SorterParams
+from .calibration import Calibration, calibrate
+from .cleaning.survey import survey
+from .recalibration import source_for
+from .source import Source
+
+_MAX_FAULTY_SHARE = 2 / 3  # tuned: a channel that is out of order for longer leaves too little to learn from
+
+
+def _surveyed(
+    source: Source, calibration: Calibration, params: SorterParams, job: Job, *, counts_peaks: bool
+) -> Source:
+    with job.stage("cleaning"):
+        return survey(
+            source, calibration.layout, band_hz=calibration.band_hz, params=params, counts_peaks=counts_peaks, job=job
+        )
+
+
+def _mostly_faulty(source: Source) -> dict[str, str]:
+    if source.plan.periods is None:
+        return {}
+    is_faulty = source.plan.periods.untrusted_samples() > _MAX_FAULTY_SHARE * sum(source.lengths)
+    if is_faulty.mean() > 0.5:
+        return {}
+    return dict.fromkeys(source.channel_ids[is_faulty].astype(str).tolist(), "dead or noisy most of the time")
+
+
+def prepare_for_fitting(
+    recording: BaseRecording,
+    params: SorterParams,
+    *,
+    blind: np.ndarray,
+    band_hz: tuple[float, float],
+    counts_peaks: bool,
+    job: Job,
+) -> tuple[Calibration, Source]:
+    def prepare(unusable: dict[str, str]) -> tuple[Calibration, Source]:
+        with job.stage("noise"):
+            calibration, source = calibrate(
+                recording, blind=blind, band_hz=band_hz, params=params, job=job, unusable=unusable
+            )
+        return calibration, _surveyed(source, calibration, params, job, counts_peaks=counts_peaks)
+
+    calibration, source = prepare(unusable={})
+    faulty = _mostly_faulty(source)
+    if faulty:
+        calibration, source = prepare(unusable=faulty)
+    if calibration.left_out:
+        listed = "; ".join(f"{name} ({reason})" for name, reason in calibration.left_out.items())
+        job.warn(f"Channels left out: {listed}.")
+    return calibration, source
+
+
+def prepare_for_sorting(
+    recording: BaseRecording,
+    calibration: Calibration,
+    params: SorterParams,
+    *,
+    blind: np.ndarray,
+    counts_peaks: bool,
+    job: Job,
+) -> Source:
+    with job.stage("noise"):
+        source = source_for(calibration, recording, blind=blind, params=params, job=job)
+    return _surveyed(source, calibration, params, job, counts_peaks=counts_peaks)

@@ -1,0 +1,64 @@
+"""How far each unit can be trusted: its `estimated_accuracy` and its `quality`. docs/quality.md explains them.
+
+Accuracy is SpikeInterface's: the spikes that a unit shares with its neuron, over those that either has.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from spikeinterface.core import BaseSorting
+
+from ..core.spike_trains import count_pairs, timeline_trains
+
+GOOD = "good"
+MULTI_UNIT = "mua"
+UNSORTED = "unsorted"
+
+_MIN_GOOD_PRECISION = 0.9
+_MIN_GOOD_RECALL = 0.7
+# Tuned. One neuron never fires twice in the first range of intervals. The second gives the rate to expect there.
+_REFRACTORY_MS = (0.8, 2.0)
+_FLANK_MS = (8.0, 40.0)
+_CONTAMINATIONS = np.linspace(0, 0.5, 101)
+_CHANCE_VIOLATIONS = 0.05  # even a pure unit has about this many
+_LEAST_EXPECTED_CONTAMINATION = 0.02
+_UNINFORMED_PRECISION = 0.8  # of a method that brings no evidence of its own
+
+
+class Evidence(NamedTuple):
+    """What a method expects of each unit, from the waveforms alone."""
+
+    precision: np.ndarray
+    recall: np.ndarray
+
+
+def _contamination(train: np.ndarray, rate_hz: float, *, expected: float) -> float:
+    """The mean share of foreign spikes, given the refractory violations and a prior with the `expected` mean."""
+    per_ms = rate_hz / 1000
+    observed = count_pairs(train, train, *np.multiply(_REFRACTORY_MS, per_ms))
+    by_chance = count_pairs(train, train, *np.multiply(_FLANK_MS, per_ms)) * np.ptp(_REFRACTORY_MS) / np.ptp(_FLANK_MS)
+    # A share c from one other neuron makes 2c(1 - c) of the violations that chance would.
+    means = _CHANCE_VIOLATIONS + by_chance * 2 * _CONTAMINATIONS * (1 - _CONTAMINATIONS)
+    log_odds = observed * np.log(means) - means - _CONTAMINATIONS / max(expected, _LEAST_EXPECTED_CONTAMINATION)
+    chances = np.exp(log_odds - log_odds.max())
+    return float(chances @ _CONTAMINATIONS / chances.sum())
+
+
+def rate_units(trains: list[np.ndarray], evidence: Evidence | None, *, rate_hz: float) -> dict[str, np.ndarray]:
+    """The two properties. A unit without spikes has an accuracy of 0."""
+    if evidence is None:
+        evidence = Evidence(precision=np.full(len(trains), _UNINFORMED_PRECISION), recall=np.ones(len(trains)))
+    precision = 1 - np.array(
+        [_contamination(train, rate_hz, expected=1 - prior) for train, prior in zip(trains, evidence.precision)]
+    )
+    recall = evidence.recall * np.array([len(train) > 0 for train in trains], bool)
+    accuracy = precision * recall / (precision + recall - precision * recall)
+    is_good = (precision >= _MIN_GOOD_PRECISION) & (recall >= _MIN_GOOD_RECALL)
+    return {"quality": np.where(is_good, GOOD, MULTI_UNIT), "estimated_accuracy": accuracy.round(3)}
+
+
+def quality_of(sorting: BaseSorting) -> dict[str, np.ndarray]:
+    """Its own two properties or, for another package's sorting, what its spike times alone say."""
+    if "estimated_accuracy" in sorting.get_property_keys():
+        return {name: sorting.get_property(name) for name in ("quality", "estimated_accuracy")}
+    return rate_units(timeline_trains(sorting), evidence=None, rate_hz=sorting.sampling_frequency)

@@ -1,0 +1,77 @@
+"""Accounting for large events: which of them no unit's spike explains, and where they gather."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.jobs import Job
+from ..core.spike_trains import SEGMENT_GAP, pairs_within
+from .cleaning.summary import describe_time, name_some
+from .peaks import Peaks
+from .source import Source
+
+MAX_UNEXPLAINED_SHARE = 0.05  # of an electrode's large events in a minute
+MIN_UNEXPLAINED_EVENTS = 5  # fewer are no pattern
+BIN_S = 60.0
+_PEAKS_AT_A_TIME = 10_000  # bounds the memory
+
+
+class Reach(NamedTuple):
+    """How far from a unit's spike a peak may lie, and still be that spike."""
+
+    samples: float
+    covers: np.ndarray  # (units, channels)
+
+
+def find_unexplained(peaks: Peaks, times: np.ndarray, units: np.ndarray, reach: Reach) -> np.ndarray:
+    """Which peaks have no spike within reach. The spikes must be in order of time."""
+    is_unexplained = np.ones(len(peaks.times), bool)
+    for first in range(0, len(peaks.times), _PEAKS_AT_A_TIME):
+        near_peaks, near_spikes = pairs_within(peaks.times[first : first + _PEAKS_AT_A_TIME], times, reach.samples)
+        near_peaks += first
+        is_unexplained[near_peaks[reach.covers[units[near_spikes], peaks.channels[near_peaks]]]] = False
+    return is_unexplained
+
+
+def is_too_many(unexplained: Any, large: Any) -> Any:
+    return (unexplained >= MIN_UNEXPLAINED_EVENTS) & (unexplained > MAX_UNEXPLAINED_SHARE * large)
+
+
+def _rows(peaks: Peaks, is_unexplained: np.ndarray, source: Source) -> list[dict[str, Any]]:
+    """One for each electrode and minute that has an unexplained event."""
+    bin_samples = round(BIN_S * source.rate_hz)
+    segments, samples = np.divmod(peaks.times.astype(np.int64), SEGMENT_GAP)
+    shape = (len(source.lengths), max(source.lengths) // bin_samples + 1, len(source.channels))
+    cells = np.ravel_multi_index((segments, samples // bin_samples, peaks.channels), shape)
+    large = np.bincount(cells)
+    rows = []
+    for cell, count in zip(*np.unique(cells[is_unexplained], return_counts=True)):
+        segment, minute, channel = map(int, np.unravel_index(cell, shape))
+        start_s, stop_s = source.clock_s(segment, np.array([minute, minute + 1]) * bin_samples).tolist()
+        rows.append(
+            {
+                "channel_id": str(source.channel_ids[channel]),
+                "segment": segment,
+                "start_s": round(start_s, 3),
+                "stop_s": round(stop_s, 3),
+                "large_events": int(large[cell]),
+                "unexplained": int(count),
+            }
+        )
+    return rows
+
+
+def summarise_unexplained(peaks: Peaks, is_unexplained: np.ndarray, source: Source, job: Job) -> dict[str, Any]:
+    rows = _rows(peaks, is_unexplained, source)
+    alarming = [row for row in rows if is_too_many(row["unexplained"], row["large_events"])]
+    if alarming:
+        alarming.sort(key=lambda row: -row["unexplained"])
+        worst = alarming[0]
+        job.warn(
+            f"Over {MAX_UNEXPLAINED_SHARE:.0%} of the large events belong to no unit on channels "
+            f"{name_some(list(dict.fromkeys(row['channel_id'] for row in alarming)))}. The most are on channel "
+            f"{worst['channel_id']} {describe_time(source, worst['segment'], worst['start_s'], worst['stop_s'])}: "
+            f"{worst['unexplained']} of {worst['large_events']}. A cell there may be missing; keep_unsorted=True "
+            "returns them."
+        )
+    return {"large_events": len(peaks.times), "unexplained_events": int(is_unexplained.sum()), "unexplained": rows}

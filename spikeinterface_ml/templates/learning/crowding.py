@@ -1,0 +1,33 @@
+"""A bound on the clusters in one place, since the work on each spike and on each pair grows with their number."""
+
+import itertools
+
+import numpy as np
+
+from ...core.jobs import Job
+from ...signal.cleaning.summary import name_some
+from .cluster import Cluster
+from .sample import Sample
+
+# Tuned: about twice what 15 neurons on one electrode need.
+_MAX_CLUSTERS = 48
+_SAME_PLACE_OVERLAP = 0.7  # of the footprints
+
+
+def without_crowding(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:
+    """Where there are too many, the busiest are kept."""
+    if len(clusters) <= _MAX_CLUSTERS or sample.rules.fits_per_hop == np.inf:
+        return clusters
+    footprints = np.array([cluster.footprint for cluster in clusters])
+    are_neighbours = footprints @ footprints.T > _SAME_PLACE_OVERLAP
+    is_kept = np.zeros(len(clusters), bool)
+    for index in np.argsort([-cluster.count for cluster in clusters], kind="stable"):
+        is_kept[index] = (are_neighbours[index] & is_kept).sum() < _MAX_CLUSTERS
+    if not is_kept.all():
+        channels = np.unique(footprints[~is_kept].argmax(axis=1))
+        job.warn(
+            f"The limit of {_MAX_CLUSTERS} templates in one place was reached on channels "
+            f"{name_some(sample.source.channel_ids[channels].tolist())}, so rare units there may be missing. "
+            "Look for an artefact there; or pass limit_work=False."
+        )
+    return list(itertools.compress(clusters, is_kept))

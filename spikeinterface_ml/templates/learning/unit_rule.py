@@ -1,0 +1,56 @@
+"""What a cluster needs to be a unit, by the user's parameters."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...core.jobs import Job
+from ...signal.cleaning.artefact_units import ArtefactJudge
+from ...signal.geometry import Layout
+from ...signal.source import Source
+from .cluster import Cluster
+from .sample import Sample
+
+# Tuned. A few spikes of this energy are a unit, if their template leaves no more than this share of it.
+_MIN_RARE_ENERGY = 15.0**2
+_MAX_RARE_RESIDUAL_SHARE = 0.1
+
+
+def _is_large_and_consistent(cluster: Cluster) -> bool:
+    if cluster.typical_residual is None or cluster.energy < _MIN_RARE_ENERGY:
+        return False
+    return cluster.typical_residual < _MAX_RARE_RESIDUAL_SHARE * cluster.energy
+
+
+@dataclass(frozen=True)
+class UnitRule:
+    min_spikes: float
+    min_snr: float
+    keeps_rare_units: bool
+    artefact_judge: ArtefactJudge | None
+
+    @staticmethod
+    def of(params: Any, source: Source, layout: Layout, *, min_spikes: float) -> "UnitRule":
+        """A user who asks for more spikes than the default is given no rare units."""
+        asks_for_more = params.min_spikes > type(params).model_fields["min_spikes"].default
+        return UnitRule(
+            min_spikes=min_spikes,
+            min_snr=params.min_snr,
+            keeps_rare_units=params.keep_rare_units and not asks_for_more,
+            artefact_judge=ArtefactJudge(source, layout, params) if params.reject_artefact_units else None,
+        )
+
+    def _is_too_rare(self, cluster: Cluster) -> bool:
+        return cluster.count < self.min_spikes and not (self.keeps_rare_units and _is_large_and_consistent(cluster))
+
+    def excludes(self, clusters: list[Cluster], sample: Sample, job: Job) -> np.ndarray:
+        """Those that are too rare, or are an artefact."""
+        is_excluded = np.array([self._is_too_rare(cluster) for cluster in clusters], bool)
+        if self.artefact_judge is None:
+            return is_excluded
+        judged = [index for index in np.flatnonzero(~is_excluded) if clusters[index].energy >= self.min_snr**2]
+        trains = [sample.source.with_segment_gaps(clusters[index].times) for index in judged]
+        channels = [clusters[index].anchor.channel for index in judged]
+        is_excluded[judged] = self.artefact_judge.are_artefacts(trains, channels, job)
+        return is_excluded
