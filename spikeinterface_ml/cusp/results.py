@@ -46,10 +46,7 @@ def _each_event_once(parts: list[SpanSpikes], *, repeat: int) -> SpanSpikes:
     )
 
 
-def _evidence(results: list[SpanResult]) -> Evidence | None:
-    verdicts = [result.verdicts for result in results if result.verdicts is not None]
-    if not verdicts:
-        return None
+def _evidence(verdicts: list[Verdicts]) -> Evidence:
     reported, true, missed = np.sum(verdicts, axis=0)
     return Evidence(precision=true / reported.clip(1), recall=true / (true + missed).clip(1e-9))
 
@@ -57,8 +54,9 @@ def _evidence(results: list[SpanResult]) -> Evidence | None:
 def join_results(results: list[SpanResult], *, repeat: int) -> Found:
     """Spikes of one unit that are no more than `repeat` samples apart are one event."""
     by_segment = itertools.groupby((result.spikes for result in results), key=lambda spikes: spikes.segment)
+    verdicts = [result.verdicts for result in results if result.verdicts is not None]
     return Found(
         spans=[_each_event_once(list(parts), repeat=repeat) for _, parts in by_segment],
         large_events=Peaks.join([result.sure_events for result in results]),
-        evidence=_evidence(results),
+        weigh_evidence=(lambda _: _evidence(verdicts)) if verdicts else None,
     )

@@ -1,6 +1,7 @@
 """PseudoSorter's use of the template engine: its settings, learning from the network's classes, and sorting."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..signal.source import Source
 from ..signal.spans import Span
 from ..signal.whitening import Whitening
 from ..templates.bank import Bank
+from ..templates.evidence import FitTallies, weigh_evidence
 from ..templates.learning.learn import Phase, learn_templates
 from ..templates.learning.sample import Extent, Sample
 from ..templates.learning.unit_rule import UnitRule
@@ -92,6 +94,7 @@ class TemplateUnits:
             rules=_rules(window, params),
             trial_peaks=Peaks.none(),
             sure_peaks=peaks,
+            seeks_rare_cells=params.keep_rare_units,
         )
         learnt = learn_templates(
             sample,
@@ -105,7 +108,7 @@ class TemplateUnits:
 
     def find(self, source: Source, spans: list[Span], fitted: Fitted[PseudoSorterParams], job: Job) -> Found:
         window = _window(fitted)
-        rules = _rules(window, fitted.params)
+        rules = _rules(window, fitted.params)._replace(shuns_strangers=fitted.params.reject_new_cells)
         packed = pack(self.bank, self.whitening.variance, rules)
 
         def in_span(span: Span) -> tuple[SpanSpikes, np.ndarray, Work]:
@@ -115,7 +118,8 @@ class TemplateUnits:
             matched = match_chunk(signal, packed, rules, origin=signal.chunk.first_sample, peaks=Peaks.none())
             return SpanSpikes.none_in(signal.chunk), matched.spikes, matched.work
 
-        unit_spikes = UnitSpikes(self.bank, rules, reject_new_cells=fitted.params.reject_new_cells)
+        tallies = FitTallies(len(self.bank))
+        unit_spikes = UnitSpikes(self.bank, packed, rules, tallies=tallies)
         found = []
         works = []
         for span, (no_spikes, spikes, work) in zip(spans, job.map(in_span, spans)):
@@ -125,7 +129,7 @@ class TemplateUnits:
             found.append(no_spikes._replace(samples=samples, units=units))
             works.append(work)
         report_work(works, source, job, during="sorting")
-        return Found(found, source.large_peaks)
+        return Found(found, source.large_peaks, partial(weigh_evidence, self.bank, tallies, window=window))
 
     def to_arrays(self) -> Arrays:
         return self.whitening.to_arrays() | self.bank.to_arrays()

@@ -1,6 +1,7 @@
 """A fitted RT-Sort."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..signal.geometry import read_layout
 from ..signal.model import CalibratedModel, Fitted, Found, SpanSpikes
 from ..signal.source import Source
 from ..signal.spans import Span
+from ..templates.evidence import FitTallies, weigh_evidence
 from ..templates.matching.packed import PackedBank, pack
 from ..templates.matching.work import report_work
 from .accounts import Accounts
@@ -30,7 +32,7 @@ from .params import RTSortParams
 from .propagation import Propagation
 from .rehearsal import rehearse
 from .stream import Stream
-from .templates import TemplateAssigner, TemplateUnits, template_rules
+from .templates import TemplateAssigner, TemplateUnits, template_rules, template_window
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -146,6 +148,7 @@ class RTSortModel(CalibratedModel[RTSortParams]):
         packed: PackedBank | None,
         faults: Faults,
         accounts: Accounts | None = None,
+        tallies: FitTallies | None = None,
     ) -> Stream:
         rate_hz = self.sampling_frequency
         context = Context(self._fitted.calibration.layout, self._detector, params, rate_hz)
@@ -155,7 +158,7 @@ class RTSortModel(CalibratedModel[RTSortParams]):
             assigner = SequenceAssigner(self._units, context, delay=run.delay, gains=gains)
         else:
             assert self._units is not None and packed is not None
-            assigner = TemplateAssigner(self._units, packed, context, delay=run.delay)
+            assigner = TemplateAssigner(self._units, packed, context, delay=run.delay, tallies=tallies)
         return Stream(
             self._fitted,
             front=front,
@@ -169,16 +172,23 @@ class RTSortModel(CalibratedModel[RTSortParams]):
     def _find(self, source: Source, params: RTSortParams, job: Job) -> Found:
         packed = self._pack(params)  # shared, so that each segment starts from the drift of the one before
         spans = source.spans(job.chunk_samples(source.recording))
+        bank = self._units.bank if isinstance(self._units, TemplateUnits) else None
+        tallies = FitTallies(0 if bank is None else len(bank))
         found = []
         works = []
         for segment in range(len(source.lengths)):
             front = PlannedFront(source, segment)
-            stream = self._new_stream(params, front, gains=source.gains, packed=packed, faults=Faults())
+            stream = self._new_stream(
+                params, front, gains=source.gains, packed=packed, faults=Faults(), tallies=tallies
+            )
             in_segment = [span for span in spans if span.segment == segment]
             found.append(_sort_segment(stream, source, in_segment, segment, job))
             works.append(stream._assigner.work)
         report_work(works, source, job, during="sorting")
-        return Found(found, source.large_peaks)
+        if bank is None:
+            return Found(found, source.large_peaks)
+        window = template_window(source.rate_hz)
+        return Found(found, source.large_peaks, partial(weigh_evidence, bank, tallies, window=window))
 
     def _properties_on(self, main_channels: np.ndarray) -> dict[str, np.ndarray]:
         properties = super()._properties_on(main_channels)

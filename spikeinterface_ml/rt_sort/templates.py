@@ -10,6 +10,7 @@ from ..signal.peaks import Peaks
 from ..signal.source import Source
 from ..signal.whitening import Whitening
 from ..templates.bank import Bank
+from ..templates.evidence import FitTallies
 from ..templates.learning.learn import Learnt, Phase, learn_templates
 from ..templates.learning.sample import Extent, Sample, Seed
 from ..templates.learning.unit_rule import UnitRule
@@ -81,6 +82,7 @@ def refine_sequences(
         rules=template_rules(source.rate_hz, params),
         trial_peaks=scan.loose_peaks,
         sure_peaks=scan.stringent_peaks,
+        seeks_rare_cells=params.keep_rare_units,
     )
     on_largest_electrode = [sequence.rooted_at(int(sequence.amplitudes.argmax())) for sequence in sequences]
     return learn_templates(
@@ -115,8 +117,11 @@ class TemplateUnits:
 class TemplateAssigner:
     """Tries templates where the detector fires. It changes `packed` as they follow drift."""
 
-    def __init__(self, units: TemplateUnits, packed: PackedBank, context: Context, *, delay: int) -> None:
+    def __init__(
+        self, units: TemplateUnits, packed: PackedBank, context: Context, *, delay: int, tallies: FitTallies | None
+    ) -> None:
         rules = template_rules(context.rate_hz, context.params, detector_delay=delay)
+        rules = rules._replace(shuns_strangers=context.params.reject_new_cells)
         self.lag = rules.settle
         self._finder = context.finder
         self._delay = delay
@@ -125,7 +130,7 @@ class TemplateAssigner:
         self._logits = History(self._kept, fill=SILENT_LOGIT)
         self._whiten = units.whitening.start()
         self._matcher = Matcher(packed, rules)
-        self._unit_spikes = UnitSpikes(units.bank, rules, reject_new_cells=context.params.reject_new_cells)
+        self._unit_spikes = UnitSpikes(units.bank, packed, rules, tallies=tallies)
 
     @property
     def work(self) -> Work:

@@ -15,7 +15,7 @@ from ..core.params import SorterParams
 from .checks import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ
 from .cleaning.plan import Plan
 from .cleaning.reference import Reference
-from .geometry import Layout, canonical_order, channel_groups, read_layout
+from .geometry import Layout, canonical_order, channel_groups, read_layout, sample_shifts
 from .noise import measure_noise
 from .source import Source
 
@@ -50,7 +50,9 @@ class Calibration(BaseModel):
     stuck_samples: list[int]
     left_out: dict[str, str]
     fingerprint: str
+    # Format 1 has neither.
     reference_noise: ReferenceLists | None = None
+    sample_shifts: list[float] | None = None
 
     @model_validator(mode="after")
     def _check_lengths(self) -> "Calibration":
@@ -63,6 +65,7 @@ class Calibration(BaseModel):
             all(0 <= index < count for index in self.used),
             all(level > 0 for level in self.noise),
             0 < self.band_hz[0] < self.rate_hz / 2,
+            self.sample_shifts is None or len(self.sample_shifts) == len(self.used),
             all(len(values) == len(self.used) for _, values in self.reference_noise or ()),
         )
         if not all(conditions):
@@ -81,6 +84,11 @@ class Calibration(BaseModel):
         if self.reference_noise is None:
             return None
         return Reference(**{name: np.array(values) for name, values in self.reference_noise})
+
+    @property
+    def used_shifts(self) -> np.ndarray:
+        """How much later than its time each used channel is sampled."""
+        return np.array(self.sample_shifts or np.zeros(len(self.used)))
 
     @property
     def gains(self) -> np.ndarray:
@@ -179,6 +187,7 @@ def calibrate(
         left_out=left_out,
         fingerprint=fingerprint(recording),
         reference_noise=reference_lists,
+        sample_shifts=sample_shifts(recording)[order[is_used]].tolist(),
     )
     source = Source(
         recording, order[is_used], blind=blind, gains=calibration.gains, stuck_samples=noise.stuck_samples[is_used]

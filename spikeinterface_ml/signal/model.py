@@ -2,6 +2,7 @@
 
 import json
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -56,7 +57,8 @@ class Found(NamedTuple):
 
     spans: list[SpanSpikes]
     large_events: Peaks  # each should be some unit's spike; segments lie SEGMENT_GAP apart
-    evidence: Evidence | None = None  # on the units' accuracy, beyond their spike times
+    # What the method knows of the units' accuracy, given their trains.
+    weigh_evidence: Callable[[list[np.ndarray]], Evidence] | None = None
 
 
 @dataclass(frozen=True)
@@ -188,7 +190,9 @@ class CalibratedModel(Model, Generic[Params]):
         properties = self._unit_properties()
         if params.estimate_accuracy:
             trains = split_by_unit(times, units, unit_count=len(self._fitted.main_channels))
-            properties |= rate_units(trains, found.evidence, rate_hz=source.rate_hz)
+            with job.stage("quality"):
+                evidence = None if found.weigh_evidence is None else found.weigh_evidence(trains)
+                properties |= rate_units(trains, evidence, rate_hz=source.rate_hz)
 
         facts = {**self._masking_facts(found.spans, source, job), **summarise_cleaning(source, job)}
         if params.count_unexplained or params.keep_unsorted:

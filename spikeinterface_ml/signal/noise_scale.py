@@ -4,7 +4,7 @@ import numpy as np
 
 NORMAL_MEDIAN_SIZE = 0.6745  # a normal distribution's median absolute value over its standard deviation
 MAD_TO_SIGMA = 1 / NORMAL_MEDIAN_SIZE
-_ENOUGH_SAMPLES = 2000  # for an error of 3%
+_ENOUGH_SAMPLES = 1000  # for an error of 4%
 _MAX_NOISE_CHANGE = 2.0  # beyond it, either way, the amplifier's gain must have changed
 
 

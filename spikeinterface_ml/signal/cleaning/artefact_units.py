@@ -25,6 +25,12 @@ _BODY_MS = 1.0
 _MIN_FAR_CORRELATION = 0.8
 _MIN_FAR_SHARE = 0.8
 
+# An edge rises from under the first share of its peak to over the second this fast, stays over the third, and
+# never swings back by the first.
+_EDGE_SHARES = (0.12, 0.7, 0.4)
+_EDGE_RISE_MS = 0.07
+_EDGE_HOLD_MS = 0.5
+
 # Locked: this share of the intervals, or of the latencies after the stimuli, lie this close to one value.
 _MIN_LOCKED_EVENTS = 20
 _MIN_LOCKED_SHARE = 0.5
@@ -60,6 +66,18 @@ def _is_sudden(trace: np.ndarray) -> bool:
     sizes = np.abs(trace) / max(np.abs(trace).max(), 1e-9)
     risen = int((sizes > _SUDDEN_SHARE).argmax())
     return bool(risen > 1 and sizes[: risen - 1].max() < _SUDDEN_FOOT_SHARE and sizes[risen - 1] < 1 - _SUDDEN_SHARE)
+
+
+def _is_edge(trace: np.ndarray, *, rise: int, hold: int) -> bool:
+    """For a trace that starts at 0."""
+    foot, top, held = _EDGE_SHARES
+    shares = trace / max(np.abs(trace).max(), 1e-9)
+    risen = int((np.abs(shares) > top).argmax())
+    if risen <= rise:
+        return False
+    stays = shares[risen : risen + hold] * np.sign(shares[risen]) > held
+    rebounds = (shares * np.sign(shares[risen])).min() < -foot
+    return bool(np.abs(shares[: risen - rise]).max() < foot and stays.all() and not rebounds)
 
 
 def _is_step(trace: np.ndarray) -> bool:
@@ -117,6 +135,10 @@ class ArtefactJudge:
         is_alike = (ratios[far] > self._rules.far_ratios[main]) & (correlations[far] > _MIN_FAR_CORRELATION)
         if is_alike.sum() >= max(2, _MIN_FAR_SHARE * len(far)):
             return True
+        rise = max(source.samples(_EDGE_RISE_MS), 1)
+        can_see_rise = source.rate_hz >= _MIN_SUDDEN_RATE_HZ and not self._has_slow_waves
+        if can_see_rise and _is_edge(mean[:, main], rise=rise, hold=source.samples(_EDGE_HOLD_MS)):
+            return True
         if not self._is_locked(train):
             return False
         is_flat = ((ratios > _MIN_FLAT_RATIO) & (correlations > _MIN_FLAT_CORRELATION)).all()
@@ -124,7 +146,7 @@ class ArtefactJudge:
             return True
         if self._has_slow_waves:  # the olive's timing varies by milliseconds
             return True
-        is_sudden = source.rate_hz >= _MIN_SUDDEN_RATE_HZ and _is_sudden(mean[:, main])
+        is_sudden = can_see_rise and _is_sudden(mean[:, main])
         return is_sudden or _is_step(mean[:, main]) or _rings(filtered[:, main])
 
     def are_artefacts(self, trains: list[np.ndarray], main_channels: list[int], job: Job) -> np.ndarray:

@@ -153,7 +153,8 @@ class CausalCleaner:
         rows = slice(rows.start - self._rules.history, rows.stop)
         frames = recent.frames.select(slice(new.start - BURST_FRAMES, new.stop))
         signals = Signals(recent.raw[rows], self._gains / self._watch.gains, recent.traces[rows], frames)
-        marks = mark_artefacts(signals, self._rules, self._marks)
+        marks = np.zeros((new.stop - new.start, len(self._marks)), np.uint8)
+        mark_artefacts(signals, self._rules, self._marks, marks)
         self._marks = marks[-1]
         if not marks.any():
             return
@@ -182,7 +183,7 @@ class CausalCleaner:
         if self._params.count_unexplained:
             self.large_peaks.append(self._find_large_peaks())
         frame_flags = recent.frame_flags[_KEPT_FRAMES:]
-        self._watch.update(frame_flags * (frame_flags != ARTEFACT), recent.traces[_KEPT_FRAMES * recent.frame :])
+        self._watch.update(frame_flags * (frame_flags != ARTEFACT))
         if self._hum is not None:
             for frequency_hz in self._hum.search(channel_noise=float(np.median(self._watch.gains))):
                 self._faults.report("interference", f"at {frequency_hz:.1f} Hz; it is subtracted")

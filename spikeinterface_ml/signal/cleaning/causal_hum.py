@@ -73,7 +73,7 @@ def _track(traces: np.ndarray, flags: np.ndarray, pilot: np.ndarray, is_good: np
 
 def _tracker_of(cycle: Cycle, *, channels: int, pilot_size: float) -> _Tracker:
     """From the end of the stretch that the cycle was fitted to."""
-    phase_before, phase = cycle.phases(np.array([cycle.length - 1, cycle.length]))
+    phase_before, phase = cycle.phases(cycle.length - 1, cycle.length + 1)
     loop = np.zeros(1, _LOOP)[0]
     loop["phase"] = phase % 1
     loop["step"] = phase - phase_before

@@ -14,9 +14,11 @@ from .summary import name_some
 from .watch import ChannelWatch
 
 _MIN_RESCALING = 1.05  # smaller changes of a factor are not worth rescaling the templates for
-# Tuned: the reference is looked into while this share of the channels is noisy, for this many levels at a time.
+# Tuned: the reference is looked into while this share of the channels is this noisy, and it is subtracted
+# if they share the noise in this many levels in a row.
+_NOISY_LEVEL = 1.25
 _NOISY_SHARE = 0.5
-_REFERENCE_LEVELS = 3
+_REFERENCE_LEVELS = 5
 
 
 class LiveWatch:
@@ -30,6 +32,7 @@ class LiveWatch:
         self._heard = Frames(*np.zeros((3, LEVEL_FRAMES, channels), np.float32))
         self._reference = calibration.reference if params.remove_reference_noise else None
         self._shared_noise: SharedNoise | None = None
+        self._noisy_traces: list[np.ndarray] = []
         self.gains = np.ones(channels)
         self.weights = np.ones(channels)
         self.was_ever_weighted = False
@@ -37,6 +40,8 @@ class LiveWatch:
         self._left_out = np.empty(0, int)
 
     def rescale(self, traces: np.ndarray, flags: np.ndarray) -> None:
+        if self._shared_noise is not None:
+            self._noisy_traces.append(traces.copy())
         if self._factors is not None:
             traces *= self._factors
         if self._reference is not None:
@@ -55,17 +60,17 @@ class LiveWatch:
         for values in (traces, *frames):
             values[:, self._left_out] = 0
 
-    def update(self, frame_flags: np.ndarray, traces: np.ndarray) -> None:
-        """After each level. `traces` are its cleaned signal."""
+    def update(self, frame_flags: np.ndarray) -> None:
+        """After each level."""
         if not self._params.watch_channels:
             return
-        levels = measure_levels(self._heard, frame_flags if frame_flags.any() else None)
+        levels = measure_levels(self._heard, frame_flags if frame_flags.any() else None, starts=np.zeros(1, int))
         if self._factors is not None:
             levels = levels._replace(noise=levels.noise / self._factors)
-        self._watch.update(levels, start=0)
+        self._watch.update(levels)
         self._watch.closed.clear()
         if self._params.remove_reference_noise and self._reference is None:
-            self._look_into_reference(traces)
+            self._look_into_reference(is_noisy=np.mean(levels.noise > _NOISY_LEVEL) > _NOISY_SHARE)
 
         gains = np.ones(len(self.gains))
         weights = np.ones(len(self.gains))
@@ -75,18 +80,22 @@ class LiveWatch:
         if self._factors is not None or len(unusual):
             self._set(gains, weights)
 
-    def _look_into_reference(self, traces: np.ndarray) -> None:
-        if self._factors is None or ((self.weights > 0) & (self.weights < 1)).mean() < _NOISY_SHARE:
+    def _look_into_reference(self, *, is_noisy: bool) -> None:
+        heard = self._noisy_traces
+        self._noisy_traces = []
+        if not is_noisy:
             self._shared_noise = None
+        elif self._shared_noise is None:
+            self._shared_noise = SharedNoise(self._calibration.layout, sample_shifts=self._calibration.used_shifts)
+        else:
+            self._shared_noise.add(np.concatenate(heard))
+        if self._shared_noise is None or self._shared_noise.span_count < _REFERENCE_LEVELS:
             return
-        if self._shared_noise is None:
-            self._shared_noise = SharedNoise(self._calibration.layout, sample_shifts=np.zeros(len(self.gains)))
-        self._shared_noise.add(traces / self._factors)
-        if self._shared_noise.span_count == _REFERENCE_LEVELS:
-            self._reference = self._shared_noise.reference()
-            self._shared_noise = None
-            if self._reference is not None:
-                self._faults.report("reference_noise", "the channels share noise; it is subtracted")
+        self._reference = self._shared_noise.reference(min_share=1.0)
+        self._shared_noise = None
+        if self._reference is not None:
+            self._faults.report("reference_noise", "the channels share noise; it is subtracted")
+            self._watch.close_all(0)  # what was known of the channels' noise no longer holds
 
     def _report(self, kind: str, has_become: np.ndarray, consequence: str) -> None:
         if has_become.any():

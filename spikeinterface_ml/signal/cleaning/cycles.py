@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numba import njit
-from numpy.polynomial import legendre
 
 from ..filters import frequency_response
 from ..noise_scale import robust_size
@@ -16,8 +15,9 @@ from ..noise_scale import robust_size
 # All tuned.
 _PHASE_DEGREE = 3  # of the polynomials by which phase and size change over the fitted stretch
 _SIZE_DEGREE = 2
-_TIMING_ROUNDS = 4
-_CLIPPED_ROUNDS = 3
+_RIDGE = 1e-4
+_TIMING_ROUNDS = 6
+_SETTLED_POWER = 0.002  # of the noise's: a round that gains less is the last
 _CLIP_SIZE = 3.0  # times the noise: what is larger is a spike, and counts no more than this
 _MIN_HARMONIC_POWER = 4.0  # times that of the noise at its frequency
 _FLOOR_BINS = 100
@@ -25,7 +25,16 @@ _MAX_HARMONIC_SHARE = 0.48  # of the sampling rate
 _BINS_PER_HARMONIC = 8  # enough to interpolate linearly between them
 _MIN_BINS = 128
 _MIN_FILTER_GAIN = 0.01
-_KNOTS = 200  # the polynomials are evaluated this often, and joined by lines
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _polynomial(coefficients: np.ndarray, start: int, stop: int, length: int) -> np.ndarray:
+    """At those samples of a stretch that runs from -1 to 1."""
+    values = np.zeros(stop - start)
+    for coefficient in coefficients[::-1]:
+        for index in range(len(values)):
+            values[index] = values[index] * ((start + index) * (2 / length) - 1) + coefficient
+    return values
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -64,8 +73,8 @@ def spectrum_floor(power: np.ndarray) -> np.ndarray:
     """The mean power of the noise under a spectrum's lines."""
     bands = power[: len(power) // _FLOOR_BINS * _FLOOR_BINS].reshape(-1, _FLOOR_BINS)
     medians = np.sort(bands, axis=1)[:, _FLOOR_BINS // 2]
-    centres = (np.arange(len(bands)) + 0.5) * _FLOOR_BINS
-    return np.interp(np.arange(len(power)), centres, medians / np.log(2)).clip(1e-30)
+    floors = np.append(medians, medians[-1]).clip(1e-30) / float(np.log(2))
+    return np.repeat(floors, _FLOOR_BINS)[: len(power)]
 
 
 @dataclass(frozen=True)
@@ -75,7 +84,7 @@ class Cycle:
     frequency_hz: float
     rate_hz: float
     length: int
-    phase_change: np.ndarray  # Legendre coefficients, in cycles
+    phase_change: np.ndarray  # a polynomial's coefficients, in cycles
     size_change: np.ndarray
     harmonics: np.ndarray  # (harmonics, channels) complex amplitudes, from the 0th
 
@@ -87,18 +96,15 @@ class Cycle:
         """What linear interpolation does to each harmonic."""
         return np.sinc(np.arange(len(self.harmonics)) / bins)[:, None] ** 2
 
-    def _slowly_changing(self, coefficients: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        knots = np.linspace(-1, 1, _KNOTS)
-        return np.interp(2 * samples / self.length - 1, knots, legendre.legval(knots, coefficients))
-
-    def phases(self, samples: np.ndarray) -> np.ndarray:
+    def phases(self, start: int, stop: int) -> np.ndarray:
         """In cycles."""
-        return samples * (self.frequency_hz / self.rate_hz) + self._slowly_changing(self.phase_change, samples)
+        steady = np.arange(start, stop) * (self.frequency_hz / self.rate_hz)
+        return steady + _polynomial(self.phase_change, start, stop, self.length)
 
-    def _places_and_sizes(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        phases = self.phases(samples)
+    def _places_and_sizes(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        phases = self.phases(start, stop)
         places = np.minimum((phases - np.floor(phases)) * self.bins, self.bins - 1e-6)
-        return places, (1 + self._slowly_changing(self.size_change, samples)).astype(np.float32)
+        return places, (1 + _polynomial(self.size_change, start, stop, self.length)).astype(np.float32)
 
     def table(self, bins: int | None = None) -> np.ndarray:
         """(bins, channels): one cycle."""
@@ -108,7 +114,7 @@ class Cycle:
 
     def waves(self, start: int, stop: int) -> np.ndarray:
         """(samples, channels)."""
-        return _unfold(*self._places_and_sizes(np.arange(start, stop)), self.table())
+        return _unfold(*self._places_and_sizes(start, stop), self.table())
 
     def slope(self) -> "Cycle":
         """The change of the waveform with its phase."""
@@ -121,32 +127,39 @@ class Cycle:
         harmonics = self.harmonics * factors[:, None] / np.where(gains > 0, gains, np.inf)
         return replace(self, harmonics=harmonics.astype(np.complex64))
 
-    def fitted_to(self, traces: np.ndarray, is_good: np.ndarray, *, noise: np.ndarray, is_used: np.ndarray) -> "Cycle":
-        """With the waveform that (samples, channels) traces have at this timing, in the harmonics that are used."""
-        places, sizes = self._places_and_sizes(np.arange(len(traces)))
+    def refitted(self, traces: np.ndarray, is_good: np.ndarray, *, noise: np.ndarray, is_used: np.ndarray) -> "Cycle":
+        """One step towards the waveform that (samples, channels) traces have at this timing, in the used harmonics."""
+        places, sizes = self._places_and_sizes(0, len(traces))
         sizes *= is_good
-        scale = is_used[:, None] * 2 / max(float(sizes @ sizes), 1.0) / self._smoothing(self.bins)
+        sums = _fold(traces, places, sizes, self.table(), (_CLIP_SIZE * noise).astype(np.float32))
+        changes = np.fft.rfft(sums, axis=0)[: len(is_used)] / self._smoothing(self.bins)
+        return replace(self, harmonics=is_used[:, None] * (self.harmonics + changes * 2 / max(sizes @ sizes, 1.0)))
+
+    def fitted_to(self, traces: np.ndarray, is_good: np.ndarray, *, is_used: np.ndarray) -> "Cycle":
+        """From nothing: first the plain mean of the cycles, and then without the spikes in it."""
         cycle = replace(self, harmonics=np.zeros((len(self.harmonics), traces.shape[1]), complex))
-        limits = np.full(traces.shape[1], np.finfo(np.float32).max)
-        for _ in range(1 + _CLIPPED_ROUNDS):
-            sums = _fold(traces, places, sizes, cycle.table(), limits)
-            cycle = replace(cycle, harmonics=cycle.harmonics + scale * np.fft.rfft(sums, axis=0)[: len(scale)])
-            limits = (_CLIP_SIZE * noise).astype(np.float32)
+        cycle = cycle.refitted(traces, is_good, noise=np.full(traces.shape[1], np.inf), is_used=is_used)
+        noise = robust_size((traces - cycle.waves(0, len(traces)))[is_good])
+        for _ in range(2):
+            cycle = cycle.refitted(traces, is_good, noise=noise, is_used=is_used)
         return cycle
 
 
-def _retimed(cycle: Cycle, left: np.ndarray, is_good: np.ndarray) -> Cycle:
-    """One step towards the phases and sizes that explain what a cycle has left of a trace."""
-    basis = legendre.legvander(np.linspace(-1, 1, len(left), dtype=np.float32), _PHASE_DEGREE)[:, 1:].T
-    by_phase = basis * cycle.slope().waves(0, len(left))[:, 0]
-    by_size = basis[:_SIZE_DEGREE] * cycle.waves(0, len(left))[:, 0]
-    design = np.concatenate([by_phase, by_size]) * is_good
-    steps = np.linalg.lstsq((design @ design.T).astype(float), design @ left, rcond=1e-12)[0]
-    return replace(
+def _retimed(cycle: Cycle, wave: np.ndarray, left: np.ndarray, is_good: np.ndarray) -> tuple[Cycle, float]:
+    """One step towards the phases and sizes that explain what a cycle's wave has left; and the power that it gains."""
+    powers = np.linspace(-1, 1, len(left), dtype=np.float32)[None].repeat(_PHASE_DEGREE, axis=0).cumprod(axis=0)
+    powers = np.concatenate([is_good[None], powers * is_good])
+    design = np.concatenate([powers * cycle.slope().waves(0, len(left))[:, 0], powers[: _SIZE_DEGREE + 1] * wave])
+    products = design @ left
+    scales = np.linalg.norm(design, axis=1) + 1e-30
+    normal = (design @ design.T) / np.outer(scales, scales) + _RIDGE * np.eye(len(design))
+    steps = np.linalg.solve(normal, products / scales) / scales
+    retimed = replace(
         cycle,
-        phase_change=cycle.phase_change + np.r_[0, steps[:_PHASE_DEGREE]],
-        size_change=cycle.size_change + np.r_[0, steps[_PHASE_DEGREE:]],
+        phase_change=cycle.phase_change + steps[: _PHASE_DEGREE + 1],
+        size_change=cycle.size_change + steps[_PHASE_DEGREE + 1 :],
     )
+    return retimed, float(steps @ products) / len(left)
 
 
 def _significant_harmonics(cycle: Cycle, left: np.ndarray) -> np.ndarray:
@@ -167,12 +180,14 @@ def fit_cycle(trace: np.ndarray, is_good: np.ndarray, *, frequency_hz: float, ra
         harmonics=np.zeros((count, 1), complex),
     )
     is_used = np.arange(count) > 0
-    noise = robust_size(trace[is_good, None])
+    cycle = cycle.fitted_to(trace[:, None], is_good, is_used=is_used)
     for _ in range(_TIMING_ROUNDS):
-        cycle = cycle.fitted_to(trace[:, None], is_good, noise=noise, is_used=is_used)
-        left = (trace - cycle.waves(0, len(trace))[:, 0]) * is_good
+        wave = cycle.waves(0, len(trace))[:, 0]
+        left = (trace - wave) * is_good
         noise = robust_size(left[is_good, None])
         left = left.clip(-_CLIP_SIZE * noise[0], _CLIP_SIZE * noise[0])
-        cycle = _retimed(cycle, left, is_good)
-    is_used &= _significant_harmonics(cycle, left)
-    return cycle.fitted_to(trace[:, None], is_good, noise=noise, is_used=is_used)
+        cycle, gained_power = _retimed(cycle, wave, left, is_good)
+        cycle = cycle.refitted(trace[:, None], is_good, noise=noise, is_used=is_used)
+        if gained_power < _SETTLED_POWER * noise[0] ** 2:
+            break
+    return replace(cycle, harmonics=cycle.harmonics * _significant_harmonics(cycle, left)[:, None])

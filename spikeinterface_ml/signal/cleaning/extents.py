@@ -10,7 +10,8 @@ from .artefacts import BURST_FRAMES, NOISE_BURST, QUIET_POWER
 # All tuned.
 _ONSET_SIZE = 4.0  # ... or this share of the artefact's peak, if that is more:
 _ONSET_SHARE = 0.1
-_LOOK_BACK_FRAMES = 2
+_LOOK_BACK_FRAMES = 4
+_LOOK_BACK_SHARE = 0.1  # of the power at which it was noticed: what is less is a spike that came just before
 _PAD_MS = 0.15
 _BURST_EDGE_FRAMES = 3  # a burst has begun once this many frames in a row are loud on average
 _BURST_EDGE_POWER = 1.5**2
@@ -19,6 +20,8 @@ _BURST_EDGE_POWER = 1.5**2
 _STEADY_SIZE = 2.5
 _STEADY_SHARE = 0.003  # of its peak, for a very large one
 _STEADY_MS = 0.25
+_STEP_OVER_MEAN = 3.0  # ringing hardly moves a mean, so single steps count too, which have this much more noise
+_LARGE_MOVE_SHARE = 0.15  # of its size
 _MAX_TRANSIENT_FRAMES = 50
 
 
@@ -63,9 +66,13 @@ def _steady_from(block: Block, channel: int, start: int, stop: int) -> int:
     raw = block.raw[start : stop + 2 * width, channel] * block.raw_gains[channel]
     means = np.convolve(raw - raw[0], np.ones(width) / width, "valid")
     limit = max(_STEADY_SIZE, _STEADY_SHARE * np.ptp(raw))
-    is_moving = ~(np.abs(means[width:] - means[:-width]) < limit)
-    is_moving |= ~(np.abs(np.diff(raw))[width - 1 :][: len(is_moving)] < 3 * limit)  # ringing hardly moves a mean
-    return start + width + int(np.flatnonzero(is_moving).max(initial=0))
+    steps = np.abs(np.diff(raw))[width - 1 :]
+    moves = np.abs(means[width:] - means[:-width])
+    moves = np.nan_to_num(np.maximum(moves, steps[: len(moves)] / _STEP_OVER_MEAN), nan=np.inf)
+    # A spike may follow, so after the last large move the first pause ends it.
+    last_large = np.flatnonzero(moves > _LARGE_MOVE_SHARE * np.nanmax(np.abs(raw - raw[0]), initial=0)).max(initial=0)
+    moving = np.r_[last_large, last_large + np.flatnonzero(moves[last_large:] > limit)]
+    return start + width + int(moving[(np.diff(moving, append=np.inf) > width).argmax()])
 
 
 def _extent(block: Block, marks: np.ndarray, frames: slice, channels: slice) -> Extent:
@@ -79,9 +86,10 @@ def _extent(block: Block, marks: np.ndarray, frames: slice, channels: slice) -> 
 
     first = frames.start
     pilot = channels.start + int(block.powers[first, channels].argmax())
-    while first > max(frames.start - _LOOK_BACK_FRAMES, 0) and block.powers[first - 1, pilot] > QUIET_POWER:
+    loud_power = max(QUIET_POWER, _LOOK_BACK_SHARE * block.powers[first, pilot])
+    while first > max(frames.start - _LOOK_BACK_FRAMES, 1) and block.powers[first - 1, pilot] > loud_power:
         first -= 1
-    onset = _onset(block.filtered[:, pilot], first * frame, (frames.start + 1) * frame)
+    onset = _onset(block.filtered[:, pilot], (first - 1) * frame, (frames.start + 1) * frame)
     stop = min(_steady_from(block, pilot, onset, frames.stop * frame), frames.stop * frame)
     pad = block.samples(_PAD_MS)
     return Extent(onset - pad, stop + pad, channels, is_transient=True)

@@ -61,7 +61,7 @@ def _for_all_channels(cycles: list[Cycle], traces: np.ndarray, is_good: np.ndarr
     fitted = []
     for cycle in cycles:
         is_used = cycle.harmonics[:, 0] != 0
-        cycle = cycle.fitted_to(traces, is_good, noise=robust_size(traces[is_good]), is_used=is_used)
+        cycle = cycle.fitted_to(traces, is_good, is_used=is_used)
         traces -= cycle.waves(0, len(traces))
         fitted.append(cycle)
     return fitted
@@ -71,7 +71,7 @@ def fit_interference(chunk: Chunk, source: "Source") -> list[Cycle]:
     """Sought in the mean of the channels, and then in the noisiest one."""
     is_good = _usable_samples(chunk, source)
     traces = chunk.traces
-    noise = robust_size(traces[chunk.inside][:: max(traces.shape[1] // 8, 1)])
+    noise = robust_size(traces[chunk.inside])
     is_alive = noise > 0
     if not is_alive.any():
         return []

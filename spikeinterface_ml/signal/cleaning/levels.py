@@ -15,39 +15,49 @@ _MAX_CREST = 60.0  # so that a few artefacts do not decide a mean
 
 
 class Levels(NamedTuple):
-    """For each channel."""
+    """All but the first are (levels, channels)."""
 
+    starts: np.ndarray  # the caller's position of each
     noise: np.ndarray  # over the usual; 0 if the channel has no signal; NaN if it cannot be known
     is_steady: np.ndarray
     crest: np.ndarray  # the largest sample over the noise. A change of gain keeps it, and added noise lowers it.
     colour: np.ndarray  # the size of the steps over that of the noise, which a change of gain keeps too
 
+    def select(self, rows: slice) -> "Levels":
+        return Levels(*(values[rows] for values in self))
 
-def measure_levels(frames: Frames, frame_flags: np.ndarray | None) -> Levels:
-    """`frame_flags` has the highest flag of each frame and channel, unless there are none."""
-    powers = frames.powers.T.copy()
-    step_powers = frames.step_powers.T.copy()
-    usable = np.full(len(powers), powers.shape[1])
+
+def measure_levels(frames: Frames, frame_flags: np.ndarray | None, *, starts: np.ndarray) -> Levels:
+    """Of equal parts of the frames. `frame_flags` has the highest flag of each frame, unless there are none."""
+
+    def by_level(values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(starts), -1, values.shape[1])
+
+    powers, step_powers = (by_level(values).transpose(0, 2, 1).copy() for values in frames[:2])
+    usable = np.full(powers.shape[:2], powers.shape[2])
     if frame_flags is not None:
-        is_flagged = frame_flags != GOOD
-        powers[is_flagged.T] = np.inf  # sorted to the end
-        step_powers[is_flagged.T] = np.inf
-        usable = usable - is_flagged.sum(axis=0)
-    powers.sort(axis=1)
-    step_powers.sort(axis=1)
+        is_flagged = by_level(frame_flags != GOOD).transpose(0, 2, 1)
+        powers[is_flagged] = np.inf  # sorted to the end
+        step_powers[is_flagged] = np.inf
+        usable -= is_flagged.sum(axis=2)
+    powers.sort(axis=2)
+    step_powers.sort(axis=2)
 
-    channels = np.arange(len(powers))
-    median = powers[channels, usable // 2]
+    def quartile(values: np.ndarray, number: int) -> np.ndarray:
+        return np.take_along_axis(values, (number * usable // 4)[..., None], axis=2)[..., 0]
+
+    median = quartile(powers, 2)
     with np.errstate(divide="ignore", invalid="ignore"):
         noise = np.where(usable >= _MIN_USABLE_FRAMES, np.sqrt(median) / _MEDIAN_FRAME_SIZE, np.nan)
         levels = Levels(
+            starts=starts,
             noise=noise,
-            is_steady=powers[channels, 3 * usable // 4] <= _MAX_STEADY_SPREAD**2 * powers[channels, usable // 4],
-            crest=np.fmin(frames.peaks.max(axis=0) / noise, _MAX_CREST),
-            colour=np.nan_to_num(np.sqrt(step_powers[channels, usable // 2] / median), posinf=0),
+            is_steady=quartile(powers, 3) <= _MAX_STEADY_SPREAD**2 * quartile(powers, 1),
+            crest=np.fmin(by_level(frames.peaks).max(axis=1) / noise, _MAX_CREST),
+            colour=np.nan_to_num(np.sqrt(quartile(step_powers, 2) / median), posinf=0),
         )
     if frame_flags is not None:
-        is_dead = ((frame_flags == MISSING) | (frame_flags == STUCK)).mean(axis=0) > 0.5
-        if is_dead.mean() <= 0.5:  # otherwise there is a gap in the recording, and nothing wrong with a channel
-            levels.noise[is_dead] = 0
+        is_dead = by_level((frame_flags == MISSING) | (frame_flags == STUCK)).mean(axis=1) > 0.5
+        is_gap = is_dead.mean(axis=1, keepdims=True) > 0.5  # in the recording, with nothing wrong with a channel
+        noise[is_dead & ~is_gap] = 0
     return levels

@@ -10,18 +10,21 @@ from ..noise_scale import robust_size
 from .cycles import Cycle, fit_cycle, spectrum_floor
 
 MIN_SEARCHED_S = 0.4  # in less, a fit would take much of the signal too
-_MAINS_HZ = np.r_[np.arange(49, 51, 0.02), np.arange(59, 61, 0.02)]  # grids stay well within these
+_MAINS_STEP_HZ = 0.02
+_MAINS_HZ = np.r_[np.arange(49, 51, _MAINS_STEP_HZ), np.arange(59, 61, _MAINS_STEP_HZ)]  # grids stay well within these
 
 # All tuned. A line's strength is its power over that of the noise around it.
 _MAINS_HARMONICS = 40
+_LOW_HARMONICS = 7
 _STRENGTH_CAP = 30  # so that one tone cannot pass for many harmonics
 _MIN_MAINS_STRENGTH = 4.0  # the mean over the harmonics
 _MIN_TONE_STRENGTH = 25.0  # noise reaches it once in 10^11 bins
 _TONE_FLANK_BINS = np.r_[-12:-3, 4:13]  # a ripple or a burst of spikes is as strong there as in the middle
 _MIN_TONE_HZ = 45.0
 _MAX_CYCLES = 6
-_SPIKE_SIZE = 3.0  # tones are sought in a trace clipped at this, so that a driven cell gives no lines
+_SPIKE_SIZE = 5.0  # lines are sought in a trace clipped at this, so that spikes do not bury them
 _MIN_POWER = 0.01  # of a channel's noise: less does no harm
+_MIN_REALISED_SHARE = 0.5  # of its power, which subtracting it must take out of the clipped trace
 
 # A waveform with such a peak, over its mean size, is a pulse. It is interference only if it is the same every time,
 # which a cell driven at that rate is not. Very large pulses are stimuli, which start and stop.
@@ -37,21 +40,24 @@ def _window(samples: int) -> np.ndarray:
     return np.hanning(samples).astype(np.float32)
 
 
+@lru_cache(maxsize=4)
+def _mains_bins(bin_hz: float) -> np.ndarray:
+    return np.outer(_MAINS_HZ / bin_hz, np.arange(1, _MAINS_HARMONICS + 1)).round().astype(int)
+
+
 class _Spectrum:
     def __init__(self, trace: np.ndarray, rate_hz: float) -> None:
         samples = scipy.fft.next_fast_len(len(trace), real=True)
         values = scipy.fft.rfft(trace * _window(len(trace)), samples)
-        self.power = values.real**2 + values.imag**2
+        self.power = np.abs(values) ** 2
         self.strengths = self.power / spectrum_floor(self.power)
         self.bin_hz = rate_hz / samples
 
     def mains_hz(self) -> float | None:
-        bins = np.outer(_MAINS_HZ / self.bin_hz, np.arange(1, _MAINS_HARMONICS + 1)).round().astype(int)
-        strengths = self.strengths[bins]
-        best = np.log1p(strengths).sum(axis=1).argmax()
-        if strengths[best].clip(max=_STRENGTH_CAP).mean() < _MIN_MAINS_STRENGTH:
+        strengths = self.strengths[_mains_bins(self.bin_hz)]
+        if strengths.clip(max=_STRENGTH_CAP).mean(axis=1).max() < _MIN_MAINS_STRENGTH:
             return None
-        return float(_MAINS_HZ[best])
+        return float(_MAINS_HZ[np.log1p(strengths).sum(axis=1).argmax()])
 
     def tone_hz(self) -> float | None:
         """The most powerful narrow line."""
@@ -73,6 +79,12 @@ def _is_interference(wave: np.ndarray, left: np.ndarray, channel_noise: float) -
     power = float(np.mean(wave**2))
     if power < _MIN_POWER * max(channel_noise, noise) ** 2:
         return False
+    # Large events that repeat make lines too, but subtracting those would only add noise between the events.
+    before, after, expected = (
+        np.minimum(each**2, (_SPIKE_SIZE * noise) ** 2).mean() for each in (left + wave, left, wave)
+    )
+    if before - after < _MIN_REALISED_SHARE * expected:
+        return False
     peak = np.abs(wave).max()
     if peak < _PULSE_CREST * power**0.5:
         return True
@@ -83,8 +95,8 @@ def _is_interference(wave: np.ndarray, left: np.ndarray, channel_noise: float) -
 
 def _with_mains_as_base(tone_hz: float) -> float:
     """A low line at a multiple of the mains is fitted together with the others, which are too weak to find alone."""
-    for harmonic in range(1, 8):
-        if np.abs(_MAINS_HZ - tone_hz / harmonic).min() < 0.02:
+    for harmonic in range(1, _LOW_HARMONICS + 1):
+        if np.abs(_MAINS_HZ - tone_hz / harmonic).min() < _MAINS_STEP_HZ:
             return tone_hz / harmonic
     return tone_hz
 
@@ -105,12 +117,17 @@ def find_cycles(trace: np.ndarray, is_good: np.ndarray, *, rate_hz: float, chann
         left[:] -= wave
         return True
 
-    mains_hz = _Spectrum(left, rate_hz).mains_hz()
-    if mains_hz is not None:
-        take(mains_hz)
-    while len(cycles) < _MAX_CYCLES:
+    def spectrum_left() -> _Spectrum:
         limit = _SPIKE_SIZE * robust_size(left[is_good, None])[0]
-        tone_hz = _Spectrum(left.clip(-limit, limit), rate_hz).tone_hz()
+        return _Spectrum(left.clip(-limit, limit), rate_hz)
+
+    spectrum = spectrum_left()
+    mains_hz = spectrum.mains_hz()
+    if mains_hz is not None and take(mains_hz):
+        spectrum = spectrum_left()
+    while len(cycles) < _MAX_CYCLES:
+        tone_hz = spectrum.tone_hz()
         if tone_hz is None or not take(tone_hz if cycles else _with_mains_as_base(tone_hz)):
             break
+        spectrum = spectrum_left()
     return cycles

@@ -38,7 +38,7 @@ class Findings(NamedTuple):
 
 class Look(NamedTuple):
     findings: Findings
-    levels: dict[int, Levels]  # by their first sample
+    levels: Levels | None
     transients: list[Transient]  # those that start in the block
 
 
@@ -92,22 +92,22 @@ class Looker:
         source.plan.correct_filtered(chunk.traces, chunk.flags, block.widened(self._margin))
         return self._signal(raw, chunk)
 
-    def _levels(self, signal: _Signal, block: Span) -> dict[int, Levels]:
+    def _levels(self, signal: _Signal, block: Span) -> Levels | None:
+        count = round(block.samples / self._frame / LEVEL_FRAMES)
+        if not count:
+            return None
+        length = block.samples // self._frame // count
         first = self._margin // self._frame
-        count = block.samples // self._frame
-        bounds = np.linspace(first, first + count, 1 + round(count / LEVEL_FRAMES)).astype(int).tolist()
+        inside = slice(first, first + count * length)
         flags = flags_by_frame(signal.flags, self._frame)
-        levels = {}
-        for part in map(slice, bounds, bounds[1:]):
-            start = signal.span.start + part.start * self._frame
-            levels[start] = measure_levels(signal.frames.select(part), None if flags is None else flags[part])
-        return levels
+        starts = block.start + np.arange(count) * (length * self._frame)
+        return measure_levels(signal.frames.select(inside), None if flags is None else flags[inside], starts=starts)
 
     def _extents(self, signal: _Signal, source: Source) -> list[Extent]:
         first_row = BURST_FRAMES * self._frame - self._rules.history
         signals = Signals(signal.raw[first_row:], source.gains, signal.filtered[first_row:], signal.frames)
         marks = np.zeros(signal.frames.powers.shape, np.uint8)
-        marks[BURST_FRAMES:] = mark_artefacts(signals, self._rules, marks[0])
+        mark_artefacts(signals, self._rules, marks[0], marks[BURST_FRAMES:])
         block = Block(signal.raw, source.gains, signal.filtered, signal.frames.powers, self._frame, source.rate_hz)
         return find_extents(block, marks)
 
@@ -138,7 +138,7 @@ class Looker:
         ripples = clipped(ripples, block)
         is_inside = ripples["stop"] > ripples["start"]
 
-        levels = self._levels(signal, block) if is_first and self._params.watch_channels else {}
+        levels = self._levels(signal, block) if is_first and self._params.watch_channels else None
         extents = self._extents(signal, source) if self._params.find_artefacts else []
         masks = signal.patches(extents)
         length = source.samples(SNIPPET_MS)

@@ -18,12 +18,16 @@ from .channel_periods import weighted_rows
 _DISTANT_UM = 80.0  # closer channels share the noise of the cells around them
 _MIN_CHANNELS = 3  # of fewer, none can be outvoted
 _MIN_GROUP_CHANNELS = 8  # a shank or a well this large may have a reference of its own
-_MIN_CORRELATION = 0.3  # between distant channels: the common noise is then two thirds of a channel's own
-_MIN_BUNDLE_CORRELATION = 0.8  # between the wires of a lone tetrode: it is then twice their own
-_MIN_NOISY_SHARE = 0.05  # of the sampled spans
+# A tetrode or a short probe is *compact*: most of its channels lie this close to one of them, and share each spike.
+_SPIKE_REACH_UM = 120.0
+# The correlation between distant channels that is worth removing. Whitening deals with some of it among close ones.
+_MIN_SPARSE_CORRELATION = 0.3
+_MIN_DENSE_CORRELATION = 0.6
+_MIN_COMPACT_CORRELATION = 0.75
+_MIN_NOISY_SHARE = 0.12  # of the sampled spans
 _PARTS_OF_A_SPAN = 4  # all must be correlated, which a short artefact is not
 _KEPT_QUANTILE = 0.97  # larger samples may hold spikes or artefacts
-_OUTLIER_SIZE = 2.5  # a channel this far from the common signal has a quarter of its say
+_OUTLIER_SIZE = 1.2  # however large its spike, a channel pulls the common signal no more than one this far off
 
 # These bound the work.
 _MAX_ANCHORS = 32
@@ -69,8 +73,7 @@ def _subtract_common(
             norm = np.float32(1e-20)
             for index in range(len(channels)):
                 error = values[index] - present[index] * common
-                doubt = np.float32(1) + strictness * error * error
-                say = present[index] / (doubt * doubt)
+                say = present[index] / np.sqrt(np.float32(1) + strictness * error * error)
                 total += say * values[index]
                 norm += say * present[index]
             common = total / norm
@@ -126,22 +129,26 @@ class _Scope:
     def __init__(self, channels: np.ndarray, layout: Layout) -> None:
         self.channels = channels
         self._anchors = np.unique(np.linspace(0, len(channels) - 1, _MAX_ANCHORS).astype(int))
-        self._are_distant = layout.distances_um[np.ix_(channels, channels[self._anchors])] >= _DISTANT_UM
+        distances_um = layout.distances_um[np.ix_(channels, channels[self._anchors])]
+        self._are_distant = distances_um >= _DISTANT_UM
         self._are_others = np.arange(len(channels))[:, None] != self._anchors
-        self._is_bundle = not self._are_distant[self._anchors].any()
+        self._is_compact = (distances_um < _SPIKE_REACH_UM).mean(axis=0).max() > 0.5
+        self._min_correlation = _MIN_DENSE_CORRELATION if layout.pitch_um < _DISTANT_UM else _MIN_SPARSE_CORRELATION
+        if self._is_compact:
+            self._min_correlation = _MIN_COMPACT_CORRELATION
         self._noisy_correlations: list[float] = []
         self._noisy_traces: list[np.ndarray] = []
 
     def _steady_correlation(self, traces: np.ndarray) -> float:
         """From the signs alone, so that spikes count little."""
-        are_compared = (self._are_others if self._is_bundle else self._are_distant)[self._anchors]
+        are_compared = (self._are_others if self._is_compact else self._are_distant)[self._anchors]
         parts = np.array_split(np.sign(traces[:, self.channels[self._anchors]]), _PARTS_OF_A_SPAN)
         agreement = min(np.median((part.T @ part)[are_compared]) / max(len(part), 1) for part in parts)
         return float(np.sin(np.pi / 2 * agreement))
 
     def add(self, traces: np.ndarray) -> None:
         correlation = self._steady_correlation(traces)
-        if correlation > (_MIN_BUNDLE_CORRELATION if self._is_bundle else _MIN_CORRELATION):
+        if correlation > self._min_correlation:
             self._noisy_correlations.append(correlation)
             self._noisy_traces = [*self._noisy_traces, traces[:, self.channels]][:_MAX_KEPT_SPANS]
 
@@ -164,8 +171,8 @@ class _Scope:
         return loadings
 
     def share(self) -> float:
-        """Every wire of a tetrode has each spike, so their common noise is only brought down to their own."""
-        if not self._is_bundle:
+        """Where spikes are common to the channels too, the common noise is only brought down to their own."""
+        if not self._is_compact:
             return 1.0
         correlation = float(np.median(self._noisy_correlations))
         return 1 - ((1 - correlation) / correlation) ** 0.5
@@ -185,11 +192,11 @@ class SharedNoise:
         for scope in self._scopes:
             scope.add(traces[::_SAMPLE_STRIDE])
 
-    def reference(self) -> Reference | None:
-        """None if there is nothing to subtract."""
+    def reference(self, *, min_share: float = _MIN_NOISY_SHARE) -> Reference | None:
+        """None unless the channels shared noise in that share of the stretches."""
         reference = Reference(self._numbers, loadings=np.zeros(len(self._numbers)), shares=np.ones(len(self._numbers)))
         for scope in self._scopes:
-            if scope.noisy_count >= max(_MIN_NOISY_SHARE * self.span_count, 1):
+            if scope.noisy_count >= max(min_share * self.span_count, 1):
                 reference.loadings[scope.channels] = scope.loadings()
                 reference.shares[scope.channels] = scope.share()
         return reference if reference.loadings.any() else None

@@ -136,7 +136,7 @@ def snippet_of(filtered: np.ndarray, start: int, length: int, channels: slice) -
     return filtered[start : start + length, channels][:, :: 1 + (channels.stop - channels.start) // _SNIPPET_CHANNELS]
 
 
-@dataclass
+@dataclass(eq=False)
 class _Kind:
     channels: slice
     first_snippet: np.ndarray

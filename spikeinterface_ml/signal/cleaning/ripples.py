@@ -1,5 +1,6 @@
 """Ripples and other brief oscillations. They are physiology, so they are subtracted and their spikes are kept."""
 
+from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -24,6 +25,10 @@ _SPIKE_SIZE = 2.5  # times the oscillation's: spikes are clipped there
 _WIDENED_SHAPE = (33, 5)  # the frames and channels around the loud part, where a ripple is smaller
 _FADE_MS = 5.0  # on each side of a patch's edge, so that patches which meet add up
 _PADDING_MS = 20.0
+_SLOWEST_HZ = 50.0  # below it, the field potential is faded out
+_ROBUST_ROUNDS = 4
+_LEFT_SPIKE_SIZE = 2.0  # times the noise
+_KEPT_CHANNEL_WAVES = 4096  # fitting units reads the same ripples many times
 _SKIRT_HZ = 50.0  # over which the subtracted band fades out
 
 
@@ -73,21 +78,34 @@ class Ripples:
         self.patches = Patches([patches[order]])
         self._frequencies_hz = frequencies_hz[order]
         self._fade = source.samples(_FADE_MS)
+        self._wave = lru_cache(1 + _KEPT_CHANNEL_WAVES // len(source.channels))(self._fit_wave)
 
-    def _wave(self, patch: np.void, frequency_hz: float) -> np.ndarray:
-        """From one fade before the patch to one after it."""
+    def _fit_wave(self, index: int) -> np.ndarray:
+        """From one fade before a patch to one after it."""
+        patch = self.patches.table[index]
         padding = self._source.samples(_PADDING_MS)
         raw = self._source.read(span_of(patch), margin=self._fade + padding)[:, channels_of(patch)]
-        # Steps have no offset, and can be set to 0 where samples are missing.
+        samples = scipy.fft.next_fast_len(len(raw), real=True)
+        frequencies_hz = scipy.fft.rfftfreq(samples, 1 / self._source.rate_hz)
+        beyond = ((np.abs(frequencies_hz - self._frequencies_hz[index]) - _HALF_WIDTH_HZ) / _SKIRT_HZ).clip(0, 1)
+        band = (np.cos(np.pi / 2 * beyond) ** 2).astype(np.float32)
+
+        def filtered(values: np.ndarray, response: np.ndarray) -> np.ndarray:
+            return scipy.fft.irfft(scipy.fft.rfft(values, samples) * response, samples)
+
+        # Steps have no offset, and can be set to 0 where samples are missing. Summing them undoes the difference.
         steps = np.nan_to_num(np.diff(raw, axis=0, prepend=raw[:1]), nan=0, posinf=0, neginf=0)
-        steps *= _ramps(len(steps), padding // 2)
-        samples = scipy.fft.next_fast_len(len(steps), real=True)
-        frequencies_hz = scipy.fft.rfftfreq(samples, 1 / self._source.rate_hz)[1:]
-        beyond = ((np.abs(frequencies_hz - frequency_hz) - _HALF_WIDTH_HZ) / _SKIRT_HZ).clip(0, 1)
-        summing = 1 / (1 - np.exp(-2j * np.pi * frequencies_hz / self._source.rate_hz))
-        response = np.r_[0, np.cos(np.pi / 2 * beyond) ** 2 * summing].astype(np.complex64)
-        wave = scipy.fft.irfft(scipy.fft.rfft(steps, samples, axis=0) * response[:, None], samples, axis=0)
-        wave = wave[padding : len(steps) - padding]
+        steps = np.ascontiguousarray((steps * _ramps(len(steps), padding // 2)).T, np.float32)
+        summing = np.r_[0, 1 / (1 - np.exp(-2j * np.pi * frequencies_hz[1:] / self._source.rate_hz))]
+        rising = ((frequencies_hz / _SLOWEST_HZ) ** 2).clip(max=1)
+        signal = filtered(steps, (summing * rising).astype(np.complex64))
+
+        wave = filtered(signal, band)
+        for _ in range(_ROBUST_ROUNDS):  # take the spikes out of it
+            left = signal - wave
+            limits = (_LEFT_SPIKE_SIZE * robust_size(left.T))[:, None].astype(np.float32)
+            wave = filtered(signal - (left - left.clip(-limits, limits)), band)
+        wave = wave.T[padding : len(raw) - padding]
         return wave * _ramps(len(wave), 2 * self._fade)
 
     def touches(self, span: Span) -> bool:
@@ -97,7 +115,7 @@ class Ripples:
         for index in self.patches.rows_in(span.widened(self._fade)):
             patch = self.patches.table[index]
             covered = span_of(patch).widened(self._fade)
-            wave = self._wave(patch, self._frequencies_hz[index])[covered.rows_of(span.start, span.stop)]
+            wave = self._wave(int(index))[covered.rows_of(span.start, span.stop)]
             raw[span.rows_of(covered.start, covered.stop), channels_of(patch)] -= wave
 
 

@@ -76,8 +76,8 @@ class _FirstPass:
         for segment, in_segment in itertools.groupby(looks, key=lambda pair: pair[0].segment):
             for block, look in in_segment:
                 self.findings[block] = look.findings
-                for start, levels in look.levels.items():
-                    watch.update(levels, start=start)
+                if look.levels is not None:
+                    watch.update(look.levels)
                 for transient in look.transients:
                     self.kinds.add(transient.patch, transient.snippet)
             watch.close_all(source.lengths[segment])

@@ -9,14 +9,16 @@ from .levels import Levels
 
 # All tuned. A period starts once this many levels in a row differ from the one before by this factor.
 CONFIRMING_LEVELS = 3
-_CHANGE = 1.25
+_CHANGE = 1.3
+_MAX_COUNTED_CHANGE = 2 * np.log(_CHANGE)  # a level further from its stretch's does not count in the sums
 _RECENT_LEVELS = 7  # a change that is complete within these is abrupt
-_ABRUPT_CHANGE = 1.2
+_ABRUPT_CHANGE = 1.3
 _DEAD_LEVEL = 0.25
 _LOWEST_LEVEL = 1e-12
 _MIN_WEIGHTED_LEVEL = 1.4
 
 # A change of gain.
+_MIN_GAIN = 1.35  # real noise wanders by less
 _SAME_LEVEL = 1.2  # on several channels
 _MAX_COLOUR_CHANGE = 1.08
 _NOISE_CREST = 3.4  # derived: the largest of about 1,200 normal samples
@@ -66,6 +68,13 @@ def _spikes_vote(stretches: np.ndarray, usual: np.ndarray, levels: np.ndarray) -
     return np.where(is_kept, 1, -1) * is_telling
 
 
+def _could_start_a_stretch(logs: np.ndarray) -> bool:
+    """For (levels, channels) logarithms of the noise."""
+    is_changed = np.abs(logs[_RECENT_LEVELS - CONFIRMING_LEVELS + 1 :]) > np.log(_CHANGE)
+    in_a_row = np.lib.stride_tricks.sliding_window_view(is_changed, CONFIRMING_LEVELS, axis=0)
+    return bool(is_changed.any() and in_a_row.all(axis=2).any())
+
+
 class ChannelWatch:
     """Splits each channel's time into stretches of one noise level. Positions are the caller's."""
 
@@ -105,12 +114,26 @@ class ChannelWatch:
         self._open["start"][has_changed] = self._recent_starts[-CONFIRMING_LEVELS]
         self._open["is_abrupt"][has_changed] = is_abrupt[has_changed] | is_first
 
-    def update(self, levels: Levels, *, start: int) -> None:
-        """With the levels of the signal from `start` on."""
+    def update(self, levels: Levels) -> None:
+        """With the signal's next levels."""
+        logs = np.log(levels.noise.clip(_LOWEST_LEVEL))
+        is_known = ~np.isnan(logs) & (levels.is_steady | (logs < 0))
+        recent = np.concatenate([self._recent, np.where(is_known, logs, 0)])
+        if not len(self._recent) or self._open["count"].any() or _could_start_a_stretch(recent):
+            for index in range(len(logs)):
+                self._update_by_one(levels.select(slice(index, index + 1)))
+            return
+        # The usual case, in one step.
+        self._recent = recent[-_RECENT_LEVELS:]
+        self._recent_starts = [*self._recent_starts, *levels.starts.tolist()][-_RECENT_LEVELS:]
+        _add(self._usual, is_known & (np.abs(logs) < _MAX_COUNTED_CHANGE), logs, levels)
+
+    def _update_by_one(self, levels: Levels) -> None:
+        start = int(levels.starts[0])
         expected = _mean(self._open, "log_level")
         # Neither an unknown level nor a burst of spikes is a change.
-        logs = np.log(levels.noise.clip(_LOWEST_LEVEL))
-        is_known = ~np.isnan(logs) & (levels.is_steady | (logs < expected))
+        logs = np.log(levels.noise[0].clip(_LOWEST_LEVEL))
+        is_known = ~np.isnan(logs) & (levels.is_steady[0] | (logs < expected))
         logs = np.where(is_known, logs, expected)
         is_first = not len(self._recent)
         if is_first:
@@ -125,10 +148,12 @@ class ChannelWatch:
         if has_changed.any():
             self._start_stretches(has_changed, is_first=is_first)
             is_unusual = np.where(has_changed, np.abs(logs) > np.log(_CHANGE), is_unusual)
-        is_counted = is_known & (has_changed | (np.abs(changes[-1]) < np.log(_CHANGE)))
+        is_counted = is_known & (has_changed | (np.abs(changes[-1]) < _MAX_COUNTED_CHANGE))
         _add(self._usual, is_counted & ~is_unusual, logs, levels)
         if is_unusual.any():
             _add(self._open, is_counted & is_unusual, logs, levels)
+            has_faded = is_unusual & (np.abs(_mean(self._open, "log_level")) < np.log(_SAME_LEVEL))
+            self._close(has_faded, start)
 
     def _are_gains(self, stretches: np.ndarray, levels: np.ndarray) -> np.ndarray:
         usual = self._usual[stretches["channel"]]
@@ -136,6 +161,7 @@ class ChannelWatch:
         colour_change = _mean(stretches, "colour").clip(1e-9) / _mean(usual, "colour").clip(1e-9)
         is_same_colour = np.abs(np.log(colour_change)) < np.log(_MAX_COLOUR_CHANGE)
         could_be = stretches["is_abrupt"] & (is_same_colour | ~is_colour_known) & (levels > 2 * _LOWEST_LEVEL)
+        could_be &= np.abs(np.log(levels)) > np.log(_MIN_GAIN)
         votes = _spikes_vote(stretches, usual, levels)
         is_gain = could_be & (votes > 0)
 
@@ -163,4 +189,4 @@ class ChannelWatch:
 
 def _add(stretches: np.ndarray, is_added: np.ndarray, logs: np.ndarray, levels: Levels) -> None:
     for name, values in zip(_SUMS, (1.0, logs, levels.crest, levels.colour)):
-        stretches[name] += np.where(is_added, values, 0)
+        stretches[name] += np.where(np.atleast_2d(is_added), values, 0).sum(axis=0)

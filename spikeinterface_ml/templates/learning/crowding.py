@@ -9,9 +9,9 @@ from ...signal.cleaning.summary import name_some
 from .cluster import Cluster
 from .sample import Sample
 
-# Tuned: about twice what 15 neurons on one electrode need.
-_MAX_CLUSTERS = 48
-_SAME_PLACE_OVERLAP = 0.7  # of the footprints
+# Tuned: about twice what the most crowded simulated tissue needs.
+_MAX_CLUSTERS = 64
+_SAME_PLACE_OVERLAP = 0.85  # of the footprints
 
 
 def without_crowding(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:

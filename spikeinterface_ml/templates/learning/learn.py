@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,8 +40,13 @@ class Learnt:
     support: np.ndarray  # its channels, the main one first
 
 
-def _split_all(clusters: list[Cluster], job: Job) -> list[Cluster]:
-    return [part for parts in job.map(split, clusters) for part in parts]
+def _split_all(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:
+    all_parts = job.map(partial(split, seeks_rare_cells=sample.seeks_rare_cells), clusters)
+    return [part for parts in all_parts for part in parts]
+
+
+def _pruned(clusters: list[Cluster], sample: Sample) -> list[Cluster]:
+    return prune(clusters, sample.whitening.variance, sample.rules, spares_rare_cells=sample.seeks_rare_cells)
 
 
 def _regroup(clusters: list[Cluster], sample: Sample, job: Job) -> tuple[list[Cluster], bool]:
@@ -48,14 +54,14 @@ def _regroup(clusters: list[Cluster], sample: Sample, job: Job) -> tuple[list[Cl
     clear_energy = _CLEAR_ENERGY_FACTOR * sample.rules.min_gain
     matched = merge([cluster for cluster in clusters if cluster.is_matched])
     unexplained = [cluster for cluster in clusters if not cluster.is_matched]
-    parts = _split_all(matched + unexplained, job)
+    parts = _split_all(matched + unexplained, sample, job)
     parts = [part for part in parts if part.count >= MIN_SPIKES and part.energy > sample.rules.min_gain]
     parts = without_crowding(parts, sample, job)
     has_split = any(
         cluster not in parts and cluster.energy > clear_energy and cluster.count > _MIN_CLEAR_SPLIT_SPIKES
         for cluster in matched
     )
-    parts = prune(absorb_duplicates(parts), sample.whitening.variance, sample.rules)
+    parts = _pruned(absorb_duplicates(parts), sample)
     has_new = any(
         not part.is_matched and part.energy >= clear_energy and part.count >= _MIN_CLEAR_NEW_SPIKES for part in parts
     )
@@ -68,7 +74,7 @@ def _match_once_more(clusters: list[Cluster], sample: Sample, job: Job) -> list[
 
 
 def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: Job) -> list[Cluster]:
-    clusters = merge(without_crowding(_split_all(clusters, job), sample, job))
+    clusters = merge(without_crowding(_split_all(clusters, sample, job), sample, job))
     has_settled = False
     for phase in phases:
         for _ in range(phase.max_rounds):
@@ -80,7 +86,7 @@ def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: J
         clusters = [cluster for cluster in clusters if cluster.is_matched]
     else:
         clusters = _match_once_more(clusters, sample, job)
-    return prune(merge(clusters), sample.whitening.variance, sample.rules)
+    return _pruned(merge(clusters), sample)
 
 
 def _to_learnt(clusters: list[Cluster], units: np.ndarray, sample: Sample) -> Learnt:

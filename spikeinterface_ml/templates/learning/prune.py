@@ -10,6 +10,7 @@ from ..matching.packed import PackedBank, pack
 from ..matching.rules import MAX_PAIR_TRIALS, Rules
 from .cluster import Cluster, to_bank
 from .compare import compare, neighbouring_pairs
+from .hidden_cells import MAX_SCATTER_RATIO, MIN_DISTANCE, scatter, shape_deviations
 
 # All tuned.
 
@@ -74,15 +75,25 @@ def _is_small_and_loose(cluster: Cluster) -> bool:
     return cluster.typical_residual > _LOOSE_RESIDUAL_SHARE * cluster.energy + _LOOSE_RESIDUAL_ENERGY
 
 
-def find_outliers(clusters: list[Cluster]) -> np.ndarray:
+def _is_rare_cell(rare: Cluster, busy: Cluster, difference: float) -> bool:
+    is_consistent = scatter(shape_deviations(rare)) < MAX_SCATTER_RATIO * scatter(shape_deviations(busy))
+    return is_consistent and difference > MIN_DISTANCE**2
+
+
+def find_outliers(clusters: list[Cluster], *, spares_rare_cells: bool = False) -> np.ndarray:
     is_outlier = np.array([_is_small_and_loose(cluster) for cluster in clusters], bool)
     for busy, rare in neighbouring_pairs(clusters, min_overlap=_OUTLIER_OVERLAP):
         if clusters[rare].count < min(_MAX_OUTLIER_SPIKES, clusters[busy].count / _OUTLIER_BUSIER_FACTOR):
             difference = compare(clusters[busy], clusters[rare]).distance ** 2
-            is_outlier[rare] |= difference < _MAX_OUTLIER_DIFFERENCE * clusters[rare].energy
+            if difference < _MAX_OUTLIER_DIFFERENCE * clusters[rare].energy:
+                is_spared = spares_rare_cells and _is_rare_cell(clusters[rare], clusters[busy], difference)
+                is_outlier[rare] |= not is_spared
     return is_outlier
 
 
-def prune(clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules) -> list[Cluster]:
-    is_unwanted = find_collisions(clusters, noise_variance, rules) | find_outliers(clusters)
+def prune(
+    clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules, *, spares_rare_cells: bool = False
+) -> list[Cluster]:
+    is_unwanted = find_collisions(clusters, noise_variance, rules)
+    is_unwanted |= find_outliers(clusters, spares_rare_cells=spares_rare_cells)
     return list(itertools.compress(clusters, ~is_unwanted))

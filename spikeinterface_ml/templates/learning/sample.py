@@ -50,6 +50,7 @@ class Sample:
     rules: Rules
     trial_peaks: Peaks  # where templates are tried, besides peaks of the residual
     sure_peaks: Peaks  # those that must be spikes: they start new clusters if no template explains them
+    seeks_rare_cells: bool
 
     @property
     def duration_s(self) -> float:

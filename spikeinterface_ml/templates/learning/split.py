@@ -6,6 +6,7 @@ import numpy as np
 
 from .bimodality import best_cut, principal_features
 from .cluster import CENTRAL_90_PERCENT, CENTRAL_90_PERCENT_SDS, MIN_SPIKES, Cluster
+from .hidden_cells import find_hidden_cell, find_large_cell
 
 # All tuned.
 MIN_SPIKES_TO_SPLIT = 3 * MIN_SPIKES
@@ -51,12 +52,13 @@ def _halves_if_elongated(cluster: Cluster) -> np.ndarray | None:
     return None
 
 
-def _sides(cluster: Cluster) -> np.ndarray | None:
+def _sides(cluster: Cluster, *, seeks_rare_cells: bool) -> np.ndarray | None:
     """Which of the cluster's kept spikes go to one half; None if it should stay whole."""
     cut = best_cut(cluster.deviations.astype(np.float32), cluster.mean[cluster.feature_region])
     if cut.is_bimodal or _is_mixed(cluster):
         return cut.sides
-    return _halves_if_elongated(cluster)
+    sides = _halves_if_elongated(cluster)
+    return find_hidden_cell(cluster) if sides is None and seeks_rare_cells else sides
 
 
 def _child(parent: Cluster, is_member: np.ndarray) -> Cluster:
@@ -78,11 +80,15 @@ def _child(parent: Cluster, is_member: np.ndarray) -> Cluster:
     )
 
 
-def split(cluster: Cluster, depth: int = 0) -> list[Cluster]:
+def split(cluster: Cluster, depth: int = 0, *, seeks_rare_cells: bool = False) -> list[Cluster]:
     """The cluster itself, or its parts."""
+    is_large = find_large_cell(cluster) if seeks_rare_cells and depth == 0 and not cluster.typical_gain else None
+    if is_large is not None:
+        return [_child(cluster, is_large), *split(_child(cluster, ~is_large), depth + 1, seeks_rare_cells=True)]
     if len(cluster.deviations) < MIN_SPIKES_TO_SPLIT or depth == _MAX_DEPTH:
         return [cluster]
-    sides = _sides(cluster)
+    sides = _sides(cluster, seeks_rare_cells=seeks_rare_cells)
     if sides is None or min(sides.sum(), (~sides).sum()) < MIN_SPIKES:
         return [cluster]
-    return split(_child(cluster, sides), depth + 1) + split(_child(cluster, ~sides), depth + 1)
+    children = (_child(cluster, sides), _child(cluster, ~sides))
+    return [part for child in children for part in split(child, depth + 1, seeks_rare_cells=seeks_rare_cells)]

@@ -11,6 +11,7 @@ from .residual import LocalResidual, read_between_samples
 from .rules import Rules
 from .search import WIDE, best_at_keyframe
 from .state import Spike, State
+from .strangers import GOOD_FIT, judge_fit
 
 # Tuned. A spike moves its template only if it leaves less than this many standard deviations of the noise's energy,
 # plus this share of the template's energy. Otherwise a template could be drawn onto another cell.
@@ -81,6 +82,10 @@ def follow_spike(bank: PackedBank, state: State, rules: Rules, spike: Spike, lef
     is_clean = left.energy < _CLEAN_NOISE_SDS * left.energy_sd + _CLEAN_UNEXPLAINED_SHARE * energy
     if not is_clean:
         return
+    if rules.shuns_strangers:
+        index = bank.rows[spike.row].template
+        if judge_fit(bank, state.misfits, index, spike.amplitude, left.energy, left.energy_sd, energy) != GOOD_FIT:
+            return
     # Strong units can follow faster; a burst counts for little, since drift goes with time.
     time = state.progress.origin + spike.time
     waited = min(max(time - template.last_adapted, 0.0) / rules.adapt_interval, _MAX_INTERVALS_WAITED)

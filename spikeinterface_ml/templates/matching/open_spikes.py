@@ -50,15 +50,10 @@ def newest_index(state: State) -> int:
 
 
 @kernel
-def is_touching(bank: PackedBank, template: int, channel: int) -> bool:
-    return bank.channel_share[template, channel] > _TOUCHING_SHARE
-
-
-@kernel
 def touches(bank: PackedBank, state: State, index: int, channel: int, time: float, reach: int) -> bool:
     """Whether an open spike lies on that channel within `reach` of that time."""
     entry = state.open_spikes[index]
-    return abs(entry.time - time) < reach and is_touching(bank, entry.template, channel)
+    return abs(entry.time - time) < reach and bank.channel_share[entry.template, channel] > _TOUCHING_SHARE
 
 
 @kernel

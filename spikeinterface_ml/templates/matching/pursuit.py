@@ -11,8 +11,8 @@ import numpy as np
 from .collisions import is_doubtful, resolve_collision
 from .compiler import entry_kernel, kernel
 from .drift import follow_spike, vote_on_keyframe
-from .open_spikes import NO_INDEX, close_spike, is_touching, older_spike_touches, open_spike, touches, undo_spike
-from .packed import NO_ENTRY, PackedBank
+from .open_spikes import NO_INDEX, close_spike, older_spike_touches, open_spike, touches, undo_spike
+from .packed import PackedBank
 from .residual import NO_PEAK, LocalResidual, residual_around, residual_peak
 from .rules import Rules
 from .scores import gain_of
@@ -151,23 +151,6 @@ def _earliest_due(state: State, rules: Rules) -> int:
 
 
 @kernel
-def _is_alone(bank: PackedBank, state: State, rules: Rules, spike: Spike) -> bool:
-    """For a spike that has been closed."""
-    channel = bank.rows[spike.row].main_channel
-    reach = 2 * rules.collision
-    for index in range(state.progress.open_count):
-        if touches(bank, state, index, channel, spike.time, reach):
-            return False
-    for entry in bank.on_channel[channel]:
-        if entry == NO_ENTRY:
-            break
-        template = entry // bank.support.shape[1]
-        if spike.time - state.last_final[template] < reach and is_touching(bank, template, channel):
-            return False
-    return True
-
-
-@kernel
 def _describe(bank: PackedBank, state: State, rules: Rules, spike: Spike, left: LocalResidual, final: Any) -> None:
     """Fill in one FINAL_SPIKE record."""
     energy = bank.rows[spike.row].energy
@@ -181,7 +164,6 @@ def _describe(bank: PackedBank, state: State, rules: Rules, spike: Spike, left: 
     final.residual_energy = left.energy
     final.residual_sd = left.energy_sd
     final.energy = energy
-    final.is_alone = _is_alone(bank, state, rules, spike)
     allowed = _MISFIT_NOISE_SDS * left.energy_sd + _MISFIT_UNEXPLAINED_SHARE * spike.amplitude**2 * energy
     final.fits_well = left.energy < allowed
 

@@ -33,6 +33,7 @@ class Rules(NamedTuple):
     adapt_interval: float  # the interval at which templates adapt at their nominal rate; 0 freezes them
     fits_per_hop: float  # on each channel; infinite if the work is not limited
     max_saved_fits: float
+    shuns_strangers: bool  # see strangers.py
 
 
 def make_rules(
@@ -46,6 +47,7 @@ def make_rules(
     resolve_overlaps: bool,
     follow_drift: bool,
     limit_work: bool,
+    shuns_strangers: bool = False,
 ) -> Rules:
     return Rules(
         before=window.before,
@@ -62,4 +64,5 @@ def make_rules(
         adapt_interval=_ADAPT_INTERVAL_S * window.rate_hz if follow_drift else 0.0,
         fits_per_hop=float(_FITS_PER_HOP) if limit_work else np.inf,
         max_saved_fits=float(_FITS_PER_HOP * _SAVED_HOPS) if limit_work else np.inf,
+        shuns_strangers=shuns_strangers,
     )

@@ -7,6 +7,7 @@ import numpy as np
 from ...core.simd import LANES
 from ...signal.interpolation import PHASE_KERNELS
 from .packed import NO_ROW, PackedBank
+from .strangers import Misfits, new_misfits
 
 _MIN_VOTERS = 60  # tuned: the spikes that choose the keyframe, or one for each template if that is more
 # Room for open spikes. It is a bound on the work, and far above what neurons need.
@@ -37,7 +38,6 @@ FINAL_SPIKE = np.dtype(
         ("residual_sd", "f8"),  # the standard deviation of that figure in pure noise
         ("energy", "f8"),  # of its template at the time
         ("fits_well", "?"),
-        ("is_alone", "?"),  # no other spike was fitted near it
     ],
     align=True,
 )
@@ -64,6 +64,7 @@ class State(NamedTuple):
     votes: np.ndarray  # for each keyframe
     saved_fits: np.ndarray  # the work that each channel may still do
     skipped: np.ndarray  # for each channel, the peaks that were not tried for want of that
+    misfits: Misfits
     dots: np.ndarray  # the result of the latest scan
     scratch: np.ndarray
     phase_kernels: np.ndarray
@@ -85,6 +86,7 @@ def new_state(bank: PackedBank, *, samples: int, now: int, origin: int, saved_fi
         votes=np.zeros(keyframes),
         saved_fits=np.full(channels, saved_fits),
         skipped=np.zeros(channels, np.int64),
+        misfits=new_misfits(bank),
         dots=np.zeros(LANES, np.float32),
         scratch=np.zeros(bank.waveforms.shape[2] + 4 * LANES, np.float32),
         phase_kernels=PHASE_KERNELS,

@@ -4,47 +4,93 @@ One poor fit says little, since a collision or a distant cell can spoil any spik
 that come between good ones. If all of a template's spikes fit worse, its own cell has changed, and they are kept.
 """
 
-import numpy as np
-from numba import njit
+from typing import NamedTuple
 
-from ..bank import Bank
+import numpy as np
+
+from .compiler import entry_kernel, kernel
+from .packed import PackedBank
 
 # All tuned. A spike's misfit is the energy that it leaves, plus the cost of its amplitude.
 _RECENT_SPIKES = 24
-_GOOD_RANK = 2  # the recent misfit with this many below it stands for the template's own cell
-_MIN_POOR_SPIKES = 6  # of the recent ones, for a stranger
+_GOOD_RANK = 3  # the recent misfit with this many below it stands for the template's own cell
+_MIN_POOR_SPIKES = 7  # of the recent ones, for a stranger
+_MAX_POOR_RUN = 14  # after so many poor fits in a row, the template's own cell is no longer there to compare with
 # A poor fit exceeds that misfit by a factor, plus some standard deviations of the noise's, plus a share of the energy.
 _POOR_FACTOR = 3.0
-_POOR_NOISE_SDS = 6.0
-_POOR_ENERGY_SHARE = 0.02
+_POOR_NOISE_SDS = 2.5
+_POOR_ENERGY_SHARE = 0.01
+# With a stranger about, a spike is its at this share of that limit. With a few poor fits, only one below the second
+# share may move its template, which would otherwise settle between the two cells.
+_STRANGER_SHARE = 0.75
+_SURE_SHARE = 0.3
+_MIN_SUSPICIOUS_SPIKES = 3
+
+GOOD_FIT = 0
+POOR_FIT = 1
+STRANGER = 2
 
 
-@njit(cache=True, nogil=True)
-def _find_strangers(spikes: np.ndarray, precisions: np.ndarray, recent: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Updates the last two."""
-    is_stranger = np.zeros(len(spikes), np.bool_)
+class Misfits(NamedTuple):
+    """Of each template's latest spikes."""
+
+    recent: np.ndarray  # (templates, spikes), as a ring
+    counts: np.ndarray
+    poor_runs: np.ndarray
+
+
+def new_misfits(bank: PackedBank) -> Misfits:
+    typical = bank.templates["typical_residual"]
+    counts, poor_runs = np.zeros((2, len(typical)), np.int64)
+    return Misfits(np.repeat(typical[:, None], _RECENT_SPIKES, axis=1), counts, poor_runs)
+
+
+@kernel
+def _count_above(values: np.ndarray, limit: float) -> int:
+    count = 0
+    for value in values:
+        count += value > limit
+    return count
+
+
+@kernel
+def _good_misfit(recent: np.ndarray) -> float:
+    good = np.inf
+    for value in recent:
+        if value < good and _count_above(recent, value) < len(recent) - _GOOD_RANK:
+            good = value
+    return good
+
+
+@kernel
+def judge_fit(
+    bank: PackedBank, misfits: Misfits, template: int, amplitude: float, left: float, left_sd: float, energy: float
+) -> int:
+    """Remember a spike that leaves the energy `left`. Returns GOOD_FIT, POOR_FIT or STRANGER."""
+    misfit = left + bank.templates[template].amplitude_precision * (amplitude - 1) ** 2
+    recent = misfits.recent[template]
+    recent[misfits.counts[template] % _RECENT_SPIKES] = misfit
+    misfits.counts[template] += 1
+
+    margin = _POOR_NOISE_SDS * left_sd + _POOR_ENERGY_SHARE * energy
+    limit = margin + _POOR_FACTOR * bank.templates[template].typical_residual
+    if misfit > _SURE_SHARE * limit:  # only then is the rest worth working out
+        limit = max(limit, margin + _POOR_FACTOR * _good_misfit(recent))
+    misfits.poor_runs[template] = misfits.poor_runs[template] + 1 if misfit > _SURE_SHARE * limit else 0
+    if not 0 < misfits.poor_runs[template] <= _MAX_POOR_RUN:
+        return GOOD_FIT
+    poor_count = _count_above(recent, limit)
+    if poor_count >= _MIN_POOR_SPIKES and misfit > _STRANGER_SHARE * limit:
+        return STRANGER
+    return POOR_FIT if misfit > limit or poor_count >= _MIN_SUSPICIOUS_SPIKES else GOOD_FIT
+
+
+@entry_kernel
+def mark_strangers(bank: PackedBank, misfits: Misfits, spikes: np.ndarray, is_stranger: np.ndarray) -> None:
+    """For a signal's next FINAL_SPIKEs."""
     for index, spike in enumerate(spikes):
-        if not spike.fits_well:
-            continue
-        template = spike.template
-        misfit = spike.residual_energy + precisions[template] * (spike.amplitude - 1) ** 2
-        if spike.is_alone:
-            recent[template, counts[template] % _RECENT_SPIKES] = misfit
-            counts[template] += 1
-        margin = _POOR_NOISE_SDS * spike.residual_sd + _POOR_ENERGY_SHARE * spike.energy
-        if misfit < margin:  # nearly all, and quick to find out
-            continue
-        limit = margin + _POOR_FACTOR * max(np.sort(recent[template])[_GOOD_RANK], 0.0)
-        is_stranger[index] = misfit > limit and (recent[template] > limit).sum() >= _MIN_POOR_SPIKES
-    return is_stranger
-
-
-class Strangers:
-    def __init__(self, bank: Bank) -> None:
-        self._precisions = bank.amplitude_spread**-2
-        self._recent = np.repeat(bank.typical_residual[:, None], _RECENT_SPIKES, axis=1)
-        self._counts = np.zeros(len(bank), np.int64)
-
-    def __call__(self, spikes: np.ndarray) -> np.ndarray:
-        """Which of a signal's next FINAL_SPIKEs are another cell's."""
-        return _find_strangers(spikes, self._precisions, self._recent, self._counts)
+        if spike.fits_well:
+            verdict = judge_fit(
+                bank, misfits, spike.template, spike.amplitude, spike.residual_energy, spike.residual_sd, spike.energy
+            )
+            is_stranger[index] = verdict == STRANGER

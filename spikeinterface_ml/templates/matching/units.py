@@ -4,8 +4,10 @@ import numpy as np
 from numba import njit
 
 from ..bank import BACKGROUND, Bank
+from ..evidence import FitTallies
+from .packed import PackedBank
 from .rules import Rules
-from .strangers import Strangers
+from .strangers import mark_strangers, new_misfits
 
 
 @njit(cache=True, nogil=True)
@@ -22,8 +24,10 @@ def _is_first_of_event(samples: np.ndarray, units: np.ndarray, last_samples: np.
 class UnitSpikes:
     """Keeps the spikes that fit well and belong to a unit, and only one where two of its templates took one event."""
 
-    def __init__(self, bank: Bank, rules: Rules, *, reject_new_cells: bool = False) -> None:
-        self._strangers = Strangers(bank) if reject_new_cells else None
+    def __init__(self, bank: Bank, packed: PackedBank, rules: Rules, *, tallies: FitTallies | None = None) -> None:
+        self._tallies = tallies
+        self._packed = packed
+        self._misfits = new_misfits(packed) if rules.shuns_strangers else None
         self._template_units = bank.units
         self._refractory = rules.refractory
         self._last_samples = np.full(bank.units.max(initial=0) + 1, -np.inf)
@@ -34,9 +38,14 @@ class UnitSpikes:
     def __call__(self, spikes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The samples and units for a signal's next FINAL_SPIKEs."""
         units = self._template_units[spikes["template"]]
-        is_reported = spikes["fits_well"] & (units != BACKGROUND)
-        if self._strangers is not None:
-            is_reported &= ~self._strangers(spikes)
+        is_reported = spikes["fits_well"].copy()
+        if self._misfits is not None:
+            is_stranger = np.zeros(len(spikes), bool)
+            mark_strangers(self._packed, self._misfits, spikes, is_stranger)
+            is_reported &= ~is_stranger
+        if self._tallies is not None:
+            self._tallies.add(spikes, is_reported)
+        is_reported &= units != BACKGROUND
         samples = spikes["sample"][is_reported]
         units = units[is_reported]
         is_first = _is_first_of_event(samples, units, self._last_samples, self._refractory)

@@ -1,0 +1,91 @@
+"""Finding a rare cell among other events, where it has too few spikes to make a mode."""
+
+import numpy as np
+
+from .cluster import MIN_SPIKES, Cluster
+
+# All tuned.
+
+# Among a busy cell's spikes.
+_MAX_OUTLIERS = 120  # more would be a mode
+_MAX_OUTLIER_SHARE = 0.2
+_ROUNDS = 3
+MIN_DISTANCE = 6.0  # from the busy cell, in units of the noise, whatever their amplitudes
+_MIN_DISTANCE_SHARE = 0.15  # ... and as a share of its size, since a large cell's own shape varies
+MAX_SCATTER_RATIO = 1.3  # of its spikes around their mean, over that of the busy cell's
+_MAX_SHARE_BETWEEN = 0.2  # of its own count: the spikes that lie half-way to the busy cell
+_BETWEEN = (0.4, 0.6)
+
+# Among unexplained peaks. Large spikes are alike if they differ by this share of their energy, beyond the noise.
+MIN_LARGE_ENERGY = 15.0**2
+_MAX_DIFFERENCE_SHARE = 0.15
+_NOISE_VARIANCE = 0.7  # of a whitened sample, at most
+_MAX_LARGE_SPIKES = 40
+
+
+def shape_deviations(cluster: Cluster) -> np.ndarray:
+    """(spikes, features): without the part that another amplitude explains."""
+    mean = cluster.mean[cluster.feature_region].ravel()
+    deviations = cluster.flat_deviations
+    return deviations - np.outer(deviations @ mean, mean / max(mean @ mean, 1e-9))
+
+
+def scatter(deviations: np.ndarray) -> float:
+    return float(np.median((deviations**2).sum(axis=1)))
+
+
+def _most_alike(outliers: np.ndarray) -> np.ndarray:
+    """The indices of MIN_SPIKES outliers that have much in common."""
+    products = outliers @ outliers.T
+    norms = np.sqrt(products.diagonal())
+    likeness = products / np.outer(norms, norms).clip(1e-9)
+    partners = np.argsort(-likeness, axis=1)[:, :MIN_SPIKES]
+    return partners[np.take_along_axis(likeness, partners[:, -1:], axis=1).argmax()]
+
+
+def find_hidden_cell(cluster: Cluster) -> np.ndarray | None:
+    """Which of a busy cluster's kept spikes are a rare cell's; None if there is none.
+
+    They are outliers, as missed collisions are. But they all differ from the mean in the same way, so their own mean
+    fits them as well as the busy cell's fits its spikes.
+    """
+    count = min(_MAX_OUTLIERS, int(_MAX_OUTLIER_SHARE * len(cluster.deviations)))
+    if count < MIN_SPIKES:
+        return None
+    deviations = shape_deviations(cluster)
+    outliers = np.argsort(-(deviations**2).sum(axis=1))[:count]
+    members = outliers[_most_alike(deviations[outliers])]
+    for _ in range(_ROUNDS):
+        centre = deviations[members].mean(axis=0)
+        places = deviations @ centre / max(centre @ centre, 1e-9)
+        members = np.flatnonzero(places > _BETWEEN[1])
+        if not MIN_SPIKES <= len(members) <= count:
+            return None
+
+    usual_scatter = scatter(deviations)
+    centre = deviations[members].mean(axis=0)
+    squared_distance = centre @ centre - usual_scatter / len(members)  # less the noise of their mean
+    is_apart = squared_distance > max(MIN_DISTANCE**2, _MIN_DISTANCE_SHARE**2 * cluster.energy)
+    is_consistent = scatter(deviations[members] - centre) < MAX_SCATTER_RATIO * usual_scatter
+    between = np.count_nonzero((places > _BETWEEN[0]) & (places <= _BETWEEN[1]))
+    if not (is_apart and is_consistent and between <= _MAX_SHARE_BETWEEN * len(members)):
+        return None
+    return np.isin(np.arange(len(deviations)), members)
+
+
+def find_large_cell(cluster: Cluster) -> np.ndarray | None:
+    """Which events of a cluster that has no template yet are a few large spikes of one shape, unlike all the rest."""
+    events = cluster.flat_deviations + cluster.mean[cluster.feature_region].ravel()
+    noise_energy = _NOISE_VARIANCE * events.shape[1]
+    energies = (events**2).sum(axis=1)
+    large = np.argsort(-energies)[:_MAX_LARGE_SPIKES]
+    large = large[energies[large] > MIN_LARGE_ENERGY + noise_energy]
+    if len(large) < MIN_SPIKES:
+        return None
+    squared_distances = energies[large, None] + energies - 2 * events[large] @ events.T
+    limits = _MAX_DIFFERENCE_SHARE * energies[large, None] + 2 * noise_energy
+    best = int((squared_distances < limits).sum(axis=1).argmax())
+    is_member = squared_distances[best] < limits[best]
+    between = np.count_nonzero(squared_distances[best] < 2 * limits[best]) - is_member.sum()
+    is_few = MIN_SPIKES <= is_member.sum() <= _MAX_LARGE_SPIKES and not is_member.all()
+    return is_member if is_few and between <= _MAX_SHARE_BETWEEN * is_member.sum() else None
