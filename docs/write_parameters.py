@@ -20,7 +20,8 @@ def section(params: type[SorterParams]) -> str:
     for name, field in params.model_fields.items():
         if name not in shared:
             default = round(field.default, 4) if isinstance(field.default, float) else field.default
-            paper = f" (paper: `{json.dumps(params.PAPER[name])}`)" if name in params.PAPER else ""
+            preset = params.safeguards_off() | params.PAPER
+            paper = f" (paper: `{json.dumps(preset[name])}`)" if name in preset else ""
             lines.append(f"| `{name}` | `{json.dumps(default)}`{paper} | {field.description} |")
     return "\n".join(lines) + "\n"
 

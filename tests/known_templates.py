@@ -29,6 +29,7 @@ def rules(*, resolve_overlaps=True, follow_drift=False):
         resolve_overlaps=resolve_overlaps,
         follow_drift=follow_drift,
         limit_work=True,
+        try_earlier_peaks=True,
     )
 
 

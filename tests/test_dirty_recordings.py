@@ -11,7 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spikeinterface_ml as ml
-from spikeinterface_ml.core.params import SAFEGUARDS_OFF
+from spikeinterface_ml._methods import model_type, params_type
+from spikeinterface_ml.core.jobs import Job
+from spikeinterface_ml.core.params import CLEANING_NAMES
+from spikeinterface_ml.signal.periods import NO_BLIND_PERIODS
 from spikeinterface_ml.simulation.artefacts import add_at, add_random_artefacts
 from spikeinterface_ml.simulation.shapes import add_train, spike_shape
 from spikeinterface_ml.simulation.tissue import renewal_times
@@ -24,6 +27,8 @@ WARNINGS = {
     "noisy_channel": "were very noisy",
     "dead_channel": "had no signal",
 }
+# For each channel and second. A pass of matching may use 60 fits a millisecond, and as many from its reserve.
+MOST_WORK = {"pseudosorter": 6 * 120_000, "rt_sort": 8 * 120_000, "cusp": 15}
 TETRODE_UM = np.array([[0.0, 0], [20, 0], [0, 20], [20, 20]])
 
 
@@ -50,7 +55,7 @@ def test_a_clean_recording_is_left_alone(sorter):
     run = facts(clean(sorter))
     assert run["notes"] == []
     assert (run["artefacts"], run["channel_periods"], run["interference_s"]) == ([], [], {})
-    switched_off = {name: False for name in SAFEGUARDS_OFF if name not in ("reject_artefact_units", "keep_rare_units")}
+    switched_off = dict.fromkeys([*CLEANING_NAMES, "limit_work"], False)
     assert_identical(clean(sorter), fitted(sorter).sort(scene(sorter)[0], **switched_off))
 
 
@@ -61,31 +66,24 @@ def test_chunks_and_jobs_change_nothing_in_a_dirty_recording(sorter):
     assert_identical(model.sort(recording), model.sort(recording, chunk_size=7001, n_jobs=2))
 
 
-@settings(max_examples=3)
-@given(seed=st.integers(0, 10**6), per_second=st.floats(3, 300), spread=st.floats(0, 2))
-def test_no_artefacts_multiply_the_work(sorter, seed, per_second, spread):
-    """The bounds are the documented ones: 60 fits for each channel and millisecond in each pass, after a saved second."""
-    rig = rig_of(sorter)
-    add_random_artefacts(np.random.default_rng(seed), rig.traces, RATE, per_second=per_second, spread=spread)
-    seconds = 5
-    recording = like(scene(sorter)[0], rig.traces[: seconds * RATE])
-    work = fit_and_count(sorter, recording, find_artefacts=seed % 2 == 0)
-    channels = recording.get_num_channels()
-    if sorter == "cusp":
-        assert work["clustered_events"] <= 15 * seconds * channels
-    else:
-        assert work["template_fits"] <= 9 * channels * 60 * 2000 * seconds
-
-
-def fit_and_count(sorter, recording, **params):
-    from spikeinterface_ml._methods import model_type, params_type
-    from spikeinterface_ml.core.jobs import Job
-    from spikeinterface_ml.signal.periods import NO_BLIND_PERIODS
-
+def work_of(sorter, recording, **params):
+    """Of fitting and sorting, for each channel and second."""
     settings = params_type(sorter).resolve(params)
     job = Job(settings)
     model, source = model_type(sorter)._fit(recording, settings, blind=NO_BLIND_PERIODS, job=job)
-    return facts(model._sort(source, settings, job))["work"] | dict(job.work)
+    model._sort(source, settings, job)
+    size = recording.get_num_channels() * recording.get_total_duration()
+    return {name: count / size for name, count in job.work.items()}
+
+
+@settings(max_examples=4)
+@given(seed=st.integers(0, 10**6), per_second=st.floats(20, 400), spread=st.floats(0, 2), find_artefacts=st.booleans())
+def test_no_artefacts_multiply_the_work(sorter, seed, per_second, spread, find_artefacts):
+    rig = rig_of(sorter)
+    traces = rig.traces[: 4 * RATE]
+    add_random_artefacts(np.random.default_rng(seed), traces, RATE, per_second=per_second, spread=spread)
+    work = work_of(sorter, like(scene(sorter)[0], traces), find_artefacts=find_artefacts)
+    assert work["clustered_events" if sorter == "cusp" else "template_fits"] <= MOST_WORK[sorter]
 
 
 def tetrode(seed=0, duration_s=15):

@@ -19,7 +19,6 @@ _SORT_NAMES = (
     "device",
     *CLEANING_NAMES,
     "limit_work",
-    "reject_new_cells",
     *ACCOUNTING_NAMES,
 )
 

@@ -14,8 +14,13 @@ JOB_NAMES = ("n_jobs", *CHUNK_NAMES, "progress_bar", "pool_engine", "mp_context"
 TIME_NAMES = ("stimulus_times_s", "exclude_periods_s")
 CLEANING_NAMES = ("remove_hum", "remove_reference_noise", "remove_ripples", "find_artefacts", "watch_channels")
 # Switches that can change a spike. They are off in the papers' presets, and in models of format 1, which lack them.
-SAFEGUARDS_OFF = dict.fromkeys(
-    (*CLEANING_NAMES, "limit_work", "reject_artefact_units", "reject_new_cells", "keep_rare_units"), False
+_SAFEGUARD_NAMES = (
+    *CLEANING_NAMES,
+    "limit_work",
+    "reject_artefact_units",
+    "reject_new_cells",
+    "keep_rare_units",
+    "try_earlier_peaks",
 )
 ACCOUNTING_NAMES = ("count_unexplained", "keep_unsorted", "estimate_accuracy")
 
@@ -99,8 +104,6 @@ class SorterParams(Settings):
     )
     limit_work: bool = Field(True, description="Bound the work on each second of signal, with a warning if it binds.")
     reject_artefact_units: bool = Field(True, description="Events without a spike's shape or footprint are no unit.")
-    reject_new_cells: bool = Field(True, description="Keep a cell that the model never saw out of its units.")
-    keep_rare_units: bool = Field(True, description="Eight large, consistent spikes are enough for a unit.")
     count_unexplained: bool = Field(True, description="Count large events that no unit explains, and warn of them.")
     keep_unsorted: bool = Field(False, description="Return those events, as one more unit for each electrode.")
     estimate_accuracy: bool = Field(True, description="Give each unit its `quality` and `estimated_accuracy`.")
@@ -124,15 +127,31 @@ class SorterParams(Settings):
         return value
 
     @classmethod
+    def safeguards_off(cls) -> dict[str, bool]:
+        return {name: False for name in _SAFEGUARD_NAMES if name in cls.model_fields}
+
+    @classmethod
     def resolve(cls, given: Mapping[str, Any]) -> Self:
         """The parameters that a user gave, on top of their preset."""
         if given.get("preset") != "paper":
             return cls.checked(given)
-        if set(given) >= set(cls.model_fields) - {*SAFEGUARDS_OFF, *ACCOUNTING_NAMES}:
+        if set(given) >= set(cls.model_fields) - {*_SAFEGUARD_NAMES, *ACCOUNTING_NAMES}:
             # An edited copy of all the defaults, perhaps an earlier release's: only the edits override the preset.
             defaults = cls().model_dump(mode="json")
             given = {name: value for name, value in given.items() if _plain(value) != defaults.get(name, ...)}
-        return cls.checked({**SAFEGUARDS_OFF, **cls.PAPER, **given})
+        return cls.checked({**cls.safeguards_off(), **cls.PAPER, **given})
+
+
+class TemplateSorterParams(SorterParams):
+    """Parameters of the two sorters that match templates."""
+
+    reject_new_cells: bool = Field(True, description="Keep a cell that the model never saw out of its units.")
+    keep_rare_units: bool = Field(
+        True, description="Seek rare cells among busy ones, and take eight large, consistent spikes as a unit."
+    )
+    try_earlier_peaks: bool = Field(
+        True, description="If no template fits a peak, which may be a spike's late lobe, try the peaks just before it."
+    )
 
 
 def check_band(low_hz: float, high_hz: float) -> None:

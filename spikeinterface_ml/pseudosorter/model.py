@@ -19,6 +19,7 @@ class PseudoSorterModel(CalibratedModel[PseudoSorterParams]):
 
     sorter_name = "pseudosorter"
     _params_type = PseudoSorterParams
+    _method_sort_names = ("reject_new_cells",)
 
     def __init__(self, fitted: Fitted[PseudoSorterParams], units: TemplateUnits | ClassifierUnits | None) -> None:
         super().__init__(fitted)

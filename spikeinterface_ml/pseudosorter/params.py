@@ -4,13 +4,13 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ..core.params import SorterParams, check_band
+from ..core.params import TemplateSorterParams, check_band
 
 Width = Annotated[int, Field(ge=1, le=10_000)]
 Share = Annotated[float, Field(gt=0, le=1)]
 
 
-class PseudoSorterParams(SorterParams):
+class PseudoSorterParams(TemplateSorterParams):
     PAPER: ClassVar[dict[str, Any]] = {
         "freq_max_hz": 3000.0,
         "detect_threshold": 5.0,

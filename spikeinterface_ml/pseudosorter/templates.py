@@ -60,6 +60,7 @@ def _rules(window: Window, params: PseudoSorterParams) -> Rules:
         resolve_overlaps=params.resolve_overlaps,
         follow_drift=False,
         limit_work=params.limit_work,
+        try_earlier_peaks=params.try_earlier_peaks,
     )
 
 

@@ -76,7 +76,7 @@ class RTSortModel(CalibratedModel[RTSortParams]):
 
     sorter_name = "rt_sort"
     _params_type = RTSortParams
-    _method_sort_names = ("follow_drift",)
+    _method_sort_names = ("follow_drift", "reject_new_cells")
 
     def __init__(
         self,

@@ -4,10 +4,10 @@ from typing import Any, ClassVar
 
 from pydantic import Field
 
-from ..core.params import SorterParams
+from ..core.params import TemplateSorterParams
 
 
-class RTSortParams(SorterParams):
+class RTSortParams(TemplateSorterParams):
     PAPER: ClassVar[dict[str, Any]] = {
         "fit_duration_s": 300.0,
         "sequence_duration_s": 300.0,

@@ -58,6 +58,7 @@ def template_rules(rate_hz: float, params: RTSortParams, *, detector_delay: int 
         resolve_overlaps=params.resolve_overlaps,
         follow_drift=params.follow_drift,
         limit_work=params.limit_work,
+        try_earlier_peaks=params.try_earlier_peaks,
     )
 
 

@@ -12,11 +12,12 @@ from spikeinterface.core import BaseRecording, NumpySorting
 from ..core.errors import InputError
 from ..core.jobs import Job
 from ..core.model import Model
-from ..core.params import SAFEGUARDS_OFF, SorterParams
+from ..core.params import SorterParams
 from ..core.spike_trains import SEGMENT_GAP, sorting_of, split_by_unit
 from ..core.storage import Arrays, expect
 from .calibration import Calibration, fingerprint
 from .checks import MIN_FIT_S, check_recording
+from .cleaning.artefact_units import ArtefactJudge
 from .cleaning.summary import summarise_cleaning
 from .peaks import Peaks
 from .periods import blind_periods, count_blind_samples
@@ -189,10 +190,8 @@ class CalibratedModel(Model, Generic[Params]):
         times, units = _on_one_timeline(found.spans, source)
         properties = self._unit_properties()
         if params.estimate_accuracy:
-            trains = split_by_unit(times, units, unit_count=len(self._fitted.main_channels))
             with job.stage("quality"):
-                evidence = None if found.weigh_evidence is None else found.weigh_evidence(trains)
-                properties |= rate_units(trains, evidence, rate_hz=source.rate_hz)
+                properties |= self._rate_units(times, units, found, source, params, job)
 
         facts = {**self._masking_facts(found.spans, source, job), **summarise_cleaning(source, job)}
         if params.count_unexplained or params.keep_unsorted:
@@ -217,6 +216,19 @@ class CalibratedModel(Model, Generic[Params]):
             sorting.set_property(name, values)
         sorting.annotate(spikeinterface_ml=self._run_summary(facts, job))
         return sorting
+
+    def _rate_units(
+        self, times: np.ndarray, units: np.ndarray, found: Found, source: Source, params: Params, job: Job
+    ) -> dict[str, np.ndarray]:
+        main_channels = self._fitted.main_channels
+        trains = split_by_unit(times, units, unit_count=len(main_channels))
+        evidence = None if found.weigh_evidence is None else found.weigh_evidence(trains)
+        is_doubted = np.zeros(len(trains), bool)
+        if params.reject_artefact_units and self._explains_all_large_peaks and trains:
+            is_doubted = ArtefactJudge(source, self._fitted.calibration.layout, params).are_doubted(
+                trains, main_channels, job
+            )
+        return rate_units(trains, evidence, rate_hz=source.rate_hz, is_doubted=is_doubted)
 
     def _reach(self) -> Reach:
         calibration = self._fitted.calibration
@@ -284,8 +296,9 @@ class CalibratedModel(Model, Generic[Params]):
         calibration = Calibration.model_validate(description["calibration"])
         expect(arrays["blind"], np.int64, (None, 3), within=(0, np.inf))
         expect(arrays["main_channels"], np.int64, (None,), within=(0, len(calibration.used) - 1))
+        # A model of format 1 names none of the safeguards, and must find the spikes that it found without them.
         fitted: Fitted[Any] = Fitted(
-            params=cls._params_type.checked(SAFEGUARDS_OFF | description["params"]),  # format 1 had none of them
+            params=cls._params_type.checked(cls._params_type.safeguards_off() | description["params"]),
             calibration=calibration,
             blind=arrays["blind"],
             main_channels=arrays["main_channels"],

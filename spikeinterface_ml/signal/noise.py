@@ -88,7 +88,7 @@ def _commoner_levels(levels: np.ndarray) -> np.ndarray:
 
 
 def _without_hum(source: Source, band_hz: tuple[float, float], total_s: float) -> Source:
-    hum = Hum(source, band_hz)
+    hum = Hum(source, band_hz, knows_noise=False)
     probes = source.spread_spans(source.samples(_SPAN_MS), total_s)
     blocks = Blocks(source)
     if any(hum.cycles_in(blocks.overlapping(span)[0]) for span in probes[:: 1 + len(probes) // (_HUM_PROBES + 1)]):

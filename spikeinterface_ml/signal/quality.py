@@ -14,8 +14,11 @@ GOOD = "good"
 MULTI_UNIT = "mua"
 UNSORTED = "unsorted"
 
-_MIN_GOOD_PRECISION = 0.9
+# A good unit is this likely to have at most that share of foreign spikes, and has most of its neuron's.
+_MIN_GOOD_CHANCE = 0.78
+_MAX_GOOD_CONTAMINATION = 0.1
 _MIN_GOOD_RECALL = 0.7
+_DOUBTED_CHANCE = 0.3
 # Tuned. One neuron never fires twice in the first range of intervals. The second gives the rate to expect there.
 _REFRACTORY_MS = (0.8, 2.0)
 _FLANK_MS = (8.0, 40.0)
@@ -23,6 +26,13 @@ _CONTAMINATIONS = np.linspace(0, 0.5, 101)
 _CHANCE_VIOLATIONS = 0.05  # even a pure unit has about this many
 _LEAST_EXPECTED_CONTAMINATION = 0.02
 _UNINFORMED_PRECISION = 0.8  # of a method that brings no evidence of its own
+# A unit that comes or goes may be drifting, and pass from one cell to another. It is silent, down to a share of its
+# mean rate, in some of the recording's parts.
+_INTERMITTENT_CONTAMINATION = 0.15
+_SILENT_SHARE = 0.1
+_MIN_SILENT_PARTS = 2
+_PARTS = 10
+_MIN_JUDGED_SPIKES = 80
 
 
 class Evidence(NamedTuple):
@@ -32,8 +42,18 @@ class Evidence(NamedTuple):
     recall: np.ndarray
 
 
-def _contamination(train: np.ndarray, rate_hz: float, *, expected: float) -> float:
-    """The mean share of foreign spikes, given the refractory violations and a prior with the `expected` mean."""
+def _are_intermittent(trains: list[np.ndarray]) -> np.ndarray:
+    """The parts hold equal numbers of all units' spikes, so that gaps and quiet times count for little."""
+    everything = np.concatenate([np.zeros(1, np.int64), *trains])
+    edges = np.quantile(everything, np.linspace(0, 1, _PARTS + 1))
+    silent_parts = [(np.histogram(train, edges)[0] < _SILENT_SHARE * len(train) / _PARTS).sum() for train in trains]
+    return (np.array(silent_parts) >= _MIN_SILENT_PARTS) & (
+        np.array([len(train) for train in trains]) >= _MIN_JUDGED_SPIKES
+    )
+
+
+def _contamination_chances(train: np.ndarray, rate_hz: float, *, expected: float) -> np.ndarray:
+    """Of each share of foreign spikes, given the refractory violations and a prior with the `expected` mean."""
     per_ms = rate_hz / 1000
     observed = count_pairs(train, train, *np.multiply(_REFRACTORY_MS, per_ms))
     by_chance = count_pairs(train, train, *np.multiply(_FLANK_MS, per_ms)) * np.ptp(_REFRACTORY_MS) / np.ptp(_FLANK_MS)
@@ -41,20 +61,27 @@ def _contamination(train: np.ndarray, rate_hz: float, *, expected: float) -> flo
     means = _CHANCE_VIOLATIONS + by_chance * 2 * _CONTAMINATIONS * (1 - _CONTAMINATIONS)
     log_odds = observed * np.log(means) - means - _CONTAMINATIONS / max(expected, _LEAST_EXPECTED_CONTAMINATION)
     chances = np.exp(log_odds - log_odds.max())
-    return float(chances @ _CONTAMINATIONS / chances.sum())
+    return chances / chances.sum()
 
 
-def rate_units(trains: list[np.ndarray], evidence: Evidence | None, *, rate_hz: float) -> dict[str, np.ndarray]:
-    """The two properties. A unit without spikes has an accuracy of 0."""
+def rate_units(
+    trains: list[np.ndarray], evidence: Evidence | None, *, rate_hz: float, is_doubted: np.ndarray | bool = False
+) -> dict[str, np.ndarray]:
+    """The two properties. A unit without spikes has an accuracy of 0, and a doubted one may be no neuron at all."""
     if evidence is None:
         evidence = Evidence(precision=np.full(len(trains), _UNINFORMED_PRECISION), recall=np.ones(len(trains)))
-    precision = 1 - np.array(
-        [_contamination(train, rate_hz, expected=1 - prior) for train, prior in zip(trains, evidence.precision)]
-    )
+    priors = np.maximum(1 - evidence.precision, _INTERMITTENT_CONTAMINATION * _are_intermittent(trains))
+    chances = np.array([_contamination_chances(train, rate_hz, expected=prior) for train, prior in zip(trains, priors)])
+    chances = chances.reshape(len(trains), len(_CONTAMINATIONS))
+    precision = 1 - chances @ _CONTAMINATIONS
     recall = evidence.recall * np.array([len(train) > 0 for train in trains], bool)
     accuracy = precision * recall / (precision + recall - precision * recall)
-    is_good = (precision >= _MIN_GOOD_PRECISION) & (recall >= _MIN_GOOD_RECALL)
-    return {"quality": np.where(is_good, GOOD, MULTI_UNIT), "estimated_accuracy": accuracy.round(3)}
+    is_pure = chances[:, _CONTAMINATIONS <= _MAX_GOOD_CONTAMINATION].sum(axis=1) >= _MIN_GOOD_CHANCE
+    is_good = is_pure & (recall >= _MIN_GOOD_RECALL)
+    return {
+        "quality": np.where(is_good & np.logical_not(is_doubted), GOOD, MULTI_UNIT),
+        "estimated_accuracy": (accuracy * np.where(is_doubted, _DOUBTED_CHANCE, 1)).round(3),
+    }
 
 
 def quality_of(sorting: BaseSorting) -> dict[str, np.ndarray]:

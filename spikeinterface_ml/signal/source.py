@@ -137,6 +137,8 @@ class Source:
 
     def _blind_in(self, span: Span) -> list[list[int]]:
         """The start and stop of each blind period that overlaps the span."""
+        if not len(self.blind):
+            return []
         bounds = self._blind_bounds[span.segment]
         starts, stops = bounds
         first = np.searchsorted(stops, span.start, "right")

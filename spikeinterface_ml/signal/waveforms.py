@@ -6,7 +6,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.jobs import Job
-from ..core.params import SAFEGUARDS_OFF, SorterParams
+from ..core.params import SorterParams
 from ..core.spike_trains import SEGMENT_GAP, timeline_trains
 from .calibration import Calibration, calibrate
 from .checks import check_recording
@@ -23,7 +23,9 @@ _MIN_AVERAGED_SPIKES = 30
 def open_source(recording: BaseRecording, band_hz: tuple[float, float] = SPIKE_BAND_HZ) -> tuple[Calibration, Source]:
     """The usable channels in units of their noise, for work that has no model."""
     check_recording(recording, fitting=False)
-    params = SorterParams(progress_bar=False).model_copy(update={**SAFEGUARDS_OFF, "max_noise_ratio": np.inf})
+    params = SorterParams(progress_bar=False).model_copy(
+        update={**SorterParams.safeguards_off(), "max_noise_ratio": np.inf}
+    )
     return calibrate(recording, blind=NO_BLIND_PERIODS, band_hz=band_hz, params=params, job=Job(params, quiet=True))
 
 

@@ -1,6 +1,7 @@
 """Telling a train of artefacts from a neuron, by its mean waveform, which shows what single events are too small to.
 
-Being locked to a stimulus or a clock is not enough, since a driven neuron is. It only lowers the bar.
+Some shapes no spike has, and those trains are no unit. Others a spike seldom has: such a train is no unit if it is
+also locked to a stimulus or a clock, and is otherwise doubted. Being locked is not enough, since a driven neuron is.
 """
 
 import numpy as np
@@ -16,6 +17,10 @@ from ..spans import Span
 from .artefacts import make_artefact_rules
 from .stimuli import stimulus_starts
 from .summary import name_some
+
+_SPIKE = 0
+_DOUBTED = 1
+_ARTEFACT = 2
 
 # All tuned.
 _AVERAGED_EVENTS = 12
@@ -36,14 +41,16 @@ _MIN_LOCKED_EVENTS = 20
 _MIN_LOCKED_SHARE = 0.5
 _LOCK_MS = 0.05
 _CLOCK_WANDER = 0.0005  # of an interval
-# No spike does any of these. It rises to this share of its peak between two samples, from under the second, ...
+# A spike seldom does any of these. It rises to this share of its peak between two samples, from under the second, ...
 _SUDDEN_SHARE = 0.7
 _SUDDEN_FOOT_SHARE = 0.12
 _MIN_SUDDEN_RATE_HZ = 19_000
 _MIN_STEP_SHARE = 0.5  # ... ends this far from where it began, ...
 _RINGING_SHARE = 0.25  # ... swings this far this many times, ...
 _MIN_RINGING_SWINGS = 5
-_MIN_FLAT_RATIO = 0.62  # ... or is this even on all channels, with one shape.
+_MIN_FLAT_RATIO = 0.6  # ... or is this even on all channels, with one shape.
+_MIN_DOUBTED_FLAT_SIZE = 25.0  # a small spike from afar is even too
+_MIN_DOUBTED_SIZE = 10.0  # the mean of smaller events is too noisy to tell
 _MIN_FLAT_CHANNELS = 4
 _MIN_FLAT_CORRELATION = 0.97
 
@@ -81,7 +88,10 @@ def _is_edge(trace: np.ndarray, *, rise: int, hold: int) -> bool:
 
 
 def _is_step(trace: np.ndarray) -> bool:
-    return bool(abs(trace[-len(trace) // 8 :].mean()) > _MIN_STEP_SHARE * np.ptp(trace))
+    """The field potential, which a few events do not average out, moves too slowly to count."""
+    eighths = np.array([part.mean() for part in np.array_split(trace, 8)])
+    slope = (eighths[1] - eighths[0] + eighths[-1] - eighths[-2]) / 2
+    return bool(abs(eighths[-2] - eighths[1] - 5 * slope) > _MIN_STEP_SHARE * np.ptp(trace))
 
 
 def _rings(filtered: np.ndarray) -> bool:
@@ -109,21 +119,33 @@ class ArtefactJudge:
         latencies = train - self._stimuli[(np.searchsorted(self._stimuli, train) - 1).clip(0)]
         return _share_at_one_value(latencies, tolerance) > _MIN_LOCKED_SHARE
 
-    def _mean(self, train: np.ndarray) -> np.ndarray:
-        """(samples, channels), unfiltered, in units of the noise, from 0."""
-        source = self._source
-        half = source.samples(_HALF_MS)
-        total = np.zeros((2 * half, len(source.channels)))
-        picks = train[np.linspace(0, len(train) - 1, _AVERAGED_EVENTS).astype(int)]
-        for segment, sample in zip(*np.divmod(picks.round().astype(np.int64), SEGMENT_GAP)):
-            raw = source.read(Span(int(segment), sample - half, sample + half))
-            total[1:] += np.nan_to_num(np.diff(raw, axis=0), nan=0, posinf=0, neginf=0)
-        mean = total.cumsum(axis=0) * source.gains / len(picks)
-        return mean - mean[: half // 4].mean(axis=0)
+    def _some_events(self, train: np.ndarray) -> np.ndarray:
+        """(events, samples, channels), unfiltered."""
+        half = self._source.samples(_HALF_MS)
+        picks = train[np.linspace(0, len(train) - 1, _AVERAGED_EVENTS).astype(int)].round().astype(np.int64)
+        spans = [Span(segment, sample, sample) for segment, sample in np.c_[np.divmod(picks, SEGMENT_GAP)].tolist()]
+        return np.array([self._source.read(span, margin=half) for span in spans])
 
-    def _is_artefact(self, train: np.ndarray, main: int) -> bool:
+    def _mean(self, events: np.ndarray) -> np.ndarray:
+        """In units of the noise, from 0. Steps are averaged, since those can be 0 where samples are missing."""
+        steps = np.nan_to_num(np.diff(events, axis=1, prepend=events[:, :1]), nan=0, posinf=0, neginf=0)
+        mean = steps.mean(axis=0, dtype=float).cumsum(axis=0) * self._source.gains
+        return mean - mean[: len(mean) // 8].mean(axis=0)
+
+    def _follows_saturation(self, events: np.ndarray, main: int) -> bool:
+        before = events[:, : events.shape[1] // 2, main]
+        repeats = (np.diff(before, axis=1) == 0).sum(axis=1)
+        return bool(np.median(repeats) >= self._source.stuck_samples[main])
+
+    def _verdict(self, train: np.ndarray, main: int) -> int:
+        if not len(train):
+            return _SPIKE
         source = self._source
-        mean = self._mean(train)
+        with np.errstate(invalid="ignore"):  # infinite samples
+            events = self._some_events(train)
+            mean = self._mean(events)
+            if self._follows_saturation(events, main):
+                return _ARTEFACT
         filtered = filter_clean(mean.astype(np.float32), source.rate_hz, _BAND_HZ)
         if source.plan.reference is not None:
             source.plan.reference.subtract(filtered, np.zeros(filtered.shape, np.uint8))
@@ -134,24 +156,39 @@ class ArtefactJudge:
         far = self._rules.far_channels[main][self._rules.far_channels[main] >= 0]
         is_alike = (ratios[far] > self._rules.far_ratios[main]) & (correlations[far] > _MIN_FAR_CORRELATION)
         if is_alike.sum() >= max(2, _MIN_FAR_SHARE * len(far)):
-            return True
+            return _ARTEFACT
+        is_locked = self._is_locked(train)
+        if self._has_slow_waves:
+            return _ARTEFACT if is_locked else _SPIKE  # the olive's timing varies by milliseconds
+
+        trace = mean[:, main]
+        can_see_rise = source.rate_hz >= _MIN_SUDDEN_RATE_HZ
         rise = max(source.samples(_EDGE_RISE_MS), 1)
-        can_see_rise = source.rate_hz >= _MIN_SUDDEN_RATE_HZ and not self._has_slow_waves
-        if can_see_rise and _is_edge(mean[:, main], rise=rise, hold=source.samples(_EDGE_HOLD_MS)):
-            return True
-        if not self._is_locked(train):
-            return False
-        is_flat = ((ratios > _MIN_FLAT_RATIO) & (correlations > _MIN_FLAT_CORRELATION)).all()
-        if is_flat and len(ratios) >= _MIN_FLAT_CHANNELS:
-            return True
-        if self._has_slow_waves:  # the olive's timing varies by milliseconds
-            return True
-        is_sudden = can_see_rise and _is_sudden(mean[:, main])
-        return is_sudden or _is_step(mean[:, main]) or _rings(filtered[:, main])
+        if can_see_rise and _is_edge(trace, rise=rise, hold=source.samples(_EDGE_HOLD_MS)):
+            return _ARTEFACT
+        is_even = (ratios > _MIN_FLAT_RATIO) & (correlations > _MIN_FLAT_CORRELATION)
+        is_flat = len(ratios) >= _MIN_FLAT_CHANNELS and is_even.all()
+        is_odd = (can_see_rise and _is_sudden(trace)) or _is_step(trace) or _rings(filtered[:, main])
+        if is_locked:
+            return _ARTEFACT if is_flat or is_odd else _SPIKE
+        size = np.abs(filtered[:, main]).max()
+        return (
+            _DOUBTED if (is_odd and size > _MIN_DOUBTED_SIZE) or (is_flat and size > _MIN_DOUBTED_FLAT_SIZE) else _SPIKE
+        )
+
+    def are_doubted(self, trains: list[np.ndarray], main_channels: np.ndarray, job: Job) -> np.ndarray:
+        """Of a model's units, in the recording that was sorted."""
+        verdicts = np.array([self._verdict(train, main) != _SPIKE for train, main in zip(trains, main_channels)], bool)
+        if verdicts.any():
+            job.warn(
+                f"Units {name_some(np.flatnonzero(verdicts).tolist())} have a waveform more like an artefact's than a "
+                "spike's, and are labelled 'mua'. Look at them before you use them."
+            )
+        return verdicts
 
     def are_artefacts(self, trains: list[np.ndarray], main_channels: list[int], job: Job) -> np.ndarray:
         """The trains' segments lie SEGMENT_GAP apart."""
-        verdicts = np.array([self._is_artefact(train, main) for train, main in zip(trains, main_channels)], bool)
+        verdicts = np.array([self._verdict(*each) == _ARTEFACT for each in zip(trains, main_channels)], bool)
         if verdicts.any():
             channels = np.unique(np.array(main_channels)[verdicts])
             job.warn(

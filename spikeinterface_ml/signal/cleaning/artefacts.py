@@ -22,6 +22,8 @@ _MIN_PEAK = 6.0
 # One waveform on distant channels. A spike falls at least as 1 / (1 + (distance / _SPIKE_REACH_UM)²).
 _SPIKE_REACH_UM = 60.0
 _MIN_FAR_RATIO = 0.35
+_MAX_SPIKE_LIKE_PEAK = 20.0  # cells along a probe fire together now and then, so a small event must be more even:
+_MIN_SPIKE_LIKE_FAR_RATIO = 0.55
 _MIN_FAR_UM = 45.0
 _FAR_UM = (100.0, 300.0)
 _FAR_QUANTILE = 0.6  # on a short probe, channels beyond this quantile of the distances count as far
@@ -190,6 +192,9 @@ def _likeness(filtered: np.ndarray, stop: int, pilot: int, channel: int, rules: 
 @_kernel
 def _reaches_far(signals: Signals, index: int, stop: int, pilot: int, rules: ArtefactRules) -> bool:
     frames = signals.frames
+    min_ratio = rules.far_ratios[pilot]
+    if frames.peaks[index, pilot] < _MAX_SPIKE_LIKE_PEAK:
+        min_ratio = max(min_ratio, _MIN_SPIKE_LIKE_FAR_RATIO)
     alive = 0
     alike = 0
     for channel in rules.far_channels[pilot]:
@@ -198,7 +203,7 @@ def _reaches_far(signals: Signals, index: int, stop: int, pilot: int, rules: Art
         alive += 1
         if _is_fast(frames, index, channel, rules) or frames.peaks[index, channel] > _MAX_SLOW_PEAK:
             ratio, correlation = _likeness(signals.filtered, stop, pilot, channel, rules)
-            alike += ratio > rules.far_ratios[pilot] and correlation > _MIN_FAR_CORRELATION
+            alike += ratio > min_ratio and correlation > _MIN_FAR_CORRELATION
     return alike >= max(_MIN_FAR_CHANNELS, _MIN_FAR_SHARE * alive)
 
 
@@ -227,8 +232,6 @@ def _is_edge(raw: np.ndarray, row: int, channel: int, noise: float, rules: Artef
     start = row - rules.edge_rise
     stop = row + rules.edge_rise
     size = abs(raw[stop, channel] - raw[start, channel])
-    if not size > _MIN_EDGE_SIZE * noise:  # also where a sample is missing
-        return False
     steepest = 0.0
     for sample in range(start, stop):
         steepest = max(steepest, abs(raw[sample + 1, channel] - raw[sample, channel]))
@@ -243,17 +246,17 @@ def _is_edge(raw: np.ndarray, row: int, channel: int, noise: float, rules: Artef
 
 
 @_kernel
-def _recent_peak(frames: Frames, index: int, channel: int) -> float:
-    return max(frames.peaks[index, channel], frames.peaks[index - 1, channel], frames.peaks[index - 2, channel])
+def _recent_peak(peaks: np.ndarray, index: int, channel: int) -> float:
+    return max(peaks[index, channel], peaks[index - 1, channel], peaks[index - 2, channel])
 
 
 @_kernel
-def _could_have_edge(frames: Frames, index: int, channel: int, rules: ArtefactRules) -> bool:
-    peak = _recent_peak(frames, index, channel)
+def _could_have_edge(peaks: np.ndarray, index: int, channel: int, close_channels: np.ndarray) -> bool:
+    peak = _recent_peak(peaks, index, channel)
     if peak < _MIN_EDGE_PEAK:
         return False
-    for other in rules.close_channels[channel]:  # noqa: SIM110  (numba has no generator expressions)
-        if other >= 0 and peak < _MIN_SHARE_OF_LARGEST * _recent_peak(frames, index, other):
+    for other in close_channels[channel]:
+        if other >= 0 and peak < _MIN_SHARE_OF_LARGEST * _recent_peak(peaks, index, other):
             return False
     return True
 
@@ -267,7 +270,8 @@ def _has_edge(signals: Signals, stop: int, channel: int, rules: ArtefactRules) -
     for row in range(stop - reach - rules.frame, stop - reach):
         if rules.finds_glitches and _is_glitch(raw, row, channel, _MIN_EDGE_SIZE * noise):
             return True
-        if _is_edge(raw, row, channel, noise, rules):
+        jump = abs(raw[row + rules.edge_rise, channel] - raw[row - rules.edge_rise, channel])
+        if jump > _MIN_EDGE_SIZE * noise and _is_edge(raw, row, channel, noise, rules):
             return True
     return False
 
@@ -300,14 +304,23 @@ def _rings(signals: Signals, index: int, stop: int, channel: int, rules: Artefac
 
 
 @_kernel
-def _is_noise_burst(frames: Frames, index: int, channel: int, rules: ArtefactRules) -> bool:
-    window = range(index - BURST_FRAMES + 1, index + 1)
+def _is_sustained(powers: np.ndarray, index: int, channel: int) -> bool:
+    if powers[index, channel] < _BURST_POWER:
+        return False
     quiet = 0
-    peak = 0.0
-    for earlier in window:
-        quiet += frames.powers[earlier, channel] < _BURST_POWER
+    for earlier in range(index - BURST_FRAMES + 1, index):
+        quiet += powers[earlier, channel] < _BURST_POWER
         if quiet > _MAX_QUIET_FRAMES:
             return False
+    return True
+
+
+@_kernel
+def _is_noise_burst(frames: Frames, index: int, channel: int, rules: ArtefactRules) -> bool:
+    """For a channel that has been loud throughout."""
+    window = range(index - BURST_FRAMES + 1, index + 1)
+    peak = 0.0
+    for earlier in window:
         peak = max(peak, frames.peaks[earlier, channel])
     fast = 0
     near_the_peak = 0
@@ -353,10 +366,12 @@ def _mark_group(signals: Signals, index: int, stop: int, group: range, rules: Ar
         peak = frames.peaks[index, channel]
         if peak > frames.peaks[index, loudest]:
             loudest = channel
-        is_burst = frames.powers[index, channel] > _BURST_POWER and _is_noise_burst(frames, index, channel, rules)
+        is_burst = _is_sustained(frames.powers, index, channel) and _is_noise_burst(frames, index, channel, rules)
         if is_burst and not _is_network_burst(signals, index, stop, channel, rules):
             marks[channel] = NOISE_BURST
-        elif _could_have_edge(frames, index, channel, rules) and _has_edge(signals, stop, channel, rules):
+        elif _could_have_edge(frames.peaks, index, channel, rules.close_channels) and _has_edge(
+            signals, stop, channel, rules
+        ):
             marks[channel] = TRANSIENT
         else:
             continue
@@ -372,6 +387,14 @@ def _mark_group(signals: Signals, index: int, stop: int, group: range, rules: Ar
         _spread(signals, index, stop, pilot, group, rules, marks)
 
 
+@_kernel
+def _is_loud(powers: np.ndarray, peaks: np.ndarray, index: int, group: range) -> bool:
+    for channel in group:
+        if powers[index, channel] > _BURST_POWER or _recent_peak(peaks, index, channel) > _MIN_PEAK:
+            return True
+    return False
+
+
 @njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 def mark_artefacts(signals: Signals, rules: ArtefactRules, previous: np.ndarray, marks: np.ndarray) -> None:
     """Fill in `marks`, which are (frames, channels) and CLEAR. `previous` is the last row of the call before.
@@ -385,7 +408,8 @@ def mark_artefacts(signals: Signals, rules: ArtefactRules, previous: np.ndarray,
         stop = rules.history + (row + 1) * rules.frame
         for group in range(len(rules.group_bounds) - 1):
             channels = range(rules.group_bounds[group], rules.group_bounds[group + 1])
-            _mark_group(signals, index, stop, channels, rules, marks[row])
+            if _is_loud(powers, signals.frames.peaks, index, channels):
+                _mark_group(signals, index, stop, channels, rules, marks[row])
         before = marks[row - 1] if row else previous
         for channel in range(len(before)):
             if before[channel] != CLEAR and powers[index, channel] > QUIET_POWER:

@@ -10,7 +10,8 @@ from ..filters import GOOD
 from ..noise_scale import robust_size
 from ..spans import Chunk, Span
 from .cycles import Cycle
-from .lines import find_cycles
+from .frames import FRAME_MS, Frames, measure_frames
+from .lines import MIN_SEARCHED_S, find_cycles
 
 if TYPE_CHECKING:
     from ..source import Source
@@ -21,6 +22,12 @@ _FADE_MS = 20  # on each side of a block's edge, so that no step is left there
 _KEPT_BYTES = 64 * 2**20  # of fits, since fitting units reads the same blocks many times
 _NOISIER_FACTOR = 1.3  # tuned: a channel this much noisier than the others is searched on its own too
 _MIN_GOOD_SHARE = 0.9  # of the channels, at a sample that is used
+# Tuned: the first glance at a block.
+_POWER_STRIDE = 3
+_RAISED_POWER = 1.15
+_PULSE_POWER = 4.0
+_PULSE_LINES_HZ = np.array([50, 60, 100, 120])
+_MIN_PULSE_STRENGTH = 15.0
 
 
 class Blocks:
@@ -89,10 +96,23 @@ def fit_interference(chunk: Chunk, source: "Source") -> list[Cycle]:
     return cycles
 
 
+def _could_have_interference(powers: np.ndarray, frames_per_s: float) -> bool:
+    """For (frames, channels) in units of the noise. Interference raises a channel's noise, or comes in pulses."""
+    sample = np.sort(powers[::_POWER_STRIDE].T.copy(), axis=1)
+    if sample[:, sample.shape[1] // 2].max() > _RAISED_POWER:
+        return True
+    envelope = np.minimum(powers, _PULSE_POWER).mean(axis=1)
+    spectrum = np.abs(np.fft.rfft((envelope - envelope.mean()) * np.hanning(len(envelope)))) ** 2
+    lines = (_PULSE_LINES_HZ * len(envelope) / frames_per_s).round().astype(int)
+    return bool(spectrum[lines].max() > _MIN_PULSE_STRENGTH * np.sort(spectrum)[len(spectrum) // 2])
+
+
 class Hum:
     """A correction that fits each block of an uncorrected source when it is first read."""
 
-    def __init__(self, source: "Source", band_hz: tuple[float, float]) -> None:
+    def __init__(self, source: "Source", band_hz: tuple[float, float], *, knows_noise: bool = True) -> None:
+        """If the source is in units of the noise, most blocks can be passed over at a glance."""
+        self._knows_noise = knows_noise
         self._source = source
         self._band_hz = band_hz
         self._blocks = Blocks(source)
@@ -110,16 +130,26 @@ class Hum:
                 seconds[rounded] = seconds.get(rounded, 0.0) + block.samples / self._source.rate_hz
         return seconds
 
-    def cycles_in(self, block: Span, chunk: Chunk | None = None) -> list[Cycle]:
-        """`chunk` saves reading the block, if the caller has done that."""
+    def _fit(self, chunk: Chunk, frames: Frames | None) -> list[Cycle]:
+        if chunk.span.samples < MIN_SEARCHED_S * self._source.rate_hz:
+            return []
+        if self._knows_noise:
+            frame = self._source.samples(FRAME_MS)
+            frames = frames or measure_frames(chunk.traces[chunk.margin % frame :], frame)
+            if not _could_have_interference(frames.powers, self._source.rate_hz / frame):
+                return []
+        cycles = fit_interference(chunk, self._source)
+        return [cycle.before_filter(self._band_hz, self._source.gains) for cycle in cycles]
+
+    def cycles_in(self, block: Span, chunk: Chunk | None = None, frames: Frames | None = None) -> list[Cycle]:
+        """The last two save reading the block, if the caller has done that."""
         with self._lock:
             if self._frequencies_hz.get(block) == ():
                 return []
             if block in self._kept:
                 return self._kept[block]
         chunk = chunk or self._source.filtered(block, margin=self._blocks.margin, band_hz=self._band_hz)
-        cycles = fit_interference(chunk, self._source)
-        cycles = [cycle.before_filter(self._band_hz, self._source.gains) for cycle in cycles]
+        cycles = self._fit(chunk, frames)
         self._keep(block, cycles)
         return cycles
 

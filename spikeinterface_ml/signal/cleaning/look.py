@@ -85,12 +85,10 @@ class Looker:
         """Most blocks need no correction, and are read only once."""
         raw = self._uncorrected.read(block, self._margin)
         chunk = self._uncorrected.filter_raw(raw, block, margin=self._margin, band_hz=self._band_hz)
-        has_hum = self.hum is not None and self.hum.cycles_in(block, chunk)
+        signal = self._signal(raw, chunk)
+        has_hum = self.hum is not None and self.hum.cycles_in(block, chunk, signal.frames)
         has_more = any(correction is not self.hum for correction in source.plan.corrections) or len(source.plan.masks)
-        if has_hum or has_more:
-            return self._read(source, block)
-        source.plan.correct_filtered(chunk.traces, chunk.flags, block.widened(self._margin))
-        return self._signal(raw, chunk)
+        return self._read(source, block) if has_hum or has_more or source.plan.reference is not None else signal
 
     def _levels(self, signal: _Signal, block: Span) -> Levels | None:
         count = round(block.samples / self._frame / LEVEL_FRAMES)

@@ -184,7 +184,9 @@ class ChannelWatch:
         weights = np.where(levels > _MIN_WEIGHTED_LEVEL, 1 / levels, 1.0)
         weights[(levels < _DEAD_LEVEL) | (levels > self._max_noise_ratio)] = 0
         weights[is_gain] = 1
-        return Verdicts(levels, gains=np.where(is_gain, levels, 1.0), weights=weights)
+        # A level is not quite 1 where the noise is as usual, since busy cells raise it.
+        usual_levels = np.exp(_mean(self._usual[stretches["channel"]], "log_level"))
+        return Verdicts(levels, gains=np.where(is_gain, levels / usual_levels, 1.0), weights=weights)
 
 
 def _add(stretches: np.ndarray, is_added: np.ndarray, logs: np.ndarray, levels: Levels) -> None:

@@ -76,6 +76,11 @@ class Cluster:
         return self.typical_residual is not None
 
     @property
+    def was_subtracted(self) -> bool:
+        """Whether a template found its spikes: its own, or that of the cluster which it was split from."""
+        return self.typical_gain > 0
+
+    @property
     def feature_region(self) -> tuple[slice, slice]:
         """Where the deviations lie in the mean."""
         return slice(0, self.extent.feature_channels), self.extent.window.matched

@@ -68,7 +68,6 @@ def absorb_duplicates(clusters: list[Cluster]) -> list[Cluster]:
         if abs(duplicate.lag) >= part.extent.window.samples(_MAX_ABSORBED_LAG_MS):
             continue
         absorbed.add(index)
-        was_subtracted = part.typical_gain > 0
-        if was_subtracted:
+        if part.was_subtracted:
             clusters[duplicate.original] = _with_part(clusters[duplicate.original], part, duplicate)
     return [cluster for index, cluster in enumerate(clusters) if index not in absorbed]

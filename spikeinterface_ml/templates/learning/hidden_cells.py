@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..window import Window
 from .cluster import MIN_SPIKES, Cluster
 
 # All tuned.
@@ -15,12 +16,17 @@ _MIN_DISTANCE_SHARE = 0.15  # ... and as a share of its size, since a large cell
 MAX_SCATTER_RATIO = 1.3  # of its spikes around their mean, over that of the busy cell's
 _MAX_SHARE_BETWEEN = 0.2  # of its own count: the spikes that lie half-way to the busy cell
 _BETWEEN = (0.4, 0.6)
+# No more than this share of them may follow each other within a part of their mean gap, or follow a spike in a burst.
+_MAX_PHASE_SHARE = 0.6
+_CROWDED_GAP_SHARE = 0.25
+_BURST_INTERVAL_MS = 12.0
 
 # Among unexplained peaks. Large spikes are alike if they differ by this share of their energy, beyond the noise.
 MIN_LARGE_ENERGY = 15.0**2
 _MAX_DIFFERENCE_SHARE = 0.15
 _NOISE_VARIANCE = 0.7  # of a whitened sample, at most
 _MAX_LARGE_SPIKES = 40
+_MIN_SIZE_OVER_MEAN = 1.5  # the mean of all the events would find smaller ones by itself
 
 
 def shape_deviations(cluster: Cluster) -> np.ndarray:
@@ -41,6 +47,15 @@ def _most_alike(outliers: np.ndarray) -> np.ndarray:
     likeness = products / np.outer(norms, norms).clip(1e-9)
     partners = np.argsort(-likeness, axis=1)[:, :MIN_SPIKES]
     return partners[np.take_along_axis(likeness, partners[:, -1:], axis=1).argmax()]
+
+
+def are_a_phase(rare: np.ndarray, busy: np.ndarray, window: Window) -> bool:
+    """Whether the first times are the busy cell's own spikes: at one end of its drift, or late in its bursts."""
+    times = np.sort(np.r_[rare, busy])
+    places = np.searchsorted(times, np.sort(rare))
+    crowded = np.diff(places) < len(times) / len(places) * _CROWDED_GAP_SHARE
+    in_bursts = times[places] - times[places - 1] < window.samples(_BURST_INTERVAL_MS)
+    return bool(crowded.mean() > _MAX_PHASE_SHARE or in_bursts.mean() > _MAX_PHASE_SHARE)
 
 
 def find_hidden_cell(cluster: Cluster) -> np.ndarray | None:
@@ -70,12 +85,15 @@ def find_hidden_cell(cluster: Cluster) -> np.ndarray | None:
     between = np.count_nonzero((places > _BETWEEN[0]) & (places <= _BETWEEN[1]))
     if not (is_apart and is_consistent and between <= _MAX_SHARE_BETWEEN * len(members)):
         return None
-    return np.isin(np.arange(len(deviations)), members)
+    is_member = np.isin(np.arange(len(deviations)), members)
+    rare = cluster.deviation_times[is_member]
+    return None if are_a_phase(rare, np.setdiff1d(cluster.times, rare), cluster.extent.window) else is_member
 
 
 def find_large_cell(cluster: Cluster) -> np.ndarray | None:
     """Which events of a cluster that has no template yet are a few large spikes of one shape, unlike all the rest."""
-    events = cluster.flat_deviations + cluster.mean[cluster.feature_region].ravel()
+    mean = cluster.mean[cluster.feature_region].ravel()
+    events = cluster.flat_deviations + mean
     noise_energy = _NOISE_VARIANCE * events.shape[1]
     energies = (events**2).sum(axis=1)
     large = np.argsort(-energies)[:_MAX_LARGE_SPIKES]
@@ -88,4 +106,5 @@ def find_large_cell(cluster: Cluster) -> np.ndarray | None:
     is_member = squared_distances[best] < limits[best]
     between = np.count_nonzero(squared_distances[best] < 2 * limits[best]) - is_member.sum()
     is_few = MIN_SPIKES <= is_member.sum() <= _MAX_LARGE_SPIKES and not is_member.all()
-    return is_member if is_few and between <= _MAX_SHARE_BETWEEN * is_member.sum() else None
+    is_beyond_mean = energies[large[best]] - noise_energy > _MIN_SIZE_OVER_MEAN**2 * (mean @ mean)
+    return is_member if is_few and is_beyond_mean and between <= _MAX_SHARE_BETWEEN * is_member.sum() else None

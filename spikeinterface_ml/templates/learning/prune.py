@@ -10,7 +10,7 @@ from ..matching.packed import PackedBank, pack
 from ..matching.rules import MAX_PAIR_TRIALS, Rules
 from .cluster import Cluster, to_bank
 from .compare import compare, neighbouring_pairs
-from .hidden_cells import MAX_SCATTER_RATIO, MIN_DISTANCE, scatter, shape_deviations
+from .hidden_cells import MAX_SCATTER_RATIO, MIN_DISTANCE, are_a_phase, scatter, shape_deviations
 
 # All tuned.
 
@@ -77,7 +77,9 @@ def _is_small_and_loose(cluster: Cluster) -> bool:
 
 def _is_rare_cell(rare: Cluster, busy: Cluster, difference: float) -> bool:
     is_consistent = scatter(shape_deviations(rare)) < MAX_SCATTER_RATIO * scatter(shape_deviations(busy))
-    return is_consistent and difference > MIN_DISTANCE**2
+    return (
+        is_consistent and difference > MIN_DISTANCE**2 and not are_a_phase(rare.times, busy.times, rare.extent.window)
+    )
 
 
 def find_outliers(clusters: list[Cluster], *, spares_rare_cells: bool = False) -> np.ndarray:

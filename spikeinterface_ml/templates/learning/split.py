@@ -58,7 +58,9 @@ def _sides(cluster: Cluster, *, seeks_rare_cells: bool) -> np.ndarray | None:
     if cut.is_bimodal or _is_mixed(cluster):
         return cut.sides
     sides = _halves_if_elongated(cluster)
-    return find_hidden_cell(cluster) if sides is None and seeks_rare_cells else sides
+    if sides is None and seeks_rare_cells and cluster.was_subtracted:
+        return find_hidden_cell(cluster)
+    return sides
 
 
 def _child(parent: Cluster, is_member: np.ndarray) -> Cluster:
@@ -82,7 +84,7 @@ def _child(parent: Cluster, is_member: np.ndarray) -> Cluster:
 
 def split(cluster: Cluster, depth: int = 0, *, seeks_rare_cells: bool = False) -> list[Cluster]:
     """The cluster itself, or its parts."""
-    is_large = find_large_cell(cluster) if seeks_rare_cells and depth == 0 and not cluster.typical_gain else None
+    is_large = find_large_cell(cluster) if seeks_rare_cells and depth == 0 and not cluster.was_subtracted else None
     if is_large is not None:
         return [_child(cluster, is_large), *split(_child(cluster, ~is_large), depth + 1, seeks_rare_cells=True)]
     if len(cluster.deviations) < MIN_SPIKES_TO_SPLIT or depth == _MAX_DEPTH:

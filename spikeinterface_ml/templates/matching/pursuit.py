@@ -108,9 +108,11 @@ def _try_residual_peaks(bank: PackedBank, state: State, rules: Rules, channels: 
             peak = residual_peak(bank, state, rules, channel, hop_start)
             if peak == NO_PEAK:
                 break
-            if not _try_peak(bank, state, rules, channel, float(peak), scans=WIDE):
+            is_found = _try_peak(bank, state, rules, channel, float(peak), scans=WIDE)
+            if is_found or rules.tries_earlier_peaks:
+                _try_hidden_peaks(bank, state, rules, channel, peak, hop_start)
+            if not is_found:
                 break
-            _try_hidden_peaks(bank, state, rules, channel, peak, hop_start)
 
 
 @kernel

@@ -29,6 +29,7 @@ class Rules(NamedTuple):
     collision: int
     min_gain: float
     residual_threshold: float  # in units of the noise; infinite if only given peaks are tried
+    tries_earlier_peaks: bool  # also when nothing fits the peak that hid them
     pair_trials: int  # 0 leaves collisions to ordinary refitting
     adapt_interval: float  # the interval at which templates adapt at their nominal rate; 0 freezes them
     fits_per_hop: float  # on each channel; infinite if the work is not limited
@@ -47,7 +48,7 @@ def make_rules(
     resolve_overlaps: bool,
     follow_drift: bool,
     limit_work: bool,
-    shuns_strangers: bool = False,
+    try_earlier_peaks: bool,
 ) -> Rules:
     return Rules(
         before=window.before,
@@ -60,9 +61,10 @@ def make_rules(
         collision=window.samples(_COLLISION_MS),
         min_gain=float(min_gain),
         residual_threshold=np.inf if residual_threshold is None else float(residual_threshold),
+        tries_earlier_peaks=try_earlier_peaks,
         pair_trials=MAX_PAIR_TRIALS if resolve_overlaps else 0,
         adapt_interval=_ADAPT_INTERVAL_S * window.rate_hz if follow_drift else 0.0,
         fits_per_hop=float(_FITS_PER_HOP) if limit_work else np.inf,
         max_saved_fits=float(_FITS_PER_HOP * _SAVED_HOPS) if limit_work else np.inf,
-        shuns_strangers=shuns_strangers,
+        shuns_strangers=False,  # in learning, they must be kept so that they can be split off
     )
