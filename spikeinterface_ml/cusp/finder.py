@@ -8,8 +8,8 @@ import numpy as np
 from ..core.storage import Arrays
 from ..signal.cleaning.artefact_units import ArtefactJudge
 from ..signal.cleaning.summary import name_some
+from ..signal.found import SpanSpikes
 from ..signal.geometry import Layout
-from ..signal.model import SpanSpikes
 from ..signal.peaks import Peaks
 from ..signal.spans import Span
 from .band_chunk import BandChunk

@@ -11,7 +11,8 @@ from ..core.jobs import Job
 from ..core.networks import choose_device, torch_threads, weights_of
 from ..core.storage import Arrays, nest, unnest
 from ..signal.calibration import fingerprint
-from ..signal.model import CalibratedModel, Fitted, Found
+from ..signal.found import Found
+from ..signal.model import CalibratedModel, Fitted
 from ..signal.peaks import Peaks
 from ..signal.source import Source
 from ..signal.unexplained import Reach
@@ -68,6 +69,7 @@ class CUSPModel(CalibratedModel[CUSPParams]):
     _params_type = CUSPParams
     _method_sort_names = ("lfp_recording",)
     _explains_all_large_peaks = False
+    _has_slow_waves = True
 
     def __init__(self, fitted: Fitted[CUSPParams], network: Network, *, uses_lfp: bool) -> None:
         super().__init__(fitted)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..signal.model import Found, SpanSpikes
+from ..signal.found import Found, SpanSpikes
 from ..signal.peaks import Peaks
 from ..signal.quality import Evidence
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ..core.spike_trains import nearest_offsets
-from ..signal.model import SpanSpikes
+from ..signal.found import SpanSpikes
 from .band_chunk import BandChunk
 from .bands import STEPS_PER_MS
 from .beams import Beam
@@ -35,7 +35,6 @@ _NETWORK_PROBABILITY_RANGE = (0.003, 0.997)  # the network is never trusted furt
 _DISCRIMINANT_WEIGHT = 0.7  # below 1, since the two verdicts are not independent
 _PRIOR_LOG_ODDS = -3.0  # complex spikes are rarer than in training
 _SAME_CHANNELS_SIMILARITY = 0.95
-_OVERCONFIDENCE = 1.0  # the log odds are divided by this before they estimate a unit's accuracy
 
 
 class _Places(NamedTuple):
@@ -128,7 +127,7 @@ class SecondLook:
         is_counted = is_usable & (is_winner | ((log_odds < 0) & self._are_apart(proposals, winners)))
         verdicts = Verdicts.of(
             proposals.units[is_counted],
-            expit(log_odds[is_counted] / _OVERCONFIDENCE),
+            expit(log_odds[is_counted]),
             is_winner[is_counted],
             unit_count=len(self._signatures),
         )

@@ -5,7 +5,8 @@ from typing import Any, Self
 
 from ..core.jobs import Job
 from ..core.storage import Arrays
-from ..signal.model import CalibratedModel, Fitted, Found
+from ..signal.found import Found
+from ..signal.model import CalibratedModel, Fitted
 from ..signal.source import Source
 from ..signal.unexplained import Reach
 from .fit import fit_units

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..core.jobs import Job
 from ..core.storage import Arrays
-from ..signal.model import Fitted, Found, SpanSpikes
+from ..signal.found import Found, SpanSpikes
+from ..signal.model import Fitted
 from ..signal.peaks import Peaks
 from ..signal.source import Source
 from ..signal.spans import Span

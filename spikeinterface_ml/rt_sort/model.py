@@ -12,8 +12,9 @@ from ..core.jobs import Job
 from ..core.storage import Arrays, nest, unnest
 from ..signal.cleaning.causal import CausalCleaner
 from ..signal.filters import count_lost
+from ..signal.found import Found, SpanSpikes
 from ..signal.geometry import read_layout
-from ..signal.model import CalibratedModel, Fitted, Found, SpanSpikes
+from ..signal.model import CalibratedModel, Fitted
 from ..signal.source import Source
 from ..signal.spans import Span
 from ..templates.evidence import FitTallies, weigh_evidence

@@ -2,9 +2,8 @@
 
 import json
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from spikeinterface.core import BaseRecording, NumpySorting
@@ -13,53 +12,23 @@ from ..core.errors import InputError
 from ..core.jobs import Job
 from ..core.model import Model
 from ..core.params import SorterParams
-from ..core.spike_trains import SEGMENT_GAP, sorting_of, split_by_unit
+from ..core.spike_trains import sorting_of, split_by_unit
 from ..core.storage import Arrays, expect
 from .calibration import Calibration, fingerprint
 from .checks import MIN_FIT_S, check_recording
 from .cleaning.artefact_units import ArtefactJudge
 from .cleaning.summary import summarise_cleaning
-from .peaks import Peaks
+from .found import Found, SpanSpikes, on_one_timeline
 from .periods import blind_periods, count_blind_samples
 from .preparation import prepare_for_fitting, prepare_for_sorting
-from .quality import UNSORTED, Evidence, rate_units
+from .quality import UNSORTED, rate_units
 from .source import Source
-from .spans import Chunk
 from .unexplained import Reach, find_unexplained, summarise_unexplained
 
 Params = TypeVar("Params", bound=SorterParams)
 # Tuned: a large peak is a unit's spike if it lies this close to the spike's time, and to the unit's main channel.
 _SAME_SPIKE_MS = 1.0
 _SAME_SPIKE_UM = 60.0
-
-
-class SpanSpikes(NamedTuple):
-    """The spikes of one span, and how many of each channel's samples in it were masked."""
-
-    segment: int
-    samples: np.ndarray
-    units: np.ndarray
-    masked: np.ndarray
-
-    @staticmethod
-    def in_chunk(chunk: Chunk, samples: np.ndarray, units: np.ndarray) -> "SpanSpikes":
-        """`samples` index the chunk."""
-        return SpanSpikes(
-            segment=chunk.span.segment, samples=samples + chunk.first_sample, units=units, masked=chunk.count_masked()
-        )
-
-    @staticmethod
-    def none_in(chunk: Chunk) -> "SpanSpikes":
-        return SpanSpikes.in_chunk(chunk, samples=np.empty(0, np.int64), units=np.empty(0, np.int64))
-
-
-class Found(NamedTuple):
-    """What a method finds in a whole recording."""
-
-    spans: list[SpanSpikes]
-    large_events: Peaks  # each should be some unit's spike; segments lie SEGMENT_GAP apart
-    # What the method knows of the units' accuracy, given their trains.
-    weigh_evidence: Callable[[list[np.ndarray]], Evidence] | None = None
 
 
 @dataclass(frozen=True)
@@ -73,22 +42,11 @@ class Fitted(Generic[Params]):
     notes: list[str]
 
 
-def _on_one_timeline(found: list[SpanSpikes], source: Source) -> tuple[np.ndarray, np.ndarray]:
-    """The times, in order and with segments SEGMENT_GAP apart, and the units of the spikes inside the recording."""
-    times = [np.empty(0, np.int64)]
-    units = [np.empty(0, np.int64)]
-    for spikes in found:
-        is_inside = (spikes.samples >= 0) & (spikes.samples < source.lengths[spikes.segment])
-        times.append(spikes.samples[is_inside] + spikes.segment * SEGMENT_GAP)
-        units.append(spikes.units[is_inside])
-    order = np.argsort(np.concatenate(times), kind="stable")
-    return np.concatenate(times)[order], np.concatenate(units)[order]
-
-
 class CalibratedModel(Model, Generic[Params]):
     """A model that reads recordings on the noise scale of the one it was fitted on."""
 
     _explains_all_large_peaks: ClassVar[bool] = True  # false for a method that seeks only some spikes
+    _has_slow_waves: ClassVar[bool] = False  # true if its spikes are complex ones
 
     def __init__(self, fitted: Fitted[Params]) -> None:
         self._fitted = fitted
@@ -187,7 +145,7 @@ class CalibratedModel(Model, Generic[Params]):
         with job.stage("sorting"):
             has_units = len(self._fitted.main_channels) > 0
             found = self._find(source, params, job) if has_units else Found([], source.large_peaks)
-        times, units = _on_one_timeline(found.spans, source)
+        times, units = on_one_timeline(found.spans, source)
         properties = self._unit_properties()
         if params.estimate_accuracy:
             with job.stage("quality"):
@@ -224,10 +182,9 @@ class CalibratedModel(Model, Generic[Params]):
         trains = split_by_unit(times, units, unit_count=len(main_channels))
         evidence = None if found.weigh_evidence is None else found.weigh_evidence(trains)
         is_doubted = np.zeros(len(trains), bool)
-        if params.reject_artefact_units and self._explains_all_large_peaks and trains:
-            is_doubted = ArtefactJudge(source, self._fitted.calibration.layout, params).are_doubted(
-                trains, main_channels, job
-            )
+        if params.reject_artefact_units and trains:
+            judge = ArtefactJudge(source, self._fitted.calibration.layout, params, has_slow_waves=self._has_slow_waves)
+            is_doubted = judge.are_doubted(trains, main_channels, job)
         return rate_units(trains, evidence, rate_hz=source.rate_hz, is_doubted=is_doubted)
 
     def _reach(self) -> Reach:

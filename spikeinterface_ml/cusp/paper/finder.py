@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...core.storage import Arrays, expect
+from ...signal.found import SpanSpikes
 from ...signal.geometry import Layout
-from ...signal.model import SpanSpikes
 from ...signal.spans import Span
 from ..band_chunk import BandChunk
 from ..exemplars import NO_UNIT, Exemplars

@@ -7,7 +7,8 @@ import numpy as np
 
 from ...core.jobs import Job
 from ...core.storage import Arrays, expect, nest, unnest
-from ...signal.model import Fitted, Found, SpanSpikes
+from ...signal.found import Found, SpanSpikes
+from ...signal.model import Fitted
 from ...signal.source import Source
 from ...signal.spans import Span
 from ...signal.whitening import Whitening

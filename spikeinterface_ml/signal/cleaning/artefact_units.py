@@ -4,6 +4,8 @@ Some shapes no spike has, and those trains are no unit. Others a spike seldom ha
 also locked to a stimulus or a clock, and is otherwise doubted. Being locked is not enough, since a driven neuron is.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...core.jobs import Job
@@ -14,7 +16,9 @@ from ..geometry import Layout
 from ..periods import blank_samples
 from ..source import Source
 from ..spans import Span
-from .artefacts import make_artefact_rules
+from .artefact_rules import make_artefact_rules
+from .lookalikes import resembles_masked
+from .odd_shapes import is_edge, is_off_centre, is_step, is_sudden, rings
 from .stimuli import stimulus_starts
 from .summary import name_some
 
@@ -30,29 +34,44 @@ _BODY_MS = 1.0
 _MIN_FAR_CORRELATION = 0.8
 _MIN_FAR_SHARE = 0.8
 
-# An edge rises from under the first share of its peak to over the second this fast, stays over the third, and
-# never swings back by the first.
-_EDGE_SHARES = (0.12, 0.7, 0.4)
 _EDGE_RISE_MS = 0.07
 _EDGE_HOLD_MS = 0.5
+_MIN_RATE_FOR_RISE_HZ = 19_000  # below it, spikes rise between two samples too
 
 # Locked: this share of the intervals, or of the latencies after the stimuli, lie this close to one value.
 _MIN_LOCKED_EVENTS = 20
 _MIN_LOCKED_SHARE = 0.5
 _LOCK_MS = 0.05
 _CLOCK_WANDER = 0.0005  # of an interval
-# A spike seldom does any of these. It rises to this share of its peak between two samples, from under the second, ...
-_SUDDEN_SHARE = 0.7
-_SUDDEN_FOOT_SHARE = 0.12
-_MIN_SUDDEN_RATE_HZ = 19_000
-_MIN_STEP_SHARE = 0.5  # ... ends this far from where it began, ...
-_RINGING_SHARE = 0.25  # ... swings this far this many times, ...
-_MIN_RINGING_SWINGS = 5
-_MIN_FLAT_RATIO = 0.6  # ... or is this even on all channels, with one shape.
-_MIN_DOUBTED_FLAT_SIZE = 25.0  # a small spike from afar is even too
-_MIN_DOUBTED_SIZE = 10.0  # the mean of smaller events is too noisy to tell
+
+# A flat footprint is this even on all channels, with one shape.
+_MIN_FLAT_RATIO = 0.6
 _MIN_FLAT_CHANNELS = 4
 _MIN_FLAT_CORRELATION = 0.97
+_MIN_DOUBTED_FLAT_SIZE = 25.0  # a small spike from afar is even too
+_MIN_DOUBTED_SIZE = 10.0  # the mean of smaller events is too noisy to tell
+
+
+class _Signs(NamedTuple):
+    """What speaks against a train's being a neuron."""
+
+    is_impossible: bool  # no spike has this shape or footprint
+    is_locked: bool
+    is_lookalike: bool  # of the artefacts that were masked
+    is_tail: bool = False  # of something earlier
+    is_odd: bool = False  # in its shape
+    is_flat: bool = False
+    size: float = 0.0  # in units of the noise
+
+    def verdict(self) -> int:
+        """One sign makes a doubt, and two of different sorts make an artefact."""
+        if self.is_impossible or (self.is_locked and (self.is_lookalike or self.is_tail)):
+            return _ARTEFACT
+        if (self.is_locked or self.is_lookalike) and (self.is_flat or self.is_odd):
+            return _ARTEFACT
+        is_clearly_odd = self.is_odd and self.size > _MIN_DOUBTED_SIZE
+        is_clearly_flat = self.is_flat and self.size > _MIN_DOUBTED_FLAT_SIZE
+        return _DOUBTED if self.is_lookalike or self.is_tail or is_clearly_odd or is_clearly_flat else _SPIKE
 
 
 def _share_at_one_value(values: np.ndarray, tolerances: np.ndarray | float) -> float:
@@ -66,37 +85,6 @@ def _likeness(body: np.ndarray, main: int) -> tuple[np.ndarray, np.ndarray]:
     energies = (body**2).sum(axis=0) + 1e-9
     products = np.abs(body[:, main] @ body)
     return products / energies[main], products / np.sqrt(energies[main] * energies)
-
-
-def _is_sudden(trace: np.ndarray) -> bool:
-    """For a trace that starts at 0."""
-    sizes = np.abs(trace) / max(np.abs(trace).max(), 1e-9)
-    risen = int((sizes > _SUDDEN_SHARE).argmax())
-    return bool(risen > 1 and sizes[: risen - 1].max() < _SUDDEN_FOOT_SHARE and sizes[risen - 1] < 1 - _SUDDEN_SHARE)
-
-
-def _is_edge(trace: np.ndarray, *, rise: int, hold: int) -> bool:
-    """For a trace that starts at 0."""
-    foot, top, held = _EDGE_SHARES
-    shares = trace / max(np.abs(trace).max(), 1e-9)
-    risen = int((np.abs(shares) > top).argmax())
-    if risen <= rise:
-        return False
-    stays = shares[risen : risen + hold] * np.sign(shares[risen]) > held
-    rebounds = (shares * np.sign(shares[risen])).min() < -foot
-    return bool(np.abs(shares[: risen - rise]).max() < foot and stays.all() and not rebounds)
-
-
-def _is_step(trace: np.ndarray) -> bool:
-    """The field potential, which a few events do not average out, moves too slowly to count."""
-    eighths = np.array([part.mean() for part in np.array_split(trace, 8)])
-    slope = (eighths[1] - eighths[0] + eighths[-1] - eighths[-2]) / 2
-    return bool(abs(eighths[-2] - eighths[1] - 5 * slope) > _MIN_STEP_SHARE * np.ptp(trace))
-
-
-def _rings(filtered: np.ndarray) -> bool:
-    signs = np.sign(filtered[np.abs(filtered) > _RINGING_SHARE * np.abs(filtered).max()])
-    return 1 + np.count_nonzero(np.diff(signs)) >= _MIN_RINGING_SWINGS
 
 
 class ArtefactJudge:
@@ -137,44 +125,51 @@ class ArtefactJudge:
         repeats = (np.diff(before, axis=1) == 0).sum(axis=1)
         return bool(np.median(repeats) >= self._source.stuck_samples[main])
 
-    def _verdict(self, train: np.ndarray, main: int) -> int:
-        if not len(train):
-            return _SPIKE
+    def _filtered(self, mean: np.ndarray) -> np.ndarray:
+        filtered = filter_clean(mean.astype(np.float32), self._source.rate_hz, _BAND_HZ)
+        if self._source.plan.reference is not None:
+            self._source.plan.reference.subtract(filtered, np.zeros(filtered.shape, np.uint8))
+        return filtered
+
+    def _reaches_far(self, ratios: np.ndarray, correlations: np.ndarray, main: int) -> bool:
+        far = self._rules.far_channels[main][self._rules.far_channels[main] >= 0]
+        is_alike = (ratios[far] > self._rules.far_ratios[main]) & (correlations[far] > _MIN_FAR_CORRELATION)
+        return bool(is_alike.sum() >= max(2, _MIN_FAR_SHARE * len(far)))
+
+    def _signs(self, train: np.ndarray, main: int) -> _Signs:
         source = self._source
-        with np.errstate(invalid="ignore"):  # infinite samples
-            events = self._some_events(train)
-            mean = self._mean(events)
-            if self._follows_saturation(events, main):
-                return _ARTEFACT
-        filtered = filter_clean(mean.astype(np.float32), source.rate_hz, _BAND_HZ)
-        if source.plan.reference is not None:
-            source.plan.reference.subtract(filtered, np.zeros(filtered.shape, np.uint8))
+        events = self._some_events(train)
+        mean = self._mean(events)
+        filtered = self._filtered(mean)
         middle = len(mean) // 2
         reach = source.samples(_BODY_MS)
         ratios, correlations = _likeness(filtered[middle - reach : middle + reach], main)
-
-        far = self._rules.far_channels[main][self._rules.far_channels[main] >= 0]
-        is_alike = (ratios[far] > self._rules.far_ratios[main]) & (correlations[far] > _MIN_FAR_CORRELATION)
-        if is_alike.sum() >= max(2, _MIN_FAR_SHARE * len(far)):
-            return _ARTEFACT
+        is_impossible = self._follows_saturation(events, main) or self._reaches_far(ratios, correlations, main)
         is_locked = self._is_locked(train)
-        if self._has_slow_waves:
-            return _ARTEFACT if is_locked else _SPIKE  # the olive's timing varies by milliseconds
+        is_lookalike = resembles_masked(filtered, main, source, _BAND_HZ)
+        if self._has_slow_waves:  # the olive's timing varies by milliseconds
+            return _Signs(is_impossible=is_impossible or is_locked, is_locked=is_locked, is_lookalike=is_lookalike)
 
         trace = mean[:, main]
-        can_see_rise = source.rate_hz >= _MIN_SUDDEN_RATE_HZ
-        rise = max(source.samples(_EDGE_RISE_MS), 1)
-        if can_see_rise and _is_edge(trace, rise=rise, hold=source.samples(_EDGE_HOLD_MS)):
-            return _ARTEFACT
+        is_odd = is_step(trace) or rings(filtered[:, main])
+        if source.rate_hz >= _MIN_RATE_FOR_RISE_HZ:
+            rise = max(source.samples(_EDGE_RISE_MS), 1)
+            is_impossible |= is_edge(trace, rise=rise, hold=source.samples(_EDGE_HOLD_MS))
+            is_odd |= is_sudden(trace, rise=rise)
         is_even = (ratios > _MIN_FLAT_RATIO) & (correlations > _MIN_FLAT_CORRELATION)
-        is_flat = len(ratios) >= _MIN_FLAT_CHANNELS and is_even.all()
-        is_odd = (can_see_rise and _is_sudden(trace)) or _is_step(trace) or _rings(filtered[:, main])
-        if is_locked:
-            return _ARTEFACT if is_flat or is_odd else _SPIKE
-        size = np.abs(filtered[:, main]).max()
-        return (
-            _DOUBTED if (is_odd and size > _MIN_DOUBTED_SIZE) or (is_flat and size > _MIN_DOUBTED_FLAT_SIZE) else _SPIKE
+        return _Signs(
+            is_impossible=is_impossible,
+            is_locked=is_locked,
+            is_lookalike=is_lookalike,
+            is_tail=is_off_centre(events[:, :, main] * source.gains[main], reach=reach),
+            is_odd=is_odd,
+            is_flat=len(ratios) >= _MIN_FLAT_CHANNELS and bool(is_even.all()),
+            size=np.abs(filtered[:, main]).max(),
         )
+
+    def _verdict(self, train: np.ndarray, main: int) -> int:
+        with np.errstate(invalid="ignore"):  # infinite samples
+            return self._signs(train, main).verdict() if len(train) else _SPIKE
 
     def are_doubted(self, trains: list[np.ndarray], main_channels: np.ndarray, job: Job) -> np.ndarray:
         """Of a model's units, in the recording that was sorted."""

@@ -14,7 +14,8 @@ from ..calibration import Calibration
 from ..filters import ARTEFACT, CausalFilter
 from ..peaks import Peaks
 from ..spans import Weighting
-from .artefacts import BURST_FRAMES, Signals, make_artefact_rules, mark_artefacts
+from .artefact_rules import Signals, make_artefact_rules
+from .artefacts import BURST_FRAMES, mark_artefacts
 from .causal_hum import HumTracker
 from .causal_ripples import PAST_FRAMES, RipplePredictor
 from .causal_watch import LiveWatch
@@ -56,8 +57,8 @@ class _Recent:
     def start_again(self) -> None:
         for values in (self.raw, self.with_ripples, self.traces):
             values[: _KEPT_FRAMES * self.frame] = values[LEVEL_FRAMES * self.frame :]
-        for values in (*self.frames, self.powers_with_ripples, self.frame_flags):
-            values[:_KEPT_FRAMES] = values[LEVEL_FRAMES:]
+        for by_frame in (*self.frames, self.powers_with_ripples, self.frame_flags):
+            by_frame[:_KEPT_FRAMES] = by_frame[LEVEL_FRAMES:]
         self.frame_flags[_KEPT_FRAMES:] = 0
         self.filled = _KEPT_FRAMES
 

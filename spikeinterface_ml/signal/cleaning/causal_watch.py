@@ -70,7 +70,7 @@ class LiveWatch:
         self._watch.update(levels)
         self._watch.closed.clear()
         if self._params.remove_reference_noise and self._reference is None:
-            self._look_into_reference(is_noisy=np.mean(levels.noise > _NOISY_LEVEL) > _NOISY_SHARE)
+            self._look_into_reference(is_noisy=float(np.mean(levels.noise > _NOISY_LEVEL)) > _NOISY_SHARE)
 
         gains = np.ones(len(self.gains))
         weights = np.ones(len(self.gains))

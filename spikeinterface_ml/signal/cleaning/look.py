@@ -11,7 +11,8 @@ from ..geometry import Layout
 from ..peaks import Peaks
 from ..source import CLEAR_AFTER_MS, Source
 from ..spans import Chunk, Span
-from .artefacts import BURST_FRAMES, Signals, make_artefact_rules, mark_artefacts
+from .artefact_rules import Signals, make_artefact_rules
+from .artefacts import BURST_FRAMES, mark_artefacts
 from .extents import Block, Extent, find_extents
 from .frames import FRAME_MS, Frames, flags_by_frame, measure_frames
 from .hum import Blocks, Hum

@@ -39,7 +39,7 @@ def _pulse_length(source: "Source", starts: np.ndarray, *, blank: int) -> int | 
     onset = filtered[:compared]
     if np.abs(onset).max() < _MIN_ONSET_SIZE:
         return None
-    products = sum(np.correlate(trace, first) for trace, first in zip(filtered.T, onset.T))
+    products = np.sum([np.correlate(trace, first) for trace, first in zip(filtered.T, onset.T)], axis=0)
     energies = np.convolve((filtered**2).sum(axis=1), np.ones(compared), "valid")
     lag = blank // 2 + int(products[blank // 2 :].argmin())
     is_mirrored = products[lag] < _MAX_CORRELATION * np.sqrt(energies[0] * energies[lag])

@@ -190,5 +190,5 @@ class ChannelWatch:
 
 
 def _add(stretches: np.ndarray, is_added: np.ndarray, logs: np.ndarray, levels: Levels) -> None:
-    for name, values in zip(_SUMS, (1.0, logs, levels.crest, levels.colour)):
+    for name, values in zip(_SUMS, (np.ones(1), logs, levels.crest, levels.colour)):
         stretches[name] += np.where(np.atleast_2d(is_added), values, 0).sum(axis=0)

@@ -16,7 +16,7 @@ _MIN_DISTANCE_SHARE = 0.15  # ... and as a share of its size, since a large cell
 MAX_SCATTER_RATIO = 1.3  # of its spikes around their mean, over that of the busy cell's
 _MAX_SHARE_BETWEEN = 0.2  # of its own count: the spikes that lie half-way to the busy cell
 _BETWEEN = (0.4, 0.6)
-# No more than this share of them may follow each other within a part of their mean gap, or follow a spike in a burst.
+# No more than this share of them may follow each other within a part of their mean gap, or follow or lead in a burst.
 _MAX_PHASE_SHARE = 0.6
 _CROWDED_GAP_SHARE = 0.25
 _BURST_INTERVAL_MS = 12.0
@@ -50,12 +50,13 @@ def _most_alike(outliers: np.ndarray) -> np.ndarray:
 
 
 def are_a_phase(rare: np.ndarray, busy: np.ndarray, window: Window) -> bool:
-    """Whether the first times are the busy cell's own spikes: at one end of its drift, or late in its bursts."""
-    times = np.sort(np.r_[rare, busy])
+    """Whether the first times are the busy cell's own spikes: at one end of its drift, or of its bursts."""
+    times = np.r_[-np.inf, np.sort(np.r_[rare, busy]), np.inf]
     places = np.searchsorted(times, np.sort(rare))
-    crowded = np.diff(places) < len(times) / len(places) * _CROWDED_GAP_SHARE
-    in_bursts = times[places] - times[places - 1] < window.samples(_BURST_INTERVAL_MS)
-    return bool(crowded.mean() > _MAX_PHASE_SHARE or in_bursts.mean() > _MAX_PHASE_SHARE)
+    are_crowded = np.diff(places) < len(times) / len(places) * _CROWDED_GAP_SHARE
+    are_in_burst = np.diff(times) < window.samples(_BURST_INTERVAL_MS)
+    shares = [are_crowded.mean(), are_in_burst[places - 1].mean(), are_in_burst[places].mean()]
+    return bool(max(shares) > _MAX_PHASE_SHARE)
 
 
 def find_hidden_cell(cluster: Cluster) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """Dropping clusters that are other clusters' spikes: their collisions, and their outliers."""
 
 import itertools
+from collections import defaultdict
 
 import numpy as np
 
@@ -75,21 +76,28 @@ def _is_small_and_loose(cluster: Cluster) -> bool:
     return cluster.typical_residual > _LOOSE_RESIDUAL_SHARE * cluster.energy + _LOOSE_RESIDUAL_ENERGY
 
 
-def _is_rare_cell(rare: Cluster, busy: Cluster, difference: float) -> bool:
-    is_consistent = scatter(shape_deviations(rare)) < MAX_SCATTER_RATIO * scatter(shape_deviations(busy))
-    return (
-        is_consistent and difference > MIN_DISTANCE**2 and not are_a_phase(rare.times, busy.times, rare.extent.window)
-    )
+def _is_rare_cell(rare: Cluster, similar: list[Cluster]) -> bool:
+    """Whether it is a cell of its own beside busier, similar clusters, which may all be one cell's."""
+    for busy in similar:
+        is_consistent = scatter(shape_deviations(rare)) < MAX_SCATTER_RATIO * scatter(shape_deviations(busy))
+        if not is_consistent or compare(busy, rare).distance <= MIN_DISTANCE:
+            return False
+    return not are_a_phase(rare.times, np.concatenate([busy.times for busy in similar]), rare.extent.window)
 
 
 def find_outliers(clusters: list[Cluster], *, spares_rare_cells: bool = False) -> np.ndarray:
     is_outlier = np.array([_is_small_and_loose(cluster) for cluster in clusters], bool)
-    for busy, rare in neighbouring_pairs(clusters, min_overlap=_OUTLIER_OVERLAP):
-        if clusters[rare].count < min(_MAX_OUTLIER_SPIKES, clusters[busy].count / _OUTLIER_BUSIER_FACTOR):
-            difference = compare(clusters[busy], clusters[rare]).distance ** 2
-            if difference < _MAX_OUTLIER_DIFFERENCE * clusters[rare].energy:
-                is_spared = spares_rare_cells and _is_rare_cell(clusters[rare], clusters[busy], difference)
-                is_outlier[rare] |= not is_spared
+    similar = defaultdict(list)
+    has_busier = set()
+    for other, rare in neighbouring_pairs(clusters, min_overlap=_OUTLIER_OVERLAP):
+        if clusters[rare].count >= min(_MAX_OUTLIER_SPIKES, clusters[other].count):
+            continue
+        if compare(clusters[other], clusters[rare]).distance ** 2 < _MAX_OUTLIER_DIFFERENCE * clusters[rare].energy:
+            similar[rare].append(clusters[other])
+            if clusters[rare].count < clusters[other].count / _OUTLIER_BUSIER_FACTOR:
+                has_busier.add(rare)
+    for rare in has_busier:
+        is_outlier[rare] |= not (spares_rare_cells and _is_rare_cell(clusters[rare], similar[rare]))
     return is_outlier
 
 

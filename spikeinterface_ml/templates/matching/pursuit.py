@@ -24,6 +24,7 @@ from .state import Spike, State
 _MISFIT_NOISE_SDS = 4
 _MISFIT_UNEXPLAINED_SHARE = 0.3
 _MAX_RESIDUAL_PEAKS = 3  # tried on one channel in one hop
+_MIN_LATE_LOBE = 5.0  # in units of the noise, which seldom reaches it
 _PAIR_RESERVE = 0.25  # the share of a channel's saved work that is kept for single spikes
 
 
@@ -101,6 +102,14 @@ def _try_hidden_peaks(bank: PackedBank, state: State, rules: Rules, channel: int
 
 
 @kernel
+def _try_as_late_lobe(bank: PackedBank, state: State, rules: Rules, channel: int, peak: int) -> bool:
+    """Whitening can make a spike's late lobe its largest, which then hides a trough that is too far off to be found."""
+    if state.residual[channel, peak] ** 2 < _MIN_LATE_LOBE**2 * bank.noise_variance[channel]:
+        return False
+    return _try_peak(bank, state, rules, channel, float(peak - rules.collision), scans=WIDE)
+
+
+@kernel
 def _try_residual_peaks(bank: PackedBank, state: State, rules: Rules, channels: int) -> None:
     hop_start = state.progress.now - rules.look_ahead - rules.hop
     for channel in range(channels):
@@ -109,10 +118,11 @@ def _try_residual_peaks(bank: PackedBank, state: State, rules: Rules, channels: 
             if peak == NO_PEAK:
                 break
             is_found = _try_peak(bank, state, rules, channel, float(peak), scans=WIDE)
-            if is_found or rules.tries_earlier_peaks:
-                _try_hidden_peaks(bank, state, rules, channel, peak, hop_start)
+            if not is_found and rules.tries_earlier_peaks:
+                is_found = _try_as_late_lobe(bank, state, rules, channel, peak)
             if not is_found:
                 break
+            _try_hidden_peaks(bank, state, rules, channel, peak, hop_start)
 
 
 @kernel

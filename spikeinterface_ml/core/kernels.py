@@ -1,0 +1,30 @@
+"""How kernels that call each other across files are compiled."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from numba import njit
+
+_PACKAGE = Path(__file__).parents[1]
+
+# Called only from other kernels. Python wrappers for their many arrays would double the time to compile.
+# No kernel allocates, so numba's reference counting is left out: it would cost more than the arithmetic.
+kernel = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def entry_kernel_using(*sources: str) -> Callable[[Any], Any]:
+    """A decorator for kernels that Python calls, which are cached on disk. `sources` are patterns of file names.
+
+    numba renews a cached kernel only when its own file changes, and would keep old code for the kernels that it
+    calls. It files the cache under the function's name, so the name gets a digest of all their sources.
+    """
+    paths = [path for pattern in sources for path in sorted(_PACKAGE.glob(pattern))]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]
+
+    def compile_cached(function: Any) -> Any:
+        function.__qualname__ += f"_{digest}"
+        return njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function)
+
+    return compile_cached

@@ -1,0 +1,40 @@
+"""Whether a waveform is that of the artefacts that were masked. Their smaller repeats pass every rule for one event."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..filters import filter_clean
+from ..source import Source
+from ..spans import Span
+from .plan import Plan
+
+# All tuned.
+_COMPARED_ARTEFACTS = 24
+_MIN_ALIKE = 6
+_MIN_CORRELATION = 0.95
+_COMPARED_CHANNELS = 16  # the waveform's largest
+
+
+def _best_correlation(waveform: np.ndarray, traces: np.ndarray) -> float:
+    """At any lag, and with either sign."""
+    windows = sliding_window_view(traces, waveform.shape).reshape(-1, waveform.size)
+    norms = np.linalg.norm(windows, axis=1) * np.linalg.norm(waveform)
+    return float((np.abs(windows @ waveform.ravel()) / norms.clip(1e-9)).max())
+
+
+def resembles_masked(waveform: np.ndarray, main_channel: int, source: Source, band_hz: tuple[float, float]) -> bool:
+    """`waveform` is (samples, channels), in units of the noise, and was filtered in that band."""
+    masks = source.plan.masks.table
+    masks = masks[(masks["first_channel"] <= main_channel) & (main_channel < masks["stop_channel"])]
+    if len(masks) < _MIN_ALIKE:
+        return False
+    channels = np.argsort(-np.abs(waveform).max(axis=0))[:_COMPARED_CHANNELS]
+    as_recorded = source.with_plan(Plan())
+    alike = 0
+    for mask in masks[np.unique(np.linspace(0, len(masks) - 1, _COMPARED_ARTEFACTS).astype(int))]:
+        start = Span(int(mask["segment"]), int(mask["start"]), int(mask["start"]))
+        traces = (as_recorded.read(start, margin=len(waveform)) * source.gains)[:, channels].astype(np.float32)
+        if np.isfinite(traces).all():
+            filtered = filter_clean(traces, source.rate_hz, band_hz)
+            alike += _best_correlation(waveform[:, channels], filtered) > _MIN_CORRELATION
+    return alike >= _MIN_ALIKE

@@ -1,0 +1,66 @@
+"""Shapes of a mean waveform that a spike seldom or never has. Shares are of the waveform's peak."""
+
+import numpy as np
+
+# All tuned.
+
+# An edge rises from under the first share to over the second, stays over the third, and never swings back by the first.
+_EDGE_SHARES = (0.12, 0.7, 0.4)
+
+# A sudden waveform rises from under the first share to over the second between two samples. It then never swings back,
+# or does so by the third within an edge's rise time.
+_SUDDEN_FOOT_SHARE = 0.12
+_SUDDEN_SHARE = 0.7
+_MIN_FLIP_SHARE = 1.3
+
+_MIN_STEP_SHARE = 0.5  # a step ends this far from where it began
+_RINGING_SHARE = 0.25  # ringing swings this far, this many times:
+_MIN_RINGING_SWINGS = 5
+_MIN_EARLIER_RATIO = 1.5  # a tail changes this much more before its time than at it, and by at least this many noises:
+_MIN_EARLIER_CHANGE = 3.0
+
+
+def is_sudden(trace: np.ndarray, *, rise: int) -> bool:
+    """For a trace that starts at 0. Real spikes can start as suddenly, but they then swing back at their own pace."""
+    shares = trace / max(np.abs(trace).max(), 1e-9)
+    sizes = np.abs(shares)
+    risen = int((sizes > _SUDDEN_SHARE).argmax())
+    if risen <= 1 or sizes[: risen - 1].max() >= _SUDDEN_FOOT_SHARE or sizes[risen - 1] >= 1 - _SUDDEN_SHARE:
+        return False
+    after = shares[risen:] * np.sign(shares[risen])
+    rebounds = after.min() < -_SUDDEN_FOOT_SHARE
+    flips = (after[:-rise] - after[rise:]).max(initial=0) > _MIN_FLIP_SHARE
+    return bool(flips or not rebounds)
+
+
+def is_edge(trace: np.ndarray, *, rise: int, hold: int) -> bool:
+    """For a trace that starts at 0."""
+    foot, top, held = _EDGE_SHARES
+    shares = trace / max(np.abs(trace).max(), 1e-9)
+    risen = int((np.abs(shares) > top).argmax())
+    if risen <= rise:
+        return False
+    stays = shares[risen : risen + hold] * np.sign(shares[risen]) > held
+    rebounds = (shares * np.sign(shares[risen])).min() < -foot
+    return bool(np.abs(shares[: risen - rise]).max() < foot and stays.all() and not rebounds)
+
+
+def is_step(trace: np.ndarray) -> bool:
+    """The field potential, which a few events do not average out, moves too slowly to count."""
+    eighths = np.array([part.mean() for part in np.array_split(trace, 8)])
+    slope = (eighths[1] - eighths[0] + eighths[-1] - eighths[-2]) / 2
+    return bool(abs(eighths[-2] - eighths[1] - 5 * slope) > _MIN_STEP_SHARE * np.ptp(trace))
+
+
+def is_off_centre(events: np.ndarray, *, reach: int) -> bool:
+    """Whether the signal changes most well before the events' time, as it does if they are an artefact's tail."""
+    lag = max(reach // 3, 1)
+    changes = np.nan_to_num(events[:, lag:] - events[:, :-lag], nan=0, posinf=0, neginf=0)
+    sizes = np.abs(np.median(changes, axis=0))  # not the mean, which one large neighbour would move
+    body_start = len(sizes) // 2 - reach
+    return bool(sizes[:body_start].max() > max(_MIN_EARLIER_RATIO * sizes[body_start:].max(), _MIN_EARLIER_CHANGE))
+
+
+def rings(filtered: np.ndarray) -> bool:
+    signs = np.sign(filtered[np.abs(filtered) > _RINGING_SHARE * np.abs(filtered).max()])
+    return bool(1 + np.count_nonzero(np.diff(signs)) >= _MIN_RINGING_SWINGS)

@@ -1,0 +1,53 @@
+"""What a method finds in a recording, before it becomes a sorting."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.spike_trains import SEGMENT_GAP
+from .peaks import Peaks
+from .quality import Evidence
+from .source import Source
+from .spans import Chunk
+
+
+class SpanSpikes(NamedTuple):
+    """The spikes of one span, and how many of each channel's samples in it were masked."""
+
+    segment: int
+    samples: np.ndarray
+    units: np.ndarray
+    masked: np.ndarray
+
+    @staticmethod
+    def in_chunk(chunk: Chunk, samples: np.ndarray, units: np.ndarray) -> "SpanSpikes":
+        """`samples` index the chunk."""
+        return SpanSpikes(
+            segment=chunk.span.segment, samples=samples + chunk.first_sample, units=units, masked=chunk.count_masked()
+        )
+
+    @staticmethod
+    def none_in(chunk: Chunk) -> "SpanSpikes":
+        return SpanSpikes.in_chunk(chunk, samples=np.empty(0, np.int64), units=np.empty(0, np.int64))
+
+
+class Found(NamedTuple):
+    """What a method finds in a whole recording."""
+
+    spans: list[SpanSpikes]
+    large_events: Peaks  # each should be some unit's spike; segments lie SEGMENT_GAP apart
+    # What the method knows of the units' accuracy, given their trains.
+    weigh_evidence: Callable[[list[np.ndarray]], Evidence] | None = None
+
+
+def on_one_timeline(found: list[SpanSpikes], source: Source) -> tuple[np.ndarray, np.ndarray]:
+    """The times, in order and with segments SEGMENT_GAP apart, and the units of the spikes inside the recording."""
+    times = [np.empty(0, np.int64)]
+    units = [np.empty(0, np.int64)]
+    for spikes in found:
+        is_inside = (spikes.samples >= 0) & (spikes.samples < source.lengths[spikes.segment])
+        times.append(spikes.samples[is_inside] + spikes.segment * SEGMENT_GAP)
+        units.append(spikes.units[is_inside])
+    order = np.argsort(np.concatenate(times), kind="stable")
+    return np.concatenate(times)[order], np.concatenate(units)[order]
