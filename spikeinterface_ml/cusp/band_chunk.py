@@ -1,6 +1,6 @@
 """About two seconds of a recording, with all that CUSP derives from it. Each part is computed when first used."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,7 +35,8 @@ class BandChunk:
     @cached_property
     def chunk(self) -> Chunk:
         """The wide-band signal."""
-        source = self.source.without_reference()
+        # A change across a gap is kept here: if it is a spike's, dropping it would leave a step, which is a slow wave.
+        source = self.source.with_plan(replace(self.source.plan, reference=None, max_bridged_step=np.inf))
         chunk = source.filtered(self.span, margin=source.samples(MARGIN_MS), band_hz=_WIDE_BAND_HZ)
         if self.source.plan.reference is not None:
             subtract_fast_reference(chunk, self.source.plan.reference, width=source.samples(_FAST_REFERENCE_MS))

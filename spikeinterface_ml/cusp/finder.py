@@ -26,7 +26,7 @@ from .units import Clustering, learn_units, main_channel, to_exemplars
 
 _MAX_TEACHING_SPANS = 160  # about five minutes, for the discriminants
 _MAX_EVENTS_HZ = 15  # on one channel: about ten cells' worth
-_SURE_PROBABILITY = 0.95  # tuned: an event this likely should be some unit's, and is counted if it is not
+_SURE_PROBABILITY = 0.98  # tuned: an event this likely should be some unit's, and is counted if it is not
 _MAX_LOSS_FACTOR = 3  # tuned: a cluster that the second look shrinks by more was not one cell's complex spikes
 
 

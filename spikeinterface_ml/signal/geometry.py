@@ -43,6 +43,11 @@ class Layout:
             return np.inf
         return float(np.median(np.partition(self.distances_um, 1, axis=1)[:, 1]))
 
+    @property
+    def may_be_one_bundle(self) -> bool:
+        """Whether these are a few channels without a probe, which could be the wires of a tetrode."""
+        return len(self) <= _MAX_BUNDLE_WIRES and self.pitch_um == _STAND_IN_PITCH_UM
+
     def neighbours(self, radius_um: float, most: int) -> np.ndarray:
         """For each channel: itself, then others in reach from near to far. Short rows are filled with len(self)."""
         if (radius_um, most) not in self._neighbours:

@@ -18,7 +18,6 @@ UNSORTED = "unsorted"
 _MIN_GOOD_CHANCE = 0.78
 _MAX_GOOD_CONTAMINATION = 0.1
 _MIN_GOOD_RECALL = 0.7
-_MIN_GOOD_SPIKES = 12  # fewer could be a chance likeness among collisions or artefacts
 _DOUBTED_CHANCE = 0.3
 # Tuned. One neuron never fires twice in the first range of intervals. The second gives the rate to expect there.
 _REFRACTORY_MS = (0.8, 2.0)
@@ -78,8 +77,7 @@ def rate_units(
     recall = evidence.recall * np.array([len(train) > 0 for train in trains], bool)
     accuracy = precision * recall / (precision + recall - precision * recall)
     is_pure = chances[:, _CONTAMINATIONS <= _MAX_GOOD_CONTAMINATION].sum(axis=1) >= _MIN_GOOD_CHANCE
-    has_enough = np.array([len(train) >= _MIN_GOOD_SPIKES for train in trains], bool)
-    is_good = is_pure & has_enough & (recall >= _MIN_GOOD_RECALL)
+    is_good = is_pure & (recall >= _MIN_GOOD_RECALL)
     return {
         "quality": np.where(is_good & np.logical_not(is_doubted), GOOD, MULTI_UNIT),
         "estimated_accuracy": (accuracy * np.where(is_doubted, _DOUBTED_CHANCE, 1)).round(3),

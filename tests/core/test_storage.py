@@ -55,9 +55,9 @@ def test_cut_off_and_foreign_files_are_named(saved, name, damage):
 
 def test_a_newer_format_is_refused(saved):
     (saved / "model.json").write_text(
-        json.dumps({**json.loads((saved / "model.json").read_text()), "format_version": 2})
+        json.dumps({**json.loads((saved / "model.json").read_text()), "format_version": 3})
     )
-    with pytest.raises(ml.InputError, match=r"model\.json has format_version 2.*Upgrade"):
+    with pytest.raises(ml.InputError, match=r"model\.json has format_version 3.*Upgrade"):
         ml.load_model(saved)
 
 

@@ -80,7 +80,7 @@ def test_misfits_background_and_repeats_are_not_reported():
     signal += at(400, (60, 0), width=4.0)  # far too wide
     found, _ = match(bank, signal)
     assert found["sample"].tolist() == [100, 103, 250, 400]
-    samples, units = UnitSpikes(bank, rules())(found)
+    samples, units = UnitSpikes(bank, pack(bank, NOISE_VARIANCE, rules()), rules())(found)
     assert samples.tolist() == [100] and units.tolist() == [0]
 
 

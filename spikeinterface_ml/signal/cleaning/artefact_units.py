@@ -18,7 +18,7 @@ from ..source import Source
 from ..spans import Span
 from .artefact_rules import make_artefact_rules
 from .lookalikes import resembles_masked
-from .odd_shapes import is_edge, is_off_centre, is_step, is_sudden, rings
+from .odd_shapes import is_edge, is_part_of_longer_wave, is_step, is_sudden, rings
 from .stimuli import stimulus_starts
 from .summary import name_some
 
@@ -33,6 +33,8 @@ _BAND_HZ = (300.0, 6000.0)
 _BODY_MS = 1.0
 _MIN_FAR_CORRELATION = 0.8
 _MIN_FAR_SHARE = 0.8
+_MAX_RARE_SPIKES = 20
+_FOOTPRINT_RATIO = 0.1
 
 _EDGE_RISE_MS = 0.07
 _EDGE_HOLD_MS = 0.5
@@ -58,6 +60,7 @@ class _Signs(NamedTuple):
     is_impossible: bool  # no spike has this shape or footprint
     is_locked: bool
     is_lookalike: bool  # of the artefacts that were masked
+    is_rare_among_artefacts: bool = False  # it may be another unit's collisions with them
     is_tail: bool = False  # of something earlier
     is_odd: bool = False  # in its shape
     is_flat: bool = False
@@ -69,9 +72,13 @@ class _Signs(NamedTuple):
             return _ARTEFACT
         if (self.is_locked or self.is_lookalike) and (self.is_flat or self.is_odd):
             return _ARTEFACT
+        if self.is_tail and self.is_flat:  # not an odd shape, which the second spike of a doublet has too
+            return _ARTEFACT
+        if self.is_lookalike or self.is_tail or self.is_rare_among_artefacts:
+            return _DOUBTED
         is_clearly_odd = self.is_odd and self.size > _MIN_DOUBTED_SIZE
         is_clearly_flat = self.is_flat and self.size > _MIN_DOUBTED_FLAT_SIZE
-        return _DOUBTED if self.is_lookalike or self.is_tail or is_clearly_odd or is_clearly_flat else _SPIKE
+        return _DOUBTED if is_clearly_odd or is_clearly_flat else _SPIKE
 
 
 def _share_at_one_value(values: np.ndarray, tolerances: np.ndarray | float) -> float:
@@ -136,6 +143,11 @@ class ArtefactJudge:
         is_alike = (ratios[far] > self._rules.far_ratios[main]) & (correlations[far] > _MIN_FAR_CORRELATION)
         return bool(is_alike.sum() >= max(2, _MIN_FAR_SHARE * len(far)))
 
+    def _count_masks_on(self, are_chosen: np.ndarray) -> int:
+        masks = self._source.plan.masks.table
+        chosen_before = np.r_[0, np.cumsum(are_chosen)]
+        return int(np.count_nonzero(chosen_before[masks["stop_channel"]] > chosen_before[masks["first_channel"]]))
+
     def _signs(self, train: np.ndarray, main: int) -> _Signs:
         source = self._source
         events = self._some_events(train)
@@ -161,7 +173,8 @@ class ArtefactJudge:
             is_impossible=is_impossible,
             is_locked=is_locked,
             is_lookalike=is_lookalike,
-            is_tail=is_off_centre(events[:, :, main] * source.gains[main], reach=reach),
+            is_rare_among_artefacts=len(train) < min(_MAX_RARE_SPIKES, self._count_masks_on(ratios > _FOOTPRINT_RATIO)),
+            is_tail=is_part_of_longer_wave(events[:, :, main] * source.gains[main], reach=reach),
             is_odd=is_odd,
             is_flat=len(ratios) >= _MIN_FLAT_CHANNELS and bool(is_even.all()),
             size=np.abs(filtered[:, main]).max(),

@@ -33,6 +33,16 @@ def _is_largest(traces: np.ndarray, peaks: np.ndarray, frame: int, row: int, riv
     return True
 
 
+@njit(no_cpython_wrapper=True)
+def _trough_before(trace: np.ndarray, row: int, frame: int) -> int:
+    """The filter can make a spike's rebound as large as its trough, which is still the spike's time."""
+    trough = row
+    for earlier in range(row - round(_SAME_SPIKE_FRAMES * frame), row):
+        if trace[earlier] < trace[trough]:
+            trough = earlier
+    return trough if -trace[trough] * _LOBE_RATIO > trace[row] > 0 else row
+
+
 @njit(cache=True, nogil=True)
 def _find(traces: np.ndarray, peaks: np.ndarray, frame: int, rivals: np.ndarray) -> np.ndarray:
     """As flat indices into the traces."""
@@ -46,7 +56,7 @@ def _find(traces: np.ndarray, peaks: np.ndarray, frame: int, rivals: np.ndarray)
             while row < (index + 1) * frame - 1 and abs(traces[row, channel]) < peaks[index, channel]:
                 row += 1
             if _is_largest(traces, peaks, frame, row, rivals[channel]):
-                found.append(row * channels + channel)
+                found.append(_trough_before(traces[:, channel], row, frame) * channels + channel)
     return np.array(found, np.int64)
 
 

@@ -16,8 +16,9 @@ _MIN_FLIP_SHARE = 1.3
 _MIN_STEP_SHARE = 0.5  # a step ends this far from where it began
 _RINGING_SHARE = 0.25  # ringing swings this far, this many times:
 _MIN_RINGING_SWINGS = 5
-_MIN_EARLIER_RATIO = 1.5  # a tail changes this much more before its time than at it, and by at least this many noises:
-_MIN_EARLIER_CHANGE = 3.0
+# A spike rises out of a level signal. Part of a longer wave changes before its time too, by this share of what follows.
+_MIN_EARLIER_SHARE = 0.7
+_MIN_EARLIER_CHANGE = 3.0  # in units of the noise
 
 
 def is_sudden(trace: np.ndarray, *, rise: int) -> bool:
@@ -52,13 +53,13 @@ def is_step(trace: np.ndarray) -> bool:
     return bool(abs(eighths[-2] - eighths[1] - 5 * slope) > _MIN_STEP_SHARE * np.ptp(trace))
 
 
-def is_off_centre(events: np.ndarray, *, reach: int) -> bool:
-    """Whether the signal changes most well before the events' time, as it does if they are an artefact's tail."""
+def is_part_of_longer_wave(events: np.ndarray, *, reach: int) -> bool:
+    """As an artefact's tail is, or one cycle of an oscillation. `events` are (events, samples)."""
     lag = max(reach // 3, 1)
     changes = np.nan_to_num(events[:, lag:] - events[:, :-lag], nan=0, posinf=0, neginf=0)
     sizes = np.abs(np.median(changes, axis=0))  # not the mean, which one large neighbour would move
     body_start = len(sizes) // 2 - reach
-    return bool(sizes[:body_start].max() > max(_MIN_EARLIER_RATIO * sizes[body_start:].max(), _MIN_EARLIER_CHANGE))
+    return bool(sizes[:body_start].max() > max(_MIN_EARLIER_SHARE * sizes[body_start:].max(), _MIN_EARLIER_CHANGE))
 
 
 def rings(filtered: np.ndarray) -> bool:

@@ -134,7 +134,7 @@ class _Scope:
         self._are_others = np.arange(len(channels))[:, None] != self._anchors
         self._is_compact = (distances_um < _SPIKE_REACH_UM).mean(axis=0).max() > 0.5
         self._min_correlation = _MIN_DENSE_CORRELATION if layout.pitch_um < _DISTANT_UM else _MIN_SPARSE_CORRELATION
-        if self._is_compact:
+        if self._is_compact or layout.may_be_one_bundle:
             self._min_correlation = _MIN_COMPACT_CORRELATION
         self._noisy_correlations: list[float] = []
         self._noisy_traces: list[np.ndarray] = []

@@ -25,6 +25,7 @@ _POOR_ENERGY_SHARE = 0.01
 _STRANGER_SHARE = 0.75
 _SURE_SHARE = 0.3
 _MIN_SUSPICIOUS_SPIKES = 3
+_MIN_DRIFT_RUN = 6  # drift spoils every fit, so a nearly poor one moves its template only after this many
 
 GOOD_FIT = 0
 POOR_FIT = 1
@@ -82,7 +83,8 @@ def judge_fit(
     poor_count = _count_above(recent, limit)
     if poor_count >= _MIN_POOR_SPIKES and misfit > _STRANGER_SHARE * limit:
         return STRANGER
-    return POOR_FIT if misfit > limit or poor_count >= _MIN_SUSPICIOUS_SPIKES else GOOD_FIT
+    is_alone = misfit > _STRANGER_SHARE * limit and misfits.poor_runs[template] < _MIN_DRIFT_RUN
+    return POOR_FIT if misfit > limit or is_alone or poor_count >= _MIN_SUSPICIOUS_SPIKES else GOOD_FIT
 
 
 @entry_kernel
