@@ -21,6 +21,7 @@ CASES = {
             {"whiten": False},
             {"rich_augmentation": False},
             {"peak_sign": "neg"},
+            {"keep_rare_units": False, "reject_new_cells": False, "try_earlier_peaks": False},
             {"label_fractions": []},
             UNTRAINED,
             CLASSIFIER,
@@ -38,6 +39,7 @@ CASES = {
             {"resolve_overlaps": False},
             {"residual_threshold": None},
             {"follow_drift": False},
+            {"keep_rare_units": False, "reject_new_cells": False, "try_earlier_peaks": False},
             {"min_loose": 1000},  # no sequence passes, so every unit starts from unexplained detections
             CLASSIFIER,
             {"preset": "paper"},

@@ -288,3 +288,23 @@ def test_bad_parameters_are_refused_before_any_work(sorter, sort, params, messag
     with pytest.raises(ml.InputError, match=message):
         sort(recording=scene(sorter)[0], **params)
     assert not (tmp_path / "tri é").exists()
+
+
+@pytest.mark.parametrize("is_slice", [False, True])
+def test_a_model_keeps_the_recording_s_clock(sorter, is_slice):
+    recording = scene(sorter)[0]
+    start_s = 5 if is_slice else 1000
+    if is_slice:
+        recording = recording.frame_slice(5 * RATE, None)
+    else:
+        recording = like(recording, recording.get_traces(), t_starts=[1000.0])
+    sorting = fitted(sorter).sort(recording)
+    np.testing.assert_allclose(sorting.get_unit_spike_train(0, return_times=True), start_s + trains(sorting)[0] / RATE)
+
+
+def test_a_tetrode_that_was_split_off_without_a_probe_is_sorted_as_one():
+    tetrode, truth = ml.simulation.dense_recording(4, 3, 20, grid_pitch_um=25, amplitudes_uv=(90, 250), seed=1)
+    two = si.NumpyRecording([np.c_[tetrode.get_traces()[::-1], tetrode.get_traces()]], tetrode.sampling_frequency)
+    two.set_channel_groups([0] * 4 + [1] * 4)
+    second = two.split_by("group")[1]
+    assert_accurate("pseudosorter", truth, ml.fit("pseudosorter", second).sort(second))

@@ -50,3 +50,22 @@ print(sys.modules["spikeinterface_ml"].__file__)
         str(site / "spikeinterface_ml" / "__init__.py"),
     ]
     assert (site / "spikeinterface_ml" / "report" / "page.html").exists()
+
+
+def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
+    """Files stand where the caches' folders would be, which stops the superuser too."""
+    shutil.copytree(
+        ROOT / "spikeinterface_ml", tmp_path / "spikeinterface_ml", ignore=shutil.ignore_patterns("__py*__")
+    )
+    for package in (tmp_path / "spikeinterface_ml").rglob("__init__.py"):
+        package.with_name("__pycache__").touch()
+    (tmp_path / "home").touch()
+    environment = {"HOME": str(tmp_path / "home"), "PYTHONPATH": str(tmp_path)}
+    code = (
+        "import numpy as np; from spikeinterface_ml.signal import filters; "
+        "print(filters.filter_clean(np.ones((99, 1), 'f4'), 30000, (300, 6000)).max(), filters.__file__)"
+    )
+    assert python(code, cwd=tmp_path, env=environment).split() == [
+        "0.0",
+        str(tmp_path / "spikeinterface_ml/signal/filters.py"),
+    ]

@@ -42,7 +42,7 @@ class MeasuredUnits:
 
 def measure_units(sorting: BaseSorting, recording: BaseRecording) -> MeasuredUnits:
     check_same_clock(sorting, recording)
-    calibration, source = open_source(recording)
+    calibration, source = open_source(recording, sorting=sorting)
     if not calibration.used:
         raise InputError("Every channel of the recording is flat, so no waveform can be measured.")
     averages = average(source, sorting, half=source.samples(_HALF_MS))

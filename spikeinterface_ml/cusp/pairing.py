@@ -94,7 +94,7 @@ def find_pairing(
     max_pause_ratio: float,
     radius_um: float,
 ) -> tuple[Pairing, list[NearbyPair]]:
-    calibration, source = open_source(recording)
+    calibration, source = open_source(recording, sorting=complex_sorting)
     partners = [NO_PARTNER] * complex_sorting.get_num_units()
     if not calibration.used:
         return Pairing(partners, overlaps=[], kept=[], main_channels=[0] * len(partners)), []

@@ -228,7 +228,7 @@ def export_to_phy(
     check_same_clock(sorting, recording)
     check_free(folder, overwrite, marker="params.py")
     spikes = sorting.to_spike_vector()
-    calibration, source = open_source(recording)
+    calibration, source = open_source(recording, sorting=sorting)
     if len(spikes) < 2 or not calibration.used:
         raise InputError(
             f"The sorting has {len(spikes)} spikes on {len(calibration.used)} usable channels: Phy has nothing to show."

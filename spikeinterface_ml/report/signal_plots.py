@@ -23,6 +23,9 @@ _TIME_STEPS = 2000  # artefacts that would fall on the same pixels are drawn onc
 _STATE_COLOURS = {"dead": "0.2", "too noisy": "C3", "noisy": "C1", "other gain": "C2", "left out": "0.7"}
 _STRETCH_MS = 120
 _STRETCH_CHANNELS = 12
+_MAX_SCALE_FACTOR = 2
+_ROW_SHARE = 0.7  # of the largest value, from one channel's row to the next
+_MARKED_COMPLEX_MS = 8
 
 
 class _Map:
@@ -105,19 +108,18 @@ def _draw_stretch(units: MeasuredUnits, ax: Axes) -> None:
     span = Span(segment, start, min(start + source.samples(_STRETCH_MS), source.lengths[segment]))
     chunk = source.zero_phase(span, margin=0, band_hz=COMPLEX_BAND_HZ if are_complex.any() else SPIKE_BAND_HZ)
 
-    first = max(
-        min(
-            units.main_channels[middle["unit_index"]] - _STRETCH_CHANNELS // 2, len(source.channels) - _STRETCH_CHANNELS
-        ),
-        0,
-    )
+    centred = units.main_channels[middle["unit_index"]] - _STRETCH_CHANNELS // 2
+    first = max(min(centred, len(source.channels) - _STRETCH_CHANNELS), 0)
     channels = np.arange(first, min(first + _STRETCH_CHANNELS, len(source.channels)))
     traces = chunk.traces[chunk.inside, channels]
-    traces = traces / max(0.7 * np.abs(traces).max(), 1e-9) + np.arange(len(channels))
+    # By the units' size, so that an artefact does not flatten their spikes.
+    scale = min(np.abs(traces).max(), _MAX_SCALE_FACTOR * units.averages.sizes[:, channels].max())
+    traces = traces / max(_ROW_SHARE * scale, 1e-9) + np.arange(len(channels))
     times_s = source.clock_s(segment, np.arange(span.start, span.stop))
     ax = axes(ax, x="Time (s)", y="Channel")
     ax.plot(times_s, traces, color="0.45", linewidth=0.5)
     ax.set_yticks(range(len(channels)), [plain(name) for name in source.channel_ids[channels]], fontsize=7)
+    ax.set_ylim(-2, len(channels) + 1)
     ax.ticklabel_format(axis="x", useOffset=False)
 
     half = source.samples(1)
@@ -125,20 +127,14 @@ def _draw_stretch(units: MeasuredUnits, ax: Axes) -> None:
         unit = spike["unit_index"]
         row = units.main_channels[unit] - first
         if 0 <= row < len(channels):
-            rows = span.rows_of(
-                spike["sample_index"] - half, spike["sample_index"] + (8 if are_complex[unit] else 1) * half
-            )
-            ax.plot(times_s[rows], traces[rows, row], color=f"C{unit % 10}", linewidth=1.2)
-            ax.text(
-                times_s[rows.start],
-                row + 0.3,
-                plain(units.sorting.unit_ids[unit]),
-                color=f"C{unit % 10}",
-                fontsize=7,
-                ha="right",
-            )
+            after = source.samples(_MARKED_COMPLEX_MS) if are_complex[unit] else half
+            rows = span.rows_of(spike["sample_index"] - half, spike["sample_index"] + after)
+            colour = f"C{unit % 10}"
+            name = plain(units.sorting.unit_ids[unit])
+            ax.plot(times_s[rows], traces[rows, row], color=colour, linewidth=1.2)
+            ax.text(times_s[rows.start], row + 0.3, name, color=colour, fontsize=7, ha="right")
 
 
 def stretch_picture(units: MeasuredUnits) -> Picture:
-    caption = "A stretch of the filtered signal, before cleaning. Each sorted spike is coloured on its main channel."
+    caption = "A stretch of the filtered signal, with any artefacts. Each sorted spike is coloured on its main channel."
     return picture(caption, partial(_draw_stretch, units), inches=_WIDE_INCHES, is_wide=True)

@@ -10,6 +10,7 @@ from ..core.params import SorterParams
 from ..core.spike_trains import SEGMENT_GAP, timeline_trains
 from .calibration import Calibration, calibrate
 from .checks import check_recording
+from .cleaning.survey import survey
 from .periods import NO_BLIND_PERIODS
 from .source import Source
 from .spans import Span
@@ -20,13 +21,24 @@ _SPAN_MS = 500
 _MIN_AVERAGED_SPIKES = 30
 
 
-def open_source(recording: BaseRecording, band_hz: tuple[float, float] = SPIKE_BAND_HZ) -> tuple[Calibration, Source]:
-    """The usable channels in units of their noise, for work that has no model."""
+def open_source(
+    recording: BaseRecording, band_hz: tuple[float, float] = SPIKE_BAND_HZ, *, sorting: BaseSorting | None = None
+) -> tuple[Calibration, Source]:
+    """The usable channels in units of their noise, for work that has no model.
+
+    If interference was subtracted when `sorting` was made, it is here too. Artefacts stay, so that users can see them.
+    """
     check_recording(recording, fitting=False)
-    params = SorterParams(progress_bar=False).model_copy(
-        update={**SorterParams.safeguards_off(), "max_noise_ratio": np.inf}
-    )
-    return calibrate(recording, blind=NO_BLIND_PERIODS, band_hz=band_hz, params=params, job=Job(params, quiet=True))
+    run = {} if sorting is None else sorting.get_annotation("spikeinterface_ml") or {}
+    switches = {
+        **SorterParams.safeguards_off(),
+        "remove_hum": bool(run.get("interference_s")),
+        "remove_reference_noise": bool(run.get("reference_noise")),
+    }
+    params = SorterParams(progress_bar=False).model_copy(update={**switches, "max_noise_ratio": np.inf})
+    job = Job(params, quiet=True)
+    calibration, source = calibrate(recording, blind=NO_BLIND_PERIODS, band_hz=band_hz, params=params, job=job)
+    return calibration, survey(source, calibration.layout, band_hz=band_hz, params=params, counts_peaks=False, job=job)
 
 
 def is_complex(sorting: BaseSorting) -> np.ndarray:

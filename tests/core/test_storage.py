@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import safetensors.numpy
 import spikeinterface.core as si
-from helpers import ROOT, fitted, scene, trains
+from helpers import ROOT, accuracy, facts, fitted, scene, trains
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from spikeinterface.sorters import read_sorter_folder
@@ -29,6 +29,27 @@ def test_format_1_models_find_the_spikes_that_they_found(name):
     for unit, train in enumerate(found):
         # On another processor, a time half-way between two samples can round the other way.
         np.testing.assert_allclose(train, stored["sample_index"][stored["unit_index"] == unit], rtol=0, atol=1)
+
+
+def test_a_format_1_model_has_no_safeguard_unless_asked():
+    signal = np.load(FIXTURES / "pseudosorter.npz")["traces"]
+    model = ml.load_model(FIXTURES / "pseudosorter")
+    hum = 15 * signal.std() * np.sin(2 * np.pi * 1234 * np.arange(len(signal)) / model.sampling_frequency)
+    recording = si.NumpyRecording([(signal + hum[:, None]).astype("float32")], model.sampling_frequency)
+    assert facts(model.sort(recording))["interference_s"] == {}
+    assert list(facts(model.sort(recording, remove_hum=True))["interference_s"]) == ["1234"]
+
+
+@pytest.mark.parametrize("name", ["pseudosorter", "pseudosorter_reference", "rt_sort", "cusp"])
+def test_format_2_models_find_the_true_spikes(name):
+    folder = FIXTURES.with_name("format_2")
+    signal = np.load((folder if name == "pseudosorter_reference" else FIXTURES) / f"{name}.npz")
+    model = ml.load_model(folder / name)
+    sorting = model.sort(si.NumpyRecording([signal["traces"].astype("float32")], model.sampling_frequency))
+    true = [signal["samples"][signal["units"] == unit] for unit in np.unique(signal["units"])]
+    assert accuracy(true, trains(sorting), 8) >= 0.9
+    assert facts(sorting)["reference_noise"] == (name == "pseudosorter_reference")
+    assert json.loads((folder / name / "model.json").read_text())["params"].items() <= model.params.items()
 
 
 def test_a_format_1_sorter_folder_opens():

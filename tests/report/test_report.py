@@ -3,11 +3,15 @@ import re
 import numpy as np
 import pytest
 import spikeinterface.core as si
-from helpers import clean, fitted, from_trains, like, scene, trains
+from dirty import troubled
+from helpers import clean, facts, fitted, from_trains, like, scene, trains
 from phylib.io.model import load_model as load_phy
+from spikeinterface.extractors import read_phy
 
 import spikeinterface_ml as ml
 from spikeinterface_ml import report
+from spikeinterface_ml.analysis.measured import measure_units
+from spikeinterface_ml.report.unit_cards import autocorrelogram
 
 
 def assert_phy_shows(path, sorting):
@@ -77,3 +81,37 @@ def test_names_stay_text(tmp_path):
         and "<script>" not in page
         and all(f"&lt;b&gt;{name}" in page for name in ("file", "unit", "0"))
     )
+
+
+def test_phy_gets_the_quality_as_its_group_and_ids_of_digits_survive(tmp_path):
+    recording = like(scene("rt_sort")[0], scene("rt_sort")[0].get_traces(), channel_ids=[str(n) for n in range(12)])
+    sorting = ml.fit("rt_sort", recording).sort(recording)
+    sorting.set_property("quality", ["good", "mua", "unsorted", "good"])
+    path = ml.export_to_phy(sorting, recording, tmp_path / "phy")
+    assert list(load_phy(path).metadata["group"].values()) == ["good", "mua", "unsorted", "good"]
+    curated = read_phy(path.parent)
+    analyzer = si.create_sorting_analyzer(curated, recording, return_in_uV=False)
+    assert analyzer.get_num_units() == 4
+
+
+def test_phy_and_the_report_show_the_signal_without_its_interference(tmp_path):
+    _, recording = troubled("rt_sort", "wandering_mains", "tones")
+    sorting = fitted("rt_sort").sort(recording)
+    assert_phy_shows(ml.export_to_phy(sorting, recording, tmp_path / "phy"), sorting)
+    sizes = measure_units(sorting, recording).averages.sizes.max(axis=1)
+    np.testing.assert_allclose(sizes, measure_units(sorting, scene("rt_sort")[0]).averages.sizes.max(axis=1), rtol=0.15)
+
+
+def test_the_report_shows_what_was_masked_and_left_unexplained(tmp_path):
+    rig, recording = troubled("pseudosorter", "transients", "dead_channel")
+    rig.traces[::5000, 3] -= 14  # too small to be masked
+    sorting = fitted("pseudosorter").sort(recording, keep_unsorted=True)
+    page = report.write_report(sorting, recording, tmp_path / "report.html").read_text("utf-8")
+    for words in ("Masked periods", "no unit explains", "A stretch of", "autocorrelogram", "Estimated accuracy"):
+        assert words in page
+    assert "to 15.0 s" in next(note for note in facts(sorting)["notes"] if "had no signal" in note)
+
+
+def test_an_autocorrelogram_counts_each_interval_on_both_sides():
+    counts = autocorrelogram(np.array([0, 35, 128, 1000]), max_lag=250)
+    assert np.flatnonzero(counts).tolist() == [25 - 13, 25 - 10, 25 - 4, 25 + 3, 25 + 9, 25 + 12]

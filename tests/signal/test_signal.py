@@ -8,11 +8,15 @@ from hypothesis import strategies as st
 from probeinterface import ProbeGroup
 
 from spikeinterface_ml import InputError
+from spikeinterface_ml.core.jobs import Job
+from spikeinterface_ml.core.params import SorterParams
 from spikeinterface_ml.core.spike_trains import count_pairs, match_events
 from spikeinterface_ml.files.probes import attach_probe
+from spikeinterface_ml.signal.calibration import calibrate
 from spikeinterface_ml.signal.filters import MISSING, STUCK, CausalFilter
 from spikeinterface_ml.signal.geometry import read_layout
 from spikeinterface_ml.signal.interpolation import delayed
+from spikeinterface_ml.signal.periods import NO_BLIND_PERIODS
 from spikeinterface_ml.signal.spans import Span
 from spikeinterface_ml.signal.waveforms import open_source
 from spikeinterface_ml.signal.whitening import fit_whitening
@@ -86,3 +90,25 @@ def test_probes_with_the_same_coordinates_are_not_neighbours():
     assert read_layout(attach_probe(recording, group)).neighbours(50, 8).tolist() == [[0, 1], [1, 0], [2, 3], [3, 2]]
     with pytest.raises(InputError, match="wired to distinct channels"):
         attach_probe(recording, probe_at(np.arange(10.0).reshape(5, 2)))
+
+
+def test_a_reference_is_subtracted_among_channels_that_are_sampled_together():
+    """Fast common noise reaches each of a Neuropixels converter's turns at another phase."""
+    rng = np.random.default_rng(0)
+    turns = np.arange(64) % 4
+    common = scipy.signal.resample_poly(rng.normal(0, 20, 60_001), 4, 1)
+    traces = rng.normal(size=(60_000, 64)) + np.stack([common[turn::4][:60_000] for turn in turns], axis=1)
+
+    def noise_left(sample_shifts):
+        recording = si.NumpyRecording([traces.astype("float32")], 30_000.0)
+        recording.set_dummy_probe_from_locations(np.c_[np.zeros(64), 20.0 * np.arange(64)])
+        recording.set_property("inter_sample_shift", sample_shifts)
+        params = SorterParams()
+        calibration, _ = calibrate(
+            recording, blind=NO_BLIND_PERIODS, band_hz=(300, 6000), params=params, job=Job(params)
+        )
+        return np.median(calibration.noise)
+
+    own_noise = (5700 / 15_000) ** 0.5
+    assert noise_left(turns / 4) < 1.1 * own_noise
+    assert noise_left(np.zeros(64)) > 3 * own_noise

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from known_templates import MIN_GAIN, NOISE_VARIANCE, bank_of, rules, spike
+from known_templates import MIN_GAIN, NOISE_VARIANCE, WINDOW, bank_of, rules, spike
 
 from spikeinterface_ml.signal.peaks import Peaks
 from spikeinterface_ml.templates.bank import BACKGROUND, DRIFT_RANK
@@ -117,3 +117,20 @@ def test_a_signal_starts_at_the_keyframe_that_fits_it():
     peak = Peaks(times=np.array([200]), channels=np.array([1]), sizes=np.ones(1))
     (found,), _ = match(bank_of([spike((20, 5))], drift=drift), at(200, (14, 13)), peaks=peak)
     assert found["gain"] == pytest.approx(14**2 + 13**2, rel=0.01)
+
+
+def test_a_channel_s_work_is_bounded_and_the_skipped_peaks_are_counted():
+    rng = np.random.default_rng(0)
+    bank = bank_of([spike(rng.normal(0, 15, 2), width=width) for width in np.linspace(1, 4, 40)])
+    hops = 3000
+    _, matcher = match(bank, rng.normal(0, 12, (2, hops * rules().hop)).astype("float32"))
+    assert matcher.work.fits <= 2 * (rules().max_saved_fits + hops * rules().fits_per_hop) * 1.05
+    assert (matcher.work.skipped > 0).all()
+
+
+def test_a_spike_is_found_behind_a_larger_late_lobe():
+    waveform = spike((14, 0.1)) - spike((18, 0.1), time=WINDOW.before + 19)
+    signal = np.zeros((2, SAMPLES), np.float32)
+    signal[:, 200 - WINDOW.before :][:, : WINDOW.length] = waveform
+    found, _ = match(bank_of([waveform]), signal)
+    assert found["sample"].tolist() == [200]

@@ -130,4 +130,9 @@ def find_cycles(trace: np.ndarray, is_good: np.ndarray, *, rate_hz: float, chann
         if tone_hz is None or not take(tone_hz if cycles else _with_mains_as_base(tone_hz)):
             break
         spectrum = spectrum_left()
+    # The first were fitted with the later ones still in the trace, which disturbs their timing if two lie close.
+    for index, cycle in enumerate(cycles if len(cycles) > 1 else []):
+        left += cycle.waves(0, len(left))[:, 0] * is_good
+        cycles[index] = fit_cycle(left, is_good, frequency_hz=cycle.frequency_hz, rate_hz=rate_hz)
+        left -= cycles[index].waves(0, len(left))[:, 0] * is_good
     return cycles

@@ -65,6 +65,20 @@ _CONSEQUENCES = {
 }
 
 
+def _joined(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Periods of one channel that meet, as one. The rows are in order of time."""
+    joined = []
+    latest: dict[tuple[str, int], dict[str, Any]] = {}
+    for row in rows:
+        place = (row["channel_id"], row["segment"])
+        if place in latest and row["start_s"] <= latest[place]["stop_s"]:
+            latest[place]["stop_s"] = max(latest[place]["stop_s"], row["stop_s"])
+        else:
+            latest[place] = dict(row)
+            joined.append(latest[place])
+    return joined
+
+
 def _channel_periods(source: Source, job: Job) -> list[dict[str, Any]]:
     if source.plan.periods is None:
         return []
@@ -86,7 +100,7 @@ def _channel_periods(source: Source, job: Job) -> list[dict[str, Any]]:
         indices = [index for index, row in enumerate(rows) if row["state"] == state]
         if not indices:
             continue
-        longest = max((rows[index] for index in indices), key=lambda row: row["stop_s"] - row["start_s"])
+        longest = max(_joined([rows[index] for index in indices]), key=lambda row: row["stop_s"] - row["start_s"])
         names = name_some(list(dict.fromkeys(rows[index]["channel_id"] for index in indices)))
         when = describe_time(source, longest["segment"], longest["start_s"], longest["stop_s"])
         message = f"For a time, channels {names} {consequence}; the longest period was {when}."

@@ -20,7 +20,7 @@ from .split import split
 from .unit_rule import UnitRule
 from .units import assign_units
 
-# Tuned. The rounds stop once no clear cluster has split or is new.
+# Tuned. The rounds stop once no clear cluster has split, is new, or has moved its time to another lobe.
 _CLEAR_ENERGY_FACTOR = 2  # times the least gain of a spike
 _MIN_CLEAR_SPLIT_SPIKES = 5 * MIN_SPIKES
 _MIN_CLEAR_NEW_SPIKES = 2 * MIN_SPIKES
@@ -65,7 +65,8 @@ def _regroup(clusters: list[Cluster], sample: Sample, job: Job) -> tuple[list[Cl
     has_new = any(
         not part.is_matched and part.energy >= clear_energy and part.count >= _MIN_CLEAR_NEW_SPIKES for part in parts
     )
-    return parts, not (has_split or has_new)
+    has_moved = any(part.energy >= clear_energy and abs(part.anchor.shift) > sample.rules.refractory for part in parts)
+    return parts, not (has_split or has_new or has_moved)
 
 
 def _match_once_more(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:

@@ -1,0 +1,95 @@
+"""What a sorting says of its units, against their true accuracy; and large spikes in real recordings."""
+
+import numpy as np
+import pytest
+import scipy.signal
+import spikeinterface.core as si
+from helpers import DATA, accuracy, clean, facts, fitted, hits, like, needs_data, scene, tolerance, trains
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import spikeinterface_ml as ml
+from spikeinterface_ml.signal.quality import Evidence, rate_units
+from spikeinterface_ml.simulation.tissue import renewal_times
+from spikeinterface_ml.simulation.troubles import Rig
+
+RATE = 20_000
+
+
+def test_clear_units_are_good_and_their_accuracy_is_known(sorter):
+    sorting = clean(sorter)
+    true = trains(scene(sorter)[1])
+    actual = [accuracy([train], true, tolerance(sorter)) for train in trains(sorting)]
+    assert set(sorting.get_property("quality")) == {"good"}
+    np.testing.assert_allclose(sorting.get_property("estimated_accuracy"), actual, atol=0.1)
+
+
+def test_estimates_follow_the_truth_among_small_and_crowded_units():
+    recording, truth = ml.simulation.sparse_recording((5, 6), 60, amplitudes_uv=(25, 120), seed=0)
+    sorting = ml.fit("pseudosorter", recording).sort(recording)
+    actual = np.array([accuracy([train], trains(truth), 8) for train in trains(sorting)])
+    purity = np.array([max(hits(train, true, 8) for true in trains(truth)) / len(train) for train in trains(sorting)])
+    assert actual.min() < 0.8  # or the scene would prove nothing
+    assert np.abs(sorting.get_property("estimated_accuracy") - actual).mean() < 0.1
+    assert (purity[sorting.get_property("quality") == "good"] >= 0.9).all()
+
+
+@settings(max_examples=10)
+@given(seed=st.integers(0, 1000))
+def test_refractory_violations_overrule_a_good_waveform(seed):
+    rng = np.random.default_rng(seed)
+    first, second = (np.round(renewal_times(rng, 15, 600) * RATE).astype(int) for _ in range(2))
+    mixed = np.sort(np.r_[first, second[::2]])
+    rated = rate_units([first, mixed, first[:0]], Evidence(np.ones(3), np.ones(3)), rate_hz=RATE)
+    assert rated["quality"].tolist() == ["good", "mua", "mua"]
+    np.testing.assert_allclose(rated["estimated_accuracy"], [1, 2 / 3, 0], atol=0.15)
+
+
+def test_the_estimate_can_be_turned_off(sorter):
+    sorting = fitted(sorter).sort(scene(sorter)[0], estimate_accuracy=False, count_unexplained=False)
+    assert "estimated_accuracy" not in sorting.get_property_keys() and "unexplained" not in facts(sorting)
+
+
+def test_the_complex_spikes_of_a_cell_that_cusp_never_saw_are_returned_unsorted():
+    recording, truth = ml.simulation.cerebellar_recording(8, 1, 26, sampling_frequency=RATE, seed=6)
+    noise = np.random.default_rng(0).normal(0, Rig(recording.get_traces(), RATE, seed=0).noise, (26 * RATE, 8))
+    both = np.c_[recording.get_traces(), 1.2 * noise]
+    positions = recording.get_channel_locations()
+    first_day = like(recording, both, np.r_[positions, positions + [0, 800]])
+    both = np.c_[recording.get_traces(), np.roll(recording.get_traces(), RATE // 3, axis=0)]
+    second_day = like(recording, both, first_day.get_channel_locations())
+    model = ml.fit("cusp", first_day)
+    with pytest.warns(ml.SortingWarning, match="belong to no unit"):
+        sorting = model.sort(second_day, keep_unsorted=True)
+    unsorted = sorting.select_units(sorting.unit_ids[sorting.get_property("quality") == "unsorted"])
+    new_cell = trains(truth)[0] + RATE // 3
+    assert hits(new_cell, unsorted.to_spike_vector()["sample_index"], 100) >= 0.8 * len(new_cell)
+    assert set(unsorted.get_property("kind")) == {"other"}
+
+
+def real_recording(name, *, least_size):
+    """With its peaks of that many times the noise, found by SciPy."""
+    stored = np.load(DATA / f"{name}.npz")
+    rate_hz = float(stored["sampling_frequency"])
+    trace = stored["traces"].ravel()
+    sections = scipy.signal.butter(3, 300, "highpass", fs=rate_hz, output="sos")
+    sizes = np.abs(scipy.signal.sosfiltfilt(sections, trace.astype(float)))
+    peaks, _ = scipy.signal.find_peaks(sizes, height=least_size * np.median(sizes) / 0.6745, distance=0.002 * rate_hz)
+    return si.NumpyRecording([trace[:, None]], rate_hz), peaks
+
+
+@needs_data
+@pytest.mark.parametrize(("name", "least_size", "count"), [("huge_spikes", 40, 20), ("rare_large_cell", 20, 11)])
+def test_a_few_large_real_spikes_are_a_unit(name, least_size, count):
+    recording, peaks = real_recording(name, least_size=least_size)
+    assert len(peaks) == count
+    found = trains(ml.fit("pseudosorter", recording).sort(recording))
+    assert accuracy([peaks], found, 0.001 * recording.sampling_frequency) == 1
+
+
+@needs_data
+def test_real_bursts_lose_no_large_spike_without_a_word():
+    recording, peaks = real_recording("bursty_electrode", least_size=10)
+    with pytest.warns(ml.SortingWarning, match="belong to no unit"):
+        sorting = ml.fit("pseudosorter", recording).sort(recording, keep_unsorted=True)
+    assert hits(peaks, sorting.to_spike_vector()["sample_index"], 10) >= 0.98 * len(peaks)
