@@ -19,6 +19,7 @@ _SORT_NAMES = (
     "device",
     *CLEANING_NAMES,
     "limit_work",
+    "reject_artefact_units",
     *ACCOUNTING_NAMES,
 )
 

@@ -36,6 +36,9 @@ class Plan:
     def adding(self, *corrections: Correction) -> "Plan":
         return replace(self, corrections=self.corrections + corrections)
 
+    def without(self, correction: Correction) -> "Plan":
+        return replace(self, corrections=tuple(each for each in self.corrections if each is not correction))
+
     def correct_filtered(self, traces: np.ndarray, flags: np.ndarray, span: Span) -> tuple[Weighting, ...]:
         self.masks.fill(flags, span, ARTEFACT)
         weightings = () if self.periods is None else self.periods.rescale(traces, flags, span)

@@ -120,6 +120,8 @@ def survey(
         source = _with_stimuli(source, params)
 
     first = _FirstPass(source, looker, blocks, params, job)
+    if looker.hum is not None and not looker.hum.seconds_by_frequency():  # every later read would ask it in vain
+        source = source.with_plan(source.plan.without(looker.hum))
     repeats = first.kinds.repeats(source)
     periods = ChannelPeriods(first.periods, layout)
     source = _with_repeats(source, repeats)
