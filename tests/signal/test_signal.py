@@ -13,6 +13,7 @@ from spikeinterface_ml.core.params import SorterParams
 from spikeinterface_ml.core.spike_trains import count_pairs, match_events
 from spikeinterface_ml.files.probes import attach_probe
 from spikeinterface_ml.signal.calibration import calibrate
+from spikeinterface_ml.signal.cleaning.frames import measure_frames
 from spikeinterface_ml.signal.filters import MISSING, STUCK, CausalFilter
 from spikeinterface_ml.signal.geometry import read_layout
 from spikeinterface_ml.signal.interpolation import delayed
@@ -112,3 +113,13 @@ def test_a_reference_is_subtracted_among_channels_that_are_sampled_together():
     own_noise = (5700 / 15_000) ** 0.5
     assert noise_left(turns / 4) < 1.1 * own_noise
     assert noise_left(np.zeros(64)) > 3 * own_noise
+
+
+@given(channels=st.integers(1, 40), frame=st.integers(2, 30))
+def test_frames_have_the_sizes_of_their_samples(channels, frame):
+    traces = np.random.default_rng(channels).normal(size=(5 * frame, channels)).astype("float32")
+    by_frame = traces.reshape(5, frame, channels)
+    frames = measure_frames(traces, frame)
+    np.testing.assert_allclose(frames.powers, (by_frame**2).mean(axis=1), rtol=1e-4)
+    np.testing.assert_allclose(frames.step_powers, (np.diff(by_frame, axis=1) ** 2).sum(axis=1) / frame, rtol=1e-4)
+    np.testing.assert_array_equal(frames.peaks, np.abs(by_frame).max(axis=1))

@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from ...core import simd
+from ...core.simd import LANES
+
 FRAME_MS = 1.0
 
 
@@ -26,23 +29,45 @@ def flags_by_frame(flags: np.ndarray, frame: int) -> np.ndarray | None:
     return flags[: len(flags) // frame * frame].reshape(-1, frame, flags.shape[1]).max(axis=1)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(no_cpython_wrapper=True)
+def _measure_tile(traces: np.ndarray, rows: range, first_channel: int, scratch: np.ndarray) -> None:
+    """Put 16 channels' sums of squares, those of their steps, and their peaks into the rows of `scratch`."""
+    squares = simd.zeros()
+    step_squares = simd.zeros()
+    peaks = simd.zeros()
+    earlier = simd.zeros()
+    for row in rows:
+        at = row * traces.shape[1] + first_channel
+        if at + LANES <= traces.size:  # lanes past the last channel hold other samples, and are not used
+            value = simd.load(traces, at)
+        else:
+            for lane in range(min(LANES, traces.shape[1] - first_channel)):
+                scratch[0, lane] = traces[row, first_channel + lane]
+            value = simd.load(scratch, 0)
+        step = simd.zeros() if row == rows.start else simd.subtract(value, earlier)
+        size = simd.add(simd.relu(value), simd.relu(simd.subtract(simd.zeros(), value)))
+        squares = simd.multiply_add(value, value, squares)
+        step_squares = simd.multiply_add(step, step, step_squares)
+        peaks = simd.if_less(peaks, size, size, peaks)
+        earlier = value
+    simd.store(scratch, 0, squares)
+    simd.store(scratch, LANES, step_squares)
+    simd.store(scratch, 2 * LANES, peaks)
+
+
+@njit(cache=True, nogil=True)
 def measure_frames(traces: np.ndarray, frame: int) -> Frames:
-    """Of the whole frames in (samples, channels) traces."""
-    shape = (len(traces) // frame, traces.shape[1])
-    frames = Frames(np.zeros(shape, np.float32), np.zeros(shape, np.float32), np.zeros(shape, np.float32))
+    """Of the whole frames in C-ordered float32 (samples, channels) traces."""
+    count = len(traces) // frame
+    channels = traces.shape[1]
+    sizes = np.empty((3, count, channels), np.float32)
+    scratch = np.zeros((3, LANES), np.float32)
     share = np.float32(1 / frame)
-    for index in range(shape[0]):
-        powers = frames.powers[index]
-        step_powers = frames.step_powers[index]
-        peaks = frames.peaks[index]
-        for row in range(index * frame, (index + 1) * frame):
-            values = traces[row]
-            earlier = traces[max(row - 1, index * frame)]
-            for channel in range(shape[1]):
-                value = values[channel]
-                step = value - earlier[channel]
-                powers[channel] += share * value * value
-                step_powers[channel] += share * step * step
-                peaks[channel] = max(peaks[channel], abs(value))
-    return frames
+    for index in range(count):
+        for first_channel in range(0, channels, LANES):
+            _measure_tile(traces, range(index * frame, (index + 1) * frame), first_channel, scratch)
+            for lane in range(min(LANES, channels - first_channel)):
+                sizes[0, index, first_channel + lane] = share * scratch[0, lane]
+                sizes[1, index, first_channel + lane] = share * scratch[1, lane]
+                sizes[2, index, first_channel + lane] = scratch[2, lane]
+    return Frames(powers=sizes[0], step_powers=sizes[1], peaks=sizes[2])

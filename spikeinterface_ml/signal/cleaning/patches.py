@@ -46,14 +46,13 @@ class Patches:
     def rows_in(self, span: Span) -> np.ndarray:
         """Of the patches that overlap a span."""
         origin = span.segment * SEGMENT_GAP
-        first = np.searchsorted(self._latest_stops, origin + span.start, "right")
-        rows = np.arange(first, np.searchsorted(self._starts, origin + span.stop))
-        return rows[self.table["stop"][rows] > span.start]
+        first = self._latest_stops.searchsorted(origin + span.start, "right")
+        rows = np.arange(first, self._starts.searchsorted(origin + span.stop))
+        return rows[self.table["stop"][rows] > span.start] if len(rows) else rows
 
     def fill(self, values: np.ndarray, span: Span, value: float) -> None:
-        if not len(self):
-            return
-        for _, start, stop, first_channel, stop_channel in self.table[self.rows_in(span)].tolist():
+        for row in self.rows_in(span) if len(self) else ():
+            _, start, stop, first_channel, stop_channel = self.table[row].tolist()
             values[span.rows_of(start, stop), first_channel:stop_channel] = value
 
     def samples_by_channel(self, channels: int) -> np.ndarray:
