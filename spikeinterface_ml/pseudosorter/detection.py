@@ -65,6 +65,8 @@ def _find_peaks(traces: np.ndarray, neighbours: np.ndarray, rule: _PeakRule) -> 
     found = []
     for sample in range(rule.tail, samples - rule.dead_time - 1):
         for channel in range(channels):
+            if abs(traces[sample, channel]) <= rule.threshold:  # nearly all samples, and quick to see
+                continue
             if _size(traces[sample, channel], rule.sign) <= rule.threshold:
                 continue
             if not _is_largest(traces, sample, channel, neighbours[channel], rule):

@@ -10,6 +10,7 @@ import numpy as np
 from numba import njit
 
 from ..core import simd
+from ..core.kernels import kernel
 from ..core.simd import LANES
 from ..core.storage import Arrays
 from .detector_shape import DELAY_STEPS, FEATURES, HIDDEN, INPUT_STEPS, resampling
@@ -22,13 +23,13 @@ _BATCH_STEPS = 32  # stay in the cache while the tiles take their turns
 _NO_TAP = -1
 
 
-@njit(no_cpython_wrapper=True)
+@kernel
 def _in_ring(layer: int, step: int) -> int:
     """Where a layer's features of one step start."""
     return (layer * _RING_STEPS + step % _RING_STEPS) * FEATURES * LANES
 
 
-@njit(no_cpython_wrapper=True)
+@kernel
 def _layer(
     inputs: np.ndarray, taps: np.ndarray, width: int, weights: np.ndarray, at: int, ring: np.ndarray, to: int
 ) -> int:
@@ -69,7 +70,7 @@ def _layer(
     return at
 
 
-@njit(no_cpython_wrapper=True)
+@kernel
 def _take_in_step(traces: np.ndarray, start: int, step: int, first_channel: int, inputs: np.ndarray) -> None:
     """Shift a tile's recent samples back by one step, and add the next."""
     channels = traces.shape[1]
@@ -85,7 +86,7 @@ def _take_in_step(traces: np.ndarray, start: int, step: int, first_channel: int,
                 inputs[to + lane] = traces[start + row, first_channel + lane]
 
 
-@njit(no_cpython_wrapper=True)
+@kernel
 def _advance_layers(inputs: np.ndarray, weights: np.ndarray, ring: np.ndarray, now: int, taps: np.ndarray) -> int:
     """All layers but the last. Returns where the last one's weights are."""
     taps[0] = 0
@@ -149,8 +150,8 @@ class DetectorRun:
         tiles = simd.padded(channels) // LANES
         self._arrays = _RunArrays(
             weights=_flat_weights(weights, step),
-            inputs=np.zeros((tiles, INPUT_STEPS * step * LANES), np.float32),
-            rings=np.zeros((tiles, _LAYERS * _RING_STEPS * FEATURES * LANES), np.float32),
+            inputs=simd.aligned_zeros((tiles, INPUT_STEPS * step * LANES)),
+            rings=simd.aligned_zeros((tiles, _LAYERS * _RING_STEPS * FEATURES * LANES)),
         )
         self._step = step
         self._steps_done = 0

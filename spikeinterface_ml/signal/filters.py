@@ -11,6 +11,7 @@ import numpy as np
 from numba import njit
 
 from ..core import simd
+from ..core.kernels import kernel
 from ..core.simd import LANES, add, if_equal, if_less, multiply, multiply_add, splat, subtract
 
 # The flag of each sample. The filter sets the first three.
@@ -88,7 +89,7 @@ def as_floats(traces: np.ndarray) -> np.ndarray:
     return np.array(traces, dtype=np.float32 if fits_float32 else np.float64, order="C")
 
 
-@njit(no_cpython_wrapper=True)
+@kernel
 def _filter_tile(
     traces: np.ndarray,
     rows: range,

@@ -9,6 +9,7 @@ import scipy.ndimage
 from numba import njit
 
 from ..core import simd
+from ..core.kernels import kernel
 from ..core.simd import LANES
 from ..core.storage import Arrays, expect, nest, unnest
 from .filters import SETTLING_MS
@@ -32,7 +33,7 @@ _SPAN_MS = 200
 _PIECE_SAMPLES = 256  # whitened at a time, to stay in the CPU's cache
 
 
-@njit(no_cpython_wrapper=True)
+@kernel
 def _whiten_in_time(traces: np.ndarray, temporal: np.ndarray, recent: np.ndarray, out: np.ndarray) -> None:
     """Filter each channel of one piece. A row of `recent` starts with the samples that came before the piece."""
     channels, taps = temporal.shape
@@ -55,7 +56,7 @@ def _whiten_in_time(traces: np.ndarray, temporal: np.ndarray, recent: np.ndarray
             row[tap] = row[count + tap]
 
 
-@njit(no_cpython_wrapper=True)
+@kernel
 def _whiten_in_space(
     piece: np.ndarray, count: int, neighbours: np.ndarray, spatial: np.ndarray, out: np.ndarray, start: int
 ) -> None:
@@ -133,7 +134,7 @@ class WhiteningRun:
             neighbours=whitening.neighbours,
             spatial=whitening.spatial,
             recent=np.zeros((channels, taps + _PIECE_SAMPLES), np.float32),
-            piece=np.zeros((channels + 1, _PIECE_SAMPLES + LANES), np.float32),
+            piece=simd.aligned_zeros((channels + 1, _PIECE_SAMPLES + LANES)),
         )
 
     def __call__(self, traces: np.ndarray) -> np.ndarray:
