@@ -188,6 +188,13 @@ class SpikeGLXSource(LiveSource):
             waited = True
         return None
 
+    def skip_to_present(self) -> None:
+        """Over a slow link no read is ever empty, but a short one has caught up."""
+        while True:
+            block = self.read(MAX_BLOCK_S)
+            if block is None or len(block.traces) < int(MAX_BLOCK_S * self.sampling_frequency):
+                return
+
     def _disconnect(self) -> None:
         if self._link is not None:
             self._link.connection.close()

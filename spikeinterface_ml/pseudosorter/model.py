@@ -40,6 +40,8 @@ class PseudoSorterModel(CalibratedModel[PseudoSorterParams]):
     def _find(self, source: Source, params: PseudoSorterParams, job: Job) -> Found:
         assert self._units is not None
         spans = source.spans(job.chunk_samples(source.recording))
+        # Straight after fitting, `params` are still the user's, without the stretch that was measured.
+        params = params.model_copy(update={"stretch": self._fitted.params.stretch})
         return self._units.find(source, spans, replace(self._fitted, params=params), job)
 
     def _reach(self) -> Reach:
