@@ -6,14 +6,15 @@ from functools import cached_property
 import numpy as np
 import scipy.ndimage
 
+from ..signal.cleaning.channel_periods import MIN_TRUSTED_WEIGHT
 from ..signal.filters import ARTEFACT, GOOD
 from ..signal.geometry import Layout
 from ..signal.noise_scale import MAD_TO_SIGMA
 from ..signal.source import Source
 from ..signal.spans import Chunk, Span
 from .bands import AP_BAND_HZ, LFP, LFP_BAND_HZ, MARGIN_MS, STEPS_PER_MS, WORKING_RATE_HZ, analytic_bands
-from .cleaning import bridge_gaps, remove_hum, subtract_fast_reference
-from .views import Views
+from .cleaning import bridge_gaps, fill_failed_channels, remove_hum, subtract_fast_reference
+from .views import Views, near_channels
 
 _WIDE_BAND_HZ = (8.0, np.inf)  # well below the slow band, whose shape the causal filter must not change
 _BRIDGE_MS = 3
@@ -42,6 +43,7 @@ class BandChunk:
             subtract_fast_reference(chunk, self.source.plan.reference, width=source.samples(_FAST_REFERENCE_MS))
         bridge_gaps(chunk, reach=self.source.samples(_BRIDGE_MS))
         remove_hum(chunk, self.source)
+        fill_failed_channels(chunk, near=near_channels(self.layout))
         return chunk
 
     @property
@@ -108,6 +110,12 @@ class BandChunk:
     @cached_property
     def views(self) -> Views:
         return Views(self.planes, self.layout, slow_sample=self._slow_each_ms, slow_noise=self.lfp_noise)
+
+    @cached_property
+    def is_working(self) -> np.ndarray:
+        """Which channels are neither dead nor very noisy anywhere in the chunk."""
+        weights = [weighting.weights for weighting in self.chunk.weightings]
+        return np.min([np.ones(len(self.layout)), *weights], axis=0) >= MIN_TRUSTED_WEIGHT
 
     def is_usable(self, samples: np.ndarray, channels: np.ndarray) -> np.ndarray:
         """Onsets in the span, outside masked samples, and away from the edges of long gaps."""

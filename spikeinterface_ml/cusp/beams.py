@@ -40,15 +40,23 @@ def _at_lags(signal: np.ndarray, steps: np.ndarray, lags: np.ndarray) -> np.ndar
     return signal[(steps[:, None] + lags).clip(0, len(signal) - 1)]
 
 
+def _working_channels(bands: BandChunk, main_channel: int) -> np.ndarray:
+    """Those near a cell. A failed channel has no noise of its own, so the mix would put all its weight there."""
+    channels = reached_channels(bands.layout)[main_channel]
+    channels = channels[channels < len(bands.layout)]
+    is_working = bands.is_working[channels]
+    return channels[is_working] if is_working.any() else channels
+
+
 class Beam:
     """One unit's two bands in one chunk."""
 
     def __init__(self, bands: BandChunk, signatures: Signatures, unit: int) -> None:
-        self.main_channel = int(signatures.sizes[unit].argmax())
+        sizes = signatures.sizes[unit]
+        channels = _working_channels(bands, int(sizes.argmax()))
+        self.main_channel = int(channels[sizes[channels].argmax()])
         self._waveforms = signatures.waveforms[unit]
         self._inside = bands.inside
-        channels = reached_channels(bands.layout)[self.main_channel]
-        channels = channels[channels < len(bands.layout)]
         footprints = signatures.footprints[:, :, channels]
         self._signals = [
             _mixed(

@@ -1,10 +1,11 @@
-"""Removing what would pass for a slow wave: the edges of masked samples, and mains hum. All of it works in place."""
+"""Removing what would pass for a slow wave: the edges of masked samples, failed channels and hum. All in place."""
 
 from functools import lru_cache
 
 import numpy as np
 import scipy.ndimage
 
+from ..signal.cleaning.channel_periods import MIN_TRUSTED_WEIGHT, weighted_rows
 from ..signal.cleaning.reference import Reference
 from ..signal.source import Source
 from ..signal.spans import Chunk
@@ -24,6 +25,16 @@ def bridge_gaps(chunk: Chunk, *, reach: int) -> None:
         if len(good):
             medians = scipy.ndimage.median_filter(trace[good], 2 * reach + 1)
             trace[is_masked] = np.interp(np.flatnonzero(is_masked), good, medians)
+
+
+def fill_failed_channels(chunk: Chunk, *, near: np.ndarray) -> None:
+    """With the mean of their working neighbours. Beside a silent channel, simple spikes pass for complex ones."""
+    for rows, weights in weighted_rows(chunk.weightings, len(chunk.traces)):
+        is_working = np.append(weights >= MIN_TRUSTED_WEIGHT, False)  # the last is for unused slots
+        for channel in np.flatnonzero(~is_working[:-1]):
+            neighbours = near[channel][is_working[near[channel]]]
+            if len(neighbours):
+                chunk.traces[rows, channel] += (1 - weights[channel]) * chunk.traces[rows, neighbours].mean(axis=1)
 
 
 def subtract_fast_reference(chunk: Chunk, reference: Reference, *, width: int) -> None:

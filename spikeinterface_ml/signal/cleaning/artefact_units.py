@@ -181,6 +181,9 @@ class ArtefactJudge:
         )
 
     def _verdict(self, train: np.ndarray, main: int) -> int:
+        periods = self._source.plan.periods
+        if periods is not None:  # a failed channel does not show the events' shape
+            train = train[periods.are_trusted(train, main)]
         with np.errstate(invalid="ignore"):  # infinite samples
             return self._signs(train, main).verdict() if len(train) else _SPIKE
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...core.spike_trains import SEGMENT_GAP
 from ..filters import GOOD, UNTRUSTED
 from ..geometry import Layout
 from ..spans import Span, Weighting
@@ -74,6 +75,14 @@ class ChannelPeriods:
         for rows, weights in weighted_rows(weightings, len(flags)):
             is_near = (self.layout.distances_um[weights < MIN_TRUSTED_WEIGHT] <= _DISTORTED_UM).any(axis=0)
             flags[rows, is_near] = UNTRUSTED
+
+    def are_trusted(self, times: np.ndarray, channel: int) -> np.ndarray:
+        """Whether a channel worked at those times, whose segments lie SEGMENT_GAP apart."""
+        periods = self.table[(self.table["channel"] == channel) & (self.table["weight"] < MIN_TRUSTED_WEIGHT)]
+        offsets = periods["segment"] * SEGMENT_GAP
+        begun = np.searchsorted(np.sort(offsets + periods["start"]), times, "right")
+        ended = np.searchsorted(np.sort(offsets + periods["stop"]), times, "right")
+        return begun == ended
 
     def untrusted_samples(self) -> np.ndarray:
         """For each channel."""

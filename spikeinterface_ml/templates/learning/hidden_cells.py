@@ -54,9 +54,13 @@ def are_a_phase(rare: np.ndarray, busy: np.ndarray, window: Window) -> bool:
     times = np.r_[-np.inf, np.sort(np.r_[rare, busy]), np.inf]
     places = np.searchsorted(times, np.sort(rare))
     are_crowded = np.diff(places) < len(times) / len(places) * _CROWDED_GAP_SHARE
-    are_in_burst = np.diff(times) < window.samples(_BURST_INTERVAL_MS)
-    shares = [are_crowded.mean(), are_in_burst[places - 1].mean(), are_in_burst[places].mean()]
-    return bool(max(shares) > _MAX_PHASE_SHARE)
+    reach = window.samples(_BURST_INTERVAL_MS)
+    are_in_burst = np.diff(times) < reach
+    in_bursts = max(are_in_burst[places - 1].mean(), are_in_burst[places].mean())
+    # Beside a fast cell, any other cell's spikes would seem to lie in its bursts.
+    intervals = np.diff(np.sort(busy))
+    by_chance = intervals.clip(max=reach).sum() / max(intervals.sum(), 1)
+    return bool(are_crowded.mean() > _MAX_PHASE_SHARE or in_bursts - by_chance > _MAX_PHASE_SHARE * (1 - by_chance))
 
 
 def find_hidden_cell(cluster: Cluster) -> np.ndarray | None:
