@@ -12,6 +12,7 @@ import spikeinterface_ml as ml
 SEEDS = (0, 1)
 UNTRAINED = {"pretrain_steps": 0, "label_fractions": []}
 CLASSIFIER = {"match_templates": False}
+WITHOUT_SAFEGUARDS = dict.fromkeys(("keep_rare_units", "reject_new_cells", "try_earlier_peaks", "join_pieces"), False)
 CASES = {
     "pseudosorter": (
         ("sparse", "crowded"),
@@ -21,7 +22,7 @@ CASES = {
             {"whiten": False},
             {"rich_augmentation": False},
             {"peak_sign": "neg"},
-            {"keep_rare_units": False, "reject_new_cells": False, "try_earlier_peaks": False},
+            WITHOUT_SAFEGUARDS,
             {"label_fractions": []},
             UNTRAINED,
             CLASSIFIER,
@@ -39,7 +40,7 @@ CASES = {
             {"resolve_overlaps": False},
             {"residual_threshold": None},
             {"follow_drift": False},
-            {"keep_rare_units": False, "reject_new_cells": False, "try_earlier_peaks": False},
+            WITHOUT_SAFEGUARDS,
             {"min_loose": 1000},  # no sequence passes, so every unit starts from unexplained detections
             CLASSIFIER,
             {"preset": "paper"},

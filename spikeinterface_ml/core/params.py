@@ -21,6 +21,7 @@ _SAFEGUARD_NAMES = (
     "reject_new_cells",
     "keep_rare_units",
     "try_earlier_peaks",
+    "join_pieces",
 )
 ACCOUNTING_NAMES = ("count_unexplained", "keep_unsorted", "estimate_accuracy")
 
@@ -152,6 +153,7 @@ class TemplateSorterParams(SorterParams):
     try_earlier_peaks: bool = Field(
         True, description="If no template fits a peak, which may be a spike's late lobe, try the peaks just before it."
     )
+    join_pieces: bool = Field(True, description="Make one unit of the pieces that drift or bursts cut a cell into.")
 
 
 def check_band(low_hz: float, high_hz: float) -> None:

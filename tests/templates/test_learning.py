@@ -9,6 +9,7 @@ from spikeinterface_ml.templates.learning.bimodality import SPLIT_SIGNIFICANCE, 
 from spikeinterface_ml.templates.learning.compare import compare
 from spikeinterface_ml.templates.learning.duplicates import absorb_duplicates, find_duplicates
 from spikeinterface_ml.templates.learning.merge import merge
+from spikeinterface_ml.templates.learning.pieces import on_one_lobe
 from spikeinterface_ml.templates.learning.prune import find_collisions, find_outliers
 from spikeinterface_ml.templates.learning.refractory import count_violations
 from spikeinterface_ml.templates.learning.split import split
@@ -31,7 +32,7 @@ def neuron_times(rng, count, duration_s):
 
 
 def units_of(clusters):
-    return assign_units(clusters, is_excluded=np.zeros(len(clusters), bool), min_snr=6.5).tolist()
+    return assign_units(clusters, is_excluded=np.zeros(len(clusters), bool), min_snr=6.5, join_pieces=True).tolist()
 
 
 def test_a_dip_is_found_between_two_modes_only(rng):
@@ -159,3 +160,30 @@ def test_smaller_spikes_join_a_unit_only_if_they_come_late_in_its_bursts(rng, in
     starts = regular_times(300, interval=4000)
     later = starts + 160 if in_bursts else neuron_times(rng, 300, duration_s=60)
     assert units_of([neuron(rng, spike((30, 8)), starts), neuron(rng, spike((18, 5)), later)]) == units
+
+
+@pytest.mark.parametrize(("drifts", "units"), [(True, [0, 0]), (False, [0, 1])])
+def test_two_modes_are_one_unit_only_if_the_waveform_passes_between_them(rng, drifts, units):
+    # The tissue rests, moves for a few seconds, and rests again. Or a second cell starts where the first one stops.
+    times = regular_times(1200)
+    path = np.interp(times, times[[560, 640]] if drifts else times[[599, 600]], [0, 1])[:, None, None]
+    snippets = (1 - path) * spike((30, 10)) + path * spike((24, 20)) + rng.normal(size=(1200, 2, WINDOW.length))
+    pieces = [cluster_of(snippets[part], times[part]) for part in (slice(600), slice(600, None))]
+    assert sorted(units_of(pieces)) == units
+
+
+def test_a_few_smaller_spikes_join_a_unit_whose_spikes_they_follow(rng):
+    starts = regular_times(200, interval=40_000)
+    later = np.sort(np.r_[starts[:12] + 120, starts[12:30] + 20_000])
+    assert units_of([neuron(rng, spike((30, 8)), starts), neuron(rng, spike((21, 5)), later)]) == [0, 0]
+
+
+def test_the_pieces_of_a_unit_take_their_time_from_one_lobe(rng):
+    def two_lobes(trough, peak, at):
+        return spike((trough, 5), time=at) + spike((-peak, -5), time=at + 10)
+
+    busier = neuron(rng, two_lobes(30, 25, at=WINDOW.before), regular_times(500))
+    rarer = neuron(rng, two_lobes(16, 30, at=WINDOW.before - 10), regular_times(200))
+    assert [busier.anchor.shift, rarer.anchor.shift] == [0, 0]
+    assert [piece.anchor.shift for piece in on_one_lobe([busier, rarer], np.array([0, 0]))] == [0, 10]
+    assert [piece.anchor.shift for piece in on_one_lobe([busier, rarer], np.array([0, 1]))] == [0, 0]

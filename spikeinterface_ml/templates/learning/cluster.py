@@ -66,6 +66,7 @@ class Cluster:
     times: np.ndarray
     typical_residual: float | None  # None until the cluster's own template has been matched
     typical_gain: float  # 0 for peaks that no template was subtracted from
+    given_shift: int | None = None  # its anchor's, where it must keep the time of another piece of its cell
 
     @property
     def count(self) -> float:
@@ -155,6 +156,8 @@ class Cluster:
             return Anchor(channel=int(support[slot]), shift=0)
         early = self.filtered[:, : window.before + window.samples(_LATEST_PEAK_MS)]
         slot = np.abs(early).max(axis=1).argmax()
+        if self.given_shift is not None:
+            return Anchor(channel=int(support[slot]), shift=self.given_shift)
         peak = _main_peak(early[slot], reach=window.samples(_LEADING_LOBE_REACH_MS))
         return Anchor(channel=int(support[slot]), shift=window.before - peak)
 

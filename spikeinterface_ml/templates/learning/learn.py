@@ -14,6 +14,7 @@ from .crowding import without_crowding
 from .duplicates import absorb_duplicates, find_duplicates
 from .gather import Pools, gather
 from .merge import merge
+from .pieces import on_one_lobe
 from .prune import prune
 from .sample import Sample, Seed
 from .split import split
@@ -134,5 +135,9 @@ def learn_templates(
     else:
         clusters = _match_once_more(clusters, sample, job)
     is_excluded = unit_rule.excludes(clusters, sample, job) | find_duplicates(clusters)
-    units = assign_units(clusters, is_excluded=is_excluded, min_snr=unit_rule.min_snr)
+    units = assign_units(
+        clusters, is_excluded=is_excluded, min_snr=unit_rule.min_snr, join_pieces=unit_rule.joins_pieces
+    )
+    if unit_rule.joins_pieces:
+        clusters = on_one_lobe(clusters, units)
     return _to_learnt(clusters, units, sample)

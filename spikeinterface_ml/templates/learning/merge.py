@@ -84,7 +84,7 @@ def _took_over(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
     )
 
 
-def _violate_each_other(first: Cluster, second: Cluster, shift: float) -> bool:
+def violate_each_other(first: Cluster, second: Cluster, shift: float) -> bool:
     """Whether they fire within each other's refractory period clearly more than each does within its own."""
     across = count_violations(first.times, second.times - shift, rate_hz=first.extent.window.rate_hz)
     within_observed = first.violations.observed + second.violations.observed
@@ -108,15 +108,19 @@ def _deviations_along(cluster: Cluster, direction: np.ndarray) -> np.ndarray:
     return cluster.flat_deviations @ seen / max(np.linalg.norm(seen), _MIN_SEEN_DIRECTION)
 
 
+def places_along(first: Cluster, second: Cluster, direction: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarray]:
+    """Of each cluster's kept spikes, from its own mean. `direction` is on the first one's channels and times."""
+    for_second = first.extent.move(delayed(direction, -shift), from_channel=first.channel, to_channel=second.channel)
+    return _deviations_along(first, direction), _deviations_along(second, for_second)
+
+
 def _form_two_modes(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
     """Along the line from the first template to the second."""
     direction = (comparison.second - comparison.first) / comparison.distance
-    for_second = first.extent.move(
-        delayed(direction, -comparison.shift), from_channel=first.channel, to_channel=second.channel
-    )
+    first_places, second_places = places_along(first, second, direction, comparison.shift)
     first_rows, second_rows = _thinned_alike(first, second)
-    first_places = _deviations_along(first, direction)[first_rows]
-    second_places = comparison.distance + _deviations_along(second, for_second)[second_rows]
+    first_places = first_places[first_rows]
+    second_places = comparison.distance + second_places[second_rows]
     if np.quantile(second_places, _RARER_QUANTILE) - np.quantile(first_places, _BUSIER_QUANTILE) > _PLAIN_GAP:
         return True
     return deepest_dip(np.concatenate([first_places, second_places])).significance >= MERGE_SIGNIFICANCE
@@ -125,7 +129,7 @@ def _form_two_modes(first: Cluster, second: Cluster, comparison: Comparison) -> 
 def are_one_unit(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
     if comparison.distance < _INDISTINGUISHABLE_DISTANCE:
         return True
-    if _violate_each_other(first, second, comparison.shift):
+    if violate_each_other(first, second, comparison.shift):
         return False
     if _took_over(first, second, comparison):
         return True

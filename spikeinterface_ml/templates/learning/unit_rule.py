@@ -28,6 +28,7 @@ class UnitRule:
     min_spikes: float
     min_snr: float
     keeps_rare_units: bool
+    joins_pieces: bool
     artefact_judge: ArtefactJudge | None
 
     @staticmethod
@@ -38,6 +39,7 @@ class UnitRule:
             min_spikes=min_spikes,
             min_snr=params.min_snr,
             keeps_rare_units=params.keep_rare_units and not asks_for_more,
+            joins_pieces=params.join_pieces,
             artefact_judge=ArtefactJudge(source, layout, params) if params.reject_artefact_units else None,
         )
 

@@ -9,6 +9,7 @@ from ..bank import BACKGROUND
 from .cluster import Cluster
 from .compare import Comparison, compare, neighbouring_pairs
 from .merge import are_one_unit
+from .pieces import are_pieces
 from .refractory import FIRST_COUNTED_MS, count_violations
 
 # All tuned.
@@ -149,6 +150,14 @@ class _Cells:
             return True
         return _come_late_in_bursts(larger, smaller, self._rate_hz)
 
+    def join_pieces(self) -> None:
+        for index, neighbours in enumerate(self._neighbours):
+            for other, comparison in neighbours:
+                larger, smaller = sorted(self.labels[[index, other]])
+                are_two_cells = larger != BACKGROUND and larger != smaller
+                if are_two_cells and are_pieces(self._clusters[other], self._clusters[index], comparison):
+                    self.labels[self.labels == smaller] = larger
+
     def join_by_timing(self) -> None:
         """Until nothing changes, since the evidence grows as a cell's clusters are joined."""
         has_changed = True
@@ -163,7 +172,7 @@ class _Cells:
                         has_changed = True
 
 
-def assign_units(clusters: list[Cluster], *, is_excluded: np.ndarray, min_snr: float) -> np.ndarray:
+def assign_units(clusters: list[Cluster], *, is_excluded: np.ndarray, min_snr: float, join_pieces: bool) -> np.ndarray:
     """Each cluster's unit, numbered by channel and then by size; BACKGROUND for noise and multi-unit activity."""
     units = np.full(len(clusters), BACKGROUND)
     neurons = [
@@ -174,6 +183,8 @@ def assign_units(clusters: list[Cluster], *, is_excluded: np.ndarray, min_snr: f
     neurons.sort(key=lambda index: -clusters[index].energy)
     cells = _Cells([clusters[index] for index in neurons], rate_hz=clusters[0].extent.window.rate_hz)
     cells.group_by_shape()
+    if join_pieces:
+        cells.join_pieces()
     cells.join_by_timing()
 
     labels = set(cells.labels.tolist()) - {BACKGROUND}
