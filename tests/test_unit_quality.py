@@ -45,6 +45,14 @@ def test_refractory_violations_overrule_a_good_waveform(seed):
     np.testing.assert_allclose(rated["estimated_accuracy"], [1, 2 / 3, 0], atol=0.15)
 
 
+def test_a_few_violations_overrule_a_good_waveform_where_chance_would_make_few():
+    # Bursts of 20 spikes, 5 ms apart, where chance would put about 30 pairs within the refractory period.
+    cell = (np.arange(8)[:, None] * RATE + np.arange(20) * RATE // 200).ravel()
+    mixed = np.sort(np.r_[cell, cell[10::20] + RATE // 800])
+    rated = rate_units([cell, mixed], Evidence(np.ones(2), np.ones(2)), rate_hz=RATE)
+    assert rated["quality"].tolist() == ["good", "mua"]
+
+
 def test_the_estimate_can_be_turned_off(sorter):
     sorting = fitted(sorter).sort(scene(sorter)[0], estimate_accuracy=False, count_unexplained=False)
     assert "estimated_accuracy" not in sorting.get_property_keys() and "unexplained" not in facts(sorting)

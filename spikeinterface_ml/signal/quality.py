@@ -25,6 +25,7 @@ _FLANK_MS = (8.0, 40.0)
 _CONTAMINATIONS = np.linspace(0, 0.5, 101)
 _CHANCE_VIOLATIONS = 0.05  # even a pure unit has about this many
 _LEAST_EXPECTED_CONTAMINATION = 0.02
+_HIDDEN_MERGE_CHANCE = 0.05  # two cells with one waveform leave no evidence but their violations
 _UNINFORMED_PRECISION = 0.8  # of a method that brings no evidence of its own
 # A unit that comes or goes may be drifting, and pass from one cell to another. It is silent, down to a share of its
 # mean rate, in some of the recording's parts.
@@ -52,14 +53,20 @@ def _are_intermittent(trains: list[np.ndarray]) -> np.ndarray:
     )
 
 
+def _prior_chances(expected: float) -> np.ndarray:
+    """Of each share of foreign spikes: near the `expected` one or, after a hidden merge, any."""
+    near = np.exp(-_CONTAMINATIONS / max(expected, _LEAST_EXPECTED_CONTAMINATION))
+    return (1 - _HIDDEN_MERGE_CHANCE) * near / near.sum() + _HIDDEN_MERGE_CHANCE / len(near)
+
+
 def _contamination_chances(train: np.ndarray, rate_hz: float, *, expected: float) -> np.ndarray:
-    """Of each share of foreign spikes, given the refractory violations and a prior with the `expected` mean."""
+    """Of each share of foreign spikes, given the refractory violations."""
     per_ms = rate_hz / 1000
     observed = count_pairs(train, train, *np.multiply(_REFRACTORY_MS, per_ms))
     by_chance = count_pairs(train, train, *np.multiply(_FLANK_MS, per_ms)) * np.ptp(_REFRACTORY_MS) / np.ptp(_FLANK_MS)
     # A share c from one other neuron makes 2c(1 - c) of the violations that chance would.
     means = _CHANCE_VIOLATIONS + by_chance * 2 * _CONTAMINATIONS * (1 - _CONTAMINATIONS)
-    log_odds = observed * np.log(means) - means - _CONTAMINATIONS / max(expected, _LEAST_EXPECTED_CONTAMINATION)
+    log_odds = observed * np.log(means) - means + np.log(_prior_chances(expected))
     chances = np.exp(log_odds - log_odds.max())
     return chances / chances.sum()
 

@@ -29,6 +29,7 @@ _MIN_REALISED_SHARE = 0.5  # of its power, which subtracting it must take out of
 # A waveform with such a peak, over its mean size, is a pulse. It is interference only if it is the same every time,
 # which a cell driven at that rate is not. Very large pulses are stimuli, which start and stop.
 _PULSE_CREST = 3.0
+_PULSE_EDGE_SHARE = 0.25  # of its peak
 _MAX_PULSE_SIZE = 60.0
 _DEVIANT_NOISE = 3.5
 _DEVIANT_SHARE_OF_PULSE = 0.08
@@ -88,7 +89,7 @@ def _is_interference(wave: np.ndarray, left: np.ndarray, channel_noise: float) -
     peak = np.abs(wave).max()
     if peak < _PULSE_CREST * power**0.5:
         return True
-    in_pulse = left[np.abs(wave) > peak / 4]
+    in_pulse = left[np.abs(wave) > _PULSE_EDGE_SHARE * peak]
     is_deviant = np.abs(in_pulse) > _DEVIANT_NOISE * noise + _DEVIANT_SHARE_OF_PULSE * peak
     return bool(peak < _MAX_PULSE_SIZE * max(channel_noise, noise) and is_deviant.mean() < _MAX_DEVIANT_SHARE)
 

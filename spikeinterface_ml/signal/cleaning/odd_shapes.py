@@ -50,7 +50,9 @@ def is_step(trace: np.ndarray) -> bool:
     """The field potential, which a few events do not average out, moves too slowly to count."""
     eighths = np.array([part.mean() for part in np.array_split(trace, 8)])
     slope = (eighths[1] - eighths[0] + eighths[-1] - eighths[-2]) / 2
-    return bool(abs(eighths[-2] - eighths[1] - 5 * slope) > _MIN_STEP_SHARE * np.ptp(trace))
+    inner = eighths[1:-1]
+    step = inner[-1] - inner[0] - (len(inner) - 1) * slope
+    return bool(abs(step) > _MIN_STEP_SHARE * np.ptp(trace))
 
 
 def is_part_of_longer_wave(events: np.ndarray, *, reach: int) -> bool:
