@@ -6,9 +6,23 @@ import numpy as np
 import pandas as pd
 import probeinterface
 import pytest
+import scipy.signal
 import spikeinterface.core as si
-from helpers import DATA, assert_accurate, assert_identical, assert_same, clean, command, needs_data, scene, trains
+from helpers import (
+    DATA,
+    assert_accurate,
+    assert_identical,
+    assert_same,
+    clean,
+    command,
+    hits,
+    needs_data,
+    scene,
+    trains,
+)
 from phylib.io.model import load_model as load_phy
+from spikeinterface.extractors import read_openephys
+from spikeinterface.preprocessing import bandpass_filter
 from spikeinterface.sorters import read_sorter_folder
 
 import spikeinterface_ml as ml
@@ -98,8 +112,16 @@ def test_prb_files_are_read_without_running_them(tmp_path):
 
 @needs_data
 def test_the_open_ephys_folder_as_it_is():
-    command("sort", DATA / "open_ephys_16ch", "--sorter", "pseudosorter", "--phy", "--output", "out")
-    assert load_phy("out/phy/params.py").n_spikes == len(read_sorter_folder("out").to_spike_vector()) > 50
+    """It holds multi-unit activity, so no count of units is the right one. But its large peaks must all come out."""
+    folder = DATA / "open_ephys_16ch"
+    command("sort", folder, "--sorter", "pseudosorter", "--set", "keep_unsorted=true", "--phy", "--output", "out")
+    times = read_sorter_folder("out").to_spike_vector()["sample_index"]
+    np.testing.assert_array_equal(load_phy("out/phy/params.py").spike_samples, times)
+
+    traces = bandpass_filter(read_openephys(folder), 300, 6000, dtype="float32").get_traces()
+    sizes = -traces / (np.median(np.abs(traces), axis=0) / 0.6745)
+    peaks, _ = scipy.signal.find_peaks(sizes.max(axis=1), height=12, distance=40)
+    assert hits(peaks, times, 20) >= 0.95 * len(peaks) > 50
 
 
 def test_demo(tmp_path):

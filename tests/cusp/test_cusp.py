@@ -62,12 +62,13 @@ def test_the_papers_network_has_its_size_and_ours_is_small():
 @needs_data
 @pytest.mark.parametrize("window", ["20ms", "50ms"])
 def test_the_authors_checkpoints_give_their_outputs(window):
-    expected, network = (
-        np.load(PUBLISHED / "expected_outputs.npz"),
-        load_network(PUBLISHED / f"CUSP_pretrained_model_{window}.pth"),
-    )
-    logits = network(torch.tensor(np.stack([expected[f"cusp_{window}_lfp"], expected[f"cusp_{window}_ap"]])[None]))
-    np.testing.assert_allclose(logits.detach()[0, 0], expected[f"cusp_{window}_logits"], atol=1e-3)
+    expected = np.load(PUBLISHED / "expected_outputs.npz")
+    network = load_network(PUBLISHED / f"CUSP_pretrained_model_{window}.pth")
+    bands = torch.tensor(np.stack([expected[f"cusp_{window}_lfp"], expected[f"cusp_{window}_ap"]])[None])
+    # In single precision, in which the expected outputs were made, rounding moves a logit by a few thousandths, and
+    # differently on each CPU. Double precision is the same on all.
+    logits = network.double()(bands.double())
+    np.testing.assert_allclose(logits.detach()[0, 0], expected[f"cusp_{window}_logits"], atol=3e-3)
 
 
 @needs_data
