@@ -8,11 +8,12 @@ import math
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import types
 from numba.extending import intrinsic, models, register_model
 
 LANES = 16
+FITS_ONE_REGISTER = bool(binding.get_host_cpu_features().get("avx512f"))  # on other CPUs a vector takes two or four
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INDEX = ir.IntType(32)
 

@@ -18,7 +18,7 @@ from .detector_shape import DELAY_STEPS, FEATURES, HIDDEN, INPUT_STEPS, resampli
 _RING_STEPS = 8  # more than any layer looks back
 _LAYERS = len(HIDDEN) + 1
 _MAX_TAPS = max(taps for taps, _ in HIDDEN)
-_FEATURES_AT_A_TIME = 8  # their sums fit in the CPU's registers
+_FEATURES_AT_A_TIME = 8 if simd.FITS_ONE_REGISTER else 4  # their sums fit in the CPU's registers
 _BATCH_STEPS = 32  # stay in the cache while the tiles take their turns
 _NO_TAP = -1
 
@@ -34,6 +34,7 @@ def _layer(
     inputs: np.ndarray, taps: np.ndarray, width: int, weights: np.ndarray, at: int, ring: np.ndarray, to: int
 ) -> int:
     """One step of one layer, from `width` input vectors at each of the `taps`. Returns where the next weights are."""
+    # With four features at a time, the last four sums are never stored, and the compiler leaves them out.
     for group in range(FEATURES // _FEATURES_AT_A_TIME):
         sum0 = simd.repeat(weights, at)  # the biases come first
         sum1 = simd.repeat(weights, at + 1)
@@ -63,10 +64,11 @@ def _layer(
         simd.store(ring, first + LANES, simd.relu(sum1))
         simd.store(ring, first + 2 * LANES, simd.relu(sum2))
         simd.store(ring, first + 3 * LANES, simd.relu(sum3))
-        simd.store(ring, first + 4 * LANES, simd.relu(sum4))
-        simd.store(ring, first + 5 * LANES, simd.relu(sum5))
-        simd.store(ring, first + 6 * LANES, simd.relu(sum6))
-        simd.store(ring, first + 7 * LANES, simd.relu(sum7))
+        if _FEATURES_AT_A_TIME == 8:
+            simd.store(ring, first + 4 * LANES, simd.relu(sum4))
+            simd.store(ring, first + 5 * LANES, simd.relu(sum5))
+            simd.store(ring, first + 6 * LANES, simd.relu(sum6))
+            simd.store(ring, first + 7 * LANES, simd.relu(sum7))
     return at
 
 
