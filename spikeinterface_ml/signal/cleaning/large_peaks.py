@@ -44,13 +44,13 @@ def _trough_before(trace: np.ndarray, row: int, frame: int) -> int:
 
 
 @njit(cache=True, nogil=True)
-def _find(traces: np.ndarray, peaks: np.ndarray, frame: int, rivals: np.ndarray) -> np.ndarray:
+def _find(traces: np.ndarray, peaks: np.ndarray, frame: int, rivals: np.ndarray, min_size: float) -> np.ndarray:
     """As flat indices into the traces."""
     found = []
     channels = traces.shape[1]
     for index in range(FRAMES_BEFORE, len(peaks) - FRAMES_AFTER):
         for channel in range(channels):
-            if peaks[index, channel] <= LARGE_SIZE:
+            if peaks[index, channel] <= min_size:
                 continue
             row = index * frame
             while row < (index + 1) * frame - 1 and abs(traces[row, channel]) < peaks[index, channel]:
@@ -60,8 +60,10 @@ def _find(traces: np.ndarray, peaks: np.ndarray, frame: int, rivals: np.ndarray)
     return np.array(found, np.int64)
 
 
-def find_large_peaks(traces: np.ndarray, frame_peaks: np.ndarray, *, frame: int, layout: Layout) -> Peaks:
+def find_large_peaks(
+    traces: np.ndarray, frame_peaks: np.ndarray, *, frame: int, layout: Layout, min_size: float = LARGE_SIZE
+) -> Peaks:
     """In all frames but the first FRAMES_BEFORE and the last FRAMES_AFTER. Frame 0 starts at row 0."""
-    found = _find(traces, frame_peaks, frame, layout.neighbours(_RIVAL_UM, _MAX_RIVALS))
+    found = _find(traces, frame_peaks, frame, layout.neighbours(_RIVAL_UM, _MAX_RIVALS), min_size)
     rows, channels = np.divmod(np.sort(found), traces.shape[1])
     return Peaks(rows, channels, np.abs(traces[rows, channels]))

@@ -1,0 +1,101 @@
+"""Where each clear peak comes from, taking its source as a point whose potential falls with distance.
+
+SpikeInterface's triangulation runs an optimiser for each peak. The inverse square of such a potential is a
+quadratic in the electrode's position, so here one linear fit does.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.jobs import Job
+from ..cleaning.frames import FRAME_MS, measure_frames
+from ..cleaning.large_peaks import find_large_peaks
+from ..filters import SETTLING_MS
+from ..geometry import Layout
+from ..source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS, Source
+from ..spans import Span
+
+DEPTH_AXIS = 1  # as in SpikeInterface
+
+# All tuned.
+_MIN_PEAK_SIZE = 6.0  # in units of the noise
+_MAX_PEAKS_PER_CHANNEL_S = 10  # the largest are enough, and this bounds the work
+_BODY_MS = (-0.25, 0.6)  # a spike's size on a channel is its RMS over this time
+_RADIUS_UM = 80.0
+_MAX_CHANNELS = 14
+_WEIGHT_POWER = 3  # of a channel's squared size; derived from how its noise enters the inverse square
+_RIDGE = 1e-3  # keeps a source on the line of a single column of electrodes
+_SCALE_UM = 40.0
+_MAX_OFFSET_UM = 40.0  # from the main channel
+_SPAN_VALUES = 2**21
+
+
+class Located(NamedTuple):
+    """Peaks in order of time, on the source's timeline."""
+
+    times: np.ndarray
+    channels: np.ndarray
+    across_um: np.ndarray
+    depths_um: np.ndarray
+    log_sizes: np.ndarray  # over all channels, in units of the noise
+
+    def select(self, rows: np.ndarray | slice) -> "Located":
+        return Located(*(column[rows] for column in self))
+
+
+def point_sources(powers: np.ndarray, channels: np.ndarray, layout: Layout) -> np.ndarray:
+    """(sources, 2) places, from the squared sizes on (sources, slots) channels, of which the first is the main one."""
+    positions = np.r_[layout.positions_um[:, :2], np.zeros((1, 2))]  # the last is for unused slots
+    offsets = (positions[channels] - positions[channels[:, :1]]) / _SCALE_UM
+    shares = (powers / powers.max(axis=1, keepdims=True).clip(1e-9)).clip(1e-3)
+    weights = shares**_WEIGHT_POWER * (channels < len(layout))
+
+    terms = np.concatenate([offsets, (offsets**2).sum(axis=2, keepdims=True), np.ones((*channels.shape, 1))], axis=2)
+    weighted = (terms * weights[..., None]).swapaxes(1, 2)
+    fit = np.linalg.solve(weighted @ terms + _RIDGE * np.eye(terms.shape[2]), weighted @ (1 / shares)[..., None])[
+        ..., 0
+    ]
+    slopes = fit[:, :2]
+    curvatures = fit[:, 2:3].clip(1e-3)
+    return positions[channels[:, 0]] + (-_SCALE_UM * slopes / (2 * curvatures)).clip(-_MAX_OFFSET_UM, _MAX_OFFSET_UM)
+
+
+def locate(traces: np.ndarray, peaks_at: np.ndarray, channels: np.ndarray, source: Source, layout: Layout) -> Located:
+    """Of events at those rows and main channels of filtered traces. Their times stay rows."""
+    near = layout.neighbours(_RADIUS_UM, _MAX_CHANNELS)[channels]
+    readable = near.clip(max=len(layout) - 1)
+    rows = peaks_at[:, None] + np.arange(*(source.samples(limit_ms) for limit_ms in _BODY_MS))
+    powers = ((traces[rows[:, :, None], readable[:, None]] ** 2).mean(axis=1) - 1).clip(0) * (near < len(layout))
+    # Undoes the scaling by each channel's noise, unless the channels have no common unit.
+    noise = np.divide(np.median(source.gains), source.gains, out=np.zeros(len(layout)), where=source.gains > 0)
+    places = point_sources(powers * noise[readable] ** 2, near, layout).astype(np.float32)
+    return Located(
+        times=peaks_at,
+        channels=channels.astype(np.int32),
+        across_um=places[:, 0],
+        depths_um=places[:, DEPTH_AXIS],
+        log_sizes=(0.5 * np.log(powers.sum(axis=1) + 1)).astype(np.float32),
+    )
+
+
+def _locate_in_span(source: Source, span: Span, layout: Layout, band_hz: tuple[float, float]) -> Located:
+    chunk = source.filtered(span, margin=source.samples(SETTLING_MS), band_hz=band_hz)
+    frame = source.samples(FRAME_MS)
+    frame_peaks = measure_frames(chunk.traces, frame).peaks
+    peaks = find_large_peaks(chunk.traces, frame_peaks, frame=frame, layout=layout, min_size=_MIN_PEAK_SIZE)
+    is_clear = chunk.is_clear(
+        peaks.times, peaks.channels, before=source.samples(CLEAR_BEFORE_MS), after=source.samples(CLEAR_AFTER_MS)
+    )
+    peaks = peaks.select(is_clear & chunk.owns(peaks.times))
+    most = int(np.ceil(_MAX_PEAKS_PER_CHANNEL_S * len(layout) * span.samples / source.rate_hz))
+    peaks = peaks.select(np.sort(np.argsort(-peaks.sizes, kind="stable")[:most]))
+    located = locate(chunk.traces, peaks.times, peaks.channels, source, layout)
+    return located._replace(times=located.times + source.timeline_origin(chunk))
+
+
+def locate_peaks(source: Source, layout: Layout, *, band_hz: tuple[float, float], job: Job) -> Located:
+    """In all of a source."""
+    spans = source.spans(max(_SPAN_VALUES // len(layout), source.samples(10 * SETTLING_MS)))
+    parts = job.map(lambda span: _locate_in_span(source, span, layout, band_hz), spans)
+    return Located(*(np.concatenate(column) for column in zip(*parts)))
