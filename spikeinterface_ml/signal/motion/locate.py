@@ -15,8 +15,7 @@ from ..filters import SETTLING_MS
 from ..geometry import Layout
 from ..source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS, Source
 from ..spans import Span
-
-DEPTH_AXIS = 1  # as in SpikeInterface
+from .anchors import DEPTH_AXIS
 
 # All tuned.
 _MIN_PEAK_SIZE = 6.0  # in units of the noise
@@ -28,7 +27,6 @@ _WEIGHT_POWER = 3  # of a channel's squared size; derived from how its noise ent
 _RIDGE = 1e-3  # keeps a source on the line of a single column of electrodes
 _SCALE_UM = 40.0
 _MAX_OFFSET_UM = 40.0  # from the main channel
-_SPAN_VALUES = 2**21
 
 
 class Located(NamedTuple):
@@ -94,8 +92,8 @@ def _locate_in_span(source: Source, span: Span, layout: Layout, band_hz: tuple[f
     return located._replace(times=located.times + source.timeline_origin(chunk))
 
 
-def locate_peaks(source: Source, layout: Layout, *, band_hz: tuple[float, float], job: Job) -> Located:
-    """In all of a source."""
-    spans = source.spans(max(_SPAN_VALUES // len(layout), source.samples(10 * SETTLING_MS)))
+def locate_peaks(
+    source: Source, spans: list[Span], layout: Layout, *, band_hz: tuple[float, float], job: Job
+) -> Located:
     parts = job.map(lambda span: _locate_in_span(source, span, layout, band_hz), spans)
     return Located(*(np.concatenate(column) for column in zip(*parts)))
