@@ -22,6 +22,7 @@ _SAFEGUARD_NAMES = (
     "keep_rare_units",
     "try_earlier_peaks",
     "join_pieces",
+    "estimate_motion",
 )
 ACCOUNTING_NAMES = ("count_unexplained", "keep_unsorted", "estimate_accuracy")
 
@@ -75,6 +76,7 @@ class SorterParams(Settings):
     """Parameters of all three sorters."""
 
     PAPER: ClassVar[dict[str, Any]] = {}
+    EARLIER_DEFAULTS: ClassVar[dict[str, Any]] = {}  # where those of the release that wrote format 1 differ
 
     preset: Literal["default", "paper"] = Field(
         "default", description="'paper' runs the published method. Parameters that you set override the preset."
@@ -136,9 +138,11 @@ class SorterParams(Settings):
         """The parameters that a user gave, on top of their preset."""
         if given.get("preset") != "paper":
             return cls.checked(given)
-        if set(given) >= set(cls.model_fields) - {*_SAFEGUARD_NAMES, *ACCOUNTING_NAMES}:
+        if set(given) >= set(cls.model_fields) - {*cls.safeguards_off(), *ACCOUNTING_NAMES}:
             # An edited copy of all the defaults, perhaps an earlier release's: only the edits override the preset.
             defaults = cls().model_dump(mode="json")
+            if "estimate_motion" not in given:
+                defaults |= cls.EARLIER_DEFAULTS
             given = {name: value for name, value in given.items() if _plain(value) != defaults.get(name, ...)}
         return cls.checked({**cls.safeguards_off(), **cls.PAPER, **given})
 
@@ -154,6 +158,7 @@ class TemplateSorterParams(SorterParams):
         True, description="If no template fits a peak, which may be a spike's late lobe, try the peaks just before it."
     )
     join_pieces: bool = Field(True, description="Make one unit of the pieces that drift or bursts cut a cell into.")
+    estimate_motion: bool = Field(True, description="Estimate the tissue's motion along a dense probe, and follow it.")
 
 
 def check_band(low_hz: float, high_hz: float) -> None:

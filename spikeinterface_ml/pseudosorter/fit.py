@@ -12,6 +12,7 @@ from ..signal.peaks import Peaks
 from ..signal.source import Source
 from ..signal.whitening import fit_whitening
 from ..templates.learning.sample import span_samples
+from ..templates.learning.schedule import spans_throughout, widened
 from .classes import learn_classes
 from .extractor import Extractor
 from .paper.classifiers import ClassifierUnits
@@ -23,6 +24,7 @@ from .widths import measure_stretch
 _SHARED_SPIKE_SHARE = 0.3
 _SHARED_SPIKE_S = 0.3e-3
 _MIN_COMPARED_SPIKES = 50
+_NETWORK_S = 300.0  # tuned: it gives the network all the spikes that it takes
 
 
 def fit_units(
@@ -32,7 +34,7 @@ def fit_units(
     params = fitted.params
     source = source.for_learning()
     layout = fitted.calibration.layout
-    spans = source.spread_spans(span_samples(source), params.fit_duration_s)
+    spans = source.spread_spans(span_samples(source), params.fit_duration_s or _NETWORK_S)
 
     with job.stage("whitening"):
         whitening = fit_whitening(source, layout, band_hz=fitted.calibration.band_hz, radius_um=params.radius_um)
@@ -49,9 +51,22 @@ def fit_units(
 
     units: TemplateUnits | ClassifierUnits
     if params.match_templates:
+        all_spans = spans
+        if params.fit_duration_s is None:
+            throughout = spans_throughout(source)
+            all_spans = widened(spans, throughout, count=len(throughout))
+        with job.stage("detection"):
+            peaks = Peaks.join([peaks, extractor.detect_all(all_spans[len(spans) :], job)])
         with job.stage("templates"):
             units, main_channels = TemplateUnits.learn(
-                fitted, source, spans=spans, whitening=whitening, peaks=peaks, classes=classes, job=job
+                fitted,
+                source,
+                spans=all_spans,
+                seed_span_count=len(spans),
+                whitening=whitening,
+                peaks=peaks,
+                classes=classes,
+                job=job,
             )
     else:
         units, main_channels = ClassifierUnits.of(classes, whitening, min_spikes=params.min_spikes)

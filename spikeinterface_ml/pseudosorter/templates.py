@@ -1,28 +1,24 @@
 """PseudoSorter's use of the template engine: its settings, learning from the network's classes, and sorting."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from ..core.jobs import Job
 from ..core.storage import Arrays
-from ..signal.found import Found, SpanSpikes
+from ..signal.found import Found
 from ..signal.model import Fitted
 from ..signal.peaks import Peaks
 from ..signal.source import Source
 from ..signal.spans import Span
 from ..signal.whitening import Whitening
 from ..templates.bank import Bank
-from ..templates.evidence import FitTallies, weigh_evidence
+from ..templates.keyframes import Keyframes
 from ..templates.learning.learn import Phase, learn_templates
-from ..templates.learning.sample import Extent, Sample
+from ..templates.learning.sample import Extent, Sample, span_samples
 from ..templates.learning.unit_rule import UnitRule
-from ..templates.matching.chunks import match_chunk, read_whitened
-from ..templates.matching.packed import pack
 from ..templates.matching.rules import Rules, make_rules
-from ..templates.matching.units import UnitSpikes
-from ..templates.matching.work import Work, report_work
+from ..templates.matching.spans import SpanSorter
 from ..templates.window import Window
 from .classes import SiteClasses
 from .features import MAX_SITE_CHANNELS
@@ -37,6 +33,9 @@ _SETTLE_MS = 2.0
 _MIN_GAIN = 19.0  # a spike of about 4.4 times the noise
 _RESIDUAL_THRESHOLD = 3.6
 _MAX_ROUNDS = 4
+_MAX_ROUNDS_ON_ALL_SPANS = 3
+_MAX_KEYFRAMES = 48
+_MAX_STEADY_S = 300.0  # over a longer recording, templates change even if no motion is seen
 _TEMPLATE_RADIUS_FACTOR = 1.5  # times `radius_um`: a spike is subtracted further out than it is detected
 _MAX_TEMPLATE_CHANNELS = 2 * MAX_SITE_CHANNELS
 
@@ -69,6 +68,7 @@ def _rules(window: Window, params: PseudoSorterParams) -> Rules:
 class TemplateUnits:
     whitening: Whitening
     bank: Bank
+    keyframes: Keyframes | None  # None if the templates do not drift
 
     @staticmethod
     def learn(
@@ -76,12 +76,13 @@ class TemplateUnits:
         source: Source,
         *,
         spans: list[Span],
+        seed_span_count: int,
         whitening: Whitening,
         peaks: Peaks,
         classes: list[SiteClasses],
         job: Job,
     ) -> tuple["TemplateUnits", np.ndarray]:
-        """Also returns the units' main channels."""
+        """Also returns the units' main channels. The classes come from the first `seed_span_count` spans."""
         params = fitted.params
         window = _window(fitted)
         support = fitted.calibration.layout.neighbours(
@@ -98,48 +99,47 @@ class TemplateUnits:
             sure_peaks=peaks,
             seeks_rare_cells=params.keep_rare_units,
         )
+        is_long = sum(source.lengths) > _MAX_STEADY_S * source.rate_hz
+        if params.follow_drift and (is_long or fitted.motion.moves):
+            keyframes = Keyframes.covering(source, fitted.motion, most=_MAX_KEYFRAMES)
+            sample = sample.with_drift_model(keyframes, fitted.calibration.layout)
+        phases = [Phase(span_count=seed_span_count, max_rounds=_MAX_ROUNDS)]
+        if len(spans) > seed_span_count:
+            phases.append(Phase(span_count=len(spans), max_rounds=_MAX_ROUNDS_ON_ALL_SPANS))
         learnt = learn_templates(
             sample,
             seeds=[seed for site in classes for seed in site.seeds(dense_only=True).values()],
-            phases=[Phase(span_count=len(spans), max_rounds=_MAX_ROUNDS)],
+            phases=phases,
             unit_rule=UnitRule.of(params, source, fitted.calibration.layout, min_spikes=params.min_spikes),
             regroup=params.n_units is None,
             job=job,
         )
-        return TemplateUnits(whitening, learnt.bank), learnt.support[:, 0]
+        return TemplateUnits(whitening, learnt.bank, learnt.keyframes), learnt.support[:, 0]
 
     def find(self, source: Source, spans: list[Span], fitted: Fitted[PseudoSorterParams], job: Job) -> Found:
         window = _window(fitted)
-        rules = _rules(window, fitted.params)._replace(shuns_strangers=fitted.params.reject_new_cells)
-        packed = pack(self.bank, self.whitening.variance, rules)
-
-        def in_span(span: Span) -> tuple[SpanSpikes, np.ndarray, Work]:
-            signal = read_whitened(
-                source, span, band_hz=fitted.calibration.band_hz, whitening=self.whitening, window=window
-            )
-            matched = match_chunk(signal, packed, rules, origin=signal.chunk.first_sample, peaks=Peaks.none())
-            return SpanSpikes.none_in(signal.chunk), matched.spikes, matched.work
-
-        tallies = FitTallies(len(self.bank))
-        unit_spikes = UnitSpikes(self.bank, packed, rules, tallies=tallies)
-        found = []
-        works = []
-        for span, (no_spikes, spikes, work) in zip(spans, job.map(in_span, spans)):
-            if span.start == 0:
-                unit_spikes.start_segment()
-            samples, units = unit_spikes(spikes)
-            found.append(no_spikes._replace(samples=samples, units=units))
-            works.append(work)
-        report_work(works, source, job, during="sorting")
-        return Found(found, source.large_peaks, partial(weigh_evidence, self.bank, tallies, window=window))
+        # The keyframes say how the templates drift in the fitted recording alone.
+        keyframes = self.keyframes if fitted.was_fitted_on(source.recording) else None
+        sorter = SpanSorter(
+            bank=self.bank.without_drift() if keyframes is None else self.bank,
+            whitening=self.whitening,
+            window=window,
+            rules=_rules(window, fitted.params)._replace(shuns_strangers=fitted.params.reject_new_cells),
+            band_hz=fitted.calibration.band_hz,
+            keyframes=keyframes,
+        )
+        return sorter.sort(source, spans if keyframes is None else source.spans(span_samples(source)), job)
 
     def to_arrays(self) -> Arrays:
-        return self.whitening.to_arrays() | self.bank.to_arrays()
+        keyframes = {} if self.keyframes is None else self.keyframes.to_arrays()
+        return self.whitening.to_arrays() | self.bank.to_arrays() | keyframes
 
     @staticmethod
     def from_arrays(arrays: Arrays, fitted: Fitted[PseudoSorterParams]) -> "TemplateUnits":
         channels = len(fitted.calibration.used)
+        bank = Bank.from_arrays(arrays, window=_window(fitted), channels=channels, units=len(fitted.main_channels))
         return TemplateUnits(
             whitening=Whitening.from_arrays(arrays, channels=channels),
-            bank=Bank.from_arrays(arrays, window=_window(fitted), channels=channels, units=len(fitted.main_channels)),
+            bank=bank,
+            keyframes=Keyframes.from_arrays(arrays, fitted.motion, count=len(bank.drift)),
         )

@@ -1,6 +1,7 @@
 """RT-Sort's fitting steps, in order."""
 
 from ..core.jobs import Job
+from ..signal.motion.field import Field
 from ..signal.source import Source
 from ..signal.whitening import fit_whitening
 from .assignment import Profiles, reassign
@@ -30,11 +31,11 @@ def find_sequences(detections: Detections, context: Context, *, duration_s: floa
 
 
 def fit_units(
-    source: Source, detector: AnyDetector, context: Context, job: Job
+    source: Source, detector: AnyDetector, context: Context, motion: Field, job: Job
 ) -> tuple[TemplateUnits | Profiles, Propagation]:
     source = source.for_learning()
     with job.stage("detection"):
-        scan = scan_recording(source, detector, context, job)
+        scan = scan_recording(source, detector, context, motion, job)
 
     with job.stage("sequences"):
         duration_s = source.seconds(scan.spans[: scan.sequence_span_count])
@@ -48,5 +49,8 @@ def fit_units(
         whitening = fit_whitening(source, context.layout, band_hz=BAND_HZ, radius_um=context.params.outer_radius_um)
 
     with job.stage("templates"):
-        learnt = refine_sequences(sequences, source=source, scan=scan, whitening=whitening, context=context, job=job)
-    return TemplateUnits(whitening, learnt.bank), Propagation.of_templates(learnt, template_window(source.rate_hz))
+        learnt = refine_sequences(
+            sequences, source=source, scan=scan, whitening=whitening, context=context, motion=motion, job=job
+        )
+    units = TemplateUnits(whitening, learnt.bank, learnt.keyframes)
+    return units, Propagation.of_templates(learnt, template_window(source.rate_hz))

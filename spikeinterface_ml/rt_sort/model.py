@@ -18,6 +18,7 @@ from ..signal.model import CalibratedModel, Fitted
 from ..signal.source import Source
 from ..signal.spans import Span
 from ..templates.evidence import FitTallies, weigh_evidence
+from ..templates.learning.sample import span_samples
 from ..templates.matching.packed import PackedBank, pack
 from ..templates.matching.work import report_work
 from .accounts import Accounts
@@ -32,6 +33,7 @@ from .paper.assigner import SequenceAssigner
 from .params import RTSortParams
 from .propagation import Propagation
 from .rehearsal import rehearse
+from .scan import loose_peaks_in
 from .stream import Stream
 from .templates import TemplateAssigner, TemplateUnits, template_rules, template_window
 
@@ -171,6 +173,21 @@ class RTSortModel(CalibratedModel[RTSortParams]):
         )
 
     def _find(self, source: Source, params: RTSortParams, job: Job) -> Found:
+        units = self._units
+        knows_drift = isinstance(units, TemplateUnits) and units.keyframes is not None
+        if knows_drift and params.follow_drift and self._fitted.was_fitted_on(source.recording):
+            return self._find_in_spans(source, params, job)
+        return self._find_in_order(source, params, job)
+
+    def _find_in_spans(self, source: Source, params: RTSortParams, job: Job) -> Found:
+        assert isinstance(self._units, TemplateUnits)
+        context = Context(self._fitted.calibration.layout, self._detector, params, source.rate_hz)
+        delay = self._detector.start(source.rate_hz, gains=source.gains, device=params.device).delay
+        trial_peaks = partial(loose_peaks_in, source=source, detector=self._detector, context=context)
+        sorter = self._units.span_sorter(context, delay=delay)
+        return sorter.sort(source, source.spans(span_samples(source)), job, trial_peaks=trial_peaks)
+
+    def _find_in_order(self, source: Source, params: RTSortParams, job: Job) -> Found:
         packed = self._pack(params)  # shared, so that each segment starts from the drift of the one before
         spans = source.spans(job.chunk_samples(source.recording))
         bank = self._units.bank if isinstance(self._units, TemplateUnits) else None
@@ -214,7 +231,7 @@ class RTSortModel(CalibratedModel[RTSortParams]):
         if not isinstance(detector, Detector):  # the authors' networks read microvolts
             detector = detector.scaled_to(source)
         context = Context(fitted.calibration.layout, detector, fitted.params, source.rate_hz)
-        units, propagation = fit_units(source, detector, context, job)
+        units, propagation = fit_units(source, detector, context, fitted.motion, job)
         fitted = replace(fitted, main_channels=propagation.channels[:, 0].copy())
         return cls(fitted, detector=detector, propagation=propagation, units=units)
 
@@ -235,7 +252,9 @@ class RTSortModel(CalibratedModel[RTSortParams]):
         if not channels:
             units = None
         elif fitted.params.match_templates:
-            units = TemplateUnits.from_arrays(arrays, rate_hz=calibration.rate_hz, channels=channels, units=count)
+            units = TemplateUnits.from_arrays(
+                arrays, fitted.motion, rate_hz=calibration.rate_hz, channels=channels, units=count
+            )
         else:
             context = Context(calibration.layout, detector, fitted.params, calibration.rate_hz)
             units = Profiles.from_arrays(arrays, units=count, context=context)

@@ -9,21 +9,27 @@ import numpy as np
 
 from ..core.jobs import Job
 from ..signal.interpolation import peak_offsets
+from ..signal.motion.field import Field
 from ..signal.peaks import Peaks
 from ..signal.source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS, Source
 from ..signal.spans import Span
 from ..templates.learning.sample import span_samples
+from ..templates.learning.schedule import span_count, spans_throughout, steadiest_spans, widened
 from .context import Context
 from .detections import Detections, ScoredSignal
 from .detector import BAND_HZ
 from .detector_files import AnyDetector
 from .detector_shape import step_samples
 from .paper.baseline import BASELINE_MS, RunningBaseline
+from .params import RTSortParams
 
 _MARGIN_MS = 20  # lets the filter and either detector settle
 _BASELINE_MARGIN_MS = BASELINE_MS + 5
 _PROBES_PER_SPAN = 3  # short reads that tell whether a span holds any signal
 _PROBE_SAMPLES = 64
+# Tuned. Up to this length, a recording of still tissue is learnt as one stretch. A longer one gets this much, from all
+# over it, before the rest.
+_STRETCH_S = 120.0
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,9 @@ class Scan:
     """Times are on the source's timeline."""
 
     spans: list[Span]
+    is_one_stretch: bool  # if so, the spans are in order of time
     sequence_span_count: int  # how many of them `detections` covers
+    overview_span_count: int  # how many give a first view of the whole
     detections: Detections
     loose_peaks: Peaks
     stringent_peaks: Peaks  # those of the loose ones that are also clear of masked samples
@@ -51,17 +59,23 @@ def _has_signal(source: Source, span: Span, probe_step: int) -> bool:
     return False
 
 
-def _span_count(source: Source, duration_s: float) -> int:
-    return int(np.ceil(duration_s * source.rate_hz / span_samples(source)))
-
-
-def _first_spans(source: Source, duration_s: float) -> list[Span]:
-    """An unbroken stretch, so that drift can be followed through it. Spans that hold no signal do not count."""
+def _with_signal(source: Source, spans: list[Span], *, most: int | None = None) -> list[Span]:
     samples = span_samples(source)
-    with_signal = (
-        span for span in source.open_spans(samples) if _has_signal(source, span, samples // _PROBES_PER_SPAN)
-    )
-    return list(itertools.islice(with_signal, _span_count(source, duration_s))) or source.spans(samples)[:1]
+    with_signal = (span for span in spans if _has_signal(source, span, samples // _PROBES_PER_SPAN))
+    return list(itertools.islice(with_signal, most)) or source.spans(samples)[:1]
+
+
+def _choose_spans(source: Source, params: RTSortParams, motion: Field) -> tuple[list[Span], bool]:
+    """Also returns whether they are one stretch from the start. Spans that hold no signal do not count."""
+    spans = source.open_spans(span_samples(source))
+    overview_count = span_count(source, _STRETCH_S)
+    needs_whole = len(spans) > overview_count or (motion.moves and params.follow_drift)
+    if params.fit_duration_s is not None or not params.match_templates or not needs_whole:
+        return _with_signal(source, spans, most=span_count(source, params.fit_duration_s or _STRETCH_S)), True
+    spans = _with_signal(source, spans_throughout(source))
+    for_sequences = steadiest_spans(spans, source, motion, count=span_count(source, params.sequence_duration_s))
+    overview = widened(for_sequences, spans, count=overview_count)
+    return widened(overview, spans, count=len(spans)), False
 
 
 def _scan_span(
@@ -95,9 +109,15 @@ def _scan_span(
     return _SpanScan(detections._replace(times=detections.times + origin), loose, stringent)
 
 
-def scan_recording(source: Source, detector: AnyDetector, context: Context, job: Job) -> Scan:
-    spans = _first_spans(source, context.params.fit_duration_s)
-    sequence_span_count = min(len(spans), _span_count(source, context.params.sequence_duration_s))
+def loose_peaks_in(span: Span, *, source: Source, detector: AnyDetector, context: Context) -> Peaks:
+    """With times from the start of the span's segment."""
+    peaks = _scan_span(source, span, detector, context, for_sequences=False).loose_peaks
+    return Peaks.join([peaks._replace(times=peaks.times - source.timeline_start(span.segment))])
+
+
+def scan_recording(source: Source, detector: AnyDetector, context: Context, motion: Field, job: Job) -> Scan:
+    spans, is_one_stretch = _choose_spans(source, context.params, motion)
+    sequence_span_count = min(len(spans), span_count(source, context.params.sequence_duration_s))
     if not context.params.match_templates:
         spans = spans[:sequence_span_count]
 
@@ -107,7 +127,9 @@ def scan_recording(source: Source, detector: AnyDetector, context: Context, job:
     parts = list(job.map(scan_span, range(len(spans))))
     return Scan(
         spans=spans,
+        is_one_stretch=is_one_stretch,
         sequence_span_count=sequence_span_count,
+        overview_span_count=min(len(spans), max(span_count(source, _STRETCH_S), sequence_span_count)),
         detections=Detections.join([part.detections for part in parts if part.detections is not None]),
         loose_peaks=Peaks.join([part.loose_peaks for part in parts]),
         stringent_peaks=Peaks.join([part.stringent_peaks for part in parts]),

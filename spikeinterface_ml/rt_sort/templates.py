@@ -6,17 +6,20 @@ import numpy as np
 
 from ..core.jobs import Job
 from ..core.storage import Arrays
+from ..signal.motion.field import Field
 from ..signal.peaks import Peaks
 from ..signal.source import Source
 from ..signal.whitening import Whitening
 from ..templates.bank import Bank
 from ..templates.evidence import FitTallies
+from ..templates.keyframes import Keyframes
 from ..templates.learning.learn import Learnt, Phase, learn_templates
 from ..templates.learning.sample import Extent, Sample, Seed
 from ..templates.learning.unit_rule import UnitRule
 from ..templates.matching.matcher import Matcher
 from ..templates.matching.packed import PackedBank
 from ..templates.matching.rules import Rules, make_rules
+from ..templates.matching.spans import SpanSorter
 from ..templates.matching.units import UnitSpikes
 from ..templates.matching.work import Work
 from ..templates.window import Window
@@ -39,6 +42,7 @@ _FEATURE_CHANNELS = 14
 _KEYFRAME_S = 6.0
 _MAX_KEYFRAMES = 16
 _MAX_ROUNDS_ON_SEQUENCE_SPANS = 4
+_MAX_ROUNDS_ON_OVERVIEW = 3
 _MAX_ROUNDS_ON_ALL_SPANS = 2
 
 
@@ -62,8 +66,24 @@ def template_rules(rate_hz: float, params: RTSortParams, *, detector_delay: int 
     )
 
 
+def _phases(scan: Scan) -> list[Phase]:
+    on_sequence_spans = Phase(span_count=scan.sequence_span_count, max_rounds=_MAX_ROUNDS_ON_SEQUENCE_SPANS)
+    on_all_spans = Phase(span_count=len(scan.spans), max_rounds=_MAX_ROUNDS_ON_ALL_SPANS)
+    if scan.is_one_stretch:
+        return [on_sequence_spans, on_all_spans]
+    on_overview = Phase(span_count=scan.overview_span_count, max_rounds=_MAX_ROUNDS_ON_OVERVIEW)
+    return [on_sequence_spans, on_overview, on_all_spans]
+
+
 def refine_sequences(
-    sequences: list[Sequence], *, source: Source, scan: Scan, whitening: Whitening, context: Context, job: Job
+    sequences: list[Sequence],
+    *,
+    source: Source,
+    scan: Scan,
+    whitening: Whitening,
+    context: Context,
+    motion: Field,
+    job: Job,
 ) -> Learnt:
     params = context.params
     duration_s = source.seconds(scan.spans)
@@ -85,14 +105,13 @@ def refine_sequences(
         sure_peaks=scan.stringent_peaks,
         seeks_rare_cells=params.keep_rare_units,
     )
+    if params.follow_drift and not scan.is_one_stretch:
+        sample = sample.with_drift_model(Keyframes.covering(source, motion, most=_MAX_KEYFRAMES), context.layout)
     on_largest_electrode = [sequence.rooted_at(int(sequence.amplitudes.argmax())) for sequence in sequences]
     return learn_templates(
         sample,
         seeds=[Seed(main_channel=sequence.root, times=sequence.times) for sequence in on_largest_electrode],
-        phases=[
-            Phase(span_count=scan.sequence_span_count, max_rounds=_MAX_ROUNDS_ON_SEQUENCE_SPANS),
-            Phase(span_count=len(scan.spans), max_rounds=_MAX_ROUNDS_ON_ALL_SPANS),
-        ],
+        phases=_phases(scan),
         unit_rule=UnitRule.of(params, source, context.layout, min_spikes=context.min_spikes_in(duration_s)),
         regroup=True,
         job=job,
@@ -103,15 +122,31 @@ def refine_sequences(
 class TemplateUnits:
     whitening: Whitening
     bank: Bank
+    keyframes: Keyframes | None  # None if the units were learnt from one stretch
 
     def to_arrays(self) -> Arrays:
-        return self.whitening.to_arrays() | self.bank.to_arrays()
+        keyframes = {} if self.keyframes is None else self.keyframes.to_arrays()
+        return self.whitening.to_arrays() | self.bank.to_arrays() | keyframes
 
     @staticmethod
-    def from_arrays(arrays: Arrays, *, rate_hz: float, channels: int, units: int) -> "TemplateUnits":
+    def from_arrays(arrays: Arrays, motion: Field, *, rate_hz: float, channels: int, units: int) -> "TemplateUnits":
+        bank = Bank.from_arrays(arrays, window=template_window(rate_hz), channels=channels, units=units)
         return TemplateUnits(
             whitening=Whitening.from_arrays(arrays, channels=channels),
-            bank=Bank.from_arrays(arrays, window=template_window(rate_hz), channels=channels, units=units),
+            bank=bank,
+            keyframes=Keyframes.from_arrays(arrays, motion, count=len(bank.drift)),
+        )
+
+    def span_sorter(self, context: Context, *, delay: int) -> SpanSorter:
+        """For the fitted recording, where the keyframes say how each template drifts."""
+        rules = template_rules(context.rate_hz, context.params, detector_delay=delay)
+        return SpanSorter(
+            bank=self.bank,
+            whitening=self.whitening,
+            window=template_window(context.rate_hz),
+            rules=rules._replace(adapt_interval=0.0, shuns_strangers=context.params.reject_new_cells),
+            band_hz=BAND_HZ,
+            keyframes=self.keyframes,
         )
 
 

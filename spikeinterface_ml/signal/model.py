@@ -19,6 +19,9 @@ from .checks import MIN_FIT_S, check_recording
 from .cleaning.artefact_units import ArtefactJudge
 from .cleaning.summary import summarise_cleaning
 from .found import Found, SpanSpikes, on_one_timeline
+from .motion.anchors import Anchors
+from .motion.estimate import estimate_motion
+from .motion.field import Field
 from .periods import blind_periods, count_blind_samples
 from .preparation import prepare_for_fitting, prepare_for_sorting
 from .quality import UNSORTED, rate_units
@@ -38,8 +41,12 @@ class Fitted(Generic[Params]):
     params: Params
     calibration: Calibration
     blind: np.ndarray  # of the fitted recording
+    motion: Field  # likewise
     main_channels: np.ndarray  # for each unit, an index into the used channels
     notes: list[str]
+
+    def was_fitted_on(self, recording: BaseRecording) -> bool:
+        return fingerprint(recording) == self.calibration.fingerprint
 
 
 class CalibratedModel(Model, Generic[Params]):
@@ -92,7 +99,10 @@ class CalibratedModel(Model, Generic[Params]):
             counts_peaks=cls._counts_peaks(params),
             job=job,
         )
-        without_units = Fitted(params, calibration, blind, main_channels=np.empty(0, np.int64), notes=job.notes)
+        motion = Field.still(Anchors.on(calibration.layout), rate_hz=source.rate_hz)
+        if getattr(params, "estimate_motion", False):
+            motion = estimate_motion(source, calibration, job)
+        without_units = Fitted(params, calibration, blind, motion, main_channels=np.empty(0, np.int64), notes=job.notes)
         model = cls._learn(without_units, source, job)
         model._warn_of_groups_without_units(job)
         # The model keeps the list so far. Later warnings are about sorting.
@@ -124,7 +134,7 @@ class CalibratedModel(Model, Generic[Params]):
         job = Job(params)
         blind = blind_periods(recording, params)
         if len(fitted.blind) and not times_given:
-            if fingerprint(recording) == fitted.calibration.fingerprint:
+            if fitted.was_fitted_on(recording):
                 blind = fitted.blind
             else:
                 job.warn("The fitted recording had stimuli or excluded periods; pass this one's to `sort`.")
@@ -246,7 +256,8 @@ class CalibratedModel(Model, Generic[Params]):
             "notes": fitted.notes,
             "state": state,
         }
-        return description, {**arrays, "blind": fitted.blind, "main_channels": fitted.main_channels.astype(np.int64)}
+        shared = {"blind": fitted.blind, "main_channels": fitted.main_channels.astype(np.int64)}
+        return description, arrays | shared | fitted.motion.to_arrays()
 
     @classmethod
     def _load(cls, description: dict[str, Any], arrays: Arrays) -> Self:
@@ -258,6 +269,7 @@ class CalibratedModel(Model, Generic[Params]):
             params=cls._params_type.checked(cls._params_type.safeguards_off() | description["params"]),
             calibration=calibration,
             blind=arrays["blind"],
+            motion=Field.from_arrays(arrays, Anchors.on(calibration.layout), rate_hz=calibration.rate_hz),
             main_channels=arrays["main_channels"],
             notes=[str(note) for note in description["notes"]],
         )

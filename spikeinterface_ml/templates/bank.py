@@ -1,10 +1,11 @@
 """A set of templates, as a model stores it."""
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 
 import numpy as np
 
 from ..core.storage import Arrays, expect, nest, unnest
+from .keyframes import interpolation_weights
 from .window import Window
 
 BACKGROUND = -1  # the unit of a template that is subtracted but not reported
@@ -15,7 +16,7 @@ _STORED_NAMES = {"typical_residual": "roughness"}  # where format 1 has another 
 
 @dataclass(frozen=True)
 class Bank:
-    """A keyframe is one of the moments of the fitted period at which each template's drifted shape is kept."""
+    """A keyframe is a state of the tissue in the fitted period, at which each template's drifted shape is kept."""
 
     waveforms: np.ndarray  # (templates, support, samples), whitened
     support: np.ndarray  # (templates, support): channels, the main one first, filled with the number of channels
@@ -28,6 +29,15 @@ class Bank:
 
     def __len__(self) -> int:
         return len(self.units)
+
+    def at(self, places: np.ndarray) -> "Bank":
+        """With one keyframe, which has each template as it is at its own place among the keyframes."""
+        weights = interpolation_weights(places, len(self.drift))
+        return replace(self, drift=np.einsum("tk,ktsr->tsr", weights, self.drift)[None])
+
+    def without_drift(self) -> "Bank":
+        """With one keyframe, which has each template's mean."""
+        return replace(self, drift=np.zeros_like(self.drift[:1]))
 
     def to_arrays(self) -> Arrays:
         return nest("bank", {_STORED_NAMES.get(name, name): array for name, array in asdict(self).items()})

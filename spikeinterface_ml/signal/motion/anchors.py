@@ -1,6 +1,6 @@
 """The places along a probe at which the tissue's shift is known. Between them it is interpolated."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,7 +21,8 @@ def shows_motion(layout: Layout) -> bool:
     return len(layout) >= _MIN_CHANNELS and layout.pitch_um <= _MAX_PITCH_UM and length_um >= _MIN_LENGTH_UM
 
 
-class Anchors(NamedTuple):
+@dataclass(frozen=True)
+class Anchors:
     """In order of group, then depth."""
 
     depths_um: np.ndarray

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.storage import Arrays, expect
 from .anchors import Anchors
 
 BIN_S = 0.5
+_STORED_NAME = "motion_um"
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,17 @@ class Field:
     @property
     def moves(self) -> bool:
         return bool(self.shifts_um.any())
+
+    def to_arrays(self) -> Arrays:
+        return {_STORED_NAME: self.shifts_um} if self.moves else {}
+
+    @staticmethod
+    def from_arrays(arrays: Arrays, anchors: Anchors, *, rate_hz: float) -> "Field":
+        still = Field.still(anchors, rate_hz=rate_hz)
+        if _STORED_NAME not in arrays:
+            return still
+        expect(arrays[_STORED_NAME], np.float64, (None, anchors.count))
+        return Field(anchors, arrays[_STORED_NAME], still.bin_samples)
 
     def at_anchors(self, times: np.ndarray) -> np.ndarray:
         """(times, anchors)"""

@@ -35,7 +35,7 @@ def best_path(scores: np.ndarray, start_scores: np.ndarray, step_cost: float, ju
             totals[column] += scores[row, column]
 
     path = np.empty(bins, np.int64)
-    column = totals.argmax()
+    column = int(totals.argmax())
     for row in range(bins - 1, -1, -1):
         path[row] = column
         column = origins[row, column]

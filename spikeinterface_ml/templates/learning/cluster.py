@@ -8,6 +8,7 @@ import numpy as np
 
 from ...signal.interpolation import delayed
 from ..bank import BACKGROUND, DRIFT_RANK, Bank
+from ..keyframes import interpolation_weights
 from .refractory import Violations, count_violations
 from .sample import Extent
 
@@ -53,6 +54,18 @@ def _main_peak(waveform: np.ndarray, reach: int) -> int:
     return peak
 
 
+def _shrunk(changes: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Each keyframe by itself. One with few spikes takes the nearest one's changes."""
+    energies = (changes**2).sum(axis=(1, 2)).clip(1e-9)
+    by_chance = _DRIFT_CHANCE_FACTOR * changes[0].size / counts.clip(1e-3)
+    changes *= (1 - by_chance / energies).clip(0)[:, None, None]
+
+    enough = max(min(_MIN_KEYFRAME_SPIKES, counts.max()), _MIN_KEYFRAME_SHARE * counts.max())
+    measured = np.flatnonzero(counts >= enough)
+    nearest = np.abs(np.arange(len(counts))[:, None] - measured).argmin(axis=1)
+    return changes[measured[nearest]]
+
+
 @dataclass(frozen=True, eq=False)
 class Cluster:
     extent: Extent
@@ -61,8 +74,8 @@ class Cluster:
     keyframe_offsets: np.ndarray  # (keyframes, support, samples): the mean at each keyframe less the whole mean
     keyframe_counts: np.ndarray  # spikes at each keyframe
     filtered: np.ndarray  # the mean before whitening
-    deviations: np.ndarray  # (some spikes, feature channels, matched samples): from the mean, without other spikes
-    deviation_times: np.ndarray
+    snippets: np.ndarray  # (some spikes, feature channels, matched samples): less the mean, and without other spikes
+    snippet_times: np.ndarray
     times: np.ndarray
     typical_residual: float | None  # None until the cluster's own template has been matched
     typical_gain: float  # 0 for peaks that no template was subtracted from
@@ -85,6 +98,23 @@ class Cluster:
     def feature_region(self) -> tuple[slice, slice]:
         """Where the deviations lie in the mean."""
         return slice(0, self.extent.feature_channels), self.extent.window.matched
+
+    @cached_property
+    def snippet_places(self) -> np.ndarray:
+        """Among the keyframes of the drift model."""
+        assert self.extent.drift_model is not None
+        channels = np.full(len(self.snippet_times), self.channel)
+        return self.extent.drift_model.keyframes.places(self.snippet_times, channels)
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """The snippets, less the drift at their times."""
+        if self.extent.drift_model is None:
+            return self.snippets
+        drifts = (self.drift @ self.basis)[:, *self.feature_region].reshape(len(self.drift), -1)
+        at_snippets = interpolation_weights(self.snippet_places, len(drifts)) @ drifts
+        at_snippets -= at_snippets.mean(axis=0)
+        return (self.snippets - at_snippets.reshape(self.snippets.shape)).astype(np.float16)
 
     @property
     def flat_deviations(self) -> np.ndarray:
@@ -119,17 +149,12 @@ class Cluster:
 
     @cached_property
     def drift(self) -> np.ndarray:
-        """(keyframes, support, rank): changes beyond chance. A keyframe with few spikes takes the nearest one's."""
-        counts = self.keyframe_counts
+        """(keyframes, support, rank): changes beyond chance."""
         changes = self.keyframe_offsets.astype(np.float32) @ self.basis.T
-        energies = (changes**2).sum(axis=(1, 2)).clip(1e-9)
-        by_chance = _DRIFT_CHANCE_FACTOR * changes[0].size / counts.clip(1e-3)
-        changes *= (1 - by_chance / energies).clip(0)[:, None, None]
-
-        enough = max(min(_MIN_KEYFRAME_SPIKES, counts.max()), _MIN_KEYFRAME_SHARE * counts.max())
-        measured = np.flatnonzero(counts >= enough)
-        nearest = np.abs(np.arange(len(counts))[:, None] - measured).argmin(axis=1)
-        return changes[measured[nearest]]
+        if self.extent.drift_model is None:
+            return _shrunk(changes, self.keyframe_counts)
+        sizes = self.denoised @ self.basis.T
+        return self.extent.drift_model.fit(sizes, changes, self.keyframe_counts, main_channel=self.channel)
 
     @cached_property
     def amplitude_spread(self) -> float:

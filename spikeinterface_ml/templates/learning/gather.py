@@ -10,6 +10,7 @@ from ...core.jobs import Job
 from ...core.spike_trains import pairs_within
 from ...signal.peaks import Peaks
 from ...signal.spans import Chunk, Span
+from ..bank import Bank
 from ..matching.chunks import MatchedChunk, WhitenedChunk, match_chunk, read_whitened
 from ..matching.packed import PackedBank, pack
 from ..matching.state import FINAL_SPIKE
@@ -70,21 +71,43 @@ def _pooled_spikes(pools: Pools, span: Span, matched: np.ndarray, bank: PackedBa
     return spikes
 
 
-def _matched_chunks(
-    sample: Sample, spans: list[Span], bank: PackedBank, job: Job
-) -> Iterator[tuple[Chunk, MatchedChunk]]:
+class _Matched(NamedTuple):
+    chunk: Chunk
+    found: MatchedChunk
+    bank: PackedBank  # as it was matched
+
+
+def _matched_chunks(sample: Sample, spans: list[Span], bank: Bank, job: Job) -> Iterator[_Matched]:
+    drift_model = sample.extent.drift_model
+    at_start = pack(bank, sample.whitening.variance, sample.rules, first_keyframe_only=True)
+
     def read(span: Span) -> WhitenedChunk:
         return read_whitened(
             sample.source, span, band_hz=sample.band_hz, whitening=sample.whitening, window=sample.extent.window
         )
 
-    def match(signal: WhitenedChunk) -> tuple[Chunk, MatchedChunk]:
+    def match(signal: WhitenedChunk) -> _Matched:
+        packed = at_start
+        if drift_model is not None:
+            places = drift_model.keyframes.places_in(signal.chunk.span, sample.source, bank.support[:, 0])
+            packed = pack(bank.at(places), sample.whitening.variance, sample.rules)
         origin = sample.source.timeline_origin(signal.chunk)
-        return signal.chunk, match_chunk(signal, bank, sample.rules, origin=origin, peaks=sample.trial_peaks)
+        found = match_chunk(signal, packed, sample.rules, origin=origin, peaks=sample.trial_peaks)
+        return _Matched(signal.chunk, found, packed)
 
-    if sample.rules.adapt_interval > 0:  # templates that follow drift must see the spans in order
+    if sample.rules.adapt_interval > 0:  # templates that follow their own spikes must see the spans in order
         return map(match, job.map(read, spans))
     return job.map(lambda span: match(read(span)), spans)
+
+
+def _nearest_keyframes(sample: Sample, span_index: int, main_channels: np.ndarray, *, templates: int) -> np.ndarray:
+    """For each cluster. Without a drift model, only those that have a template are followed."""
+    extent = sample.extent
+    if extent.drift_model is None:
+        has_template = np.arange(len(main_channels)) < templates
+        return has_template * (span_index * extent.keyframes // len(sample.spans))
+    places = extent.drift_model.keyframes.places_in(sample.spans[span_index], sample.source, main_channels)
+    return places.round().astype(np.int64)
 
 
 def _to_clusters(totals: Totals, spikes: np.ndarray, extent: Extent, *, templates: int) -> list[Cluster]:
@@ -100,21 +123,23 @@ def _to_clusters(totals: Totals, spikes: np.ndarray, extent: Extent, *, template
 def gather(sample: Sample, clusters: list[Cluster], pools: Pools, *, span_count: int, job: Job) -> list[Cluster]:
     """Match the clusters' templates in the first spans. Returns a new cluster for each template and for each pool."""
     bank = to_bank(clusters, sample.extent, duration_s=sample.duration_s)
-    packed = pack(bank, sample.whitening.variance, sample.rules, first_keyframe_only=True)
-    totals = new_totals(sample.extent, main_channels=np.r_[bank.support[:, 0], pools.main_channels])
+    main_channels = np.r_[bank.support[:, 0], pools.main_channels]
+    totals = new_totals(sample.extent, main_channels)
     found = [np.empty(0, FINAL_SPIKE)]
     works = []
-    for index, (chunk, matched) in enumerate(_matched_chunks(sample, sample.spans[:span_count], packed, job)):
+    for index, (chunk, matched, packed) in enumerate(_matched_chunks(sample, sample.spans[:span_count], bank, job)):
         works.append(matched.work)
         signals = ChunkSignals(
             residual=matched.residual,
             residual_origin=matched.residual_origin,
             filtered=chunk.traces,
             filtered_origin=sample.source.timeline_origin(chunk),
-            keyframe=index * sample.extent.keyframes // len(sample.spans),
+            keyframes=_nearest_keyframes(sample, index, main_channels, templates=len(bank)),
+            templates=packed.waveforms,
+            references=packed.waveforms if sample.extent.drift_model is None else bank.waveforms,
         )
         for spikes in (matched.spikes, _pooled_spikes(pools, chunk.span, matched.spikes, packed, sample)):
-            add_spikes(totals, spikes, signals, packed.waveforms, sample.rules)
+            add_spikes(totals, spikes, signals, sample.rules)
             found.append(spikes)
     report_work(works, sample.source, job, during="learning")
     gathered = _to_clusters(totals, np.concatenate(found), sample.extent, templates=len(bank))

@@ -91,7 +91,7 @@ def find_hidden_cell(cluster: Cluster) -> np.ndarray | None:
     if not (is_apart and is_consistent and between <= _MAX_SHARE_BETWEEN * len(members)):
         return None
     is_member = np.isin(np.arange(len(deviations)), members)
-    rare = cluster.deviation_times[is_member]
+    rare = cluster.snippet_times[is_member]
     return None if are_a_phase(rare, np.setdiff1d(cluster.times, rare), cluster.extent.window) else is_member
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.jobs import Job
 from ..bank import BACKGROUND, Bank
+from ..keyframes import Keyframes
 from .cluster import MIN_SPIKES, Cluster, anchor_supports, stack, to_bank
 from .crowding import without_crowding
 from .duplicates import absorb_duplicates, find_duplicates
@@ -37,6 +38,7 @@ class Phase(NamedTuple):
 @dataclass(frozen=True)
 class Learnt:
     bank: Bank
+    keyframes: Keyframes | None  # None without a drift model
     filtered: np.ndarray  # (units, support, samples): each unit's mean before whitening
     support: np.ndarray  # its channels, the main one first
 
@@ -100,6 +102,7 @@ def _to_learnt(clusters: list[Cluster], units: np.ndarray, sample: Sample) -> Le
     filtered = [cluster.anchored(cluster.filtered) for cluster in busiest]
     return Learnt(
         bank=to_bank(clusters, extent, duration_s=sample.duration_s, units=units),
+        keyframes=None if extent.drift_model is None else extent.drift_model.keyframes,
         filtered=stack(filtered, (extent.support.shape[1], extent.window.length)),
         support=anchor_supports(busiest, extent),
     )

@@ -154,15 +154,15 @@ def _merged(first: Cluster, second: Cluster, shift: float) -> Cluster:
     keyframe_means = (1 - second_shares) * first_keyframes + second_shares * second_keyframes
 
     first_rows, second_rows = _thinned_alike(first, second)
-    first_deviations = first.deviations + (first.mean - mean)[first.feature_region]
-    second_deviations = onto_first(second.deviations) + (second_mean - mean)[first.feature_region]
+    first_snippets = first.snippets + (first.mean - mean)[first.feature_region]
+    second_snippets = onto_first(second.snippets) + (second_mean - mean)[first.feature_region]
     return replace(
         first,
         mean=mean,
         keyframe_offsets=(keyframe_means - mean).astype(np.float16),
         keyframe_counts=counts,
-        deviations=np.concatenate([first_deviations[first_rows], second_deviations[second_rows]]).astype(np.float16),
-        deviation_times=np.r_[first.deviation_times[first_rows], second.deviation_times[second_rows] - shift],
+        snippets=np.concatenate([first_snippets[first_rows], second_snippets[second_rows]]).astype(np.float16),
+        snippet_times=np.r_[first.snippet_times[first_rows], second.snippet_times[second_rows] - shift],
         times=np.sort(np.r_[first.times, second.times - shift]),
     )
 

@@ -53,7 +53,7 @@ def _measure_steps(first: Cluster, second: Cluster, comparison: Comparison) -> _
     distance = float(np.linalg.norm(difference))
     first_places, second_places = places_along(first, second, difference / max(distance, 1e-9), comparison.shift)
 
-    order = np.argsort(np.r_[first.deviation_times, second.deviation_times], kind="stable")
+    order = np.argsort(np.r_[first.snippet_times, second.snippet_times], kind="stable")
     steps = np.abs(np.diff(np.r_[first_places, distance + second_places][order]))
     is_between = np.diff(order >= len(first_places))
     by_chance = 2 * len(first_places) * len(second_places) / len(order)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections import defaultdict
+from functools import cache
 
 import numpy as np
 
@@ -54,15 +55,22 @@ def find_collisions(clusters: list[Cluster], noise_variance: np.ndarray, rules: 
     if not clusters:
         return is_collision
     rules = rules._replace(adapt_interval=0.0, residual_threshold=_TEMPLATE_PEAK_THRESHOLD, pair_trials=MAX_PAIR_TRIALS)
-    bank = pack(to_bank(clusters, clusters[0].extent, duration_s=1.0), noise_variance, rules, first_keyframe_only=True)
-    bank.noise_variance[:] *= _TEMPLATE_VARIANCE_SHARE
-    bank.templates["typical_residual"] = 0
+    extent = clusters[0].extent
+    unpacked = to_bank(clusters, extent, duration_s=1.0)
+
+    @cache
+    def bank_at(keyframe: int) -> PackedBank:
+        bank = pack(unpacked.at(np.full(len(clusters), keyframe)), noise_variance, rules)
+        bank.noise_variance[:] *= _TEMPLATE_VARIANCE_SHARE
+        bank.templates["typical_residual"] = 0
+        return bank
 
     counts = np.array([cluster.count for cluster in clusters])
     for index, cluster in enumerate(clusters):
         is_busier = counts > _MIN_BUSIER_FACTOR * cluster.count
         if not is_busier.any():
             continue
+        bank = bank_at(0 if extent.drift_model is None else cluster.keyframe_counts.argmax())
         bank.templates["prior_gain"] = np.where(is_busier, 0, -np.inf)  # only these may fire
         noise_of_mean = _ONE_SPIKE_NOISE_ENERGY / counts[index]
         allowed = _MAX_UNEXPLAINED_SHARE * cluster.energy + noise_of_mean + _UNEXPLAINED_MARGIN

@@ -1,16 +1,20 @@
 """The part of a recording that units are learnt from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ...signal.geometry import Layout
 from ...signal.peaks import Peaks
 from ...signal.source import Source
 from ...signal.spans import Span
 from ...signal.whitening import Whitening
+from ..keyframes import Keyframes
 from ..matching.rules import Rules
 from ..window import Window
+from .drift_model import DriftModel
+from .kriging import Kriging
 
 _SPAN_VALUES = 2**21
 _SPAN_RANGE_MS = (250, 1000)
@@ -24,6 +28,7 @@ class Extent:
     support: np.ndarray  # for each main channel, the channels of its templates from near to far
     feature_channels: int  # how many of those are kept of each single spike
     keyframes: int
+    drift_model: DriftModel | None = None  # without one, a template drifts only by following its own spikes in order
 
     def move(self, values: np.ndarray, *, from_channel: int, to_channel: int) -> np.ndarray:
         """(..., support, samples) values from one main channel's support to another's; 0 where they have none."""
@@ -55,6 +60,15 @@ class Sample:
     @property
     def duration_s(self) -> float:
         return self.source.seconds(self.spans)
+
+    def with_drift_model(self, keyframes: Keyframes, layout: Layout) -> "Sample":
+        """Its templates change with the keyframes, so its spans may come in any order."""
+        drift_model = DriftModel(keyframes, Kriging(layout, self.whitening, self.extent.support))
+        return replace(
+            self,
+            extent=replace(self.extent, keyframes=len(keyframes), drift_model=drift_model),
+            rules=self.rules._replace(adapt_interval=0.0),
+        )
 
 
 class Seed(NamedTuple):

@@ -63,23 +63,39 @@ def _sides(cluster: Cluster, *, seeks_rare_cells: bool) -> np.ndarray | None:
     return sides
 
 
+def _with_own_keyframes(child: Cluster, parent: Cluster, scale: float) -> Cluster:
+    """A child may fire in other parts of the recording than its parent, and drift in another way."""
+    is_at_keyframe = child.snippet_places.round() == np.arange(child.extent.keyframes)[:, None]
+    counts = is_at_keyframe.sum(axis=1)
+    means = scale * (parent.mean + parent.drift @ parent.basis)
+    sums = np.tensordot(is_at_keyframe.astype(np.float32), child.snippets.astype(np.float32), 1)
+    means[:, *child.feature_region] = child.mean[child.feature_region] + sums / counts.clip(1)[:, None, None]
+    shares = counts / counts.sum()
+    mean = np.tensordot(shares, means, 1).astype(np.float32)
+    return replace(
+        child, mean=mean, keyframe_offsets=(means - mean).astype(np.float16), keyframe_counts=child.count * shares
+    )
+
+
 def _child(parent: Cluster, is_member: np.ndarray) -> Cluster:
-    deviations = parent.deviations[is_member].astype(np.float32)
-    offset = deviations.mean(axis=0)
+    snippets = parent.snippets[is_member].astype(np.float32)
+    offset = snippets.mean(axis=0)
     parent_features = parent.mean[parent.feature_region]
     # Outside the features, the child is taken to be the parent at the child's size.
     scale = 1 + (offset * parent_features).sum() / max((parent_features**2).sum(), 1e-9)
-    mean = parent.mean * float(np.clip(scale, *_CHILD_SCALE_RANGE))
+    scale = float(np.clip(scale, *_CHILD_SCALE_RANGE))
+    mean = parent.mean * scale
     mean[parent.feature_region] = parent_features + offset
-    return replace(
+    child = replace(
         parent,
         mean=mean,
         keyframe_counts=parent.keyframe_counts * is_member.mean(),
-        deviations=(deviations - offset).astype(np.float16),
-        deviation_times=parent.deviation_times[is_member],
-        times=np.sort(parent.deviation_times[is_member]),
+        snippets=(snippets - offset).astype(np.float16),
+        snippet_times=parent.snippet_times[is_member],
+        times=np.sort(parent.snippet_times[is_member]),
         typical_residual=None,
     )
+    return child if parent.extent.drift_model is None else _with_own_keyframes(child, parent, scale)
 
 
 def split(cluster: Cluster, depth: int = 0, *, seeks_rare_cells: bool = False) -> list[Cluster]:

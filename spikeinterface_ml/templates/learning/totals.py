@@ -36,7 +36,7 @@ class Totals(NamedTuple):
     sums: np.ndarray  # (keyframes, clusters, slots, samples), of the spikes that fit well
     counts: np.ndarray  # (keyframes, clusters)
     filtered_sums: np.ndarray  # (clusters, slots, samples)
-    deviations: np.ndarray  # (clusters, kept, feature channels, matched samples), from the template
+    deviations: np.ndarray  # (clusters, kept, feature channels, matched samples), from the reference
     kept_spikes: np.ndarray  # (clusters, kept): which of its cluster's spikes each deviation is
     tallies: np.ndarray
     snippet: np.ndarray  # scratch space
@@ -51,7 +51,9 @@ class ChunkSignals(NamedTuple):
     residual_origin: int
     filtered: np.ndarray  # (samples, channels)
     filtered_origin: int
-    keyframe: int
+    keyframes: np.ndarray  # for each cluster
+    templates: np.ndarray  # (templates, slots, samples), as they were subtracted
+    references: np.ndarray  # likewise: what is taken off the single spikes that are kept
 
 
 def new_totals(extent: Extent, main_channels: np.ndarray) -> Totals:
@@ -93,7 +95,7 @@ def _keep_every_other(totals: Totals, cluster: int) -> None:
 
 
 @kernel
-def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, templates: np.ndarray, rules: Rules) -> None:
+def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules) -> None:
     """A spike is the residual plus its own template, so the other spikes around it are not in it."""
     _, capacity, feature_channels, feature_samples = totals.deviations.shape
     length = len(totals.snippet)
@@ -103,8 +105,8 @@ def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, templates: np.
         _keep_every_other(totals, cluster)
     is_kept = tally.seen % tally.stride == 0
     adds_filtered = spike.fits_well and tally.filtered < _FILTERED_SPIKES
-    has_template = cluster < len(templates)
-    keyframe = signals.keyframe if has_template else 0
+    has_template = cluster < len(signals.templates)
+    keyframe = signals.keyframes[cluster]
     amplitude = np.float32(spike.amplitude)
     residual_start = spike.time - signals.residual_origin - rules.before
     filtered_start = round(spike.time) - signals.filtered_origin - rules.before
@@ -113,7 +115,8 @@ def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, templates: np.
     for slot, channel in enumerate(totals.support[cluster]):
         if channel == signals.filtered.shape[1]:  # no more slots are used
             break
-        template = templates[cluster, slot] if has_template else totals.no_template
+        template = signals.templates[cluster, slot] if has_template else totals.no_template
+        reference = signals.references[cluster, slot] if has_template else totals.no_template
         read_between_samples(signals.residual, channel, residual_start, length, totals.phase_kernels, out=residual)
         if spike.fits_well:
             sums = totals.sums[keyframe, cluster, slot]
@@ -123,7 +126,8 @@ def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, templates: np.
             kept = totals.deviations[cluster, tally.kept, slot]
             for index in range(feature_samples):
                 sample = rules.matched_start + index
-                deviation = residual[sample] + (amplitude - 1) * template[sample]
+                drift = template[sample] - reference[sample]
+                deviation = residual[sample] + (amplitude - 1) * template[sample] + drift
                 kept[index] = min(max(deviation * _STEPS_PER_NOISE, -_INT16_MAX), _INT16_MAX)
         if adds_filtered:
             for sample in range(length):
@@ -140,10 +144,10 @@ def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, templates: np.
 
 
 @entry_kernel
-def add_spikes(totals: Totals, spikes: np.ndarray, signals: ChunkSignals, templates: np.ndarray, rules: Rules) -> None:
+def add_spikes(totals: Totals, spikes: np.ndarray, signals: ChunkSignals, rules: Rules) -> None:
     """`spikes` are FINAL_SPIKEs, whose `template` is their cluster."""
     for index in range(len(spikes)):
-        _add_spike(totals, spikes[index], signals, templates, rules)
+        _add_spike(totals, spikes[index], signals, rules)
 
 
 def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *, has_template: bool) -> Cluster | None:
@@ -167,8 +171,8 @@ def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *
         keyframe_offsets=(sums / counts.clip(1)[:, None, None] - mean).astype(np.float16),
         keyframe_counts=counts.astype(float),
         filtered=totals.filtered_sums[index] / np.float32(max(tally["filtered"], 1)),
-        deviations=deviations.astype(np.float16),
-        deviation_times=kept["time"].copy(),
+        snippets=deviations.astype(np.float16),
+        snippet_times=kept["time"].copy(),
         times=np.sort(spikes["time"][spikes["fits_well"]]),
         typical_residual=max(float(np.median(spikes["residual_energy"])), 0.0) if has_template else None,
         typical_gain=float(np.median(spikes["gain"])),

@@ -1,0 +1,63 @@
+"""What a bank's keyframes stand for: shifts of the tissue where it is seen to move, and otherwise moments in time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.storage import Arrays, expect
+from ..signal.motion.field import Field
+from ..signal.source import Source
+from ..signal.spans import Span
+
+# Tuned. A template changes nearly linearly over these steps.
+_SHIFT_STEP_UM = 4.0
+_TIME_STEP_S = 10.0
+_STORED_NAME = "keyframe_values"
+
+
+@dataclass(frozen=True)
+class Keyframes:
+    """Of the fitted recording. A *place* is an index among them, and may lie between two."""
+
+    values: np.ndarray  # evenly spaced: shifts in µm if the field moves, and else times on the source's timeline
+    field: Field
+
+    @staticmethod
+    def covering(source: Source, field: Field, *, most: int) -> "Keyframes":
+        if field.moves:
+            first = field.shifts_um.min()
+            last = field.shifts_um.max()
+            step = _SHIFT_STEP_UM
+        else:
+            first = 0
+            last = sum(source.lengths)
+            step = _TIME_STEP_S * source.rate_hz
+        count = min(int(np.ceil((last - first) / step)) + 1, most)
+        return Keyframes(np.linspace(first, last, count), field)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def places(self, times: np.ndarray, channels: np.ndarray) -> np.ndarray:
+        """Of events with those times and main channels."""
+        values = self.field.at(times, channels) if self.field.moves else times
+        return np.interp(values, self.values, np.arange(len(self)))
+
+    def places_in(self, span: Span, source: Source, channels: np.ndarray) -> np.ndarray:
+        """Of templates with those main channels, in the middle of a span."""
+        return self.places(np.full(len(channels), np.mean(source.timeline_range(span))), channels)
+
+    def to_arrays(self) -> Arrays:
+        return {_STORED_NAME: self.values}
+
+    @staticmethod
+    def from_arrays(arrays: Arrays, field: Field, *, count: int) -> "Keyframes | None":
+        if _STORED_NAME not in arrays:
+            return None
+        expect(arrays[_STORED_NAME], np.float64, (count,))
+        return Keyframes(arrays[_STORED_NAME], field)
+
+
+def interpolation_weights(places: np.ndarray, count: int) -> np.ndarray:
+    """(places, keyframes): how much of each keyframe a place has."""
+    return (1 - np.abs(places[:, None] - np.arange(count))).clip(0).astype(np.float32)

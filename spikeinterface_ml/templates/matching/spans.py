@@ -1,0 +1,62 @@
+"""Sorting a recording in spans that do not depend on each other, and so in parallel."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ...core.jobs import Job
+from ...signal.found import Found, SpanSpikes
+from ...signal.peaks import Peaks
+from ...signal.source import Source
+from ...signal.spans import Span
+from ...signal.whitening import Whitening
+from ..bank import Bank
+from ..evidence import FitTallies, weigh_evidence
+from ..keyframes import Keyframes
+from ..window import Window
+from .chunks import match_chunk, read_whitened
+from .packed import pack
+from .rules import Rules
+from .units import UnitSpikes
+from .work import Work, report_work
+
+
+@dataclass(frozen=True)
+class SpanSorter:
+    bank: Bank
+    whitening: Whitening
+    window: Window
+    rules: Rules
+    band_hz: tuple[float, float]
+    keyframes: Keyframes | None  # None if the bank has only one
+
+    def sort(
+        self, source: Source, spans: list[Span], job: Job, *, trial_peaks: Callable[[Span], Peaks] | None = None
+    ) -> Found:
+        """`trial_peaks` gives a span's detected peaks, with times from the start of its segment."""
+        packed = pack(self.bank, self.whitening.variance, self.rules, first_keyframe_only=True)
+
+        def in_span(span: Span) -> tuple[SpanSpikes, np.ndarray, Work]:
+            signal = read_whitened(source, span, band_hz=self.band_hz, whitening=self.whitening, window=self.window)
+            bank = packed
+            if self.keyframes is not None:
+                places = self.keyframes.places_in(span, source, self.bank.support[:, 0])
+                bank = pack(self.bank.at(places), self.whitening.variance, self.rules)
+            peaks = Peaks.none() if trial_peaks is None else trial_peaks(span)
+            matched = match_chunk(signal, bank, self.rules, origin=signal.chunk.first_sample, peaks=peaks)
+            return SpanSpikes.none_in(signal.chunk), matched.spikes, matched.work
+
+        tallies = FitTallies(len(self.bank))
+        unit_spikes = UnitSpikes(self.bank, packed, self.rules, tallies=tallies)
+        found = []
+        works = []
+        for span, (no_spikes, spikes, work) in zip(spans, job.map(in_span, spans)):
+            if span.start == 0:
+                unit_spikes.start_segment()
+            samples, units = unit_spikes(spikes)
+            found.append(no_spikes._replace(samples=samples, units=units))
+            works.append(work)
+        report_work(works, source, job, during="sorting")
+        return Found(found, source.large_peaks, partial(weigh_evidence, self.bank, tallies, window=self.window))
