@@ -19,6 +19,8 @@ import spikeinterface.core as si
 from spikeinterface.sorters import run_sorter
 
 from spikeinterface_ml import simulation
+from spikeinterface_ml.simulation.sessions import session, tetrode_positions
+from spikeinterface_ml.simulation.tissue import shank_positions
 
 CACHE = Path(tempfile.gettempdir()) / "spikeinterface_ml_benchmarks"
 SETS = {
@@ -27,13 +29,15 @@ SETS = {
     "shank": partial(simulation.dense_recording, 32, 20, 60),
     "shank_drift": partial(simulation.dense_recording, 32, 20, 60, drift_um=50),
     "cerebellum": partial(simulation.cerebellar_recording, 32, 4, 60),
+    "shank_session": partial(session, shank_positions(32), num_units=24, duration_s=600, drift_um=40, jump_um=15),
+    "tetrode_session": partial(session, tetrode_positions(2), num_units=14, duration_s=900, drift_um=12),
 }
 
 
 def stored(name: str, seed: int) -> Path:
     folder = CACHE / f"{name}-{seed}"
     if not (folder / "truth").exists():
-        recording, truth = SETS[name](seed=seed)
+        recording, truth, *_ = SETS[name](seed=seed)
         with warnings.catch_warnings(action="ignore"):
             recording.save(folder=folder / "recording", overwrite=True, progress_bar=False)
             truth.save(folder=folder / "truth")

@@ -100,8 +100,8 @@ class TemplateUnits:
             seeks_rare_cells=params.keep_rare_units,
         )
         is_long = sum(source.lengths) > _MAX_STEADY_S * source.rate_hz
-        if params.follow_drift and (is_long or fitted.motion.moves):
-            keyframes = Keyframes.covering(source, fitted.motion, most=_MAX_KEYFRAMES)
+        if params.follow_drift and (is_long or fitted.motion.field.moves):
+            keyframes = Keyframes.covering(source, fitted.motion.field, most=_MAX_KEYFRAMES)
             sample = sample.with_drift_model(keyframes, fitted.calibration.layout)
         phases = [Phase(span_count=seed_span_count, max_rounds=_MAX_ROUNDS)]
         if len(spans) > seed_span_count:
@@ -141,5 +141,5 @@ class TemplateUnits:
         return TemplateUnits(
             whitening=Whitening.from_arrays(arrays, channels=channels),
             bank=bank,
-            keyframes=Keyframes.from_arrays(arrays, fitted.motion, count=len(bank.drift)),
+            keyframes=Keyframes.from_arrays(arrays, fitted.motion.field, count=len(bank.drift)),
         )

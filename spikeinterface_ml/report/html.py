@@ -10,6 +10,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from ..analysis.measured import measure_units
 from ..analysis.units import tabulate_units
 from ..signal.checks import check_same_clock
+from .drift_map import drift_pictures
 from .figures import pictures_for
 from .page import Section, Table, write_page
 from .signal_plots import cleaning_pictures, stretch_picture
@@ -83,7 +84,7 @@ def sorting_section(
         section.units = tabulate_units(units)
         section.tables.append(_shown_units(section.units))
         section.figures += pictures_for(sorter, units, section.units, model)
-        section.figures += [stretch_picture(units), *unit_cards(units)]
+        section.figures += [*drift_pictures(units, model), stretch_picture(units), *unit_cards(units)]
     section.figures += cleaning_pictures(run, recording)
     params = _parameters(sorting, model)
     if params:
@@ -107,6 +108,6 @@ def write_report(
 ) -> Path:
     """Write one HTML file: what was left out, the units with their quality, plots, parameters and versions.
 
-    With the `model`, an RT-Sort report also shows how spikes propagate.
+    With the `model`, the drift map shows the estimated motion, and an RT-Sort report how spikes propagate.
     """
     return write_page(Path(path), title=title, sections=[sorting_section(sorting, recording, model=model)])

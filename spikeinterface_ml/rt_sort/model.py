@@ -231,7 +231,7 @@ class RTSortModel(CalibratedModel[RTSortParams]):
         if not isinstance(detector, Detector):  # the authors' networks read microvolts
             detector = detector.scaled_to(source)
         context = Context(fitted.calibration.layout, detector, fitted.params, source.rate_hz)
-        units, propagation = fit_units(source, detector, context, fitted.motion, job)
+        units, propagation = fit_units(source, detector, context, fitted.motion.field, job)
         fitted = replace(fitted, main_channels=propagation.channels[:, 0].copy())
         return cls(fitted, detector=detector, propagation=propagation, units=units)
 
@@ -253,7 +253,7 @@ class RTSortModel(CalibratedModel[RTSortParams]):
             units = None
         elif fitted.params.match_templates:
             units = TemplateUnits.from_arrays(
-                arrays, fitted.motion, rate_hz=calibration.rate_hz, channels=channels, units=count
+                arrays, fitted.motion.field, rate_hz=calibration.rate_hz, channels=channels, units=count
             )
         else:
             context = Context(calibration.layout, detector, fitted.params, calibration.rate_hz)

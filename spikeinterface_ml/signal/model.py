@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
-from spikeinterface.core import BaseRecording, NumpySorting
+from spikeinterface.core import BaseRecording, Motion, NumpySorting
 
 from ..core.errors import InputError
 from ..core.jobs import Job
 from ..core.model import Model
-from ..core.params import SorterParams
+from ..core.params import SorterParams, TemplateSorterParams
 from ..core.spike_trains import sorting_of, split_by_unit
 from ..core.storage import Arrays, expect
 from .calibration import Calibration, fingerprint
@@ -19,9 +19,7 @@ from .checks import MIN_FIT_S, check_recording
 from .cleaning.artefact_units import ArtefactJudge
 from .cleaning.summary import summarise_cleaning
 from .found import Found, SpanSpikes, on_one_timeline
-from .motion.anchors import Anchors
-from .motion.estimate import estimate_motion
-from .motion.field import Field
+from .motion.estimate import MotionEstimate, estimate_motion
 from .periods import blind_periods, count_blind_samples
 from .preparation import prepare_for_fitting, prepare_for_sorting
 from .quality import UNSORTED, rate_units
@@ -41,7 +39,7 @@ class Fitted(Generic[Params]):
     params: Params
     calibration: Calibration
     blind: np.ndarray  # of the fitted recording
-    motion: Field  # likewise
+    motion: MotionEstimate  # likewise
     main_channels: np.ndarray  # for each unit, an index into the used channels
     notes: list[str]
 
@@ -74,6 +72,22 @@ class CalibratedModel(Model, Generic[Params]):
     def sampling_frequency(self) -> float:
         return self._fitted.calibration.rate_hz
 
+    @property
+    def motion(self) -> Motion | None:
+        """How the tissue moved along the probe in the fitted recording; for several channel groups, their mean.
+
+        None if it was not estimated, as on tetrodes and single wires.
+        """
+        estimate = self._fitted.motion
+        return estimate.of_groups(estimate.groups) if len(estimate.groups) else None
+
+    @property
+    def motion_by_group(self) -> dict[Any, Motion]:
+        """For each channel group whose motion was estimated."""
+        estimate = self._fitted.motion
+        names = np.unique(self._fitted.calibration.groups).tolist()
+        return {names[group]: estimate.of_groups(np.array([group])) for group in estimate.groups}
+
     # Fitting
 
     @classmethod
@@ -99,8 +113,8 @@ class CalibratedModel(Model, Generic[Params]):
             counts_peaks=cls._counts_peaks(params),
             job=job,
         )
-        motion = Field.still(Anchors.on(calibration.layout), rate_hz=source.rate_hz)
-        if getattr(params, "estimate_motion", False):
+        motion = MotionEstimate.none(calibration)
+        if isinstance(params, TemplateSorterParams) and params.estimate_motion:
             motion = estimate_motion(source, calibration, job)
         without_units = Fitted(params, calibration, blind, motion, main_channels=np.empty(0, np.int64), notes=job.notes)
         model = cls._learn(without_units, source, job)
@@ -269,7 +283,7 @@ class CalibratedModel(Model, Generic[Params]):
             params=cls._params_type.checked(cls._params_type.safeguards_off() | description["params"]),
             calibration=calibration,
             blind=arrays["blind"],
-            motion=Field.from_arrays(arrays, Anchors.on(calibration.layout), rate_hz=calibration.rate_hz),
+            motion=MotionEstimate.from_arrays(arrays, calibration),
             main_channels=arrays["main_channels"],
             notes=[str(note) for note in description["notes"]],
         )

@@ -85,12 +85,22 @@ def propagating_waveform(rng: np.random.Generator, offsets_um: np.ndarray, kind:
     return np.stack(columns, axis=1).astype(np.float32)
 
 
+def as_counts(traces_uv: np.ndarray) -> np.ndarray:
+    """Overwrites the traces."""
+    traces_uv /= MICROVOLTS_PER_COUNT
+    return np.clip(np.rint(traces_uv, out=traces_uv), -32768, 32767, out=traces_uv).astype(np.int16)
+
+
 def acquire(
     traces_uv: np.ndarray, rate_hz: float, positions_um: np.ndarray, trains_s: list[np.ndarray]
 ) -> tuple[NumpyRecording, NumpySorting]:
+    return as_recording(as_counts(traces_uv), rate_hz, positions_um, trains_s)
+
+
+def as_recording(
+    counts: np.ndarray, rate_hz: float, positions_um: np.ndarray, trains_s: list[np.ndarray]
+) -> tuple[NumpyRecording, NumpySorting]:
     """An int16 recording with its probe, and the true sorting."""
-    traces_uv /= MICROVOLTS_PER_COUNT
-    counts = np.clip(np.rint(traces_uv, out=traces_uv), -32768, 32767, out=traces_uv).astype(np.int16)
     recording = NumpyRecording([counts], rate_hz)
     probe = Probe(ndim=2)
     probe.set_contacts(positions_um, shapes="circle", shape_params={"radius": 5})

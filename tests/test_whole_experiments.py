@@ -1,0 +1,122 @@
+"""Motion, drift and cells that come and go, against the simulator's own motion and spikes."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import spikeinterface.core as si
+from helpers import accuracy, assert_accurate, assert_identical, fitted, like, scene, trains
+from spikeinterface.sorters import get_default_sorter_params
+
+import spikeinterface_ml as ml
+from spikeinterface_ml.analysis.measured import measure_units
+from spikeinterface_ml.report.drift_map import count_spikes_by_depth, presence
+from spikeinterface_ml.rt_sort.params import RTSortParams
+from spikeinterface_ml.simulation.sessions import session, tetrode_positions
+from spikeinterface_ml.simulation.tissue import shank_positions
+
+LARGE_AND_BUSY = {"rates_hz": (2, 12), "amplitudes_uv": (90, 250)}
+
+
+@cache
+def moving():
+    return session(shank_positions(16), num_units=8, duration_s=40, drift_um=25, jump_um=20, **LARGE_AND_BUSY)
+
+
+@cache
+def moving_model():
+    return ml.fit("rt_sort", moving().recording)
+
+
+@cache
+def moving_sorting():
+    return moving_model().sort(moving().recording)
+
+
+def errors_um(motion, true_motion, sign=1):
+    """Apart from a constant, which no method can know."""
+    times_s = np.arange(0.25, true_motion.duration_s, 0.5)
+    found = motion.get_displacement_at_time_and_depth(times_s, np.full(len(times_s), 70.0))
+    errors = sign * found - true_motion.at(times_s, 70.0)
+    return np.abs(errors - np.median(errors))
+
+
+def test_the_motion_is_the_tissues():
+    assert np.ptp(moving().motion.at(np.arange(40), 70.0)) > 30
+    assert np.quantile(errors_um(moving_model().motion, moving().motion), 0.9) < 4
+
+
+def test_every_cell_is_one_unit_through_drift_and_a_jump():
+    assert_accurate("rt_sort", moving().truth, moving_sorting(), 0.95)
+
+
+def test_still_tissue_has_no_motion_and_wires_have_none_to_give():
+    assert not fitted("rt_sort").motion.displacement[0].any()
+    assert fitted("pseudosorter").motion is None and fitted("pseudosorter").motion_by_group == {}
+
+
+def test_a_saved_model_keeps_its_motion_and_its_spikes_for_any_chunks_and_jobs(tmp_path):
+    moving_model().save(tmp_path / "model")
+    model = ml.load_model(tmp_path / "model")
+    assert model.motion == moving_model().motion
+    assert_identical(model.sort(moving().recording, n_jobs=2, chunk_size=7777), moving_sorting())
+
+
+def test_each_shank_and_segment_has_its_own_motion_on_its_own_clock():
+    recording, _, true_motion = moving()
+    traces = recording.get_traces()
+    positions = recording.get_channel_locations()
+    upside_down = np.c_[positions[:, 0] + 500, positions[:, 1].max() - positions[:, 1]]
+    both = np.c_[traces, np.roll(traces, 3000, axis=0)]
+    two_shanks = like(recording, np.split(both, 2), np.r_[positions, upside_down], t_starts=[100.0, 500.0])
+    two_shanks.set_channel_groups(np.repeat(["left", "right"], 16))
+    model = ml.fit("rt_sort", two_shanks, match_templates=False, sequence_duration_s=1)
+    for name, sign in (("left", 1), ("right", -1)):
+        motion = model.motion_by_group[name]
+        assert [bins[0] for bins in motion.temporal_bins_s] == [100.25, 500.25]
+        joined = si.Motion(np.concatenate(motion.displacement), np.arange(0.25, 40, 0.5), motion.spatial_bins_um)
+        assert np.quantile(errors_um(joined, true_motion, sign), 0.9) < 4
+
+
+def test_a_cell_that_starts_after_two_minutes_is_found_unless_the_fit_is_limited():
+    recording, truth = scene("rt_sort")
+    late = session(recording.get_channel_locations(), num_units=1, duration_s=12, drift_um=0, **LARGE_AND_BUSY)
+    traces = np.tile(recording.get_traces(), (12, 1))
+    traces[-240_000:] += late.recording.get_traces()
+    longer = like(recording, traces)
+    late_train = trains(late.truth)[0] + 11 * 240_000
+    assert accuracy([late_train], trains(ml.fit("rt_sort", longer).sort(longer)), 8) > 0.95
+    limited = ml.fit("rt_sort", longer, fit_duration_s=12)
+    assert len(limited.unit_ids) == truth.get_num_units()
+
+
+def test_cells_on_a_tetrode_stay_whole_as_their_waveforms_change():
+    recording, truth, _ = session(tetrode_positions(1), num_units=4, duration_s=320, drift_um=25, **LARGE_AND_BUSY)
+    assert_accurate("pseudosorter", truth, ml.fit("pseudosorter", recording).sort(recording), 0.95)
+
+
+def test_an_edited_copy_of_the_earlier_defaults_still_gives_the_papers_preset():
+    earlier = {**get_default_sorter_params("rt_sort"), "fit_duration_s": 120.0, "preset": "paper"}
+    del earlier["estimate_motion"]
+    assert RTSortParams.resolve(earlier).fit_duration_s == 300
+
+
+def test_the_drift_map_holds_every_spike_and_follows_a_cell():
+    recording, truth, true_motion = moving()
+    units = measure_units(truth, recording)
+    assert count_spikes_by_depth(units, groups=[0])[0].counts.sum() == len(truth.to_spike_vector())
+
+    depths_um = units.calibration.layout.positions_um[units.main_channels, 1]
+    is_steady = presence(units).reshape(len(depths_um), 4, -1).any(axis=2).all(axis=1)
+    central = np.where(is_steady, np.abs(depths_um - 70), np.inf).argmin()
+    counts, edges_um = count_spikes_by_depth(units.select([central]), groups=[0])[0]
+    early, late = (np.average(edges_um[1:], weights=part.sum(axis=1)) for part in np.array_split(counts, 4, 1)[::3])
+    true_um = true_motion.at(trains(truth)[central] / 20_000, 70.0)
+    quarters = trains(truth)[central] // 200_000
+    assert late - early == pytest.approx(true_um[quarters == 3].mean() - true_um[quarters == 0].mean(), rel=0.3)
+
+
+def test_presence_shows_when_a_unit_is_silent():
+    recording, truth = scene("rt_sort")
+    first_half = si.NumpySorting.from_unit_dict({0: np.arange(1000, 120_000, 2000)}, truth.sampling_frequency)
+    np.testing.assert_array_equal(presence(measure_units(first_half, recording))[0], np.repeat([1, 0], 30))
