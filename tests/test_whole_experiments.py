@@ -5,13 +5,11 @@ from functools import cache
 import numpy as np
 import pytest
 import spikeinterface.core as si
-from helpers import accuracy, assert_accurate, assert_identical, fitted, like, scene, trains
-from spikeinterface.sorters import get_default_sorter_params
+from helpers import accuracy, assert_accurate, assert_identical, like, scene, trains
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.analysis.measured import measure_units
 from spikeinterface_ml.report.drift_map import count_spikes_by_depth, presence
-from spikeinterface_ml.rt_sort.params import RTSortParams
 from spikeinterface_ml.simulation.sessions import session, tetrode_positions
 from spikeinterface_ml.simulation.tissue import shank_positions
 
@@ -25,7 +23,7 @@ def moving():
 
 @cache
 def moving_model():
-    return ml.fit("rt_sort", moving().recording)
+    return ml.fit("rt_sort", moving().recording, fit_duration_s=None)
 
 
 @cache
@@ -51,8 +49,9 @@ def test_every_cell_is_one_unit_through_drift_and_a_jump():
 
 
 def test_still_tissue_has_no_motion_and_wires_have_none_to_give():
-    assert not fitted("rt_sort").motion.displacement[0].any()
-    assert fitted("pseudosorter").motion is None and fitted("pseudosorter").motion_by_group == {}
+    assert not ml.fit("rt_sort", scene("rt_sort")[0], fit_duration_s=None).motion.displacement[0].any()
+    on_wires = ml.fit("pseudosorter", scene("pseudosorter")[0], fit_duration_s=None)
+    assert on_wires.motion is None and on_wires.motion_by_group == {}
 
 
 def test_a_saved_model_keeps_its_motion_and_its_spikes_for_any_chunks_and_jobs(tmp_path):
@@ -70,7 +69,7 @@ def test_each_shank_and_segment_has_its_own_motion_on_its_own_clock():
     both = np.c_[traces, np.roll(traces, 3000, axis=0)]
     two_shanks = like(recording, np.split(both, 2), np.r_[positions, upside_down], t_starts=[100.0, 500.0])
     two_shanks.set_channel_groups(np.repeat(["left", "right"], 16))
-    model = ml.fit("rt_sort", two_shanks, match_templates=False, sequence_duration_s=1)
+    model = ml.fit("rt_sort", two_shanks, fit_duration_s=None, match_templates=False, sequence_duration_s=1)
     for name, sign in (("left", 1), ("right", -1)):
         motion = model.motion_by_group[name]
         assert [bins[0] for bins in motion.temporal_bins_s] == [100.25, 500.25]
@@ -85,20 +84,14 @@ def test_a_cell_that_starts_after_two_minutes_is_found_unless_the_fit_is_limited
     traces[-240_000:] += late.recording.get_traces()
     longer = like(recording, traces)
     late_train = trains(late.truth)[0] + 11 * 240_000
-    assert accuracy([late_train], trains(ml.fit("rt_sort", longer).sort(longer)), 8) > 0.95
+    assert accuracy([late_train], trains(ml.fit("rt_sort", longer, fit_duration_s=None).sort(longer)), 8) > 0.95
     limited = ml.fit("rt_sort", longer, fit_duration_s=12)
     assert len(limited.unit_ids) == truth.get_num_units()
 
 
 def test_cells_on_a_tetrode_stay_whole_as_their_waveforms_change():
     recording, truth, _ = session(tetrode_positions(1), num_units=4, duration_s=320, drift_um=25, **LARGE_AND_BUSY)
-    assert_accurate("pseudosorter", truth, ml.fit("pseudosorter", recording).sort(recording), 0.95)
-
-
-def test_an_edited_copy_of_the_earlier_defaults_still_gives_the_papers_preset():
-    earlier = {**get_default_sorter_params("rt_sort"), "fit_duration_s": 120.0, "preset": "paper"}
-    del earlier["estimate_motion"]
-    assert RTSortParams.resolve(earlier).fit_duration_s == 300
+    assert_accurate("pseudosorter", truth, ml.fit("pseudosorter", recording, fit_duration_s=None).sort(recording), 0.95)
 
 
 def test_the_drift_map_holds_every_spike_and_follows_a_cell():

@@ -76,7 +76,6 @@ class SorterParams(Settings):
     """Parameters of all three sorters."""
 
     PAPER: ClassVar[dict[str, Any]] = {}
-    EARLIER_DEFAULTS: ClassVar[dict[str, Any]] = {}  # where those of the release that wrote format 1 differ
 
     preset: Literal["default", "paper"] = Field(
         "default", description="'paper' runs the published method. Parameters that you set override the preset."
@@ -141,8 +140,6 @@ class SorterParams(Settings):
         if set(given) >= set(cls.model_fields) - {*cls.safeguards_off(), *ACCOUNTING_NAMES}:
             # An edited copy of all the defaults, perhaps an earlier release's: only the edits override the preset.
             defaults = cls().model_dump(mode="json")
-            if "estimate_motion" not in given:
-                defaults |= cls.EARLIER_DEFAULTS
             given = {name: value for name, value in given.items() if _plain(value) != defaults.get(name, ...)}
         return cls.checked({**cls.safeguards_off(), **cls.PAPER, **given})
 
@@ -158,7 +155,10 @@ class TemplateSorterParams(SorterParams):
         True, description="If no template fits a peak, which may be a spike's late lobe, try the peaks just before it."
     )
     join_pieces: bool = Field(True, description="Make one unit of the pieces that drift or bursts cut a cell into.")
-    estimate_motion: bool = Field(True, description="Estimate the tissue's motion along a dense probe, and follow it.")
+    estimate_motion: bool = Field(
+        True, description="With `fit_duration_s=None`, estimate the tissue's motion along a dense probe, and follow it."
+    )
+    fit_duration_s: float | None
 
 
 def check_band(low_hz: float, high_hz: float) -> None:

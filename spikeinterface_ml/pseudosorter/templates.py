@@ -6,6 +6,8 @@ import numpy as np
 
 from ..core.jobs import Job
 from ..core.storage import Arrays
+from ..signal.cleaning.frames import FRAME_MS, measure_frames
+from ..signal.cleaning.large_peaks import find_large_peaks
 from ..signal.found import Found
 from ..signal.model import Fitted
 from ..signal.peaks import Peaks
@@ -17,6 +19,7 @@ from ..templates.keyframes import Keyframes
 from ..templates.learning.learn import Phase, learn_templates
 from ..templates.learning.sample import Extent, Sample, span_samples
 from ..templates.learning.unit_rule import UnitRule
+from ..templates.matching.chunks import PeakFinder
 from ..templates.matching.rules import Rules, make_rules
 from ..templates.matching.spans import SpanSorter
 from ..templates.window import Window
@@ -32,10 +35,10 @@ _LOOK_AHEAD_MS = 2.0
 _SETTLE_MS = 2.0
 _MIN_GAIN = 19.0  # a spike of about 4.4 times the noise
 _RESIDUAL_THRESHOLD = 3.6
+_FAINT_PEAK_SIZE = 3.5
 _MAX_ROUNDS = 4
 _MAX_ROUNDS_ON_ALL_SPANS = 3
 _MAX_KEYFRAMES = 48
-_MAX_STEADY_S = 300.0  # over a longer recording, templates change even if no motion is seen
 _TEMPLATE_RADIUS_FACTOR = 1.5  # times `radius_um`: a spike is subtracted further out than it is detected
 _MAX_TEMPLATE_CHANNELS = 2 * MAX_SITE_CHANNELS
 
@@ -62,6 +65,20 @@ def _rules(window: Window, params: PseudoSorterParams) -> Rules:
         limit_work=params.limit_work,
         try_earlier_peaks=params.try_earlier_peaks,
     )
+
+
+def _peak_finder(fitted: Fitted[PseudoSorterParams]) -> PeakFinder | None:
+    """Whitening can flatten the peak of a small spike that a template would still fit."""
+    if fitted.params.fit_duration_s is not None:
+        return None
+    layout = fitted.calibration.layout
+    frame = round(FRAME_MS * fitted.calibration.rate_hz / 1000)
+
+    def find_peaks(chunk: Chunk) -> Peaks:
+        frame_peaks = measure_frames(chunk.traces, frame).peaks
+        return find_large_peaks(chunk.traces, frame_peaks, frame=frame, layout=layout, min_size=_FAINT_PEAK_SIZE)
+
+    return find_peaks
 
 
 @dataclass(frozen=True)
@@ -95,12 +112,11 @@ class TemplateUnits:
             whitening=whitening,
             extent=Extent(window, support, feature_channels=min(MAX_SITE_CHANNELS, support.shape[1]), keyframes=1),
             rules=_rules(window, params),
-            trial_peaks=Peaks.none(),
+            trial_peaks=_peak_finder(fitted) or Peaks.none(),
             sure_peaks=peaks,
             seeks_rare_cells=params.keep_rare_units,
         )
-        is_long = sum(source.lengths) > _MAX_STEADY_S * source.rate_hz
-        if params.follow_drift and (is_long or fitted.motion.field.moves):
+        if params.follow_drift and params.fit_duration_s is None:
             keyframes = Keyframes.covering(source, fitted.motion.field, most=_MAX_KEYFRAMES)
             sample = sample.with_drift_model(keyframes, fitted.calibration.layout)
         phases = [Phase(span_count=seed_span_count, max_rounds=_MAX_ROUNDS)]
@@ -128,7 +144,9 @@ class TemplateUnits:
             band_hz=fitted.calibration.band_hz,
             keyframes=keyframes,
         )
-        return sorter.sort(source, spans if keyframes is None else source.spans(span_samples(source)), job)
+        if fitted.params.fit_duration_s is None:  # templates and peaks then depend on where a span starts
+            spans = source.spans(span_samples(source))
+        return sorter.sort(source, spans, job, find_peaks=_peak_finder(fitted))
 
     def to_arrays(self) -> Arrays:
         keyframes = {} if self.keyframes is None else self.keyframes.to_arrays()

@@ -183,9 +183,9 @@ class RTSortModel(CalibratedModel[RTSortParams]):
         assert isinstance(self._units, TemplateUnits)
         context = Context(self._fitted.calibration.layout, self._detector, params, source.rate_hz)
         delay = self._detector.start(source.rate_hz, gains=source.gains, device=params.device).delay
-        trial_peaks = partial(loose_peaks_in, source=source, detector=self._detector, context=context)
+        find_peaks = partial(loose_peaks_in, source=source, detector=self._detector, context=context)
         sorter = self._units.span_sorter(context, delay=delay)
-        return sorter.sort(source, source.spans(span_samples(source)), job, trial_peaks=trial_peaks)
+        return sorter.sort(source, source.spans(span_samples(source)), job, find_peaks=find_peaks)
 
     def _find_in_order(self, source: Source, params: RTSortParams, job: Job) -> Found:
         packed = self._pack(params)  # shared, so that each segment starts from the drift of the one before

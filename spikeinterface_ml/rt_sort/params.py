@@ -15,7 +15,6 @@ class RTSortParams(TemplateSorterParams):
         "match_templates": False,
         "follow_drift": False,
     }
-    EARLIER_DEFAULTS: ClassVar[dict[str, Any]] = {"fit_duration_s": 120.0}
 
     detector: str | None = Field(
         None,
@@ -27,7 +26,7 @@ class RTSortParams(TemplateSorterParams):
     loose_threshold: float | None = Field(None, gt=0, lt=1, description="Supporting score. None: the detector's own.")
     training_iqr_uv: float | None = Field(None, gt=0, description="Noise that an authors' network was trained on.")
     fit_duration_s: float | None = Field(
-        None, ge=1, description="Time, from the start, that units are learnt from. None: the whole recording."
+        120.0, ge=1, description="Time, from the start, that units are learnt from. None: the whole recording."
     )
     sequence_duration_s: float = Field(30.0, ge=1, description="The part of that in which sequences are sought.")
     running_baseline: bool = Field(

@@ -12,7 +12,7 @@ from ..signal.interpolation import peak_offsets
 from ..signal.motion.field import Field
 from ..signal.peaks import Peaks
 from ..signal.source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS, Source
-from ..signal.spans import Span
+from ..signal.spans import Chunk, Span
 from ..templates.learning.sample import span_samples
 from ..templates.learning.schedule import span_count, spans_throughout, steadiest_spans, widened
 from .context import Context
@@ -27,9 +27,7 @@ _MARGIN_MS = 20  # lets the filter and either detector settle
 _BASELINE_MARGIN_MS = BASELINE_MS + 5
 _PROBES_PER_SPAN = 3  # short reads that tell whether a span holds any signal
 _PROBE_SAMPLES = 64
-# Tuned. Up to this length, a recording of still tissue is learnt as one stretch. A longer one gets this much, from all
-# over it, before the rest.
-_STRETCH_S = 120.0
+_OVERVIEW_S = 120.0  # tuned: this much, from all over a recording, is learnt from before the rest
 
 
 @dataclass(frozen=True)
@@ -37,7 +35,6 @@ class Scan:
     """Times are on the source's timeline."""
 
     spans: list[Span]
-    is_one_stretch: bool  # if so, the spans are in order of time
     sequence_span_count: int  # how many of them `detections` covers
     overview_span_count: int  # how many give a first view of the whole
     detections: Detections
@@ -65,17 +62,15 @@ def _with_signal(source: Source, spans: list[Span], *, most: int | None = None) 
     return list(itertools.islice(with_signal, most)) or source.spans(samples)[:1]
 
 
-def _choose_spans(source: Source, params: RTSortParams, motion: Field) -> tuple[list[Span], bool]:
-    """Also returns whether they are one stretch from the start. Spans that hold no signal do not count."""
-    spans = source.open_spans(span_samples(source))
-    overview_count = span_count(source, _STRETCH_S)
-    needs_whole = len(spans) > overview_count or (motion.moves and params.follow_drift)
-    if params.fit_duration_s is not None or not params.match_templates or not needs_whole:
-        return _with_signal(source, spans, most=span_count(source, params.fit_duration_s or _STRETCH_S)), True
+def _choose_spans(source: Source, params: RTSortParams, motion: Field) -> list[Span]:
+    """Spans that hold no signal do not count."""
+    if params.fit_duration_s is not None:  # an unbroken stretch, so that each template can follow its own spikes
+        spans = source.open_spans(span_samples(source))
+        return _with_signal(source, spans, most=span_count(source, params.fit_duration_s))
     spans = _with_signal(source, spans_throughout(source))
     for_sequences = steadiest_spans(spans, source, motion, count=span_count(source, params.sequence_duration_s))
-    overview = widened(for_sequences, spans, count=overview_count)
-    return widened(overview, spans, count=len(spans)), False
+    overview = widened(for_sequences, spans, count=span_count(source, _OVERVIEW_S))
+    return widened(overview, spans, count=len(spans))
 
 
 def _scan_span(
@@ -109,14 +104,14 @@ def _scan_span(
     return _SpanScan(detections._replace(times=detections.times + origin), loose, stringent)
 
 
-def loose_peaks_in(span: Span, *, source: Source, detector: AnyDetector, context: Context) -> Peaks:
-    """With times from the start of the span's segment."""
-    peaks = _scan_span(source, span, detector, context, for_sequences=False).loose_peaks
-    return Peaks.join([peaks._replace(times=peaks.times - source.timeline_start(span.segment))])
+def loose_peaks_in(chunk: Chunk, *, source: Source, detector: AnyDetector, context: Context) -> Peaks:
+    """Their times are its rows."""
+    peaks = _scan_span(source, chunk.span, detector, context, for_sequences=False).loose_peaks
+    return peaks._replace(times=peaks.times - source.timeline_origin(chunk))
 
 
 def scan_recording(source: Source, detector: AnyDetector, context: Context, motion: Field, job: Job) -> Scan:
-    spans, is_one_stretch = _choose_spans(source, context.params, motion)
+    spans = _choose_spans(source, context.params, motion)
     sequence_span_count = min(len(spans), span_count(source, context.params.sequence_duration_s))
     if not context.params.match_templates:
         spans = spans[:sequence_span_count]
@@ -127,9 +122,8 @@ def scan_recording(source: Source, detector: AnyDetector, context: Context, moti
     parts = list(job.map(scan_span, range(len(spans))))
     return Scan(
         spans=spans,
-        is_one_stretch=is_one_stretch,
         sequence_span_count=sequence_span_count,
-        overview_span_count=min(len(spans), max(span_count(source, _STRETCH_S), sequence_span_count)),
+        overview_span_count=min(len(spans), max(span_count(source, _OVERVIEW_S), sequence_span_count)),
         detections=Detections.join([part.detections for part in parts if part.detections is not None]),
         loose_peaks=Peaks.join([part.loose_peaks for part in parts]),
         stringent_peaks=Peaks.join([part.stringent_peaks for part in parts]),

@@ -66,12 +66,14 @@ def template_rules(rate_hz: float, params: RTSortParams, *, detector_delay: int 
     )
 
 
-def _phases(scan: Scan) -> list[Phase]:
+def _phases(scan: Scan, params: RTSortParams) -> list[Phase]:
     on_sequence_spans = Phase(span_count=scan.sequence_span_count, max_rounds=_MAX_ROUNDS_ON_SEQUENCE_SPANS)
     on_all_spans = Phase(span_count=len(scan.spans), max_rounds=_MAX_ROUNDS_ON_ALL_SPANS)
-    if scan.is_one_stretch:
+    if params.fit_duration_s is not None:
         return [on_sequence_spans, on_all_spans]
     on_overview = Phase(span_count=scan.overview_span_count, max_rounds=_MAX_ROUNDS_ON_OVERVIEW)
+    if scan.overview_span_count == len(scan.spans):
+        return [on_sequence_spans, on_overview]
     return [on_sequence_spans, on_overview, on_all_spans]
 
 
@@ -105,13 +107,13 @@ def refine_sequences(
         sure_peaks=scan.stringent_peaks,
         seeks_rare_cells=params.keep_rare_units,
     )
-    if params.follow_drift and not scan.is_one_stretch:
+    if params.follow_drift and params.fit_duration_s is None:
         sample = sample.with_drift_model(Keyframes.covering(source, motion, most=_MAX_KEYFRAMES), context.layout)
     on_largest_electrode = [sequence.rooted_at(int(sequence.amplitudes.argmax())) for sequence in sequences]
     return learn_templates(
         sample,
         seeds=[Seed(main_channel=sequence.root, times=sequence.times) for sequence in on_largest_electrode],
-        phases=_phases(scan),
+        phases=_phases(scan, params),
         unit_rule=UnitRule.of(params, source, context.layout, min_spikes=context.min_spikes_in(duration_s)),
         regroup=True,
         job=job,

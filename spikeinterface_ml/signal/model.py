@@ -114,7 +114,7 @@ class CalibratedModel(Model, Generic[Params]):
             job=job,
         )
         motion = MotionEstimate.none(calibration)
-        if isinstance(params, TemplateSorterParams) and params.estimate_motion:
+        if isinstance(params, TemplateSorterParams) and params.estimate_motion and params.fit_duration_s is None:
             motion = estimate_motion(source, calibration, job)
         without_units = Fitted(params, calibration, blind, motion, main_channels=np.empty(0, np.int64), notes=job.notes)
         model = cls._learn(without_units, source, job)

@@ -58,10 +58,16 @@ def _new_cell(
     positions_um: np.ndarray,
     *,
     duration_s: float,
+    margin_um: float,
     rates_hz: tuple[float, float],
     amplitudes_uv: tuple[float, float],
 ) -> _Cell:
+    """It lies so far from the probe's ends that the motion does not take it away, if the probe is that long."""
     centre_um = positions_um[rng.integers(len(positions_um))] + rng.uniform(-15, 15, 2)
+    lowest_um = positions_um[:, 1].min() + margin_um
+    highest_um = positions_um[:, 1].max() - margin_um
+    if highest_um - lowest_um > 2 * margin_um:
+        centre_um[1] = rng.uniform(lowest_um, highest_um)
     footprint = Footprint(centre_um, width_um=rng.uniform(22, 45), steepness=rng.uniform(1, 1.6))
     near = np.flatnonzero(np.linalg.norm(positions_um - centre_um, axis=1) < _REACH_UM)
     channels = slice(near[0], near[-1] + 1)
@@ -127,7 +133,14 @@ def session(
         depth_range_um=(positions_um[:, 1].min(), positions_um[:, 1].max()),
     )
     cells = [
-        _new_cell(rng, positions_um, duration_s=duration_s, rates_hz=rates_hz, amplitudes_uv=amplitudes_uv)
+        _new_cell(
+            rng,
+            positions_um,
+            duration_s=duration_s,
+            margin_um=(drift_um + jump_um) / 2,
+            rates_hz=rates_hz,
+            amplitudes_uv=amplitudes_uv,
+        )
         for _ in range(num_units)
     ]
     counts = np.empty((round(duration_s * rate_hz), len(positions_um)), np.int16)

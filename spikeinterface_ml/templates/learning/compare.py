@@ -34,6 +34,13 @@ class Comparison:
         sizes = np.linalg.norm(self.first) * np.linalg.norm(self.second)
         return float((self.first * self.second).sum() / max(sizes, 1e-9))
 
+    @property
+    def shape_difference(self) -> np.ndarray:
+        """From the first to the second, without the part that another amplitude explains."""
+        middle = (self.first + self.second) / np.linalg.norm(self.first + self.second)
+        difference = self.second - self.first
+        return difference - (difference * middle).sum() * middle
+
 
 def _activity(cluster: Cluster) -> np.ndarray:
     shares = cluster.keyframe_counts / cluster.count

@@ -11,7 +11,7 @@ from ...core.spike_trains import pairs_within
 from ...signal.peaks import Peaks
 from ...signal.spans import Chunk, Span
 from ..bank import Bank
-from ..matching.chunks import MatchedChunk, WhitenedChunk, match_chunk, read_whitened
+from ..matching.chunks import MatchedChunk, WhitenedChunk, match_chunk, peaks_of, read_whitened
 from ..matching.packed import PackedBank, pack
 from ..matching.state import FINAL_SPIKE
 from ..matching.work import report_work
@@ -92,7 +92,10 @@ def _matched_chunks(sample: Sample, spans: list[Span], bank: Bank, job: Job) -> 
             places = drift_model.keyframes.places_in(signal.chunk.span, sample.source, bank.support[:, 0])
             packed = pack(bank.at(places), sample.whitening.variance, sample.rules)
         origin = sample.source.timeline_origin(signal.chunk)
-        found = match_chunk(signal, packed, sample.rules, origin=origin, peaks=sample.trial_peaks)
+        peaks = sample.trial_peaks
+        if not isinstance(peaks, Peaks):
+            peaks = peaks_of(signal.chunk, peaks, origin=origin)
+        found = match_chunk(signal, packed, sample.rules, origin=origin, peaks=peaks)
         return _Matched(signal.chunk, found, packed)
 
     if sample.rules.adapt_interval > 0:  # templates that follow their own spikes must see the spans in order

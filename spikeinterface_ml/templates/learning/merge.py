@@ -9,6 +9,7 @@ from ...signal.interpolation import delayed
 from .bimodality import MERGE_SIGNIFICANCE, deepest_dip
 from .cluster import Cluster
 from .compare import Comparison, compare, neighbouring_pairs
+from .minority import are_narrow_and_apart
 from .refractory import count_violations
 
 # All tuned. Distances and sizes are in units of the noise.
@@ -126,6 +127,13 @@ def _form_two_modes(first: Cluster, second: Cluster, comparison: Comparison) -> 
     return deepest_dip(np.concatenate([first_places, second_places])).significance >= MERGE_SIGNIFICANCE
 
 
+def _differ_in_shape(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
+    difference = comparison.shape_difference
+    distance = float(np.linalg.norm(difference))
+    first_places, second_places = places_along(first, second, difference / max(distance, 1e-9), comparison.shift)
+    return are_narrow_and_apart(first_places, distance + second_places, size=np.sqrt(first.energy))
+
+
 def are_one_unit(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
     if comparison.distance < _INDISTINGUISHABLE_DISTANCE:
         return True
@@ -133,6 +141,8 @@ def are_one_unit(first: Cluster, second: Cluster, comparison: Comparison) -> boo
         return False
     if _took_over(first, second, comparison):
         return True
+    if first.extent.drift_model is not None and _differ_in_shape(first, second, comparison):
+        return False
     return not _form_two_modes(first, second, comparison)
 
 

@@ -47,9 +47,7 @@ class _Steps(NamedTuple):
 
 def _measure_steps(first: Cluster, second: Cluster, comparison: Comparison) -> _Steps:
     # A spike's amplitude changes at once in a burst, so only its shape counts.
-    middle = (comparison.first + comparison.second) / np.linalg.norm(comparison.first + comparison.second)
-    difference = comparison.second - comparison.first
-    difference = difference - (difference * middle).sum() * middle
+    difference = comparison.shape_difference
     distance = float(np.linalg.norm(difference))
     first_places, second_places = places_along(first, second, difference / max(distance, 1e-9), comparison.shift)
 

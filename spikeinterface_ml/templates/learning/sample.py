@@ -11,6 +11,7 @@ from ...signal.source import Source
 from ...signal.spans import Span
 from ...signal.whitening import Whitening
 from ..keyframes import Keyframes
+from ..matching.chunks import PeakFinder
 from ..matching.rules import Rules
 from ..window import Window
 from .drift_model import DriftModel
@@ -53,7 +54,7 @@ class Sample:
     whitening: Whitening
     extent: Extent
     rules: Rules
-    trial_peaks: Peaks  # where templates are tried, besides peaks of the residual
+    trial_peaks: Peaks | PeakFinder  # where templates are tried, besides peaks of the residual
     sure_peaks: Peaks  # those that must be spikes: they start new clusters if no template explains them
     seeks_rare_cells: bool
 

@@ -7,6 +7,7 @@ import numpy as np
 from .bimodality import best_cut, principal_features
 from .cluster import CENTRAL_90_PERCENT, CENTRAL_90_PERCENT_SDS, MIN_SPIKES, Cluster
 from .hidden_cells import find_hidden_cell, find_large_cell
+from .minority import find_minority
 
 # All tuned.
 MIN_SPIKES_TO_SPLIT = 3 * MIN_SPIKES
@@ -57,7 +58,10 @@ def _sides(cluster: Cluster, *, seeks_rare_cells: bool) -> np.ndarray | None:
     cut = best_cut(cluster.deviations.astype(np.float32), cluster.mean[cluster.feature_region])
     if cut.is_bimodal or _is_mixed(cluster):
         return cut.sides
-    sides = _halves_if_elongated(cluster)
+    # Drift that is not modelled would pass for a second mode.
+    sides = None if cluster.extent.drift_model is None or not cluster.was_subtracted else find_minority(cluster)
+    if sides is None:
+        sides = _halves_if_elongated(cluster)
     if sides is None and seeks_rare_cells and cluster.was_subtracted:
         return find_hidden_cell(cluster)
     return sides

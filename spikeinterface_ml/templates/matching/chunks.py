@@ -1,5 +1,6 @@
 """Matching a recording in chunks that do not depend on each other."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,10 @@ from .rules import Rules
 from .work import Work
 
 MARGIN_MS = 15.0  # lets the filters settle, and the spikes at a chunk's edges be fitted with their neighbours
+
+
+# Gives a chunk's peaks at which templates are tried. Their times are its rows.
+PeakFinder = Callable[[Chunk], Peaks]
 
 
 class WhitenedChunk(NamedTuple):
@@ -34,6 +39,11 @@ def read_whitened(
 ) -> WhitenedChunk:
     chunk = source.filtered(span, margin=window.samples(MARGIN_MS), band_hz=band_hz)
     return WhitenedChunk(chunk, whitening.apply(chunk.traces))
+
+
+def peaks_of(chunk: Chunk, find_peaks: PeakFinder, *, origin: int) -> Peaks:
+    peaks = find_peaks(chunk)
+    return Peaks.join([peaks._replace(times=origin + peaks.times)])
 
 
 def match_chunk(signal: WhitenedChunk, bank: PackedBank, rules: Rules, *, origin: int, peaks: Peaks) -> MatchedChunk:

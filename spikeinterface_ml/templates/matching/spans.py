@@ -1,6 +1,5 @@
 """Sorting a recording in spans that do not depend on each other, and so in parallel."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,7 +15,7 @@ from ..bank import Bank
 from ..evidence import FitTallies, weigh_evidence
 from ..keyframes import Keyframes
 from ..window import Window
-from .chunks import match_chunk, read_whitened
+from .chunks import PeakFinder, match_chunk, peaks_of, read_whitened
 from .packed import pack
 from .rules import Rules
 from .units import UnitSpikes
@@ -32,10 +31,7 @@ class SpanSorter:
     band_hz: tuple[float, float]
     keyframes: Keyframes | None  # None if the bank has only one
 
-    def sort(
-        self, source: Source, spans: list[Span], job: Job, *, trial_peaks: Callable[[Span], Peaks] | None = None
-    ) -> Found:
-        """`trial_peaks` gives a span's detected peaks, with times from the start of its segment."""
+    def sort(self, source: Source, spans: list[Span], job: Job, *, find_peaks: PeakFinder | None) -> Found:
         packed = pack(self.bank, self.whitening.variance, self.rules, first_keyframe_only=True)
 
         def in_span(span: Span) -> tuple[SpanSpikes, np.ndarray, Work]:
@@ -44,8 +40,9 @@ class SpanSorter:
             if self.keyframes is not None:
                 places = self.keyframes.places_in(span, source, self.bank.support[:, 0])
                 bank = pack(self.bank.at(places), self.whitening.variance, self.rules)
-            peaks = Peaks.none() if trial_peaks is None else trial_peaks(span)
-            matched = match_chunk(signal, bank, self.rules, origin=signal.chunk.first_sample, peaks=peaks)
+            origin = signal.chunk.first_sample
+            peaks = Peaks.none() if find_peaks is None else peaks_of(signal.chunk, find_peaks, origin=origin)
+            matched = match_chunk(signal, bank, self.rules, origin=origin, peaks=peaks)
             return SpanSpikes.none_in(signal.chunk), matched.spikes, matched.work
 
         tallies = FitTallies(len(self.bank))
