@@ -5,13 +5,14 @@ from functools import cache
 import numpy as np
 import pytest
 import spikeinterface.core as si
-from helpers import accuracy, assert_accurate, assert_identical, like, scene, trains
+from helpers import assert_accurate, assert_identical, like, scene, trains
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.analysis.measured import measure_units
 from spikeinterface_ml.report.drift_map import count_spikes_by_depth, presence
 from spikeinterface_ml.simulation.sessions import session, tetrode_positions
-from spikeinterface_ml.simulation.tissue import shank_positions
+from spikeinterface_ml.simulation.shapes import add_train, spike_shape
+from spikeinterface_ml.simulation.tissue import renewal_times, shank_positions
 
 LARGE_AND_BUSY = {"rates_hz": (2, 12), "amplitudes_uv": (90, 250)}
 
@@ -78,15 +79,17 @@ def test_each_shank_and_segment_has_its_own_motion_on_its_own_clock():
 
 
 def test_a_cell_that_starts_after_two_minutes_is_found_unless_the_fit_is_limited():
-    recording, truth = scene("rt_sort")
-    late = session(recording.get_channel_locations(), num_units=1, duration_s=12, drift_um=0, **LARGE_AND_BUSY)
-    traces = np.tile(recording.get_traces(), (12, 1))
-    traces[-240_000:] += late.recording.get_traces()
-    longer = like(recording, traces)
-    late_train = trains(late.truth)[0] + 11 * 240_000
-    assert accuracy([late_train], trains(ml.fit("rt_sort", longer, fit_duration_s=None).sort(longer)), 8) > 0.95
-    limited = ml.fit("rt_sort", longer, fit_duration_s=12)
-    assert len(limited.unit_ids) == truth.get_num_units()
+    recording, truth, _ = session(shank_positions(8), num_units=2, duration_s=135, drift_um=0, **LARGE_AND_BUSY)
+    rng = np.random.default_rng(0)
+    shape = spike_shape(rng, "somatic")
+    late_s = 125 + renewal_times(rng, 6, 10)
+    traces = recording.get_traces().astype("float32")
+    for trace, size in zip(traces.T, [600, 450, 350, 200, 100, 50]):
+        add_train(trace, 20_000, shape, late_s, np.full(len(late_s), size))
+    recording = like(recording, traces)
+    sorting = ml.fit("rt_sort", recording, fit_duration_s=None).sort(recording)
+    assert_accurate("rt_sort", [*trains(truth), np.round(late_s * 20_000)], sorting, 0.95)
+    assert len(ml.fit("rt_sort", recording, fit_duration_s=120).unit_ids) == 2
 
 
 def test_cells_on_a_tetrode_stay_whole_as_their_waveforms_change():

@@ -12,7 +12,7 @@ from ..signal.found import Found
 from ..signal.model import Fitted
 from ..signal.peaks import Peaks
 from ..signal.source import Source
-from ..signal.spans import Span
+from ..signal.spans import Chunk, Span
 from ..signal.whitening import Whitening
 from ..templates.bank import Bank
 from ..templates.keyframes import Keyframes
@@ -136,6 +136,8 @@ class TemplateUnits:
         window = _window(fitted)
         # The keyframes say how the templates drift in the fitted recording alone.
         keyframes = self.keyframes if fitted.was_fitted_on(source.recording) else None
+        if keyframes is None and self.keyframes is not None:
+            job.note("Templates follow drift only in the fitted recording. Here, each has its mean shape.")
         sorter = SpanSorter(
             bank=self.bank.without_drift() if keyframes is None else self.bank,
             whitening=self.whitening,

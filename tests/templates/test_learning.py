@@ -9,6 +9,7 @@ from spikeinterface_ml.templates.learning.bimodality import SPLIT_SIGNIFICANCE, 
 from spikeinterface_ml.templates.learning.compare import compare
 from spikeinterface_ml.templates.learning.duplicates import absorb_duplicates, find_duplicates
 from spikeinterface_ml.templates.learning.merge import merge
+from spikeinterface_ml.templates.learning.minority import find_minority
 from spikeinterface_ml.templates.learning.pieces import on_one_lobe
 from spikeinterface_ml.templates.learning.prune import find_collisions, find_outliers
 from spikeinterface_ml.templates.learning.refractory import count_violations
@@ -187,3 +188,11 @@ def test_the_pieces_of_a_unit_take_their_time_from_one_lobe(rng):
     assert [busier.anchor.shift, rarer.anchor.shift] == [0, 0]
     assert [piece.anchor.shift for piece in on_one_lobe([busier, rarer], np.array([0, 0]))] == [0, 10]
     assert [piece.anchor.shift for piece in on_one_lobe([busier, rarer], np.array([0, 1]))] == [0, 0]
+
+
+def test_a_slow_cell_is_found_beside_a_busy_one_whose_amplitudes_vary(rng):
+    busy = noisy(rng, np.zeros_like(spike([0, 0])), 1500) + rng.uniform(0.7, 1.2, (1500, 1, 1)) * spike([14, 8])
+    slow = noisy(rng, spike([11.5, 12.4]), 120)  # 5 from the busy cell, at right angles to it
+    is_slow = find_minority(cluster_of(np.r_[busy, slow], regular_times(1620)))
+    assert is_slow[1500:].mean() > 0.9 and is_slow[:1500].mean() < 0.01
+    assert find_minority(cluster_of(busy, regular_times(1500))) is None

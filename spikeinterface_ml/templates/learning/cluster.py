@@ -142,9 +142,13 @@ class Cluster:
 
     @cached_property
     def footprint(self) -> np.ndarray:
-        """The size on each of the recording's channels, with a norm of 1."""
+        """The size on each of the recording's channels, with a norm of 1, when the tissue is in its median place."""
+        waveform = self.denoised
+        keyframes = self.extent.keyframes_by_shift
+        if keyframes is not None:
+            waveform = waveform + self.drift[np.abs(keyframes.values).argmin()] @ self.basis
         sizes = np.zeros(len(self.extent.support) + 1, np.float32)  # the last is for unused slots
-        sizes[self.extent.support[self.channel]] = np.linalg.norm(self.denoised, axis=1)
+        sizes[self.extent.support[self.channel]] = np.linalg.norm(waveform, axis=1)
         return sizes[:-1] / max(float(np.linalg.norm(sizes)), 1e-9)
 
     @cached_property

@@ -33,6 +33,12 @@ _MAX_SHARE_TOGETHER = 0.3  # of the rarer one's spikes, in bins where the other 
 _MIN_TAKEOVER_SIMILARITY = 0.85
 _MAX_TAKEOVER_DIFFERENCE = 0.35  # the energy of their difference over that of the busier one
 
+# Across a jump, each template is known only on its own side, so they agree less.
+_MIN_JUMP_UM = 10.0
+_SPIKES_BESIDE_JUMP = 8
+_MAX_JUMP_PAUSE = 4  # times as long as that many of the slower one's spikes usually take
+_MIN_JUMP_SIMILARITY = 0.75
+
 # Whether their spikes tell them apart.
 _INDISTINGUISHABLE_DISTANCE = 1.5
 _MIN_CROSS_VIOLATIONS = 5
@@ -77,7 +83,21 @@ def _fire_in_turns(first: Cluster, second: Cluster) -> bool:
     )
 
 
+def _meet_at_a_jump(first: Cluster, second: Cluster) -> bool:
+    """Whether one stops, and the other starts, just as the tissue jumps."""
+    keyframes = first.extent.keyframes_by_shift
+    if keyframes is None or min(len(first.times), len(second.times)) < _SPIKES_BESIDE_JUMP:
+        return False
+    earlier, later = sorted([first.times, second.times], key=np.median)
+    ends = np.array([np.median(earlier[-_SPIKES_BESIDE_JUMP:]), np.median(later[:_SPIKES_BESIDE_JUMP])])
+    usual = _SPIKES_BESIDE_JUMP * max(np.diff(earlier).mean(), np.diff(later).mean())
+    before_um, after_um = keyframes.field.at(ends, np.full(2, first.channel))
+    return bool(0 < ends[1] - ends[0] < _MAX_JUMP_PAUSE * usual and abs(after_um - before_um) > _MIN_JUMP_UM)
+
+
 def _took_over(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
+    if comparison.similarity > _MIN_JUMP_SIMILARITY and _meet_at_a_jump(first, second):
+        return True
     return (
         comparison.similarity > _MIN_TAKEOVER_SIMILARITY
         and comparison.distance**2 < _MAX_TAKEOVER_DIFFERENCE * first.energy

@@ -31,6 +31,13 @@ class Extent:
     keyframes: int
     drift_model: DriftModel | None = None  # without one, a template drifts only by following its own spikes in order
 
+    @property
+    def keyframes_by_shift(self) -> Keyframes | None:
+        """None unless the tissue is seen to move."""
+        if self.drift_model is None or not self.drift_model.keyframes.field.moves:
+            return None
+        return self.drift_model.keyframes
+
     def move(self, values: np.ndarray, *, from_channel: int, to_channel: int) -> np.ndarray:
         """(..., support, samples) values from one main channel's support to another's; 0 where they have none."""
         if from_channel == to_channel:
