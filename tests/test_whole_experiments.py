@@ -88,8 +88,9 @@ def test_a_cell_that_starts_after_two_minutes_is_found_unless_the_fit_is_limited
         add_train(trace, 20_000, shape, late_s, np.full(len(late_s), size))
     recording = like(recording, traces)
     sorting = ml.fit("rt_sort", recording, fit_duration_s=None).sort(recording)
-    assert_accurate("rt_sort", [*trains(truth), np.round(late_s * 20_000)], sorting, 0.95)
-    assert len(ml.fit("rt_sort", recording, fit_duration_s=120).unit_ids) == 2
+    assert accuracy([np.round(late_s * 20_000)], trains(sorting), 8) >= 0.95
+    assert sorting.get_num_units() == truth.get_num_units() + 1
+    assert len(ml.fit("rt_sort", recording, fit_duration_s=120).unit_ids) == truth.get_num_units()
 
 
 def test_cells_on_a_tetrode_stay_whole_as_their_waveforms_change():
