@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 import spikeinterface.core as si
-from helpers import assert_accurate, assert_identical, like, scene, trains
+from helpers import accuracy, assert_accurate, assert_identical, like, scene, trains
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.analysis.measured import measure_units

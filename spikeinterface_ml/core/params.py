@@ -158,7 +158,7 @@ class TemplateSorterParams(SorterParams):
     estimate_motion: bool = Field(
         True, description="With `fit_duration_s=None`, estimate the tissue's motion along a dense probe, and follow it."
     )
-    fit_duration_s: float | None
+    fit_duration_s: float | None  # each method has its own default
 
 
 def check_band(low_hz: float, high_hz: float) -> None:

@@ -58,11 +58,13 @@ def _sides(cluster: Cluster, *, seeks_rare_cells: bool) -> np.ndarray | None:
     cut = best_cut(cluster.deviations.astype(np.float32), cluster.mean[cluster.feature_region])
     if cut.is_bimodal or _is_mixed(cluster):
         return cut.sides
-    # Drift that is not modelled would pass for a second mode.
-    sides = None if cluster.extent.drift_model is None or not cluster.was_subtracted else find_minority(cluster)
+    may_hide_a_cell = seeks_rare_cells and cluster.was_subtracted
+    sides = None
+    if may_hide_a_cell and cluster.extent.drift_model is not None:  # unmodelled drift would pass for a second mode
+        sides = find_minority(cluster)
     if sides is None:
         sides = _halves_if_elongated(cluster)
-    if sides is None and seeks_rare_cells and cluster.was_subtracted:
+    if sides is None and may_hide_a_cell:
         return find_hidden_cell(cluster)
     return sides
 
