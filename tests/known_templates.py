@@ -54,6 +54,7 @@ def bank_of(waveforms, *, units=None, amplitude_spread=0.1, drift=None):
         rates_hz=np.full(count, 5.0),
         typical_residual=np.zeros(count),
         units=np.arange(count) if units is None else np.array(units),
+        lags=np.zeros(count, np.int64),
     )
 
 

@@ -22,6 +22,7 @@ _SAFEGUARD_NAMES = (
     "keep_rare_units",
     "try_earlier_peaks",
     "join_pieces",
+    "time_unfiltered_peak",
     "estimate_motion",
 )
 ACCOUNTING_NAMES = ("count_unexplained", "keep_unsorted", "estimate_accuracy")
@@ -155,6 +156,9 @@ class TemplateSorterParams(SorterParams):
         True, description="If no template fits a peak, which may be a spike's late lobe, try the peaks just before it."
     )
     join_pieces: bool = Field(True, description="Make one unit of the pieces that drift or bursts cut a cell into.")
+    time_unfiltered_peak: bool = Field(
+        True, description="Time a spike by its main lobe before filtering. Off: by that of the filtered signal."
+    )
     estimate_motion: bool = Field(
         True, description="With `fit_duration_s=None`, estimate the tissue's motion along a dense probe, and follow it."
     )

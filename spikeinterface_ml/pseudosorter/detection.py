@@ -9,7 +9,7 @@ from ..signal.interpolation import peak_offsets
 from ..signal.peaks import Peaks
 from ..signal.source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS
 from ..signal.spans import Chunk
-from ..templates.learning.cluster import LEADING_LOBE_SHARE
+from ..templates.learning.lobes import LEADING_LOBE_SHARE
 from .params import PseudoSorterParams
 
 _EITHER_SIGN = 0.0

@@ -105,12 +105,19 @@ class TemplateUnits:
         support = fitted.calibration.layout.neighbours(
             _TEMPLATE_RADIUS_FACTOR * params.radius_um, _MAX_TEMPLATE_CHANNELS
         )
+        extent = Extent(
+            window=window,
+            support=support,
+            feature_channels=min(MAX_SITE_CHANNELS, support.shape[1]),
+            keyframes=1,
+            high_pass_hz=params.freq_min_hz if params.time_unfiltered_peak else None,
+        )
         sample = Sample(
             source=source,
             spans=spans,
             band_hz=fitted.calibration.band_hz,
             whitening=whitening,
-            extent=Extent(window, support, feature_channels=min(MAX_SITE_CHANNELS, support.shape[1]), keyframes=1),
+            extent=extent,
             rules=_rules(window, params),
             trial_peaks=_peak_finder(fitted) or Peaks.none(),
             sure_peaks=peaks,

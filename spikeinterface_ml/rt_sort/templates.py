@@ -95,6 +95,7 @@ def refine_sequences(
         support=support,
         feature_channels=min(_FEATURE_CHANNELS, support.shape[1]),
         keyframes=int(np.clip(duration_s / _KEYFRAME_S, 1, _MAX_KEYFRAMES)) if params.follow_drift else 1,
+        high_pass_hz=BAND_HZ[0] if params.time_unfiltered_peak else None,
     )
     sample = Sample(
         source=source,
@@ -169,6 +170,8 @@ class TemplateAssigner:
         self._whiten = units.whitening.start()
         self._matcher = Matcher(packed, rules)
         self._unit_spikes = UnitSpikes(units.bank, packed, rules, tallies=tallies)
+        self._held_samples = np.empty(0, np.int64)
+        self._held_units = np.empty(0, np.int64)
 
     @property
     def work(self) -> Work:
@@ -184,6 +187,16 @@ class TemplateAssigner:
         peaks = Peaks(times=peaks.times + (block.first - self._kept), channels=peaks.channels, sizes=peaks.sizes)
         whitened = self._whiten(block.filtered)
         spikes = self._matcher.push(whitened, samples=count, peaks=peaks, weightings=block.weightings)
-        if not len(spikes):
+        if not len(spikes) and not len(self._held_samples):
             return spikes["sample"], spikes["template"]
-        return self._unit_spikes(spikes)
+        return self._due(*self._unit_spikes(spikes), before=block.first + count - self.lag)
+
+    def _due(self, samples: np.ndarray, units: np.ndarray, *, before: int) -> tuple[np.ndarray, np.ndarray]:
+        """A spike whose time lags its template's is held back until no earlier one can follow."""
+        if len(self._held_samples):
+            samples = np.concatenate([self._held_samples, samples])
+            units = np.concatenate([self._held_units, units])
+        is_due = samples < before
+        self._held_samples = samples[~is_due]
+        self._held_units = units[~is_due]
+        return samples[is_due], units[is_due]

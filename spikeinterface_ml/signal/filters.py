@@ -27,6 +27,8 @@ _BRIDGE_MS = 5.0  # after a longer gap the filter starts afresh
 _MAX_CORNER_SHARE = 0.4  # of the sampling rate
 _CORRUPT_SQUARED_STEP = 1e18  # a step of a billion times the noise is a corrupt sample, and would overflow further on
 _MAX_OFFSET = 1e30
+_UNDONE_CORNER_SHARE = 0.1
+_UNDOING_CYCLES = 25  # of the corner: enough padding that no response wraps around
 _BATCH_ROWS = 64  # stay in the cache while the tiles take their turns
 
 # Channels are filtered in tiles of 16. A tile's state is these vectors, end to end.
@@ -257,6 +259,23 @@ def frequency_response(frequencies_hz: np.ndarray, rate_hz: float, band_hz: tupl
     high = warped / _Stage.at(bottom_hz, rate_hz).frequency
     low = warped / _Stage.at(min(top_hz, _MAX_CORNER_SHARE * rate_hz), rate_hz).frequency * np.isfinite(top_hz)
     return high**2 / (high**2 + 2**0.5 * high + 1) / (low**2 + 2**0.5 * low + 1)
+
+
+def undo_high_pass(waveforms: np.ndarray, rate_hz: float, corner_hz: float) -> np.ndarray:
+    """Filtered (..., samples) waveforms that start at rest, as they were before the high-pass stage.
+
+    Only a tenth of the corner is left, which keeps their noise from growing without bound.
+    """
+    samples = waveforms.shape[-1]
+    length = samples + round(_UNDOING_CYCLES * rate_hz / corner_hz)
+    warped = 1j * np.tan(np.pi * np.fft.rfftfreq(length))
+
+    def denominator(frequency_hz: float) -> np.ndarray:
+        corner = _Stage.at(frequency_hz, rate_hz).frequency
+        return warped**2 + 2**0.5 * corner * warped + corner**2
+
+    gains = denominator(corner_hz) / denominator(_UNDONE_CORNER_SHARE * corner_hz)
+    return np.fft.irfft(np.fft.rfft(waveforms, length) * gains, length)[..., :samples]
 
 
 def filter_clean(traces: np.ndarray, rate_hz: float, band_hz: tuple[float, float]) -> np.ndarray:

@@ -26,6 +26,7 @@ class Bank:
     rates_hz: np.ndarray
     typical_residual: np.ndarray  # the energy beyond the noise that a template leaves of one of its spikes
     units: np.ndarray  # a unit may have several templates
+    lags: np.ndarray  # samples from where a template is fitted to its spike's time; the same for all of a unit's
 
     def __len__(self) -> int:
         return len(self.units)
@@ -45,6 +46,7 @@ class Bank:
     @staticmethod
     def from_arrays(arrays: Arrays, *, window: Window, channels: int, units: int) -> "Bank":
         stored = unnest("bank", arrays)
+        stored.setdefault("lags", np.zeros(stored["units"].shape, np.int64))  # format 1 has none
         bank = Bank(**{field.name: stored[_STORED_NAMES.get(field.name, field.name)] for field in fields(Bank)})
         count, width = bank.support.shape
         keyframes = int(np.clip(len(bank.drift), 1, _MAX_KEYFRAMES))
@@ -57,4 +59,5 @@ class Bank:
         expect(bank.rates_hz, np.float64, (count,), within=(1e-9, np.inf))
         expect(bank.typical_residual, np.float64, (count,), within=(0, np.inf))
         expect(bank.units, np.int64, (count,), within=(BACKGROUND, units - 1))
+        expect(bank.lags, np.int64, (count,), within=(0, window.length))
         return bank

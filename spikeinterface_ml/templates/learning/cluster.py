@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...signal.filters import undo_high_pass
 from ...signal.interpolation import delayed
 from ..bank import BACKGROUND, DRIFT_RANK, Bank
 from ..keyframes import interpolation_weights
+from .lobes import SAME_LOBE_MS, largest_slot, main_peak
 from .refractory import Violations, count_violations
 from .sample import Extent
 
@@ -29,11 +31,7 @@ _MIN_SPIKES_FOR_SPREAD = 10
 CENTRAL_90_PERCENT = (0.05, 0.95)  # as quantiles: a range that missed collisions do not widen
 CENTRAL_90_PERCENT_SDS = 3.3  # derived: that range of a normal distribution
 
-# The spike's time, tuned. Two lobes of about one size would take turns as the largest, so the earlier is chosen.
-LEADING_LOBE_SHARE = 0.65
-_LEADING_LOBE_REACH_MS = 0.6
-_LATEST_PEAK_MS = 1.2
-
+_MAX_LAG_MS = 0.7  # tuned: a later lobe is the slow wave that follows a spike
 _ASSUMED_UNEXPLAINED_SHARE = 0.02  # tuned: the typical residual of a template that has not been matched yet
 
 
@@ -41,17 +39,7 @@ class Anchor(NamedTuple):
     """Where a cluster's template belongs."""
 
     channel: int
-    shift: int  # how many samples it must move to put the spike's time in its place
-
-
-def _main_peak(waveform: np.ndarray, reach: int) -> int:
-    """The index of a spike's time: its largest lobe, or the one before if that is nearly as large."""
-    peak = int(np.abs(waveform).argmax())
-    start = max(peak - reach, 0)
-    opposite = -np.sign(waveform[peak]) * waveform[start : peak + 1]
-    if opposite.max() > LEADING_LOBE_SHARE * abs(waveform[peak]):
-        return start + int(opposite.argmax())
-    return peak
+    shift: int  # how many samples it must move to put the lobe that it is fitted at in its place
 
 
 def _shrunk(changes: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -183,12 +171,29 @@ class Cluster:
         if not self.is_matched:  # after a split, `filtered` is still the parent's
             slot = (self.mean[:, window.matched] ** 2).sum(axis=1).argmax()
             return Anchor(channel=int(support[slot]), shift=0)
-        early = self.filtered[:, : window.before + window.samples(_LATEST_PEAK_MS)]
-        slot = np.abs(early).max(axis=1).argmax()
+        channel = int(support[largest_slot(self.filtered, window)])
         if self.given_shift is not None:
-            return Anchor(channel=int(support[slot]), shift=self.given_shift)
-        peak = _main_peak(early[slot], reach=window.samples(_LEADING_LOBE_REACH_MS))
-        return Anchor(channel=int(support[slot]), shift=window.before - peak)
+            return Anchor(channel=channel, shift=self.given_shift)
+        peak = main_peak(self.filtered, window)
+        if self._spike_time < peak - window.samples(SAME_LOBE_MS):
+            peak = self._spike_time
+        return Anchor(channel=channel, shift=window.before - peak)
+
+    @cached_property
+    def _spike_time(self) -> int:
+        """As a sample of the mean. The causal filter shrinks a spike's later lobes, and adds a rebound."""
+        window = self.extent.window
+        if self.extent.high_pass_hz is None:
+            return main_peak(self.filtered, window)
+        return main_peak(undo_high_pass(self.filtered, window.rate_hz, self.extent.high_pass_hz), window)
+
+    @property
+    def lag(self) -> int:
+        """From its anchor to the spike's time. The anchor stays on the lobe that is detected, if that comes first."""
+        window = self.extent.window
+        lag = self._spike_time + self.anchor.shift - window.before
+        is_later_lobe = window.samples(SAME_LOBE_MS) < lag <= window.samples(_MAX_LAG_MS)
+        return lag if is_later_lobe and self.is_matched else 0
 
     def on_anchor_channel(self, values: np.ndarray) -> np.ndarray:
         return self.extent.move(values, from_channel=self.channel, to_channel=self.anchor.channel)
@@ -231,4 +236,5 @@ def to_bank(clusters: list[Cluster], extent: Extent, *, duration_s: float, units
         rates_hz=np.array([cluster.count / duration_s for cluster in clusters], float),
         typical_residual=np.array([_typical_residual(cluster) for cluster in clusters], float),
         units=np.full(len(clusters), BACKGROUND, np.int64) if units is None else units.astype(np.int64),
+        lags=np.zeros(len(clusters), np.int64),
     )

@@ -1,7 +1,7 @@
 """The steps of learning, in order. `learn_templates`, at the end, lists them."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -100,8 +100,9 @@ def _to_learnt(clusters: list[Cluster], units: np.ndarray, sample: Sample) -> Le
         for unit in range(units.max(initial=BACKGROUND) + 1)
     ]
     filtered = [cluster.anchored(cluster.filtered) for cluster in busiest]
+    lags = np.array([0 if unit == BACKGROUND else busiest[unit].lag for unit in units], np.int64)
     return Learnt(
-        bank=to_bank(clusters, extent, duration_s=sample.duration_s, units=units),
+        bank=replace(to_bank(clusters, extent, duration_s=sample.duration_s, units=units), lags=lags),
         keyframes=None if extent.drift_model is None else extent.drift_model.keyframes,
         filtered=stack(filtered, (extent.support.shape[1], extent.window.length)),
         support=anchor_supports(busiest, extent),

@@ -14,6 +14,7 @@ from ...core.spike_trains import count_pairs
 from ..bank import BACKGROUND
 from .cluster import Cluster
 from .compare import Comparison, compare
+from .lobes import SAME_LOBE_MS
 from .merge import places_along, violate_each_other
 
 # All tuned. Distances are in units of the noise.
@@ -32,8 +33,6 @@ _RECOVERY_MS = 15.0
 _MIN_FOLLOWING_PAIRS = 8
 _MIN_FOLLOWING_SHARE = 0.25  # of the smaller spikes
 _MIN_FOLLOWING_FACTOR = 3  # over the pairs in which the smaller spike leads
-
-_SAME_LOBE_MS = 0.15
 
 
 class _Steps(NamedTuple):
@@ -95,6 +94,6 @@ def on_one_lobe(clusters: list[Cluster], units: np.ndarray) -> list[Cluster]:
         piece = clusters[index]
         busiest = max((clusters[other] for other in np.flatnonzero(units == units[index])), key=lambda one: one.count)
         shift = round(busiest.anchor.shift + compare(busiest, piece).shift)
-        if abs(shift - piece.anchor.shift) > piece.extent.window.samples(_SAME_LOBE_MS):
+        if abs(shift - piece.anchor.shift) > piece.extent.window.samples(SAME_LOBE_MS):
             timed[index] = replace(piece, given_shift=shift)
     return timed

@@ -29,6 +29,7 @@ class Extent:
     support: np.ndarray  # for each main channel, the channels of its templates from near to far
     feature_channels: int  # how many of those are kept of each single spike
     keyframes: int
+    high_pass_hz: float | None = None  # of the filter, which is undone to find a spike's time; None leaves it
     drift_model: DriftModel | None = None  # without one, a template drifts only by following its own spikes in order
 
     @property

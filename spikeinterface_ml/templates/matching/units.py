@@ -29,6 +29,7 @@ class UnitSpikes:
         self._packed = packed
         self._misfits = new_misfits(packed) if rules.shuns_strangers else None
         self._template_units = bank.units
+        self._lags = bank.lags
         self._refractory = rules.refractory
         self._last_samples = np.full(bank.units.max(initial=0) + 1, -np.inf)
 
@@ -36,7 +37,7 @@ class UnitSpikes:
         self._last_samples[:] = -np.inf
 
     def __call__(self, spikes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The samples and units for a signal's next FINAL_SPIKEs."""
+        """The samples and units for a signal's next FINAL_SPIKEs. Only each unit's own are in order."""
         units = self._template_units[spikes["template"]]
         is_reported = spikes["fits_well"].copy()
         if self._misfits is not None:
@@ -46,7 +47,7 @@ class UnitSpikes:
         if self._tallies is not None:
             self._tallies.add(spikes, is_reported)
         is_reported &= units != BACKGROUND
-        samples = spikes["sample"][is_reported]
+        samples = (spikes["sample"] + self._lags[spikes["template"]])[is_reported]
         units = units[is_reported]
         is_first = _is_first_of_event(samples, units, self._last_samples, self._refractory)
         return samples[is_first], units[is_first]
