@@ -4,6 +4,7 @@ The rules are those of the offline survey, but nothing can be undone: an artefac
 rings, and a change in a channel counts from the moment when it is certain. The result does not depend on the cuts.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,50 +18,21 @@ from ..spans import Weighting
 from .artefact_rules import Signals, make_artefact_rules
 from .artefacts import BURST_FRAMES, mark_artefacts
 from .causal_hum import HumTracker
-from .causal_ripples import PAST_FRAMES, RipplePredictor
+from .causal_ripples import RipplePredictor
 from .causal_watch import LiveWatch
-from .frames import Frames, measure_frames
+from .frames import Frames, flags_by_frame, measure_frames
 from .large_peaks import FRAMES_AFTER, FRAMES_BEFORE, find_large_peaks
 from .levels import LEVEL_FRAMES
+from .rolling import Rolling
 from .survey import MAX_BRIDGED_STEP
 
-_KEPT_FRAMES = BURST_FRAMES  # the most that any step looks back
+_PIECE_FRAMES = 20  # the slower steps come after whole pieces; few enough that a piece stays in the cache
 
 
 class Cleaned(NamedTuple):
     traces: np.ndarray
     flags: np.ndarray
     weightings: tuple[Weighting, ...]
-
-
-class _Recent:
-    """The signal since the last level was measured, after the last few frames before that."""
-
-    def __init__(self, channels: int, frame: int) -> None:
-        count = _KEPT_FRAMES + LEVEL_FRAMES
-        self.frame = frame
-        self.filled = _KEPT_FRAMES  # in frames
-        self.raw = np.full((count * frame, channels), np.nan, np.float32)
-        self.with_ripples = np.zeros((count * frame, channels), np.float32)
-        self.powers_with_ripples = np.zeros((count, channels), np.float32)
-        self.traces = np.zeros((count * frame, channels), np.float32)
-        self.frames = Frames(*np.zeros((3, count, channels), np.float32))
-        self.frame_flags = np.zeros((count, channels), np.uint8)
-
-    @property
-    def room(self) -> int:
-        return (_KEPT_FRAMES + LEVEL_FRAMES - self.filled) * self.frame
-
-    def rows(self, first_frame: int, stop_frame: int) -> slice:
-        return slice(first_frame * self.frame, stop_frame * self.frame)
-
-    def start_again(self) -> None:
-        for values in (self.raw, self.with_ripples, self.traces):
-            values[: _KEPT_FRAMES * self.frame] = values[LEVEL_FRAMES * self.frame :]
-        for by_frame in (*self.frames, self.powers_with_ripples, self.frame_flags):
-            by_frame[:_KEPT_FRAMES] = by_frame[LEVEL_FRAMES:]
-        self.frame_flags[_KEPT_FRAMES:] = 0
-        self.filled = _KEPT_FRAMES
 
 
 class CausalCleaner:
@@ -70,7 +42,6 @@ class CausalCleaner:
         channels = len(calibration.used)
         rate_hz = calibration.rate_hz
         self._calibration = calibration
-        self._gains = calibration.gains
         self._params = params
         self._faults = faults
         self._filter = CausalFilter(
@@ -82,12 +53,23 @@ class CausalCleaner:
         )
         self._hum = HumTracker(channels, rate_hz=rate_hz, frame=frame) if params.remove_hum else None
         self._watch = LiveWatch(calibration, params, faults)
-        self._ripples = RipplePredictor(rate_hz=rate_hz, frame=frame) if params.remove_ripples else None
+        self._ripples = None
+        if params.remove_ripples:
+            self._ripples = RipplePredictor(channels, rate_hz=rate_hz, frame=frame, room=_PIECE_FRAMES)
         self._rules = make_artefact_rules(calibration.layout, rate_hz=rate_hz, frame=frame)
         self._marks = np.zeros(channels, np.uint8)
-        self._recent = _Recent(channels, frame)
-        self._done = 0  # samples
+        self._frame = frame
+        self._done = 0  # frames
         self.large_peaks: list[Peaks] = []  # for the caller to take
+
+        by_sample = partial(Rolling, room=_PIECE_FRAMES * frame, channels=channels)
+        by_frame = partial(Rolling, kept=BURST_FRAMES, room=_PIECE_FRAMES, channels=channels)
+        self._raw = by_sample(kept=self._rules.history, fill=np.nan)
+        self._traces = by_sample(kept=(FRAMES_BEFORE + FRAMES_AFTER) * frame)
+        self._powers = by_frame()
+        self._step_powers = by_frame()
+        self._peaks = by_frame()
+        self._frame_flags = by_frame(dtype=np.uint8)
 
     def skip(self, samples: int) -> None:
         if self._hum is not None:
@@ -98,94 +80,77 @@ class CausalCleaner:
         weightings = []
         start = 0
         while start < len(raw):
-            rows = slice(start, min(start + self._recent.room, len(raw)))
+            room = (_PIECE_FRAMES - self._done % _PIECE_FRAMES) * self._frame
+            rows = slice(start, min(start + room, len(raw)))
             weightings.append(Weighting(start, self._watch.weights))
             self._clean(raw[rows], traces[rows], flags[rows])
-            if not self._recent.room:
+            if self._done % _PIECE_FRAMES == 0 and self._params.count_unexplained:
+                self.large_peaks.append(self._find_large_peaks())
+            if self._done % LEVEL_FRAMES == 0:
                 self._take_stock()
             start = rows.stop
         return Cleaned(traces, flags, tuple(weightings) if self._watch.was_ever_weighted else ())
 
     def _clean(self, raw: np.ndarray, traces: np.ndarray, flags: np.ndarray) -> None:
-        recent = self._recent
-        new = slice(recent.filled, recent.filled + len(raw) // recent.frame)
-        has_flags = bool(flags.any())
-        if has_flags:
-            recent.frame_flags[new] = flags.reshape(-1, recent.frame, flags.shape[1]).max(axis=1)
-
+        in_level = self._done % LEVEL_FRAMES
+        frame_flags = flags_by_frame(flags, self._frame)
         if self._hum is not None:
-            self._hum.subtract(traces, flags, has_flags=has_flags)
+            self._hum.subtract(traces, flags, has_flags=frame_flags is not None)
         self._watch.rescale(traces, flags)
-        frames = measure_frames(traces, recent.frame)
-        if self._ripples is not None and self._subtract_ripples(self._ripples, traces, frames, new):
-            frames = measure_frames(traces, recent.frame)
-        self._watch.listen(frames, recent.filled - _KEPT_FRAMES)
+        frames = measure_frames(traces, self._frame)
+        if self._ripples is not None and self._ripples.subtract(traces, frames.powers):
+            frames = measure_frames(traces, self._frame)
+        self._watch.listen(frames, frame_flags, first=in_level)
         self._watch.silence(traces, flags, frames)
 
-        recent.traces[recent.rows(new.start, new.stop)] = traces
-        for kept, values in zip(recent.frames, frames):
-            kept[new] = values
+        signals = self._with_history(raw, traces, frames)
+        if frame_flags is None:
+            frame_flags = np.zeros(frames.powers.shape, np.uint8)
         if self._params.find_artefacts:
-            self._mask_artefacts(raw, traces, flags, new)
-        recent.filled = new.stop
-        self._done += len(raw)
+            self._mask_artefacts(signals, traces, flags, frame_flags)
+        self._frame_flags.append(frame_flags)
+        self._done += len(frame_flags)
 
-    def _subtract_ripples(self, predictor: RipplePredictor, traces: np.ndarray, frames: Frames, new: slice) -> bool:
-        """Whether there were any."""
-        recent = self._recent
-        recent.with_ripples[recent.rows(new.start, new.stop)] = traces
-        recent.powers_with_ripples[new] = frames.powers
-        is_loud = predictor.loud_channels(recent.powers_with_ripples[new.start - PAST_FRAMES : new.stop])
-        if not is_loud.any():
-            return False
-        for index in np.flatnonzero(is_loud.any(axis=1)).tolist():
-            past = recent.with_ripples[recent.rows(new.start + index - PAST_FRAMES, new.start + index)]
-            wave = predictor.predict(past[:, is_loud[index]])
-            if wave is not None:
-                traces[recent.rows(index, index + 1), is_loud[index]] -= wave
-        return True
+    def _with_history(self, raw: np.ndarray, traces: np.ndarray, frames: Frames) -> Signals:
+        self._traces.append(traces)
+        return Signals(
+            raw=self._raw.append(raw),
+            raw_gains=self._watch.raw_gains,
+            filtered=self._traces.last(self._rules.history + len(traces)),
+            frames=Frames(
+                powers=self._powers.append(frames.powers),
+                step_powers=self._step_powers.append(frames.step_powers),
+                peaks=self._peaks.append(frames.peaks),
+            ),
+        )
 
-    def _mask_artefacts(self, raw: np.ndarray, traces: np.ndarray, flags: np.ndarray, new: slice) -> None:
-        recent = self._recent
-        if raw.dtype.itemsize > recent.raw.dtype.itemsize:
-            recent.raw = recent.raw.astype(raw.dtype)
-        rows = recent.rows(new.start, new.stop)
-        recent.raw[rows] = raw
-        rows = slice(rows.start - self._rules.history, rows.stop)
-        frames = recent.frames.select(slice(new.start - BURST_FRAMES, new.stop))
-        signals = Signals(recent.raw[rows], self._gains / self._watch.gains, recent.traces[rows], frames)
-        marks = np.zeros((new.stop - new.start, len(self._marks)), np.uint8)
+    def _mask_artefacts(self, signals: Signals, traces: np.ndarray, flags: np.ndarray, frame_flags: np.ndarray) -> None:
+        marks = np.zeros(frame_flags.shape, np.uint8)
         mark_artefacts(signals, self._rules, self._marks, marks)
         self._marks = marks[-1]
-        if not marks.any():
+        if not np.count_nonzero(marks):
             return
-        is_masked = np.repeat(marks > 0, recent.frame, axis=0)
+        is_masked = np.repeat(marks > 0, self._frame, axis=0)
         traces[is_masked] = 0
         flags[is_masked] = ARTEFACT
-        recent.frame_flags[new] = np.where(marks > 0, ARTEFACT, recent.frame_flags[new])
-        masked = int(marks.any(axis=1).sum()) * recent.frame
+        frame_flags[marks > 0] = ARTEFACT
+        masked = int(marks.any(axis=1).sum()) * self._frame
         self._faults.report("artefact_samples", "an artefact is masked; no spike is reported there", count=masked)
 
     def _find_large_peaks(self) -> Peaks:
         """Of the frames that have not been searched and have enough after them, away from masks."""
-        recent = self._recent
-        first = _KEPT_FRAMES - FRAMES_AFTER - FRAMES_BEFORE
-        traces = recent.traces[first * recent.frame :]
-        peaks = find_large_peaks(
-            traces, recent.frames.peaks[first:], frame=recent.frame, layout=self._calibration.layout
-        )
-        around = first + peaks.times[:, None] // recent.frame + np.arange(-FRAMES_BEFORE, FRAMES_AFTER + 1)
-        peaks = peaks.select(~recent.frame_flags[around, peaks.channels[:, None]].any(axis=1))
-        return peaks._replace(times=peaks.times + (self._done - len(traces)))
+        count = FRAMES_BEFORE + _PIECE_FRAMES + FRAMES_AFTER
+        traces = self._traces.last(count * self._frame)
+        peaks = find_large_peaks(traces, self._peaks.last(count), frame=self._frame, layout=self._calibration.layout)
+        frame_flags = self._frame_flags.last(count)
+        if np.count_nonzero(frame_flags):
+            around = peaks.times[:, None] // self._frame + np.arange(-FRAMES_BEFORE, FRAMES_AFTER + 1)
+            peaks = peaks.select(~frame_flags[around, peaks.channels[:, None]].any(axis=1))
+        return peaks._replace(times=peaks.times + (self._done - count) * self._frame)
 
     def _take_stock(self) -> None:
-        """The slower steps, after each level's worth of frames."""
-        recent = self._recent
-        if self._params.count_unexplained:
-            self.large_peaks.append(self._find_large_peaks())
-        frame_flags = recent.frame_flags[_KEPT_FRAMES:]
-        self._watch.update(frame_flags * (frame_flags != ARTEFACT))
-        if self._hum is not None:
+        """After each level's worth of frames."""
+        self._watch.update()
+        if self._hum is not None and self._hum.is_due:
             for frequency_hz in self._hum.search(channel_noise=float(np.median(self._watch.gains))):
                 self._faults.report("interference", f"at {frequency_hz:.1f} Hz; it is subtracted")
-        recent.start_again()

@@ -39,6 +39,18 @@ class _Tracker(NamedTuple):
 
 
 @njit(cache=True, nogil=True, fastmath=True)
+def _row_means(traces: np.ndarray) -> np.ndarray:
+    """The same however the signal is cut, unlike BLAS."""
+    means = np.empty(len(traces), np.float32)
+    for row in range(len(traces)):
+        total = np.float32(0)
+        for channel in range(traces.shape[1]):
+            total += traces[row, channel]
+        means[row] = total / traces.shape[1]
+    return means
+
+
+@njit(cache=True, nogil=True, fastmath=True)
 def _track(traces: np.ndarray, flags: np.ndarray, pilot: np.ndarray, is_good: np.ndarray, tracker: _Tracker) -> None:
     """Subtract the cycle from the traces and from their mean, the `pilot`."""
     loop = tracker.loop
@@ -97,7 +109,7 @@ def _tracker_of(cycle: Cycle, *, channels: int, pilot_size: float) -> _Tracker:
 class HumTracker:
     def __init__(self, channels: int, *, rate_hz: float, frame: int) -> None:
         self._rate_hz = rate_hz
-        self._mixture = np.full(channels, 1 / channels, np.float32)
+        self._channels = channels
         self._trackers: list[_Tracker] = []
         # The channels' mean in the second so far, before and after cleaning.
         self._heard = np.zeros(SEARCHED_FRAMES * frame, np.float32)
@@ -113,14 +125,19 @@ class HumTracker:
     def subtract(self, traces: np.ndarray, flags: np.ndarray, *, has_flags: bool) -> None:
         """In place. The traces must not reach past the end of a searched second."""
         rows = slice(self._filled, self._filled + len(traces))
-        self._heard[rows] = np.einsum("sc,c->s", traces, self._mixture)  # the same in any cut, unlike BLAS
+        self._heard[rows] = _row_means(traces)
         self._is_good[rows] = (flags == GOOD).mean(axis=1) > 0.5 if has_flags else True
         if self._trackers:
             pilot = self._heard[rows].copy()
             for tracker in self._trackers:
                 _track(traces, flags, pilot, self._is_good[rows], tracker)
-            self._left[rows] = np.einsum("sc,c->s", traces, self._mixture)
+            self._left[rows] = _row_means(traces)
         self._filled = rows.stop % len(self._heard)
+
+    @property
+    def is_due(self) -> bool:
+        """Whether a second has just ended."""
+        return self._filled == 0
 
     def search(self, *, channel_noise: float) -> list[float]:
         """At the end of a second, start anew if interference is left. Returns the frequencies, if it did."""
@@ -128,13 +145,13 @@ class HumTracker:
         def cycles_in(trace: np.ndarray) -> list[Cycle]:
             return find_cycles(trace, self._is_good, rate_hz=self._rate_hz, channel_noise=channel_noise)
 
-        if self._filled or (self._trackers and not self._is_settled()):
+        if self._trackers and not self._is_settled():
             return []
         if self._trackers and not cycles_in(self._left):
             return []
         cycles = cycles_in(self._heard)
         size = float(self._heard.std())
-        self._trackers = [_tracker_of(cycle, channels=len(self._mixture), pilot_size=size) for cycle in cycles]
+        self._trackers = [_tracker_of(cycle, channels=self._channels, pilot_size=size) for cycle in cycles]
         return [cycle.frequency_hz for cycle in cycles]
 
     def _is_settled(self) -> bool:

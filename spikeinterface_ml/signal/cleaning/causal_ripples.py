@@ -1,9 +1,12 @@
 """Subtracting ripples as the signal arrives: each frame of one is predicted from the few milliseconds before it."""
 
 import numpy as np
+from numba import njit
+
+from .rolling import Rolling
 
 # All tuned.
-PAST_FRAMES = 7
+_PAST_FRAMES = 7
 _MIN_LOUD_FRAMES = 6
 _LOUD_POWER = 1.5**2
 _PARTS_OF_A_FRAME = 2  # the fit is to their means, which have little noise and little of any spike
@@ -13,12 +16,36 @@ _SPIKE_SIZE = 0.8  # in such a mean
 _FIT_ROUNDS = 3
 
 
-class RipplePredictor:
-    """Fits a sine wave whose size and phase change steadily."""
+@njit(cache=True, nogil=True)
+def _find_loud(powers: np.ndarray) -> np.ndarray:
+    """Where a ripple may be going on, as flat indices into the frames that follow the first _PAST_FRAMES."""
+    counts = np.zeros((len(powers) - _PAST_FRAMES, powers.shape[1]), np.int32)
+    for index in range(len(counts)):
+        for earlier in range(index, index + _PAST_FRAMES):
+            for channel in range(powers.shape[1]):
+                counts[index, channel] += powers[earlier, channel] > np.float32(_LOUD_POWER)
+    return np.flatnonzero(counts >= _MIN_LOUD_FRAMES)
 
-    def __init__(self, *, rate_hz: float, frame: int) -> None:
+
+def _median_sizes(values: np.ndarray) -> np.ndarray:
+    """Of each column, which has an even length. Several times as fast as `np.median` on so few."""
+    sizes = np.sort(np.abs(values), axis=0)
+    return (sizes[len(sizes) // 2 - 1] + sizes[len(sizes) // 2]) / 2
+
+
+def _clipped(values: np.ndarray, limit: float) -> np.ndarray:
+    return np.minimum(np.maximum(values, -limit), limit)
+
+
+class RipplePredictor:
+    """Fits a sine wave whose size and phase change steadily. It takes up to `room` frames at a time."""
+
+    def __init__(self, channels: int, *, rate_hz: float, frame: int, room: int) -> None:
         self._frame = frame
-        past = PAST_FRAMES * frame
+        past = _PAST_FRAMES * frame
+        self._traces = Rolling(kept=past, room=room * frame, channels=channels)
+        self._powers = Rolling(kept=_PAST_FRAMES, room=room, channels=channels)
+
         times_s = (np.arange(past + frame) - past) / rate_hz
         waves = np.exp(2j * np.pi * np.outer(_FREQUENCIES_HZ, times_s))
         waves = np.stack([waves, waves * times_s * 100], axis=2)
@@ -31,25 +58,34 @@ class RipplePredictor:
         self._steady_projections = (fitted[..., ::2] @ np.linalg.pinv(fitted[..., ::2])).astype(np.float32)
         self._predictions = (bases[:, past:] @ solving).astype(np.float32)
 
-    @staticmethod
-    def loud_channels(powers: np.ndarray) -> np.ndarray:
-        """For (PAST_FRAMES + frames, channels) powers: (frames, channels), where a ripple may be going on."""
-        counts = np.cumsum(powers[:-1] > _LOUD_POWER, axis=0, dtype=np.int8)
-        counts[PAST_FRAMES:] -= counts[:-PAST_FRAMES].copy()
-        return counts[PAST_FRAMES - 1 :] >= _MIN_LOUD_FRAMES
+    def subtract(self, traces: np.ndarray, powers: np.ndarray) -> bool:
+        """In place, from the signal's next frames. Returns whether there were any ripples."""
+        heard = self._traces.append(traces)
+        loud = _find_loud(self._powers.append(powers))
+        if not len(loud):
+            return False
+        indices, channels = np.divmod(loud, traces.shape[1])
+        has_ripples = False
+        for index in set(indices.tolist()):
+            start = index * self._frame
+            loud_channels = channels[indices == index]
+            wave = self._predict(heard[start : start + _PAST_FRAMES * self._frame, loud_channels])
+            if wave is not None:
+                traces[start : start + self._frame, loud_channels] -= wave
+                has_ripples = True
+        return has_ripples
 
-    def predict(self, past: np.ndarray) -> np.ndarray | None:
+    def _predict(self, past: np.ndarray) -> np.ndarray | None:
         """The next frame of (samples, loud channels) traces; None if they do not oscillate."""
         means = self._averaging @ past
-        pilot = means[:, np.median(np.abs(means), axis=0).argmax()]
-        limit = 2 * np.median(np.abs(pilot))
-        best = int((self._steady_projections @ pilot.clip(-limit, limit) @ pilot.clip(-limit, limit)).argmax())
+        sizes = _median_sizes(means)
+        pilot = _clipped(means[:, sizes.argmax()], 2 * sizes.max())
+        best = int((self._steady_projections @ pilot @ pilot).argmax())
         cleaned = means
         for _ in range(_FIT_ROUNDS):
             fit = self._projections[best] @ cleaned
-            cleaned = fit + (means - fit).clip(-_SPIKE_SIZE, _SPIKE_SIZE)
-        errors = np.median(np.abs(means - fit), axis=0)
-        is_pure = errors**2 < (1 - _MIN_PURITY) * np.median(np.abs(means), axis=0) ** 2
-        if is_pure.mean() <= 0.5:
+            cleaned = fit + _clipped(means - fit, _SPIKE_SIZE)
+        is_pure = _median_sizes(means - fit) ** 2 < (1 - _MIN_PURITY) * sizes**2
+        if 2 * np.count_nonzero(is_pure) <= len(is_pure):
             return None
         return self._predictions[best] @ cleaned * is_pure

@@ -30,10 +30,12 @@ class LiveWatch:
         self._names = np.array(calibration.channel_ids)[calibration.used]
         self._watch = ChannelWatch(channels, max_noise_ratio=params.max_noise_ratio)
         self._heard = Frames(*np.zeros((3, LEVEL_FRAMES, channels), np.float32))
+        self._heard_flags = np.zeros((LEVEL_FRAMES, channels), np.uint8)
         self._reference = calibration.reference if params.remove_reference_noise else None
         self._shared_noise: SharedNoise | None = None
         self._noisy_traces: list[np.ndarray] = []
         self.gains = np.ones(channels)
+        self.raw_gains = calibration.gains  # from the raw signal to units of the noise
         self.weights = np.ones(channels)
         self.was_ever_weighted = False
         self._factors: np.ndarray | None = None  # a channel that is left out keeps its signal until it has been heard
@@ -47,10 +49,13 @@ class LiveWatch:
         if self._reference is not None:
             self._reference.subtract(traces, flags, (Weighting(0, self.weights),))
 
-    def listen(self, frames: Frames, first: int) -> None:
-        """To the rescaled frames, from that index of a level on."""
+    def listen(self, frames: Frames, frame_flags: np.ndarray | None, *, first: int) -> None:
+        """To the rescaled frames and the highest flag of each, from that index of a level on."""
+        rows = slice(first, first + len(frames.powers))
         for heard, values in zip(self._heard, frames):
-            heard[first : first + len(values)] = values
+            heard[rows] = values
+        if frame_flags is not None:
+            self._heard_flags[rows] = frame_flags
 
     def silence(self, traces: np.ndarray, flags: np.ndarray, frames: Frames) -> None:
         """The channels that are left out. Their spikes are found on the others."""
@@ -60,11 +65,13 @@ class LiveWatch:
         for values in (traces, *frames):
             values[:, self._left_out] = 0
 
-    def update(self, frame_flags: np.ndarray) -> None:
+    def update(self) -> None:
         """After each level."""
         if not self._params.watch_channels:
             return
-        levels = measure_levels(self._heard, frame_flags if frame_flags.any() else None, starts=np.zeros(1, int))
+        flags = self._heard_flags if self._heard_flags.any() else None
+        levels = measure_levels(self._heard, flags, starts=np.zeros(1, int))
+        self._heard_flags[:] = GOOD
         if self._factors is not None:
             levels = levels._replace(noise=levels.noise / self._factors)
         self._watch.update(levels)
@@ -114,6 +121,7 @@ class LiveWatch:
             "unusable_channel", (weights == 0) & (self.weights > 0), "are dead or very noisy, and are left out"
         )
         self.gains = gains
+        self.raw_gains = self._calibration.gains / gains
         self.weights = weights
         self.was_ever_weighted |= bool((weights != 1).any())
         self._left_out = np.flatnonzero(weights == 0)

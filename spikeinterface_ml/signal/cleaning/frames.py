@@ -24,7 +24,7 @@ class Frames(NamedTuple):
 
 def flags_by_frame(flags: np.ndarray, frame: int) -> np.ndarray | None:
     """The highest of each whole frame; None if there are none."""
-    if not flags.any():
+    if not np.count_nonzero(flags):  # faster than `any`
         return None
     return flags[: len(flags) // frame * frame].reshape(-1, frame, flags.shape[1]).max(axis=1)
 

@@ -11,7 +11,7 @@ from ..noise_scale import robust_size
 from ..spans import Chunk, Span
 from .cycles import Cycle
 from .frames import FRAME_MS, Frames, measure_frames
-from .lines import MIN_SEARCHED_S, find_cycles
+from .lines import MIN_SEARCHED_S, find_cycles, hann_window
 
 if TYPE_CHECKING:
     from ..source import Source
@@ -98,11 +98,11 @@ def fit_interference(chunk: Chunk, source: "Source") -> list[Cycle]:
 
 def _could_have_interference(powers: np.ndarray, frames_per_s: float) -> bool:
     """For (frames, channels) in units of the noise. Interference raises a channel's noise, or comes in pulses."""
-    sample = np.sort(powers[::_POWER_STRIDE].T.copy(), axis=1)
-    if sample[:, sample.shape[1] // 2].max() > _RAISED_POWER:
+    is_raised = powers[::_POWER_STRIDE] > _RAISED_POWER
+    if 2 * is_raised.sum(axis=0).max() >= len(is_raised):
         return True
     envelope = np.minimum(powers, _PULSE_POWER).mean(axis=1)
-    spectrum = np.abs(np.fft.rfft((envelope - envelope.mean()) * np.hanning(len(envelope)))) ** 2
+    spectrum = np.abs(np.fft.rfft((envelope - envelope.mean()) * hann_window(len(envelope)))) ** 2
     lines = (_PULSE_LINES_HZ * len(envelope) / frames_per_s).round().astype(int)
     return bool(spectrum[lines].max() > _MIN_PULSE_STRENGTH * np.sort(spectrum)[len(spectrum) // 2])
 

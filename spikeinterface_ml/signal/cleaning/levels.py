@@ -44,17 +44,20 @@ def measure_levels(frames: Frames, frame_flags: np.ndarray | None, *, starts: np
     step_powers.sort(axis=2)
 
     def quartile(values: np.ndarray, number: int) -> np.ndarray:
+        if frame_flags is None:
+            return values[..., number * values.shape[2] // 4]
         return np.take_along_axis(values, (number * usable // 4)[..., None], axis=2)[..., 0]
 
     median = quartile(powers, 2)
     with np.errstate(divide="ignore", invalid="ignore"):
         noise = np.where(usable >= _MIN_USABLE_FRAMES, np.sqrt(median) / _MEDIAN_FRAME_SIZE, np.nan)
+        colour = np.sqrt(quartile(step_powers, 2) / median)
         levels = Levels(
             starts=starts,
             noise=noise,
             is_steady=quartile(powers, 3) <= _MAX_STEADY_SPREAD**2 * quartile(powers, 1),
             crest=np.fmin(by_level(frames.peaks).max(axis=1) / noise, _MAX_CREST),
-            colour=np.nan_to_num(np.sqrt(quartile(step_powers, 2) / median), posinf=0),
+            colour=np.where(np.isfinite(colour), colour, 0),
         )
     if frame_flags is not None:
         is_dead = by_level((frame_flags == MISSING) | (frame_flags == STUCK)).mean(axis=1) > 0.5

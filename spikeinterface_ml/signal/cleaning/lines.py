@@ -37,7 +37,7 @@ _MAX_DEVIANT_SHARE = 0.08
 
 
 @lru_cache(maxsize=4)
-def _window(samples: int) -> np.ndarray:
+def hann_window(samples: int) -> np.ndarray:
     return np.hanning(samples).astype(np.float32)
 
 
@@ -49,7 +49,7 @@ def _mains_bins(bin_hz: float) -> np.ndarray:
 class _Spectrum:
     def __init__(self, trace: np.ndarray, rate_hz: float) -> None:
         samples = scipy.fft.next_fast_len(len(trace), real=True)
-        values = scipy.fft.rfft(trace * _window(len(trace)), samples)
+        values = scipy.fft.rfft(trace * hann_window(len(trace)), samples)
         self.power = np.abs(values) ** 2
         self.strengths = self.power / spectrum_floor(self.power)
         self.bin_hz = rate_hz / samples

@@ -71,8 +71,8 @@ def _spikes_vote(stretches: np.ndarray, usual: np.ndarray, levels: np.ndarray) -
 def _could_start_a_stretch(logs: np.ndarray) -> bool:
     """For (levels, channels) logarithms of the noise."""
     is_changed = np.abs(logs[_RECENT_LEVELS - CONFIRMING_LEVELS + 1 :]) > np.log(_CHANGE)
-    in_a_row = np.lib.stride_tricks.sliding_window_view(is_changed, CONFIRMING_LEVELS, axis=0)
-    return bool(is_changed.any() and in_a_row.all(axis=2).any())
+    rows = len(is_changed) - CONFIRMING_LEVELS + 1
+    return bool(np.logical_and.reduce([is_changed[first : first + rows] for first in range(CONFIRMING_LEVELS)]).any())
 
 
 class ChannelWatch:
