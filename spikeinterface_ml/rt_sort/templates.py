@@ -20,6 +20,7 @@ from ..templates.matching.matcher import Matcher
 from ..templates.matching.packed import PackedBank
 from ..templates.matching.rules import Rules, make_rules
 from ..templates.matching.spans import SpanSorter
+from ..templates.matching.state import FINAL_SPIKE
 from ..templates.matching.units import UnitSpikes
 from ..templates.matching.work import Work
 from ..templates.window import Window
@@ -170,8 +171,8 @@ class TemplateAssigner:
         self._whiten = units.whitening.start()
         self._matcher = Matcher(packed, rules)
         self._unit_spikes = UnitSpikes(units.bank, packed, rules, tallies=tallies)
-        self._held_samples = np.empty(0, np.int64)
-        self._held_units = np.empty(0, np.int64)
+        # None yet. Asking for them loads the kernels that the first spike would otherwise wait for.
+        self._held_samples, self._held_units = self._unit_spikes(np.empty(0, FINAL_SPIKE))
 
     @property
     def work(self) -> Work:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from dirty import RATE, troubled, visible_accuracy
-from helpers import fitted, hits, like, scene
+from helpers import fitted, hits, like, python, scene
 
 import spikeinterface_ml as ml
 from spikeinterface_ml import live
@@ -73,3 +73,28 @@ def test_large_events_that_no_unit_explains_are_a_fault():
     other, _ = ml.simulation.dense_recording(12, 4, 12, sampling_frequency=RATE, amplitudes_uv=(150, 250), seed=2)
     _, faults = streamed(other.get_traces(), 4000)
     assert faults["unexplained_spikes"] > 50
+
+
+LATE_KERNELS = """
+import itertools, sys
+import numpy as np
+import numba.core.event
+import spikeinterface_ml as ml
+
+model, signals = ml.load_model(sys.argv[1]), np.load(sys.argv[2])
+for (name, traces), dtype in zip(signals.items(), itertools.cycle(["float32", "float64", "int16"])):
+    stream = model.stream()
+    with numba.core.event.install_recorder("numba:compiler_lock") as recorder:  # also taken to load from disk
+        for block in np.split(traces.astype(dtype), [7, 20, 40, *range(5000, len(traces), 4001)]):
+            stream.push(block)
+        stream.skip(1000)
+    if recorder.buffer:
+        print(name, dtype)
+"""
+
+
+def test_no_kernel_is_compiled_or_loaded_once_a_stream_runs(tmp_path):
+    fitted("rt_sort").save(tmp_path / "model")
+    signals = {trouble: in_stored_units(troubled("rt_sort", trouble)[0]) for trouble in FAULTS}
+    np.savez(tmp_path / "signals.npz", **signals)
+    assert python(LATE_KERNELS, tmp_path / "model", tmp_path / "signals.npz") == ""
