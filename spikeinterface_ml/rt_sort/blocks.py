@@ -9,6 +9,7 @@ from ..templates.matching.work import Work
 from .detector_shape import step_samples
 
 HOP_STEPS = 5  # the stream advances by this many of the detector's steps, about 1 ms
+HISTORY_ROOM = 256  # samples: several hops, but few enough to stay in the cache
 
 
 def hop_samples(rate_hz: float) -> int:
@@ -24,22 +25,6 @@ class ScoredBlock(NamedTuple):
     flags: np.ndarray
     weightings: tuple[Weighting, ...]
     logits: np.ndarray
-
-
-class History:
-    """Puts the last `rows` of the earlier blocks before each new one."""
-
-    def __init__(self, rows: int, fill: float = 0) -> None:
-        self.rows = rows
-        self._fill = fill
-        self._tail: np.ndarray | None = None
-
-    def prepend_to(self, block: np.ndarray) -> np.ndarray:
-        if self._tail is None:
-            self._tail = np.full((self.rows, block.shape[1]), self._fill, block.dtype)
-        joined = np.concatenate([self._tail, block])
-        self._tail = joined[-self.rows :]
-        return joined
 
 
 class Assigner(Protocol):

@@ -6,9 +6,10 @@ import numpy as np
 
 from ..core.errors import Faults, InputError
 from ..signal.filters import GOOD, as_floats
+from ..signal.history import History
 from ..signal.model import Fitted
 from .accounts import Accounts
-from .blocks import Assigner, History, ScoredBlock, hop_samples
+from .blocks import HISTORY_ROOM, Assigner, ScoredBlock, hop_samples
 from .fronts import Front
 from .params import RTSortParams
 
@@ -71,7 +72,7 @@ class Stream:
 
         clear_before = round(_CLEAR_BEFORE_S * rate_hz)
         self._clear_offsets = np.arange(-clear_before, min(assigner.lag, round(_CLEAR_AFTER_S * rate_hz)))
-        self._flags = History(assigner.lag + clear_before)
+        self._flags = History(assigner.lag + clear_before, room=HISTORY_ROOM)
         self._main_channels = fitted.main_channels
 
         self._last_spikes = np.zeros(len(fitted.main_channels), np.int64)
@@ -179,7 +180,7 @@ class Stream:
         """The spikes that lie inside the signal, and have no masked sample near them on their main channel."""
         flags = self._flags.prepend_to(block.flags)
         flags_origin = block.first - self._flags.rows
-        if not len(samples) or (flags_origin >= 0 and not flags.any()):
+        if not len(samples) or (flags_origin >= 0 and not np.count_nonzero(flags)):
             return samples, units
         rows = samples[:, None] + (self._clear_offsets - flags_origin)
         is_clear = ~flags[rows, self._main_channels[units, None]].any(axis=1) & (samples >= 0)

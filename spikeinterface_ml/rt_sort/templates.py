@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.jobs import Job
 from ..core.storage import Arrays
+from ..signal.history import History
 from ..signal.motion.field import Field
 from ..signal.peaks import Peaks
 from ..signal.source import Source
@@ -24,7 +25,7 @@ from ..templates.matching.state import FINAL_SPIKE
 from ..templates.matching.units import UnitSpikes
 from ..templates.matching.work import Work
 from ..templates.window import Window
-from .blocks import History, ScoredBlock, hop_samples
+from .blocks import HISTORY_ROOM, ScoredBlock, hop_samples
 from .context import Context
 from .detections import SILENT_LOGIT, ScoredSignal
 from .detector import BAND_HZ
@@ -166,8 +167,8 @@ class TemplateAssigner:
         self._finder = context.finder
         self._delay = delay
         self._kept = delay + 2 * context.finder.reach + 2
-        self._filtered = History(self._kept)
-        self._logits = History(self._kept, fill=SILENT_LOGIT)
+        self._filtered = History(self._kept, room=HISTORY_ROOM)
+        self._logits = History(self._kept, room=HISTORY_ROOM, fill=SILENT_LOGIT)
         self._whiten = units.whitening.start()
         self._matcher = Matcher(packed, rules)
         self._unit_spikes = UnitSpikes(units.bank, packed, rules, tallies=tallies)

@@ -87,6 +87,7 @@ class CausalFilter:
         )
         self._states = new_states(gains, stuck_samples)
         self._offsets = np.full(len(gains), np.nan)
+        self._has_offsets = False
 
     def _as_float32(self, traces: np.ndarray) -> np.ndarray:
         """Each channel's first usable value is taken off, so that float32 keeps a small signal on a large offset."""
@@ -95,13 +96,13 @@ class CausalFilter:
             first_rows = (np.abs(traces) < _MAX_OFFSET).argmax(axis=0)
             firsts = traces[first_rows, np.arange(traces.shape[1])]
             self._offsets = np.where(is_unknown & (np.abs(firsts) < _MAX_OFFSET), firsts, self._offsets)
+            self._has_offsets = not np.isnan(self._offsets).all()
         with np.errstate(over="ignore"):
             return (traces - self._offsets).astype(np.float32, order="C")
 
     def __call__(self, traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The filtered (samples, channels) block, and GOOD, MISSING or STUCK for each of its samples."""
-        has_offsets = not np.isnan(self._offsets).all()
-        if traces.dtype != np.float32 or has_offsets:
+        if traces.dtype != np.float32 or self._has_offsets:
             traces = self._as_float32(traces)
         filtered = np.empty(traces.shape, np.float32)
         flags = np.zeros(traces.shape, np.uint8)

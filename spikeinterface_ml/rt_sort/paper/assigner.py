@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ...signal.history import History
 from ...templates.matching.work import Work
 from ..assignment import Profiles, find_matches, without_repeats
-from ..blocks import History, ScoredBlock
+from ..blocks import HISTORY_ROOM, ScoredBlock
 from ..context import Context
 from ..detections import SILENT_LOGIT, ScoredSignal
 from .baseline import RunningBaseline
@@ -22,8 +23,8 @@ class SequenceAssigner:
         self._margin = _REPEAT_CHAIN * int(self._repeat)
         self.lag = delay + context.finder.reach + 1 + self._margin
         self._kept = self.lag + self._margin + context.finder.reach + 1
-        self._amplitudes = History(self._kept)
-        self._logits = History(self._kept, fill=SILENT_LOGIT)
+        self._amplitudes = History(self._kept, room=HISTORY_ROOM)
+        self._logits = History(self._kept, room=HISTORY_ROOM, fill=SILENT_LOGIT)
 
     @property
     def work(self) -> Work:

@@ -4,7 +4,6 @@ The rules are those of the offline survey, but nothing can be undone: an artefac
 rings, and a change in a channel counts from the moment when it is certain. The result does not depend on the cuts.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from ...core.errors import Faults
 from ...core.params import SorterParams
 from ..calibration import Calibration
 from ..filters import ARTEFACT, CausalFilter
+from ..history import History
 from ..peaks import Peaks
 from ..spans import Weighting
 from .artefact_rules import Signals, make_artefact_rules
@@ -23,7 +23,6 @@ from .causal_watch import LiveWatch
 from .frames import Frames, flags_by_frame, measure_frames
 from .large_peaks import FRAMES_AFTER, FRAMES_BEFORE, find_large_peaks
 from .levels import LEVEL_FRAMES
-from .rolling import Rolling
 from .survey import MAX_BRIDGED_STEP
 
 _PIECE_FRAMES = 20  # the slower steps come after whole pieces; few enough that a piece stays in the cache
@@ -55,21 +54,19 @@ class CausalCleaner:
         self._watch = LiveWatch(calibration, params, faults)
         self._ripples = None
         if params.remove_ripples:
-            self._ripples = RipplePredictor(channels, rate_hz=rate_hz, frame=frame, room=_PIECE_FRAMES)
+            self._ripples = RipplePredictor(rate_hz=rate_hz, frame=frame, room=_PIECE_FRAMES)
         self._rules = make_artefact_rules(calibration.layout, rate_hz=rate_hz, frame=frame)
         self._marks = np.zeros(channels, np.uint8)
         self._frame = frame
         self._done = 0  # frames
         self.large_peaks: list[Peaks] = []  # for the caller to take
 
-        by_sample = partial(Rolling, room=_PIECE_FRAMES * frame, channels=channels)
-        by_frame = partial(Rolling, kept=BURST_FRAMES, room=_PIECE_FRAMES, channels=channels)
-        self._raw = by_sample(kept=self._rules.history, fill=np.nan)
-        self._traces = by_sample(kept=(FRAMES_BEFORE + FRAMES_AFTER) * frame)
-        self._powers = by_frame()
-        self._step_powers = by_frame()
-        self._peaks = by_frame()
-        self._frame_flags = by_frame(dtype=np.uint8)
+        self._raw = History(self._rules.history, room=_PIECE_FRAMES * frame, fill=np.nan)
+        self._traces = History((FRAMES_BEFORE + FRAMES_AFTER) * frame, room=_PIECE_FRAMES * frame)
+        self._powers = History(BURST_FRAMES, room=_PIECE_FRAMES)
+        self._step_powers = History(BURST_FRAMES, room=_PIECE_FRAMES)
+        self._peaks = History(BURST_FRAMES, room=_PIECE_FRAMES)
+        self._frame_flags = History(BURST_FRAMES, room=_PIECE_FRAMES)
 
     def skip(self, samples: int) -> None:
         if self._hum is not None:
@@ -108,19 +105,19 @@ class CausalCleaner:
             frame_flags = np.zeros(frames.powers.shape, np.uint8)
         if self._params.find_artefacts:
             self._mask_artefacts(signals, traces, flags, frame_flags)
-        self._frame_flags.append(frame_flags)
+        self._frame_flags.prepend_to(frame_flags)
         self._done += len(frame_flags)
 
     def _with_history(self, raw: np.ndarray, traces: np.ndarray, frames: Frames) -> Signals:
-        self._traces.append(traces)
+        self._traces.prepend_to(traces)
         return Signals(
-            raw=self._raw.append(raw),
+            raw=self._raw.prepend_to(raw),
             raw_gains=self._watch.raw_gains,
             filtered=self._traces.last(self._rules.history + len(traces)),
             frames=Frames(
-                powers=self._powers.append(frames.powers),
-                step_powers=self._step_powers.append(frames.step_powers),
-                peaks=self._peaks.append(frames.peaks),
+                powers=self._powers.prepend_to(frames.powers),
+                step_powers=self._step_powers.prepend_to(frames.step_powers),
+                peaks=self._peaks.prepend_to(frames.peaks),
             ),
         )
 

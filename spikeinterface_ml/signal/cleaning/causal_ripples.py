@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from .rolling import Rolling
+from ..history import History
 
 # All tuned.
 _PAST_FRAMES = 7
@@ -40,11 +40,11 @@ def _clipped(values: np.ndarray, limit: float) -> np.ndarray:
 class RipplePredictor:
     """Fits a sine wave whose size and phase change steadily. It takes up to `room` frames at a time."""
 
-    def __init__(self, channels: int, *, rate_hz: float, frame: int, room: int) -> None:
+    def __init__(self, *, rate_hz: float, frame: int, room: int) -> None:
         self._frame = frame
         past = _PAST_FRAMES * frame
-        self._traces = Rolling(kept=past, room=room * frame, channels=channels)
-        self._powers = Rolling(kept=_PAST_FRAMES, room=room, channels=channels)
+        self._traces = History(past, room=room * frame)
+        self._powers = History(_PAST_FRAMES, room=room)
 
         times_s = (np.arange(past + frame) - past) / rate_hz
         waves = np.exp(2j * np.pi * np.outer(_FREQUENCIES_HZ, times_s))
@@ -60,8 +60,8 @@ class RipplePredictor:
 
     def subtract(self, traces: np.ndarray, powers: np.ndarray) -> bool:
         """In place, from the signal's next frames. Returns whether there were any ripples."""
-        heard = self._traces.append(traces)
-        loud = _find_loud(self._powers.append(powers))
+        heard = self._traces.prepend_to(traces)
+        loud = _find_loud(self._powers.prepend_to(powers))
         if not len(loud):
             return False
         indices, channels = np.divmod(loud, traces.shape[1])

@@ -1,6 +1,7 @@
 """Matching along one signal: the buffer around the kernels, and which of their spikes are reported."""
 
 import numpy as np
+from numba import njit
 
 from ...core.simd import LANES
 from ...signal.peaks import Peaks
@@ -19,6 +20,20 @@ _NO_TRIALS = Trials(samples=np.empty(0, np.int64), channels=np.empty(0, np.int64
 def _odd(samples: int) -> int:
     """Rows of an odd length do not all fall on the same lines of the CPU's cache."""
     return samples | 1
+
+
+@njit(cache=True, nogil=True)
+def _shift_back(residual: np.ndarray, shift: int, kept: int, out: np.ndarray) -> None:
+    """Move `kept` samples from `shift` to the start of `out`, which may be the same array, and clear the rest."""
+    row = np.empty(kept, np.float32)
+    for channel in range(len(residual)):
+        source = residual[channel, shift:]
+        target = out[channel]
+        for sample in range(kept):
+            row[sample] = source[sample]
+        for sample in range(kept):
+            target[sample] = row[sample]
+        target[kept:] = 0
 
 
 class Matcher:
@@ -92,6 +107,8 @@ class Matcher:
 
     def _queued(self, peaks: Peaks) -> Trials:
         """The peaks that are still waiting, then these."""
+        if not len(peaks.times):
+            return self._waiting
         hops = (peaks.times - self._first_sample + self.rules.look_ahead) // self.rules.hop
         order = np.lexsort((peaks.channels, peaks.times, -peaks.sizes, hops))
         return Trials(
@@ -106,12 +123,11 @@ class Matcher:
         if now + samples + self._future <= self.residual.shape[1]:
             return
         shift = now - self._past
-        kept = self.residual[:, shift : now + self._future].copy()
-        channels, kept_samples = kept.shape
-        if kept_samples + samples > self.residual.shape[1]:
-            self._state = self._state._replace(residual=np.empty((channels, _odd(kept_samples + samples)), np.float32))
-        self.residual[:, :kept_samples] = kept
-        self.residual[:, kept_samples:] = 0
+        kept = self._past + self._future
+        before = self.residual
+        if kept + samples > before.shape[1]:
+            self._state = self._state._replace(residual=np.empty((len(before), _odd(kept + samples)), np.float32))
+        _shift_back(before, shift, kept, out=self.residual)
         self._state.open_spikes["time"][: progress["open_count"]] -= shift
         self._state.last_final[:] -= shift
         progress["now"] -= shift
