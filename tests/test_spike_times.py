@@ -40,11 +40,8 @@ def errors_ms(sorting, times):
 
 @pytest.mark.parametrize("corner_hz", [100, 300, 1400])
 def test_undoing_the_filter_gives_the_spike_back(corner_hz):
-    def high_passed(frequency_hz):
-        return scipy.signal.sosfilt(scipy.signal.butter(2, frequency_hz, "high", fs=RATE_HZ, output="sos"), TWO_TROUGHS)
-
-    undone = undo_high_pass(high_passed(corner_hz), RATE_HZ, corner_hz)
-    np.testing.assert_allclose(undone, high_passed(corner_hz / 10), atol=1e-3)
+    filtered = scipy.signal.sosfilt(scipy.signal.butter(2, corner_hz, "high", fs=RATE_HZ, output="sos"), TWO_TROUGHS)
+    np.testing.assert_allclose(undo_high_pass(filtered, RATE_HZ, corner_hz), TWO_TROUGHS, atol=1e-6)
 
 
 @pytest.mark.parametrize("sorter", ["pseudosorter", "rt_sort"])

@@ -22,8 +22,6 @@ SETTLING_MS = 10  # the margin in which a filter for the spike band forgets how 
 _BRIDGE_MS = 5.0  # after a longer gap the filter starts afresh
 _MAX_CORNER_SHARE = 0.4  # of the sampling rate
 _MAX_OFFSET = 1e30
-_UNDONE_CORNER_SHARE = 0.1
-_UNDOING_CYCLES = 25  # of the corner: enough padding that no response wraps around
 
 
 def count_lost(flags: np.ndarray) -> np.ndarray:
@@ -122,18 +120,14 @@ def frequency_response(frequencies_hz: np.ndarray, rate_hz: float, band_hz: tupl
 def undo_high_pass(waveforms: np.ndarray, rate_hz: float, corner_hz: float) -> np.ndarray:
     """Filtered (..., samples) waveforms that start at rest, as they were before the high-pass stage.
 
-    Only a tenth of the corner is left, which keeps their noise from growing without bound.
+    Only for a few milliseconds, since their slow noise grows with time.
     """
-    samples = waveforms.shape[-1]
-    length = samples + round(_UNDOING_CYCLES * rate_hz / corner_hz)
-    warped = 1j * np.tan(np.pi * np.fft.rfftfreq(length))
+    frequency = Stage.at(corner_hz, rate_hz).frequency
 
-    def denominator(frequency_hz: float) -> np.ndarray:
-        corner = Stage.at(frequency_hz, rate_hz).frequency
-        return warped**2 + 2**0.5 * corner * warped + corner**2
+    def integrated(values: np.ndarray) -> np.ndarray:
+        return frequency * (2 * np.cumsum(values, axis=-1) - values)
 
-    gains = denominator(corner_hz) / denominator(_UNDONE_CORNER_SHARE * corner_hz)
-    return np.fft.irfft(np.fft.rfft(waveforms, length) * gains, length)[..., :samples]
+    return waveforms + 2**0.5 * integrated(waveforms) + integrated(integrated(waveforms))
 
 
 def filter_clean(traces: np.ndarray, rate_hz: float, band_hz: tuple[float, float]) -> np.ndarray:
