@@ -19,6 +19,7 @@ _SAFEGUARD_NAMES = (
     "limit_work",
     "reject_artefact_units",
     "reject_new_cells",
+    "reject_overshadowed",
     "keep_rare_units",
     "try_earlier_peaks",
     "join_pieces",
@@ -149,6 +150,9 @@ class TemplateSorterParams(SorterParams):
     """Parameters of the two sorters that match templates."""
 
     reject_new_cells: bool = Field(True, description="Keep a cell that the model never saw out of its units.")
+    reject_overshadowed: bool = Field(
+        True, description="Report no spike on top of an event so much larger that its variations could pass for one."
+    )
     keep_rare_units: bool = Field(
         True, description="Seek rare cells among busy ones, and take eight large, consistent spikes as a unit."
     )

@@ -64,6 +64,7 @@ def _rules(window: Window, params: PseudoSorterParams) -> Rules:
         follow_drift=False,
         limit_work=params.limit_work,
         try_earlier_peaks=params.try_earlier_peaks,
+        reject_overshadowed=params.reject_overshadowed,
     )
 
 

@@ -65,6 +65,7 @@ def template_rules(rate_hz: float, params: RTSortParams, *, detector_delay: int 
         follow_drift=params.follow_drift,
         limit_work=params.limit_work,
         try_earlier_peaks=params.try_earlier_peaks,
+        reject_overshadowed=params.reject_overshadowed,
     )
 
 

@@ -134,3 +134,12 @@ def test_a_spike_is_found_behind_a_larger_late_lobe():
     signal[:, 200 - WINDOW.before :][:, : WINDOW.length] = waveform
     found, _ = match(bank_of([waveform]), signal)
     assert found["sample"].tolist() == [200]
+
+
+@pytest.mark.parametrize("spread, is_reported", [(0.25, False), (0.06, True)], ids=["artefact", "steady_cell"])
+def test_a_spike_on_top_of_a_huge_and_variable_event_is_not_reported(spread, is_reported):
+    huge = (300, 300)
+    bank = bank_of([spike(FIRST), spike(huge, width=3)], amplitude_spread=spread)
+    found, _ = match(bank, at(200, huge, width=3) + at(230, FIRST) + at(400, FIRST))
+    assert found["sample"].tolist() == [200, 230, 400]
+    assert found["fits_well"].tolist() == [True, is_reported, True]

@@ -17,6 +17,7 @@ _INT16_MAX = 32767
 _DEVIATION_BYTES = 150 * 2**20
 _KEPT_SPIKES_RANGE = (300, 6000)  # of one cluster
 _FILTERED_SPIKES = 200  # enough for the mean before whitening, which only gives a template its channel and time
+_MAX_FILTERED_PEAK = 3.0  # tuned: times a spike's whitened size. More is an artefact or a far larger spike beside it.
 _MIN_AVERAGED_SPIKES = 3
 
 _TALLY = np.dtype(
@@ -95,6 +96,19 @@ def _keep_every_other(totals: Totals, cluster: int) -> None:
 
 
 @kernel
+def _has_larger_event(traces: np.ndarray, start: int, length: int, support: np.ndarray, spike: Any) -> bool:
+    """Nothing is subtracted from the filtered signal, so one huge event there could outweigh all of a cell's spikes."""
+    limit = _MAX_FILTERED_PEAK * spike.amplitude * np.sqrt(spike.energy)
+    for channel in support:
+        if channel == traces.shape[1]:  # no more slots are used
+            break
+        for row in range(start, start + length):
+            if abs(traces[row, channel]) > limit:
+                return True
+    return False
+
+
+@kernel
 def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules) -> None:
     """A spike is the residual plus its own template, so the other spikes around it are not in it."""
     _, capacity, feature_channels, feature_samples = totals.deviations.shape
@@ -104,12 +118,14 @@ def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules) 
     if tally.kept == capacity and tally.seen % tally.stride == 0:
         _keep_every_other(totals, cluster)
     is_kept = tally.seen % tally.stride == 0
-    adds_filtered = spike.fits_well and tally.filtered < _FILTERED_SPIKES
     has_template = cluster < len(signals.templates)
     keyframe = signals.keyframes[cluster]
     amplitude = np.float32(spike.amplitude)
     residual_start = spike.time - signals.residual_origin - rules.before
     filtered_start = round(spike.time) - signals.filtered_origin - rules.before
+    adds_filtered = spike.fits_well and tally.filtered < _FILTERED_SPIKES
+    if adds_filtered and has_template:
+        adds_filtered = not _has_larger_event(signals.filtered, filtered_start, length, totals.support[cluster], spike)
 
     residual = totals.snippet
     for slot, channel in enumerate(totals.support[cluster]):
@@ -170,7 +186,7 @@ def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *
         mean=mean,
         keyframe_offsets=(sums / counts.clip(1)[:, None, None] - mean).astype(np.float16),
         keyframe_counts=counts.astype(float),
-        filtered=totals.filtered_sums[index] / np.float32(max(tally["filtered"], 1)),
+        filtered=totals.filtered_sums[index] / np.float32(tally["filtered"]) if tally["filtered"] else mean,
         snippets=deviations.astype(np.float16),
         snippet_times=kept["time"].copy(),
         times=np.sort(spikes["time"][spikes["fits_well"]]),

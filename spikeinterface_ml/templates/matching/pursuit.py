@@ -12,6 +12,7 @@ from .collisions import is_doubtful, resolve_collision
 from .compiler import entry_kernel, kernel
 from .drift import follow_spike, vote_on_keyframe
 from .open_spikes import NO_INDEX, close_spike, older_spike_touches, open_spike, touches, undo_spike
+from .overshadowed import is_overshadowed
 from .packed import PackedBank
 from .residual import NO_PEAK, LocalResidual, residual_around, residual_peak
 from .rules import Rules
@@ -178,6 +179,8 @@ def _describe(bank: PackedBank, state: State, rules: Rules, spike: Spike, left: 
     final.energy = energy
     allowed = _MISFIT_NOISE_SDS * left.energy_sd + _MISFIT_UNEXPLAINED_SHARE * spike.amplitude**2 * energy
     final.fits_well = left.energy < allowed
+    if rules.shuns_overshadowed and is_overshadowed(bank, state, rules, spike):
+        final.fits_well = False
 
 
 @kernel

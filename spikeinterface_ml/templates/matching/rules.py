@@ -35,6 +35,7 @@ class Rules(NamedTuple):
     fits_per_hop: float  # on each channel; infinite if the work is not limited
     max_saved_fits: float
     shuns_strangers: bool  # see strangers.py
+    shuns_overshadowed: bool  # see overshadowed.py
 
 
 def make_rules(
@@ -49,6 +50,7 @@ def make_rules(
     follow_drift: bool,
     limit_work: bool,
     try_earlier_peaks: bool,
+    reject_overshadowed: bool,
 ) -> Rules:
     return Rules(
         before=window.before,
@@ -67,4 +69,5 @@ def make_rules(
         fits_per_hop=float(_FITS_PER_HOP) if limit_work else np.inf,
         max_saved_fits=float(_FITS_PER_HOP * _SAVED_HOPS) if limit_work else np.inf,
         shuns_strangers=False,  # in learning, they must be kept so that they can be split off
+        shuns_overshadowed=reject_overshadowed,
     )
