@@ -14,7 +14,19 @@ from ..files.configs import read_settings
 from ..files.recordings import Reader
 from ..files.tables import write_table
 from ..sorters.folders import check_not_inside
+from ..sorters.later_days import run_update
 from . import options
+
+
+def _earlier_model(folder: Path, sorter: str | None) -> Any:
+    from .._api import load_model
+
+    model = load_model(folder)
+    if sorter not in (None, model.sorter_name):
+        raise InputError(f"{folder} holds a model of {model.sorter_name}, not of {sorter}. Leave out --sorter.")
+    if not hasattr(model, "update"):
+        raise InputError(f"A model of {model.sorter_name} cannot be updated. Sort this recording without --model.")
+    return model
 
 
 def _write_results(
@@ -27,7 +39,13 @@ def _write_results(
     from ..report.page import write_page
     from ..report.phy import export_to_phy
 
-    section = sorting_section(sorting, recording, model=load_model(folder))
+    model = load_model(folder)
+    changes = getattr(model, "unit_changes", None)
+    if changes is not None:
+        write_table(changes, folder / "unit_changes.csv")
+        counts = ", ".join(f"{count} {status}" for status, count in changes["status"].value_counts().items())
+        print(f"Units: {counts or 'none'}. See {folder / 'unit_changes.csv'}")
+    section = sorting_section(sorting, recording, model=model)
     print(f"Report: {write_page(folder / 'report.html', title=title, sections=[section])}")
     if not sorting.get_num_units():
         print("There are no units" + (", so nothing was exported to Phy." if phy else "."))
@@ -41,7 +59,10 @@ def _write_results(
 @options.with_reader_options
 def sort(
     path: Annotated[Path, typer.Argument(help="The recording's file or folder.")],
-    sorter: options.Sorter,
+    sorter: Annotated[str | None, typer.Option(help="pseudosorter, rt_sort or cusp. Not needed with --model.")] = None,
+    model: Annotated[
+        Path | None, typer.Option(help="An earlier day's output or model folder, whose cells keep their ids.")
+    ] = None,
     output: Annotated[Path | None, typer.Option(help="Default: NAME_SORTER in the working folder.")] = None,
     config: options.Config = None,
     overrides: options.Overrides = None,
@@ -56,12 +77,20 @@ def sort(
 ) -> None:
     """Sort one recording, and write an HTML report."""
     params = {"n_jobs": -1, **read_settings(config, overrides)}
+    earlier = None if model is None else _earlier_model(model, sorter)
+    if earlier is not None:
+        sorter = earlier.sorter_name
+    if sorter is None:
+        raise InputError("Missing option --sorter. Choose pseudosorter, rt_sort or cusp, or give a --model.")
     params_type(sorter).resolve(params)
     folder = output or Path(f"{path.resolve().stem}_{sorter}")
     if folder.exists() and not overwrite:
         raise InputError(f"{folder} already exists. Choose another with --output, or add --overwrite.")
     check_not_inside(path, folder)
     recording = reader.open(path)
-    sorting = run_sorter(sorter, recording, folder=folder, remove_existing_folder=overwrite, **params)
+    if earlier is None:
+        sorting = run_sorter(sorter, recording, folder=folder, remove_existing_folder=overwrite, **params)
+    else:
+        sorting = run_update(earlier, recording, folder=folder, overwrite=overwrite, params=params)
     print(f"{sorting.get_num_units()} units and {len(sorting.to_spike_vector())} spikes are in {folder}")
     _write_results(sorting, recording, folder, title=path.resolve().name, phy=phy, n_jobs=params["n_jobs"])

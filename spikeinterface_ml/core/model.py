@@ -70,16 +70,20 @@ class Model(ABC):
             All of the model's units, even those silent here, on the recording's clock. Its annotation
             ``spikeinterface_ml`` lists what was masked or left unexplained, and the time that each stage took.
         """
-        inherited = {**self.params, **dict.fromkeys(TIME_NAMES), "device": "auto"}
-        if any(name in params for name in CHUNK_NAMES):  # a new chunk size replaces the old one in all its forms
-            inherited |= dict.fromkeys(CHUNK_NAMES)
-        settings = self._params_type.checked(inherited | params)
+        settings = self._params_type.checked(self._inherited_params(params) | params)
 
         allowed = (*_SORT_NAMES, *self._method_sort_names)
         fixed = sorted(set(params) - set(allowed))
         if fixed:
             raise InputError(f"{fixed} cannot change after fitting. Fit again, or use only {', '.join(allowed)}.")
         return self._sort_recording(recording, settings, times_given=any(name in params for name in TIME_NAMES))
+
+    def _inherited_params(self, given: dict[str, Any]) -> dict[str, Any]:
+        """The model's, as far as they hold for another recording."""
+        inherited = {**self.params, **dict.fromkeys(TIME_NAMES), "device": "auto"}
+        if any(name in given for name in CHUNK_NAMES):  # a new chunk size replaces the old one in all its forms
+            inherited |= dict.fromkeys(CHUNK_NAMES)
+        return inherited
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write the model as JSON and safetensors. An earlier model is replaced only with `overwrite`."""

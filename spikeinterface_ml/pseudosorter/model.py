@@ -3,24 +3,28 @@
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
+
 from ..core.jobs import Job
 from ..core.storage import Arrays
 from ..signal.found import Found
-from ..signal.model import CalibratedModel, Fitted
+from ..signal.model import Fitted
 from ..signal.source import Source
 from ..signal.unexplained import Reach
+from ..templates.model import TemplateModel, Templates
 from .fit import fit_units
 from .paper.classifiers import ClassifierUnits
 from .params import PseudoSorterParams
 from .templates import TemplateUnits
 
 
-class PseudoSorterModel(CalibratedModel[PseudoSorterParams]):
+class PseudoSorterModel(TemplateModel[PseudoSorterParams]):
     """Each electrode's units, as templates or, with ``match_templates=False``, as classifiers."""
 
     sorter_name = "pseudosorter"
     _params_type = PseudoSorterParams
     _method_sort_names = ("reject_new_cells",)
+    _waveform_names = ("freq_min_hz", "freq_max_hz", "stretch")
 
     def __init__(self, fitted: Fitted[PseudoSorterParams], units: TemplateUnits | ClassifierUnits | None) -> None:
         super().__init__(fitted)
@@ -47,6 +51,14 @@ class PseudoSorterModel(CalibratedModel[PseudoSorterParams]):
     def _reach(self) -> Reach:
         reach = super()._reach()
         return reach._replace(samples=reach.samples * (self._fitted.params.stretch or 1))
+
+    def _templates(self) -> Templates | None:
+        units = self._units
+        return Templates(units.bank, units.whitening) if isinstance(units, TemplateUnits) else None
+
+    def _renumbered(self, fitted: Fitted[PseudoSorterParams], ids: np.ndarray) -> Self:
+        assert isinstance(self._units, TemplateUnits)
+        return type(self)(fitted, replace(self._units, bank=self._units.bank.renumbered(ids)))
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
         sites = list(self._units.sites) if isinstance(self._units, ClassifierUnits) else []

@@ -86,6 +86,7 @@ def pictures_for(sorter: str, units: MeasuredUnits, table: pd.DataFrame, model: 
     if sorter == "pseudosorter":
         yield _embedding_picture(units)
     if sorter == "rt_sort" and model is not None:
-        for unit_id in table.nlargest(_PROPAGATION_UNITS, "snr")["unit_id"]:
+        with_sequences = table[table["unit_id"].isin(model.sequences["unit_id"])]  # an update's lost units have none
+        for unit_id in with_sequences.nlargest(_PROPAGATION_UNITS, "snr")["unit_id"]:
             caption = f"How unit {unit_id} spreads from its root (+). The area is the amplitude."
             yield picture(caption, partial(plot_propagation, model, unit_id))

@@ -14,13 +14,14 @@ from ..signal.cleaning.causal import CausalCleaner
 from ..signal.filters import count_lost
 from ..signal.found import Found, SpanSpikes
 from ..signal.geometry import read_layout
-from ..signal.model import CalibratedModel, Fitted
+from ..signal.model import Fitted
 from ..signal.source import Source
 from ..signal.spans import Span
 from ..templates.evidence import FitTallies, weigh_evidence
 from ..templates.learning.sample import span_samples
 from ..templates.matching.packed import PackedBank, pack
 from ..templates.matching.work import report_work
+from ..templates.model import TemplateModel, Templates
 from .accounts import Accounts
 from .assignment import Profiles
 from .blocks import Assigner, hop_samples
@@ -74,7 +75,7 @@ def _sort_segment(stream: Stream, source: Source, spans: list[Span], segment: in
     return SpanSpikes(segment=segment, samples=spikes["sample_index"], units=spikes["unit_index"], masked=masked)
 
 
-class RTSortModel(CalibratedModel[RTSortParams]):
+class RTSortModel(TemplateModel[RTSortParams]):
     """Units of a dense array, which can be sorted offline or live."""
 
     sorter_name = "rt_sort"
@@ -234,6 +235,19 @@ class RTSortModel(CalibratedModel[RTSortParams]):
         units, propagation = fit_units(source, detector, context, fitted.motion.field, job)
         fitted = replace(fitted, main_channels=propagation.channels[:, 0].copy())
         return cls(fitted, detector=detector, propagation=propagation, units=units)
+
+    def _templates(self) -> Templates | None:
+        units = self._units
+        return Templates(units.bank, units.whitening) if isinstance(units, TemplateUnits) else None
+
+    def _renumbered(self, fitted: Fitted[RTSortParams], ids: np.ndarray) -> Self:
+        assert isinstance(self._units, TemplateUnits)
+        return type(self)(
+            fitted,
+            detector=self._detector,
+            propagation=self._propagation.renumbered(ids, count=len(fitted.main_channels)),
+            units=replace(self._units, bank=self._units.bank.renumbered(ids)),
+        )
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
         arrays = nest("detector", self._detector.weights) | self._propagation.to_arrays()

@@ -67,6 +67,14 @@ class Propagation:
             rates_hz=np.array([bank.rates_hz[bank.units == unit].sum() for unit in range(len(peaks))], float),
         )
 
+    def renumbered(self, ids: np.ndarray, *, count: int) -> "Propagation":
+        """With those ids for its units, among that many. The others reach no electrode."""
+        arrays = {}
+        for name, values in asdict(self).items():
+            arrays[name] = np.zeros((count, *values.shape[1:]), values.dtype)
+            arrays[name][ids] = values
+        return Propagation(**arrays)
+
     def to_arrays(self) -> Arrays:
         return nest("propagation", asdict(self))
 

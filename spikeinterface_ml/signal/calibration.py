@@ -72,11 +72,15 @@ class Calibration(BaseModel):
             raise ValueError("the channel lists do not fit each other")
         return self
 
+    @property
+    def whole_layout(self) -> Layout:
+        _, group_indices = np.unique(self.groups, return_inverse=True)
+        return Layout(np.array(self.positions_um), group_indices)
+
     @cached_property
     def layout(self) -> Layout:
         """Of the used channels."""
-        _, group_indices = np.unique(self.groups, return_inverse=True)
-        return Layout(np.array(self.positions_um), group_indices).select(np.array(self.used, dtype=int))
+        return self.whole_layout.select(np.array(self.used, dtype=int))
 
     @property
     def reference(self) -> Reference | None:

@@ -123,6 +123,20 @@ class Whitening:
         """For a whole signal."""
         return self.start()(traces)
 
+    def mixing_among(self, channels: np.ndarray) -> np.ndarray:
+        """The part of the spatial whitening that stays among those channels, as a matrix."""
+        is_source = self.neighbours[channels][:, :, None] == channels
+        return (self.spatial[channels][:, :, None] * is_source).sum(axis=1)
+
+    def undone(self, waveform: np.ndarray, channels: np.ndarray) -> np.ndarray:
+        """A whitened (channels, samples) waveform as it was before, if it started at rest and lay on those alone."""
+        unmixed = np.linalg.lstsq(self.mixing_among(channels), waveform, rcond=None)[0]
+        rows = []
+        for row, taps in zip(unmixed, self.temporal[channels]):
+            response = np.pad(taps[::-1], (0, len(row)))[: len(row)]
+            rows.append(scipy.linalg.solve_triangular(scipy.linalg.toeplitz(response), row, lower=True))
+        return np.array(rows, np.float32)
+
 
 class WhiteningRun:
     """The filter's state along one signal."""

@@ -14,6 +14,7 @@ from ..core.errors import InputError
 from . import folders
 
 _BLIND_FILE = "blind_periods.json"
+EARLIER_MODEL_FOLDER = "earlier_model"  # if it is there, that model is updated
 
 
 class _Sorter(BaseSorter):
@@ -96,6 +97,7 @@ class _Sorter(BaseSorter):
 
     @classmethod
     def _run_from_folder(cls, sorter_output_folder: Path, params: dict[str, Any], verbose: bool) -> None:
+        from .._api import load_model
         from ..core.jobs import Job
         from ..core.storage import whole_folder
 
@@ -103,7 +105,9 @@ class _Sorter(BaseSorter):
         settings = params_type(cls.sorter_name).checked(params)
         blind = np.array(json.loads((sorter_output_folder / _BLIND_FILE).read_text()), np.int64).reshape(-1, 3)
         job = Job(settings)
-        model, source = model_type(cls.sorter_name)._fit(recording, settings, blind=blind, job=job)
+        earlier = sorter_output_folder / EARLIER_MODEL_FOLDER
+        fit = load_model(earlier)._update if earlier.is_dir() else model_type(cls.sorter_name)._fit
+        model, source = fit(recording, settings, blind=blind, job=job)
         model.save(sorter_output_folder / "model", overwrite=True)
         sorting = model._sort(source, settings, job)
         with whole_folder(sorter_output_folder / "sorting") as scratch:

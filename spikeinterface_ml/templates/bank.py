@@ -40,6 +40,10 @@ class Bank:
         """With one keyframe, which has each template's mean."""
         return replace(self, drift=np.zeros_like(self.drift[:1]))
 
+    def renumbered(self, ids: np.ndarray) -> "Bank":
+        """With those ids for its units."""
+        return replace(self, units=np.append(ids, BACKGROUND)[self.units])
+
     def to_arrays(self) -> Arrays:
         return nest("bank", {_STORED_NAMES.get(name, name): array for name, array in asdict(self).items()})
 

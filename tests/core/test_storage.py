@@ -31,6 +31,16 @@ def test_format_1_models_find_the_spikes_that_they_found(name):
         np.testing.assert_allclose(train, stored["sample_index"][stored["unit_index"] == unit], rtol=0, atol=1)
 
 
+@pytest.mark.parametrize("name", ["pseudosorter", "rt_sort"])
+def test_a_format_1_model_can_be_updated(name):
+    recording, _ = scene(name)
+    model = ml.load_model(FIXTURES / name)
+    updated = model.update(recording)
+    assert updated.params["remove_hum"] and not model.params["remove_hum"]
+    for before, after in zip(trains(model.sort(recording)), trains(updated.sort(recording)), strict=True):
+        assert accuracy([before], [after], 8) >= 0.9
+
+
 def test_a_format_1_model_has_no_safeguard_unless_asked():
     signal = np.load(FIXTURES / "pseudosorter.npz")["traces"]
     model = ml.load_model(FIXTURES / "pseudosorter")

@@ -15,10 +15,11 @@ def _kernel(offsets_um: np.ndarray) -> np.ndarray:
     return 1 / np.sqrt(1 + (offsets_um**2).sum(axis=-1) / _HEIGHT_UM**2)
 
 
-def _mixing(whitening: Whitening, channels: np.ndarray) -> np.ndarray:
-    """The part of the spatial whitening that stays among those channels."""
-    is_source = whitening.neighbours[channels][:, :, None] == channels
-    return (whitening.spatial[channels][:, :, None] * is_source).sum(axis=1)
+def interpolation_matrices(sources_um: np.ndarray, targets_um: np.ndarray, shifts_um: np.ndarray) -> np.ndarray:
+    """(shifts, targets, sources): from a cell's signal on some electrodes to that on others, after it has moved."""
+    among_sources = _kernel(sources_um[:, None] - sources_um) + _NUGGET * np.eye(len(sources_um))
+    steps_um = np.outer(shifts_um, np.eye(sources_um.shape[1])[DEPTH_AXIS])
+    return _kernel(targets_um[:, None] - sources_um - steps_um[:, None, None]) @ np.linalg.inv(among_sources)
 
 
 class Kriging:
@@ -33,12 +34,11 @@ class Kriging:
         """(shifts, support, rank) from (support, rank) sizes. Only the differences between shifts are exact enough."""
         support = self._support[main_channel]
         channels = support[support < len(self._support)]
-        offsets_um = self._positions_um[channels, None] - self._positions_um[channels]
-        mixing = _mixing(self._whitening, channels)
+        positions_um = self._positions_um[channels]
+        mixing = self._whitening.mixing_among(channels)
         unwhitened = np.linalg.lstsq(mixing, sizes[: len(channels)], rcond=None)[0]
-        weights = np.linalg.solve(_kernel(offsets_um) + _NUGGET * np.eye(len(channels)), unwhitened)
-
-        steps_um = np.outer(shifts_um, np.eye(offsets_um.shape[-1])[DEPTH_AXIS])
         moved = np.zeros((len(shifts_um), *sizes.shape))
-        moved[:, : len(channels)] = mixing @ (_kernel(offsets_um - steps_um[:, None, None]) @ weights)
+        moved[:, : len(channels)] = mixing @ (
+            interpolation_matrices(positions_um, positions_um, shifts_um) @ unwhitened
+        )
         return moved

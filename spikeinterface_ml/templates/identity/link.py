@@ -1,0 +1,130 @@
+"""Giving the later units their ids. `link_units`, at the end, lists the steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+import scipy.special
+
+from ...signal.geometry import Layout
+from ...signal.motion.anchors import DEPTH_AXIS, shows_motion
+from .likeness import EVEN_DISTANCE, STEEPNESS, Likeness
+from .portraits import Portrait
+
+MIN_CONFIDENCE = 0.8  # a wrong identity is worse than a new id
+# All tuned.
+_SHIFT_STEP_UM = 3.0
+_MAX_SHIFT_UM = 120.0
+_TYPICAL_SHIFT_UM = 30.0
+_SHARED_OVER_UM = 200.0  # cells this far apart along the probe move much alike
+_OWN_SHIFT_UM = 3.0  # how far a cell may stray from the shift of those around it
+_COMPETITION_ROUNDS = 50
+_TURNOVER_POWER = 3  # of the paired units over the unpaired ones, by which all odds fall
+_TURNOVER_ROUNDS = 5
+# Where most cells have hardly changed, one that differs this many times as much is as likely another cell.
+_MAX_OVER_TYPICAL_DISTANCE = 8.0
+_MIN_EVEN_DISTANCE = 0.025
+
+
+class Links(NamedTuple):
+    ids: np.ndarray  # of each later unit
+    earlier_confidences: np.ndarray  # that each was rightly kept, or rightly given up
+    later_confidences: np.ndarray  # that each is none of the earlier ones
+    shifts_um: np.ndarray  # of the tissue at each earlier portrait
+
+
+class _Odds(NamedTuple):
+    of_pairs: np.ndarray  # (earlier portraits, later portraits)
+    shifts_um: np.ndarray
+
+
+def _shift_chances(odds: np.ndarray, shifts_um: np.ndarray, depths_um: np.ndarray) -> np.ndarray:
+    """(portraits, shifts), from each one's odds of having any partner. Only the others count, or any fit would do."""
+    weights = np.exp(-0.5 * ((depths_um[:, None] - depths_um) / _SHARED_OVER_UM) ** 2)
+    np.fill_diagonal(weights, 0)
+    chances = scipy.special.softmax(weights @ np.log1p(odds) - np.abs(shifts_um) / _TYPICAL_SHIFT_UM, axis=1)
+    return scipy.ndimage.gaussian_filter1d(chances, _OWN_SHIFT_UM / _SHIFT_STEP_UM, axis=1)
+
+
+def _odds_in_group(earlier: list[Portrait], later: list[Portrait], layout: Layout, *, may_move: bool) -> _Odds:
+    reach = round(_MAX_SHIFT_UM / _SHIFT_STEP_UM) if may_move else 0
+    shifts_um = _SHIFT_STEP_UM * np.arange(-reach, reach + 1)
+    likeness = Likeness(later, layout, shifts_um, may_move=may_move)
+    at_shifts = [likeness.odds_of(portrait) for portrait in earlier]
+    depths_um = layout.positions_um[[portrait.channels[0] for portrait in earlier], DEPTH_AXIS]
+    chances = _shift_chances(np.array([odds.sum(axis=0) for _, odds in at_shifts]), shifts_um, depths_um)
+    of_pairs = np.zeros((len(earlier), len(later)))
+    for row, (partners, odds) in enumerate(at_shifts):
+        of_pairs[row, partners] = odds @ chances[row]
+    return _Odds(of_pairs, shifts_um=chances @ shifts_um)
+
+
+def _odds_of_portraits(earlier: list[Portrait], later: list[Portrait], layout: Layout) -> _Odds:
+    earlier_groups = layout.group_indices[[portrait.channels[0] for portrait in earlier]]
+    later_groups = layout.group_indices[[portrait.channels[0] for portrait in later]]
+    odds = _Odds(np.zeros((len(earlier), len(later))), np.zeros(len(earlier)))
+    for group in np.intersect1d(earlier_groups, later_groups):
+        rows = np.flatnonzero(earlier_groups == group)
+        columns = np.flatnonzero(later_groups == group)
+        may_move = shows_motion(layout.select(np.flatnonzero(layout.group_indices == group)))
+        found = _odds_in_group(
+            [earlier[row] for row in rows], [later[each] for each in columns], layout, may_move=may_move
+        )
+        odds.of_pairs[np.ix_(rows, columns)] = found.of_pairs
+        odds.shifts_um[rows] = found.shifts_um
+    return odds
+
+
+def pairing_chances(odds: np.ndarray) -> np.ndarray:
+    """Of each pair, if no row or column has two partners, by belief propagation (Williams and Lau, 2014)."""
+
+    def of_rivals(values: np.ndarray, axis: int) -> np.ndarray:
+        return (values.sum(axis=axis, keepdims=True) - values).clip(0)
+
+    are_free = np.ones_like(odds)  # the chance that no other row takes a column
+    for _ in range(_COMPETITION_ROUNDS):
+        claims = odds / (1 + of_rivals(odds * are_free, axis=1))
+        are_free = 1 / (1 + of_rivals(claims, axis=0))
+    return odds * are_free / (1 + (odds * are_free).sum(axis=1, keepdims=True))
+
+
+def _with_typical_change(odds: np.ndarray) -> np.ndarray:
+    """Lowers the odds of pairs that differ much more than the sure ones do."""
+    are_sure = pairing_chances(odds) >= MIN_CONFIDENCE
+    if not are_sure.any():
+        return odds
+    typical_distance = EVEN_DISTANCE / np.median(odds[are_sure]) ** (1 / STEEPNESS)
+    even_distance = np.clip(_MAX_OVER_TYPICAL_DISTANCE * typical_distance, _MIN_EVEN_DISTANCE, EVEN_DISTANCE)
+    return odds * (even_distance / EVEN_DISTANCE) ** STEEPNESS
+
+
+def _with_turnover(odds: np.ndarray) -> np.ndarray:
+    """Where most cells have no partner, as after moving the probe, a likeness is more often chance."""
+    factor = 1.0
+    for _ in range(_TURNOVER_ROUNDS):
+        paired = pairing_chances(factor * odds).sum()
+        factor = min((paired + 1) / (min(odds.shape) - paired + 1), 1.0) ** _TURNOVER_POWER
+    return factor * odds
+
+
+def link_units(
+    earlier: list[Portrait], later: list[Portrait], layout: Layout, *, earlier_count: int, later_count: int
+) -> Links:
+    """`layout` has all channels. Later units that are not surely an earlier one get the next ids."""
+    odds = _odds_of_portraits(earlier, later, layout)
+    of_units = np.zeros((earlier_count, later_count))
+    units = [np.array([portrait.unit for portrait in portraits], np.int64) for portraits in (earlier, later)]
+    np.maximum.at(of_units, np.ix_(*units), odds.of_pairs)
+    chances = pairing_chances(_with_turnover(_with_typical_change(of_units)))
+
+    are_linked = chances >= MIN_CONFIDENCE
+    are_linked &= are_linked.sum(axis=0) == 1  # the chances are approximate, and a column's may add up to more than 1
+    kept, partners = np.nonzero(are_linked)
+    is_new = ~are_linked.any(axis=0)
+    ids = earlier_count + np.cumsum(is_new) - 1
+    ids[partners] = kept
+    earlier_confidences = (1 - chances.sum(axis=1)).clip(0)
+    earlier_confidences[kept] = chances[kept, partners]
+    return Links(
+        ids, earlier_confidences, later_confidences=(1 - chances.sum(axis=0)).clip(0), shifts_um=odds.shifts_um
+    )
