@@ -30,6 +30,7 @@ def rules(*, resolve_overlaps=True, follow_drift=False):
         follow_drift=follow_drift,
         limit_work=True,
         try_earlier_peaks=True,
+        keep_crowded_spikes=True,
         reject_overshadowed=True,
     )
 

@@ -86,7 +86,8 @@ def test_a_lost_unit_stays_where_it_was_without_spikes_and_is_warned_of(sorter):
         sorting = model_of(sorter, 0).update(day(sorter, 1)[0]).sort(day(sorter, 1)[0])
     assert not len(trains(sorting)[lost]) and sorting.get_property("quality")[lost] == "mua"
     before = model_of(sorter, 0).sort(day(sorter, 0)[0])
-    assert sorting.get_property("main_channel_id")[lost] == before.get_property("main_channel_id")[lost]
+    for name in {"main_channel_id", "root_channel_id", "group"} & set(before.get_property_keys()):
+        assert sorting.get_property(name)[lost] == before.get_property(name)[lost]
 
 
 def test_a_stored_model_finds_a_lost_cell_again_on_a_third_day(sorter, tmp_path):
@@ -108,6 +109,13 @@ def test_another_gain_order_of_channels_and_a_dead_channel_change_no_id(sorter):
     with pytest.warns(ml.SortingWarning, match="left out"):
         model = model_of(sorter, 0).update(other)
     assert ids_of_cells(model, other, spikes) == ids_on(sorter, 1)
+
+
+def test_close_electrodes_that_are_sorted_alone_keep_their_units():
+    recording, _ = scene("pseudosorter")
+    close = like(recording, recording.get_traces(), np.c_[np.zeros(4), 50 * np.arange(4)])
+    changes = ml.fit("pseudosorter", close, radius_um=10).update(close).unit_changes
+    assert changes["status"].tolist() == ["kept"] * 4 and changes["confidence"].min() > 0.9
 
 
 def test_a_day_without_spikes_loses_every_unit(sorter):

@@ -57,6 +57,8 @@ def _status_line(status: dict[str, Any]) -> str:
     ]
     if status["lost_units"]:
         parts.append(f"lost units {status['lost_units']}")
+    if status["new_units"]:
+        parts.append(f"new units {[unit['unit_index'] for unit in status['new_units']]}")
     return " | ".join(parts)
 
 
@@ -85,6 +87,10 @@ def live(
     ] = None,
     stale_ms: Annotated[float, typer.Option(help="Older spikes are saved, but published only as stale.")] = 50.0,
     freeze: Annotated[bool, typer.Option("--freeze", help="Do not let the units follow drift.")] = False,
+    learn_units: Annotated[
+        bool | None,
+        typer.Option(help="Whether new cells become new units. Default: yes, unless --model or --freeze is given."),
+    ] = None,
     speed: Annotated[float, typer.Option(help="Of a replay.")] = 1.0,
     config: options.Config = None,
     overrides: options.Overrides = None,
@@ -118,6 +124,7 @@ def live(
             stale_ms=stale_ms,
             max_lag_s=max(_MAX_LAG_S, stale_ms / 1000),
             follow_drift=False if freeze else None,
+            learn_units=learn_units,
         )
         for stop_signal in (signal.SIGINT, signal.SIGTERM):
             signal.signal(stop_signal, lambda *_: sorter.stop())

@@ -20,6 +20,7 @@ _SAFEGUARD_NAMES = (
     "reject_artefact_units",
     "reject_new_cells",
     "reject_overshadowed",
+    "keep_crowded_spikes",
     "keep_rare_units",
     "try_earlier_peaks",
     "join_pieces",
@@ -78,6 +79,7 @@ class SorterParams(Settings):
     """Parameters of all three sorters."""
 
     PAPER: ClassVar[dict[str, Any]] = {}
+    _FORMAT_1_DEFAULTS: ClassVar[dict[str, Any]] = {}  # where they differ from today's
 
     preset: Literal["default", "paper"] = Field(
         "default", description="'paper' runs the published method. Parameters that you set override the preset."
@@ -139,9 +141,12 @@ class SorterParams(Settings):
         """The parameters that a user gave, on top of their preset."""
         if given.get("preset") != "paper":
             return cls.checked(given)
-        if set(given) >= set(cls.model_fields) - {*cls.safeguards_off(), *ACCOUNTING_NAMES}:
+        later_names = {*cls.safeguards_off(), *ACCOUNTING_NAMES, "causal"}  # format 1 has none of them
+        if set(given) >= set(cls.model_fields) - later_names:
             # An edited copy of all the defaults, perhaps an earlier release's: only the edits override the preset.
             defaults = cls().model_dump(mode="json")
+            if not set(given) >= set(cls.model_fields):
+                defaults |= cls._FORMAT_1_DEFAULTS
             given = {name: value for name, value in given.items() if _plain(value) != defaults.get(name, ...)}
         return cls.checked({**cls.safeguards_off(), **cls.PAPER, **given})
 
@@ -152,6 +157,9 @@ class TemplateSorterParams(SorterParams):
     reject_new_cells: bool = Field(True, description="Keep a cell that the model never saw out of its units.")
     reject_overshadowed: bool = Field(
         True, description="Report no spike on top of an event so much larger that its variations could pass for one."
+    )
+    keep_crowded_spikes: bool = Field(
+        True, description="Report a clear spike that fits poorly because many cells fire with it, as in a burst."
     )
     keep_rare_units: bool = Field(
         True, description="Seek rare cells among busy ones, and take eight large, consistent spikes as a unit."

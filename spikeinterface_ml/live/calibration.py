@@ -99,7 +99,9 @@ def calibrate(
     """
     if not MIN_FIT_S <= duration_s <= _MAX_CALIBRATION_S:
         raise InputError(f"Calibration takes from {MIN_FIT_S:g} to {_MAX_CALIBRATION_S} s, not {duration_s:g} s.")
-    settings = RTSortParams.resolve({"fit_duration_s": duration_s, **params})
+    if params.get("preset") == "paper":  # which would otherwise learn from its own length only
+        params = {"fit_duration_s": duration_s, **params}
+    settings = RTSortParams.resolve(params)
     samples = round(duration_s * source.sampling_frequency)
     # Checked on a stand-in that takes no memory, so that an error comes before the wait.
     zeros = np.broadcast_to(np.int16(0), (samples, source.num_channels))

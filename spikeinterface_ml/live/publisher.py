@@ -12,6 +12,7 @@ from .source import milliseconds_until, optional_module, split_address
 DEFAULT_ADDRESS = "127.0.0.1:5570"
 FRESH = b"spikes"
 STALE = b"stale"
+_NEW_UNIT = b"new_unit"
 LIVE_SPIKE = np.dtype(
     [("sample_index", "int64"), ("unit_index", "int64"), ("segment_index", "int64"), ("latency_ms", "float64")]
 )
@@ -67,6 +68,9 @@ class SpikePublisher(_Socket):
         columns = {name: spikes[name].tolist() for name in _FIELDS}
         body = {"message_num": self._sent[topic], "sent_unix_s": time.time(), **columns}
         self._socket.send_multipart([topic, json.dumps(body).encode()])
+
+    def announce(self, unit: dict[str, Any]) -> None:
+        self._socket.send_multipart([_NEW_UNIT, json.dumps(unit).encode()])
 
 
 class SpikeSubscriber(_Socket):

@@ -1,5 +1,6 @@
 """Saving spikes as they come, in a folder that SpikeInterface can load at any moment."""
 
+import io
 import json
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from ..rt_sort.model import RTSortModel
 # The header of a .npy file: this mark, two bytes for the length of the text, and the text.
 _NPY_MARK = b"\x93NUMPY\x01\x00"
 _HEADER_BYTES = 256  # fixed, so that the count can be rewritten in place
+_INFO_FILE = "numpysorting_info.json"
 
 
 class Recorder:
@@ -24,12 +26,14 @@ class Recorder:
         empty = sorting_of(
             nothing, nothing, rate_hz=model.sampling_frequency, num_units=len(model.unit_ids), num_segments=1
         )
-        for name, values in model._unit_properties().items():
+        self._properties = model._unit_properties()
+        for name, values in self._properties.items():
             empty.set_property(name, values)
         self._folder = folder
         self._dtype = empty.to_spike_vector().dtype
         self._count = 0
         self._segments = 1
+        self._new_unit_count = 0
         self._waiting: list[np.ndarray] = []
         with whole_folder(folder) as scratch:
             model.save(scratch / "model")
@@ -45,16 +49,30 @@ class Recorder:
     def add(self, spikes: np.ndarray) -> None:
         self._waiting.append(spikes)
 
-    def _set_segments(self, segments: int) -> None:
-        path = self._folder / "sorting" / "numpysorting_info.json"
-        write_whole(path, json.dumps({**json.loads(path.read_text()), "num_segments": segments}).encode())
-        self._segments = segments
+    def _change_json(self, name: str, **changes: Any) -> None:
+        path = self._folder / "sorting" / name
+        write_whole(path, json.dumps(json.loads(path.read_text()) | changes).encode())
+
+    def _set_new_units(self, new_units: list[dict[str, Any]]) -> None:
+        """SpikeInterface refuses a property of the wrong length, so there are none while the units change."""
+        self._change_json("si_folder.json", properties={})  # copies of some of the files below
+        paths = {name: self._folder / "sorting" / "properties" / f"{name}.npy" for name in self._properties}
+        for path in paths.values():
+            path.unlink(missing_ok=True)
+        self._change_json(_INFO_FILE, unit_ids=list(range(new_units[-1]["unit_index"] + 1)))
+        for name, values in self._properties.items():
+            added = [unit["group" if name == "group" else "main_channel_id"] for unit in new_units]
+            content = io.BytesIO()
+            np.save(content, np.r_[values, np.array(added)])
+            write_whole(paths[name], content.getvalue(), sync=False)
+        self._new_unit_count = len(new_units)
 
     def _append_waiting(self) -> None:
         spikes = np.concatenate(self._waiting)[list(self._dtype.names)].astype(self._dtype)
         segments = int(spikes["segment_index"][-1]) + 1
         if segments > self._segments:
-            self._set_segments(segments)
+            self._change_json(_INFO_FILE, num_segments=segments)
+            self._segments = segments
         self._file.seek(_HEADER_BYTES + self._count * self._dtype.itemsize)
         self._file.write(spikes.tobytes())
         self._file.seek(0)
@@ -64,6 +82,8 @@ class Recorder:
         self._file.flush()
 
     def write(self, status: dict[str, Any]) -> None:
+        if len(status["new_units"]) > self._new_unit_count:
+            self._set_new_units(status["new_units"])
         if self._waiting:
             self._append_waiting()
         write_whole(self._folder / "live.json", json.dumps(status, indent=1).encode(), sync=False)

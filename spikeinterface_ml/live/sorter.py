@@ -29,7 +29,7 @@ _BETWEEN_SEGMENTS_S = 0.05  # skipped, so that nothing of one acquisition reache
 
 
 class LiveSorter:
-    """Sorts a source with an RT-Sort model. There is one thread and no queue of its own.
+    """Sorts a source with an RT-Sort model. Spikes are found on one thread, with no queue of its own.
 
     Parameters
     ----------
@@ -50,6 +50,8 @@ class LiveSorter:
     watch_channels
         Rescale or leave out channels whose noise changes, whatever the model's parameters. Sources often do not declare
         their units.
+    learn_units
+        As in ``model.stream``. New units are listed in `status`, and published before their first spike.
     """
 
     def __init__(
@@ -63,6 +65,7 @@ class LiveSorter:
         max_lag_s: float = 3.0,
         follow_drift: bool | None = None,
         watch_channels: bool = True,
+        learn_units: bool | None = None,
     ) -> None:
         if not isinstance(model, RTSortModel):
             raise InputError(f"Live sorting needs an RT-Sort model, not a {type(model).__name__}. Fit 'rt_sort'.")
@@ -75,7 +78,7 @@ class LiveSorter:
         self._max_lag_s = max_lag_s
         self._adapter = Adapter(source, model._fitted.calibration)
         changes = {"watch_channels": watch_channels} | ({} if follow_drift is None else {"follow_drift": follow_drift})
-        self._stream = model._live_stream(changes, self._faults)
+        self._stream = model._live_stream(changes, self._faults, learn_units=learn_units)
         with ExitStack() as resources:
             self._publisher = None if publish is None else resources.enter_context(SpikePublisher(publish))
             self._recorder = None if folder is None else Recorder(Path(folder), model)
@@ -83,6 +86,7 @@ class LiveSorter:
                 resources.callback(self._recorder.close)
             self._resources = resources.pop_all()
         self._statistics = Statistics(units=len(model.unit_ids), rate_hz=self._rate_hz)
+        self._new_units: list[dict[str, Any]] = []
         self._callback: Callable[[np.ndarray], Any] | None = None
         self._stopping = False
         self._has_run = False
@@ -115,10 +119,11 @@ class LiveSorter:
         self._stopping = True
 
     def status(self) -> dict[str, Any]:
-        """Counts, recent rates, latency, lag, load and faults."""
+        """Counts, recent rates, latency, lag, load, lost and new units, and faults."""
         return {
             **self._statistics.summary(),
             "lost_units": self._stream.lost_units.tolist(),
+            "new_units": list(self._new_units),
             "segment_first_samples": list(self._first_samples),
             "faults": dict(self._faults),
         }
@@ -228,7 +233,16 @@ class LiveSorter:
         self._statistics.add_block(samples=len(block.traces), busy_s=time.perf_counter() - start_s)
         self._deliver(spikes)
 
+    def _announce(self, unit: dict[str, Any]) -> None:
+        unit = unit | {"sample_index": unit["sample_index"] + self._offset, "segment_index": self._segment}
+        self._new_units.append(unit)
+        self._statistics.add_unit()
+        if self._publisher is not None:
+            self._publisher.announce(unit)
+
     def _deliver(self, found: np.ndarray) -> None:
+        for unit in self._stream.new_units[len(self._new_units) :]:
+            self._announce(unit)
         if not len(found):
             return
         now_s = time.perf_counter()

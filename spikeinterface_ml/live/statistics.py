@@ -23,6 +23,9 @@ class Statistics:
         self.sorted_samples += samples
         self._busy_s += busy_s
 
+    def add_unit(self) -> None:
+        self._counts = np.append(self._counts, 0)
+
     def add_spikes(self, spikes: np.ndarray) -> None:
         np.add.at(self._counts, spikes["unit_index"], 1)
         self._latencies_ms.extend(spikes["latency_ms"].tolist())
@@ -33,6 +36,7 @@ class Statistics:
     def summary(self) -> dict[str, Any]:
         sorted_s = self.sorted_samples / self._rate_hz
         earlier_samples, earlier_counts = self._at_reports[0]
+        earlier_counts = np.pad(earlier_counts, (0, len(self._counts) - len(earlier_counts)))
         rates_hz = (self._counts - earlier_counts) * self._rate_hz / max(self.sorted_samples - earlier_samples, 1)
         median_ms = p99_ms = None
         if self._latencies_ms:

@@ -18,6 +18,7 @@ class PseudoSorterParams(TemplateSorterParams):
         "artifact_threshold": 30.0,
         "dead_time_ms": 2.0,
         "stretch": 1.0,
+        "fit_duration_s": 300.0,
         "whiten": False,
         "rich_augmentation": False,
         "hidden_sizes": [500, 500, 2000],
@@ -32,6 +33,7 @@ class PseudoSorterParams(TemplateSorterParams):
         "finetune_learning_rate": 0.0001,
         "match_templates": False,
     }
+    _FORMAT_1_DEFAULTS: ClassVar[dict[str, Any]] = {"fit_duration_s": 300.0}
 
     freq_min_hz: float = Field(300.0, ge=30, le=1400, description="Bottom of the pass band.")
     freq_max_hz: float = Field(6000.0, ge=500, description="Top of the pass band; at most 40% of the rate is used.")
@@ -44,7 +46,7 @@ class PseudoSorterParams(TemplateSorterParams):
     )
     radius_um: float = Field(60.0, ge=0, description="Channels this close are sorted together.")
     fit_duration_s: float | None = Field(
-        300.0, ge=1, description="Time, spread over the recording, that units are learnt from. None: all of it."
+        None, ge=1, description="Time, spread over the recording, that units are learnt from. None: all of it."
     )
     min_spikes: int = Field(15, ge=8, description="Units with fewer spikes in that time are left out.")
     whiten: bool = Field(

@@ -65,6 +65,7 @@ def _rules(window: Window, params: PseudoSorterParams) -> Rules:
         limit_work=params.limit_work,
         try_earlier_peaks=params.try_earlier_peaks,
         reject_overshadowed=params.reject_overshadowed,
+        keep_crowded_spikes=params.keep_crowded_spikes,
     )
 
 

@@ -26,11 +26,30 @@ class ScoredBlock(NamedTuple):
     weightings: tuple[Weighting, ...]
     logits: np.ndarray
 
+    def part(self, start: int, stop: int) -> "ScoredBlock":
+        """Whole hops of its rows."""
+        rows = slice(start, stop)
+        return ScoredBlock(
+            first=self.first + start,
+            raw=self.raw[rows],
+            filtered=self.filtered[rows],
+            flags=self.flags[rows],
+            weightings=tuple(each._replace(row=each.row - start) for each in self.weightings),
+            logits=self.logits[rows],
+        )
+
+
+class NewUnit(NamedTuple):
+    first_sample: int  # from which it is sought
+    main_channel: int
+    rate_hz: float
+
 
 class Assigner(Protocol):
     """Turns the detector's output into spikes."""
 
     lag: int  # the samples that must follow a spike before it is final
+    new_units: list[NewUnit]  # so far; their indices follow the model's
 
     @property
     def work(self) -> Work: ...

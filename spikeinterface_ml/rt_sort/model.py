@@ -1,7 +1,8 @@
 """A fitted RT-Sort."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..core.errors import Faults, InputError
 from ..core.jobs import Job
 from ..core.storage import Arrays, nest, unnest
 from ..signal.cleaning.causal import CausalCleaner
+from ..signal.cleaning.plan import Plan
 from ..signal.filters import count_lost
 from ..signal.found import Found, SpanSpikes
 from ..signal.geometry import read_layout
@@ -19,10 +21,10 @@ from ..signal.source import Source
 from ..signal.spans import Span
 from ..templates.evidence import FitTallies, weigh_evidence
 from ..templates.learning.sample import span_samples
-from ..templates.matching.packed import PackedBank, pack
 from ..templates.matching.work import report_work
 from ..templates.model import TemplateModel, Templates
 from .accounts import Accounts
+from .assigner import RunningBank, StreamTemplates, TemplateAssigner
 from .assignment import Profiles
 from .blocks import Assigner, hop_samples
 from .context import Context
@@ -36,7 +38,7 @@ from .propagation import Propagation
 from .rehearsal import rehearse
 from .scan import loose_peaks_in
 from .stream import Stream
-from .templates import TemplateAssigner, TemplateUnits, template_rules, template_window
+from .templates import TemplateUnits, template_window
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,7 +82,7 @@ class RTSortModel(TemplateModel[RTSortParams]):
 
     sorter_name = "rt_sort"
     _params_type = RTSortParams
-    _method_sort_names = ("follow_drift", "reject_new_cells")
+    _method_sort_names = ("follow_drift", "reject_new_cells", "causal")
 
     def __init__(
         self,
@@ -94,6 +96,7 @@ class RTSortModel(TemplateModel[RTSortParams]):
         self._detector = detector
         self._propagation = propagation
         self._units = units  # None if no channel is usable
+        self._was_loaded = False
 
     @property
     def sequences(self) -> "pd.DataFrame":
@@ -104,44 +107,59 @@ class RTSortModel(TemplateModel[RTSortParams]):
         """
         return self._propagation.table(self._fitted.calibration)
 
-    def stream(self, *, follow_drift: bool | None = None) -> Stream:
-        """Start sorting live. Compilation happens here, not in the first block.
+    def stream(self, *, follow_drift: bool | None = None, learn_units: bool | None = None) -> Stream:
+        """Start sorting live. Compilation happens here, not in the first block. The model itself never changes.
 
         Parameters
         ----------
         follow_drift
-            False freezes the units. By default, as the model was fitted. The model itself never changes.
+            False freezes the units. By default, as the model was fitted.
+        learn_units
+            Whether cells that the model lacks become new units, with the next indices. False keeps the set fixed.
+            By default they do, unless the units are frozen or the model was loaded from a folder.
         """
-        return self._live_stream({} if follow_drift is None else {"follow_drift": follow_drift}, Faults())
+        changes = {} if follow_drift is None else {"follow_drift": follow_drift}
+        return self._live_stream(changes, Faults(), learn_units=learn_units)
 
-    def _live_stream(self, changes: dict[str, Any], faults: Faults) -> Stream:
+    def _live_stream(self, changes: dict[str, Any], faults: Faults, *, learn_units: bool | None) -> Stream:
         if not len(self.unit_ids):
             raise InputError(
                 "The model has no units, so there is nothing to sort live. Fit it on a livelier recording."
             )
-        calibration = self._fitted.calibration
+        has_templates = isinstance(self._units, TemplateUnits)
+        if learn_units and not has_templates:
+            raise InputError("Only a model with templates can learn units. Fit it again with match_templates=True.")
         params = self._fitted.params.model_copy(update={"device": "auto", **changes})
+        if learn_units is None:
+            learn_units = has_templates and params.follow_drift and not self._was_loaded
 
         def new_stream(faults: Faults) -> Stream:
-            front = CausalCleaner(calibration, params, frame=hop_samples(calibration.rate_hz), faults=faults)
+            calibration = self._fitted.calibration
             names = self.channel_ids[calibration.used]
             accounts = Accounts(self._reach(), channel_ids=names, rate_hz=calibration.rate_hz, faults=faults)
             return self._new_stream(
                 params,
-                front,
+                CausalCleaner(calibration, params, frame=hop_samples(calibration.rate_hz), faults=faults),
                 gains=calibration.gains,
-                packed=self._pack(params),
+                running=self._start_templates(params),
                 faults=faults,
+                learns_units=learn_units,
                 accounts=accounts if params.count_unexplained else None,
             )
 
-        rehearse(new_stream, calibration)
+        rehearse(new_stream, self._fitted.calibration)
         return new_stream(faults)
 
-    def _pack(self, params: RTSortParams) -> PackedBank | None:
-        if not isinstance(self._units, TemplateUnits):
-            return None
-        return pack(self._units.bank, self._units.whitening.variance, template_rules(self.sampling_frequency, params))
+    def _context(self, params: RTSortParams) -> Context:
+        return Context(self._fitted.calibration.layout, self._detector, params, self.sampling_frequency)
+
+    @cached_property
+    def _stream_templates(self) -> StreamTemplates:
+        assert isinstance(self._units, TemplateUnits)
+        return StreamTemplates(self._units, self._fitted, self._context(self._fitted.params))
+
+    def _start_templates(self, params: RTSortParams) -> RunningBank | None:
+        return self._stream_templates.start(params) if isinstance(self._units, TemplateUnits) else None
 
     def _new_stream(
         self,
@@ -149,20 +167,22 @@ class RTSortModel(TemplateModel[RTSortParams]):
         front: Front,
         *,
         gains: np.ndarray,
-        packed: PackedBank | None,
+        running: RunningBank | None,
         faults: Faults,
+        learns_units: bool = False,
         accounts: Accounts | None = None,
         tallies: FitTallies | None = None,
     ) -> Stream:
-        rate_hz = self.sampling_frequency
-        context = Context(self._fitted.calibration.layout, self._detector, params, rate_hz)
-        run = self._detector.start(rate_hz, gains=gains, device=params.device)
+        context = self._context(params)
+        run = self._detector.start(self.sampling_frequency, gains=gains, device=params.device)
         assigner: Assigner
         if isinstance(self._units, Profiles):
             assigner = SequenceAssigner(self._units, context, delay=run.delay, gains=gains)
         else:
-            assert self._units is not None and packed is not None
-            assigner = TemplateAssigner(self._units, packed, context, delay=run.delay, tallies=tallies)
+            assert running is not None
+            assigner = TemplateAssigner(
+                self._stream_templates, running, context, delay=run.delay, learns_units=learns_units, tallies=tallies
+            )
         return Stream(
             self._fitted,
             front=front,
@@ -174,6 +194,8 @@ class RTSortModel(TemplateModel[RTSortParams]):
         )
 
     def _find(self, source: Source, params: RTSortParams, job: Job) -> Found:
+        if params.causal:
+            return self._find_as_live(source, params, job)
         units = self._units
         knows_drift = isinstance(units, TemplateUnits) and units.keyframes is not None
         if knows_drift and params.follow_drift and self._fitted.was_fitted_on(source.recording):
@@ -182,24 +204,49 @@ class RTSortModel(TemplateModel[RTSortParams]):
 
     def _find_in_spans(self, source: Source, params: RTSortParams, job: Job) -> Found:
         assert isinstance(self._units, TemplateUnits)
-        context = Context(self._fitted.calibration.layout, self._detector, params, source.rate_hz)
+        context = self._context(params)
         delay = self._detector.start(source.rate_hz, gains=source.gains, device=params.device).delay
         find_peaks = partial(loose_peaks_in, source=source, detector=self._detector, context=context)
         sorter = self._units.span_sorter(context, delay=delay)
         return sorter.sort(source, source.spans(span_samples(source)), job, find_peaks=find_peaks)
 
     def _find_in_order(self, source: Source, params: RTSortParams, job: Job) -> Found:
-        packed = self._pack(params)  # shared, so that each segment starts from the drift of the one before
+        running = self._start_templates(params)
+
+        def new_stream(segment: int, tallies: FitTallies) -> Stream:
+            front = PlannedFront(source, segment)
+            return self._new_stream(
+                params, front, gains=source.gains, running=running, faults=Faults(), tallies=tallies
+            )
+
+        return self._find_with_streams(source, new_stream, job)
+
+    def _find_as_live(self, source: Source, params: RTSortParams, job: Job) -> Found:
+        calibration = self._fitted.calibration
+        faults = Faults()
+        cleaning = params.model_copy(update={"count_unexplained": False})  # the source has the large peaks
+
+        def new_stream(segment: int, tallies: FitTallies) -> Stream:
+            front = CausalCleaner(calibration, cleaning, frame=hop_samples(calibration.rate_hz), faults=faults)
+            running = self._start_templates(params)
+            return self._new_stream(
+                params, front, gains=calibration.gains, running=running, faults=faults, tallies=tallies
+            )
+
+        found = self._find_with_streams(source.with_plan(Plan()), new_stream, job)
+        if faults:
+            job.warn(f"The live stream would have reported these faults: {dict(faults)}.")
+        return found
+
+    def _find_with_streams(self, source: Source, new_stream: Callable[[int, FitTallies], Stream], job: Job) -> Found:
+        """One for each segment."""
         spans = source.spans(job.chunk_samples(source.recording))
         bank = self._units.bank if isinstance(self._units, TemplateUnits) else None
         tallies = FitTallies(0 if bank is None else len(bank))
         found = []
         works = []
         for segment in range(len(source.lengths)):
-            front = PlannedFront(source, segment)
-            stream = self._new_stream(
-                params, front, gains=source.gains, packed=packed, faults=Faults(), tallies=tallies
-            )
+            stream = new_stream(segment, tallies)
             in_segment = [span for span in spans if span.segment == segment]
             found.append(_sort_segment(stream, source, in_segment, segment, job))
             works.append(stream._assigner.work)
@@ -272,4 +319,6 @@ class RTSortModel(TemplateModel[RTSortParams]):
         else:
             context = Context(calibration.layout, detector, fitted.params, calibration.rate_hz)
             units = Profiles.from_arrays(arrays, units=count, context=context)
-        return cls(fitted, detector=detector, propagation=propagation, units=units)
+        model = cls(fitted, detector=detector, propagation=propagation, units=units)
+        model._was_loaded = True
+        return model

@@ -15,6 +15,7 @@ class RTSortParams(TemplateSorterParams):
         "match_templates": False,
         "follow_drift": False,
     }
+    _FORMAT_1_DEFAULTS: ClassVar[dict[str, Any]] = {"fit_duration_s": 120.0}
 
     detector: str | None = Field(
         None,
@@ -26,7 +27,7 @@ class RTSortParams(TemplateSorterParams):
     loose_threshold: float | None = Field(None, gt=0, lt=1, description="Supporting score. None: the detector's own.")
     training_iqr_uv: float | None = Field(None, gt=0, description="Noise that an authors' network was trained on.")
     fit_duration_s: float | None = Field(
-        120.0, ge=1, description="Time, from the start, that units are learnt from. None: the whole recording."
+        None, ge=1, description="Time, from the start, that units are learnt from. None: the whole recording."
     )
     sequence_duration_s: float = Field(30.0, ge=1, description="The part of that in which sequences are sought.")
     running_baseline: bool = Field(
@@ -71,3 +72,4 @@ class RTSortParams(TemplateSorterParams):
     resolve_overlaps: bool = Field(True, description="Try poorly fitting events as two overlapping spikes.")
     min_snr: float = Field(6.5, ge=0, description="Units whose whitened template is smaller are left out as noise.")
     follow_drift: bool = Field(True, description="Let templates follow slow changes. False freezes the units.")
+    causal: bool = Field(False, description="Give exactly the spikes that a live stream with fixed units would.")

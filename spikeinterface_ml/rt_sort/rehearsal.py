@@ -10,7 +10,7 @@ from ..signal.cleaning.causal_hum import HumTracker
 from ..signal.cleaning.reference import Reference
 from .stream import Stream
 
-_NOISE_S = 0.12  # long enough for the steps that come once in a tenth of a second
+_NOISE_S = 0.26  # long enough for the steps that come once in a quarter of a second
 _TONE_HZ = 1000.0
 _TONE_FRAME = 10
 

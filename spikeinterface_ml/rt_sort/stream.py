@@ -1,15 +1,17 @@
 """The causal stream. Offline sorting pushes large blocks through this same code."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from ..core.errors import Faults, InputError
+from ..core.errors import Faults, InputError, logger
 from ..signal.filters import GOOD, as_floats
 from ..signal.history import History
 from ..signal.model import Fitted
+from ..signal.unexplained import covered_channels
 from .accounts import Accounts
-from .blocks import HISTORY_ROOM, Assigner, ScoredBlock, hop_samples
+from .blocks import HISTORY_ROOM, Assigner, NewUnit, ScoredBlock, hop_samples
 from .fronts import Front
 from .params import RTSortParams
 
@@ -25,6 +27,10 @@ _REVIEW_S = 0.25
 _PIECE_HOPS = 200  # a larger block is taken in pieces, which bounds the memory
 
 
+def _longest_silences_s(rates_hz: np.ndarray) -> np.ndarray:
+    return np.maximum(_LOST_INTERVALS / rates_hz.clip(1e-9), _LOST_S)
+
+
 class Stream:
     """Sorts a signal as it arrives. Make one with ``model.stream()``.
 
@@ -36,6 +42,9 @@ class Stream:
         The most signal that must follow a spike before it is reported.
     faults
         Counts of what was masked, rescaled or left unexplained. The first of each kind is logged as a warning.
+    new_units
+        The cells that the stream has learnt, each as a dictionary with its ``unit_index``, its ``main_channel_id``, its
+        ``group``, and the ``sample_index`` from which it is sought. Each is logged as a warning too.
     """
 
     def __init__(
@@ -51,6 +60,7 @@ class Stream:
     ) -> None:
         rate_hz = fitted.calibration.rate_hz
         self._rate_hz = rate_hz
+        self._calibration = fitted.calibration
         self._num_channels = len(fitted.calibration.channel_ids)
         self._used = np.array(fitted.calibration.used)
         self._uses_all_in_order = np.array_equal(self._used, np.arange(self._num_channels))
@@ -58,6 +68,7 @@ class Stream:
         self.look_ahead_ms = 1000 * (assigner.lag + self._hop) / rate_hz
 
         self.faults = faults
+        self.new_units: list[dict[str, Any]] = []
         self._accounts = accounts
         self._skipped_peaks = 0
         self._front = front
@@ -76,7 +87,12 @@ class Stream:
         self._main_channels = fitted.main_channels
 
         self._last_spikes = np.zeros(len(fitted.main_channels), np.int64)
-        self._longest_silences = np.maximum(_LOST_INTERVALS / unit_rates_hz.clip(1e-9), _LOST_S) * rate_hz
+        self._longest_silences = _longest_silences_s(unit_rates_hz) * rate_hz
+
+    @property
+    def num_units(self) -> int:
+        """The model's, and the new ones so far."""
+        return len(self._main_channels)
 
     @property
     def num_samples(self) -> int:
@@ -186,11 +202,32 @@ class Stream:
         is_clear = ~flags[rows, self._main_channels[units, None]].any(axis=1) & (samples >= 0)
         return samples[is_clear], units[is_clear]
 
+    def _announce(self, unit: NewUnit) -> None:
+        channel = self._used[unit.main_channel]
+        channel_id = self._calibration.channel_ids[channel]
+        logger.warning("new unit: %d, on channel %s", self.num_units, channel_id)
+        self.new_units.append(
+            {
+                "unit_index": self.num_units,
+                "sample_index": int(unit.first_sample + self._skipped),
+                "main_channel_id": channel_id,
+                "group": self._calibration.groups[channel],
+            }
+        )
+        self._main_channels = np.append(self._main_channels, unit.main_channel)
+        self._last_spikes = np.append(self._last_spikes, unit.first_sample)
+        longest_silence = _longest_silences_s(np.array(unit.rate_hz)) * self._rate_hz
+        self._longest_silences = np.append(self._longest_silences, longest_silence)
+        if self._accounts is not None:
+            self._accounts.add_unit(covered_channels(self._calibration.layout, unit.main_channel))
+
     def _assign(self, block: ScoredBlock | None) -> np.ndarray:
         """The second half of the work."""
         if block is None:
             return np.empty(0, _STREAM_SPIKE)
         samples, units = self._assigner(block)
+        for unit in self._assigner.new_units[len(self.new_units) :]:
+            self._announce(unit)
         samples, units = self._clear_of_masks(samples, units, block)
         spikes = np.empty(len(samples), _STREAM_SPIKE)
         if len(samples):

@@ -1,4 +1,4 @@
-"""RT-Sort's use of the template engine: its settings, learning from the sequences, and matching in the stream."""
+"""RT-Sort's use of the template engine: its settings, and learning from the sequences."""
 
 from dataclasses import dataclass
 
@@ -6,28 +6,19 @@ import numpy as np
 
 from ..core.jobs import Job
 from ..core.storage import Arrays
-from ..signal.history import History
 from ..signal.motion.field import Field
-from ..signal.peaks import Peaks
 from ..signal.source import Source
 from ..signal.whitening import Whitening
 from ..templates.bank import Bank
-from ..templates.evidence import FitTallies
 from ..templates.keyframes import Keyframes
 from ..templates.learning.learn import Learnt, Phase, learn_templates
 from ..templates.learning.sample import Extent, Sample, Seed
 from ..templates.learning.unit_rule import UnitRule
-from ..templates.matching.matcher import Matcher
-from ..templates.matching.packed import PackedBank
 from ..templates.matching.rules import Rules, make_rules
 from ..templates.matching.spans import SpanSorter
-from ..templates.matching.state import FINAL_SPIKE
-from ..templates.matching.units import UnitSpikes
-from ..templates.matching.work import Work
 from ..templates.window import Window
-from .blocks import HISTORY_ROOM, ScoredBlock, hop_samples
+from .blocks import hop_samples
 from .context import Context
-from .detections import SILENT_LOGIT, ScoredSignal
 from .detector import BAND_HZ
 from .detector_shape import DELAY_STEPS, step_samples
 from .params import RTSortParams
@@ -66,6 +57,18 @@ def template_rules(rate_hz: float, params: RTSortParams, *, detector_delay: int 
         limit_work=params.limit_work,
         try_earlier_peaks=params.try_earlier_peaks,
         reject_overshadowed=params.reject_overshadowed,
+        keep_crowded_spikes=params.keep_crowded_spikes,
+    )
+
+
+def template_extent(context: Context, *, keyframes: int) -> Extent:
+    support = context.layout.neighbours(context.params.template_radius_um, _MAX_TEMPLATE_CHANNELS)
+    return Extent(
+        window=template_window(context.rate_hz),
+        support=support,
+        feature_channels=min(_FEATURE_CHANNELS, support.shape[1]),
+        keyframes=keyframes,
+        high_pass_hz=BAND_HZ[0] if context.params.time_unfiltered_peak else None,
     )
 
 
@@ -77,7 +80,7 @@ def _phases(scan: Scan, params: RTSortParams) -> list[Phase]:
     on_overview = Phase(span_count=scan.overview_span_count, max_rounds=_MAX_ROUNDS_ON_OVERVIEW)
     if scan.overview_span_count == len(scan.spans):
         return [on_sequence_spans, on_overview]
-    return [on_sequence_spans, on_overview, on_all_spans]
+    return [on_sequence_spans, on_overview, on_all_spans._replace(seeks_faint_cells=False)]
 
 
 def refine_sequences(
@@ -92,20 +95,13 @@ def refine_sequences(
 ) -> Learnt:
     params = context.params
     duration_s = source.seconds(scan.spans)
-    support = context.layout.neighbours(params.template_radius_um, _MAX_TEMPLATE_CHANNELS)
-    extent = Extent(
-        window=template_window(source.rate_hz),
-        support=support,
-        feature_channels=min(_FEATURE_CHANNELS, support.shape[1]),
-        keyframes=int(np.clip(duration_s / _KEYFRAME_S, 1, _MAX_KEYFRAMES)) if params.follow_drift else 1,
-        high_pass_hz=BAND_HZ[0] if params.time_unfiltered_peak else None,
-    )
+    keyframes = int(np.clip(duration_s / _KEYFRAME_S, 1, _MAX_KEYFRAMES)) if params.follow_drift else 1
     sample = Sample(
         source=source,
         spans=scan.spans,
         band_hz=BAND_HZ,
         whitening=whitening,
-        extent=extent,
+        extent=template_extent(context, keyframes=keyframes),
         rules=template_rules(source.rate_hz, params),
         trial_peaks=scan.loose_peaks,
         sure_peaks=scan.stringent_peaks,
@@ -154,52 +150,3 @@ class TemplateUnits:
             band_hz=BAND_HZ,
             keyframes=self.keyframes,
         )
-
-
-class TemplateAssigner:
-    """Tries templates where the detector fires. It changes `packed` as they follow drift."""
-
-    def __init__(
-        self, units: TemplateUnits, packed: PackedBank, context: Context, *, delay: int, tallies: FitTallies | None
-    ) -> None:
-        rules = template_rules(context.rate_hz, context.params, detector_delay=delay)
-        rules = rules._replace(shuns_strangers=context.params.reject_new_cells)
-        self.lag = rules.settle
-        self._finder = context.finder
-        self._delay = delay
-        self._kept = delay + 2 * context.finder.reach + 2
-        self._filtered = History(self._kept, room=HISTORY_ROOM)
-        self._logits = History(self._kept, room=HISTORY_ROOM, fill=SILENT_LOGIT)
-        self._whiten = units.whitening.start()
-        self._matcher = Matcher(packed, rules)
-        self._unit_spikes = UnitSpikes(units.bank, packed, rules, tallies=tallies)
-        # None yet. Asking for them loads the kernels that the first spike would otherwise wait for.
-        self._held_samples, self._held_units = self._unit_spikes(np.empty(0, FINAL_SPIKE))
-
-    @property
-    def work(self) -> Work:
-        return self._matcher.work
-
-    def __call__(self, block: ScoredBlock) -> tuple[np.ndarray, np.ndarray]:
-        count = len(block.filtered)
-        signal = ScoredSignal(
-            self._filtered.prepend_to(block.filtered), self._logits.prepend_to(block.logits), self._delay
-        )
-        start = self._kept - self._delay - 1  # a maximum of the score is known one sample later
-        peaks = self._finder.loose_peaks(signal, start=start, stop=start + count)
-        peaks = Peaks(times=peaks.times + (block.first - self._kept), channels=peaks.channels, sizes=peaks.sizes)
-        whitened = self._whiten(block.filtered)
-        spikes = self._matcher.push(whitened, samples=count, peaks=peaks, weightings=block.weightings)
-        if not len(spikes) and not len(self._held_samples):
-            return spikes["sample"], spikes["template"]
-        return self._due(*self._unit_spikes(spikes), before=block.first + count - self.lag)
-
-    def _due(self, samples: np.ndarray, units: np.ndarray, *, before: int) -> tuple[np.ndarray, np.ndarray]:
-        """A spike whose time lags its template's is held back until no earlier one can follow."""
-        if len(self._held_samples):
-            samples = np.concatenate([self._held_samples, samples])
-            units = np.concatenate([self._held_units, units])
-        is_due = samples < before
-        self._held_samples = samples[~is_due]
-        self._held_units = units[~is_due]
-        return samples[is_due], units[is_due]

@@ -24,12 +24,9 @@ from .periods import blind_periods, count_blind_samples
 from .preparation import prepare_for_fitting, prepare_for_sorting
 from .quality import UNSORTED, rate_units
 from .source import Source
-from .unexplained import Reach, find_unexplained, summarise_unexplained
+from .unexplained import SAME_SPIKE_MS, Reach, covered_channels, find_unexplained, summarise_unexplained
 
 Params = TypeVar("Params", bound=SorterParams)
-# Tuned: a large peak is a unit's spike if it lies this close to the spike's time, and to the unit's main channel.
-_SAME_SPIKE_MS = 1.0
-_SAME_SPIKE_UM = 60.0
 
 
 @dataclass(frozen=True)
@@ -213,8 +210,8 @@ class CalibratedModel(Model, Generic[Params]):
 
     def _reach(self) -> Reach:
         calibration = self._fitted.calibration
-        covers = calibration.layout.distances_um[self._fitted.main_channels] <= _SAME_SPIKE_UM
-        return Reach(samples=_SAME_SPIKE_MS * calibration.rate_hz / 1000, covers=covers)
+        covers = covered_channels(calibration.layout, self._fitted.main_channels)
+        return Reach(samples=SAME_SPIKE_MS * calibration.rate_hz / 1000, covers=covers)
 
     def _unsorted_properties(self, electrodes: np.ndarray) -> dict[str, np.ndarray]:
         return {

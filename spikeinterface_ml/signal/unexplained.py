@@ -7,12 +7,16 @@ import numpy as np
 from ..core.jobs import Job
 from ..core.spike_trains import SEGMENT_GAP, pairs_within
 from .cleaning.summary import describe_time, name_some
+from .geometry import Layout
 from .peaks import Peaks
 from .source import Source
 
 MAX_UNEXPLAINED_SHARE = 0.05  # of an electrode's large events in a minute
 MIN_UNEXPLAINED_EVENTS = 5  # fewer are no pattern
 BIN_S = 60.0
+# Tuned: a large peak is a unit's spike if it lies this close to the spike's time, and to the unit's main channel.
+SAME_SPIKE_MS = 1.0
+_SAME_SPIKE_UM = 60.0
 _PEAKS_AT_A_TIME = 10_000  # bounds the memory
 
 
@@ -21,6 +25,10 @@ class Reach(NamedTuple):
 
     samples: float
     covers: np.ndarray  # (units, channels)
+
+
+def covered_channels(layout: Layout, main_channels: np.ndarray | int) -> np.ndarray:
+    return layout.distances_um[main_channels] <= _SAME_SPIKE_UM
 
 
 def find_unexplained(peaks: Peaks, times: np.ndarray, units: np.ndarray, reach: Reach) -> np.ndarray:

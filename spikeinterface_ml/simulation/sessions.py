@@ -1,7 +1,8 @@
 """Whole experiments: the tissue moves, rates are uneven, and some cells start late or stop early."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ _OVERLAP_S = 0.02  # longer than a spike
 _PASSING_SHARE = 0.25  # of the cells fire in one part only
 _TIP_SHARE = 0.6  # of the motion at the other end of the probe
 _SWAYS = 3
+_KEPT_WAVEFORMS = 8
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Session(NamedTuple):
 class _Cell(NamedTuple):
     footprint: Footprint
     channels: slice
-    waveform: np.ndarray
+    waveform_at: Callable[[int], np.ndarray]  # a shift in µm
     times_s: np.ndarray
     sizes_uv: np.ndarray
 
@@ -76,8 +78,15 @@ def _new_cell(
         is_early = times_s < rng.uniform(0.35, 0.65) * duration_s
         times_s = times_s[is_early == (rng.random() < 0.5)]
     sizes_uv = log_uniform(rng, *amplitudes_uv) * spike_sizes(rng, times_s, depression=rng.uniform(0, 0.3))
-    waveform = propagating_waveform(rng, positions_um[channels] - centre_um)
-    return _Cell(footprint, channels, waveform, times_s, sizes_uv)
+    waveform_seed = int(rng.integers(2**32))
+
+    @lru_cache(_KEPT_WAVEFORMS)
+    def waveform_at(shift_um: int) -> np.ndarray:
+        """The spike's delays and shapes move with the cell."""
+        offsets_um = positions_um[channels] - centre_um - [0, shift_um]
+        return propagating_waveform(np.random.default_rng(waveform_seed), offsets_um)
+
+    return _Cell(footprint, channels, waveform_at, times_s, sizes_uv)
 
 
 def _noise_blocks(rng: np.random.Generator, positions_um: np.ndarray, rate_hz: float) -> Iterator[np.ndarray]:
@@ -103,7 +112,7 @@ def _add_cell(
     shifts_um = motion.at(cell.times_s[rows], depth_um=cell.footprint.centre_um[1])
     for time_s, size_uv, shift_um in zip(cell.times_s[rows], cell.sizes_uv[rows], shifts_um):
         gains = np.float32(size_uv) * cell.footprint.gains(positions_um[cell.channels], shift_um=shift_um)
-        add_waveform(traces[:, cell.channels], rate_hz, cell.waveform, time_s - start_s, gains)
+        add_waveform(traces[:, cell.channels], rate_hz, cell.waveform_at(round(shift_um)), time_s - start_s, gains)
 
 
 def tetrode_positions(count: int) -> np.ndarray:

@@ -5,7 +5,7 @@ import numpy as np
 from ...signal.history import History
 from ...templates.matching.work import Work
 from ..assignment import Profiles, find_matches, without_repeats
-from ..blocks import HISTORY_ROOM, ScoredBlock
+from ..blocks import HISTORY_ROOM, NewUnit, ScoredBlock
 from ..context import Context
 from ..detections import SILENT_LOGIT, ScoredSignal
 from .baseline import RunningBaseline
@@ -22,6 +22,7 @@ class SequenceAssigner:
         self._repeat = context.samples(context.params.repeat_ms)
         self._margin = _REPEAT_CHAIN * int(self._repeat)
         self.lag = delay + context.finder.reach + 1 + self._margin
+        self.new_units: list[NewUnit] = []
         self._kept = self.lag + self._margin + context.finder.reach + 1
         self._amplitudes = History(self._kept, room=HISTORY_ROOM)
         self._logits = History(self._kept, room=HISTORY_ROOM, fill=SILENT_LOGIT)

@@ -11,7 +11,8 @@ from ..calibration import Calibration
 from ..source import Source
 from .anchors import Anchors
 from .field import Field
-from .locate import locate_peaks
+from .landmarks import choose_landmarks, landmarks_from_arrays, landmarks_to_arrays
+from .locate import Located, locate_peaks
 from .register import register
 
 _SPAN_MS = 500  # fixed, so that the user's chunk size cannot change a model
@@ -26,11 +27,15 @@ class MotionEstimate:
     segments: np.ndarray
     times: np.ndarray  # on the source's timeline
     clock_s: np.ndarray
+    landmarks: Located
 
     @staticmethod
     def none(calibration: Calibration) -> "MotionEstimate":
         field = Field.still(Anchors.on(calibration.layout), rate_hz=calibration.rate_hz)
-        return MotionEstimate(field, segments=np.empty(0, np.int64), times=np.empty(0, np.int64), clock_s=np.empty(0))
+        no_moments = np.empty(0, np.int64)
+        return MotionEstimate(
+            field, segments=no_moments, times=no_moments, clock_s=np.empty(0), landmarks=Located.join([])
+        )
 
     @property
     def groups(self) -> np.ndarray:
@@ -54,7 +59,7 @@ class MotionEstimate:
         if not len(self.times):
             return {}
         moments = {"segments": self.segments, "times": self.times, "clock_s": self.clock_s}
-        return nest("motion", {"shifts_um": self.field.shifts_um, **moments})
+        return nest("motion", {"shifts_um": self.field.shifts_um, **moments}) | landmarks_to_arrays(self.landmarks)
 
     @staticmethod
     def from_arrays(arrays: Arrays, calibration: Calibration) -> "MotionEstimate":
@@ -67,10 +72,11 @@ class MotionEstimate:
         expect(stored["times"], np.int64, (None,))
         expect(stored["segments"], np.int64, stored["times"].shape)
         expect(stored["clock_s"], np.float64, stored["times"].shape)
-        return MotionEstimate(replace(unknown.field, shifts_um=shifts_um), **stored)
+        landmarks = landmarks_from_arrays(arrays, calibration.layout)
+        return MotionEstimate(replace(unknown.field, shifts_um=shifts_um), landmarks=landmarks, **stored)
 
 
-def _with_moments(field: Field, source: Source) -> MotionEstimate:
+def _with_moments(field: Field, landmarks: Located, source: Source) -> MotionEstimate:
     """One in the middle of each bin."""
     segments = []
     times = []
@@ -81,7 +87,13 @@ def _with_moments(field: Field, source: Source) -> MotionEstimate:
         segments.append(np.full(count, segment, np.int64))
         times.append(source.timeline_start(segment) + samples)
         clock_s.append(source.clock_s(segment, samples) if length else np.arange(count) / source.rate_hz)
-    return MotionEstimate(field, np.concatenate(segments), np.concatenate(times), np.concatenate(clock_s, dtype=float))
+    return MotionEstimate(
+        field,
+        segments=np.concatenate(segments),
+        times=np.concatenate(times),
+        clock_s=np.concatenate(clock_s, dtype=float),
+        landmarks=landmarks,
+    )
 
 
 def estimate_motion(source: Source, calibration: Calibration, job: Job) -> MotionEstimate:
@@ -95,4 +107,4 @@ def estimate_motion(source: Source, calibration: Calibration, job: Job) -> Motio
         field = register(peaks, layout, samples=sum(source.lengths), rate_hz=source.rate_hz)
     if field.moves:
         job.note(f"The tissue moved by up to {np.ptp(field.shifts_um, axis=0).max():.0f} µm along the probe.")
-    return _with_moments(field, source)
+    return _with_moments(field, choose_landmarks(peaks, field, layout), source)

@@ -4,9 +4,11 @@ SpikeInterface's triangulation runs an optimiser for each peak. The inverse squa
 quadratic in the electrode's position, so here one linear fit does.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from ...core.jobs import Job
 from ..cleaning.frames import FRAME_MS, measure_frames
@@ -18,7 +20,7 @@ from ..spans import Span
 from .anchors import DEPTH_AXIS
 
 # All tuned.
-_MIN_PEAK_SIZE = 6.0  # in units of the noise
+MIN_PEAK_SIZE = 6.0  # in units of the noise
 _MAX_PEAKS_PER_CHANNEL_S = 10  # the largest are enough, and this bounds the work
 _BODY_MS = (-0.25, 0.6)  # a spike's size on a channel is its RMS over this time
 _RADIUS_UM = 80.0
@@ -41,6 +43,12 @@ class Located(NamedTuple):
     def select(self, rows: np.ndarray | slice) -> "Located":
         return Located(*(column[rows] for column in self))
 
+    @staticmethod
+    def join(parts: Iterable["Located"]) -> "Located":
+        no_values = np.empty(0, np.float32)
+        none = Located(np.empty(0, np.int64), np.empty(0, np.int32), no_values, no_values, no_values)
+        return Located(*(np.concatenate(column) for column in zip(none, *parts)))
+
 
 def point_sources(powers: np.ndarray, channels: np.ndarray, layout: Layout) -> np.ndarray:
     """(sources, 2) places, from the squared sizes on (sources, slots) channels, of which the first is the main one."""
@@ -59,29 +67,60 @@ def point_sources(powers: np.ndarray, channels: np.ndarray, layout: Layout) -> n
     return positions[channels[:, 0]] + (-_SCALE_UM * slopes / (2 * curvatures)).clip(-_MAX_OFFSET_UM, _MAX_OFFSET_UM)
 
 
+@njit(cache=True, nogil=True)
+def _powers_beyond_noise(
+    traces: np.ndarray, rows: np.ndarray, channels: np.ndarray, near: np.ndarray, body: tuple[int, int]
+) -> np.ndarray:
+    powers = np.zeros((len(rows), near.shape[1]), np.float32)
+    for peak, row in enumerate(rows):
+        for slot, channel in enumerate(near[channels[peak]]):
+            if channel == traces.shape[1]:  # no more slots are used
+                break
+            energy = 0.0
+            for sample in range(row + body[0], row + body[1]):
+                energy += traces[sample, channel] ** 2
+            powers[peak, slot] = max(energy / (body[1] - body[0]) - 1, 0.0)
+    return powers
+
+
+class Locator:
+    """For filtered traces that `gains` have brought to units of the noise."""
+
+    def __init__(self, layout: Layout, *, gains: np.ndarray, rate_hz: float) -> None:
+        self.near = layout.neighbours(_RADIUS_UM, _MAX_CHANNELS)
+        self.body = (round(_BODY_MS[0] * rate_hz / 1000), round(_BODY_MS[1] * rate_hz / 1000))
+        self._layout = layout
+        # Undoes the scaling by each channel's noise, unless the channels have no common unit.
+        noise = np.divide(np.median(gains), gains, out=np.zeros(len(layout)), where=gains > 0)
+        self._noise_powers = np.append(noise, 0) ** 2
+
+    def powers(self, traces: np.ndarray, rows: np.ndarray, channels: np.ndarray) -> np.ndarray:
+        """(events, near channels), of events at those rows and main channels. Their bodies must lie in the traces."""
+        return _powers_beyond_noise(traces, rows, channels, self.near, self.body)
+
+    def locate(self, times: np.ndarray, channels: np.ndarray, powers: np.ndarray) -> Located:
+        near = self.near[channels]
+        places = point_sources(powers * self._noise_powers[near], near, self._layout).astype(np.float32)
+        return Located(
+            times=times,
+            channels=channels.astype(np.int32),
+            across_um=places[:, 0],
+            depths_um=places[:, DEPTH_AXIS],
+            log_sizes=(0.5 * np.log(powers.sum(axis=1) + 1)).astype(np.float32),
+        )
+
+
 def locate(traces: np.ndarray, peaks_at: np.ndarray, channels: np.ndarray, source: Source, layout: Layout) -> Located:
     """Of events at those rows and main channels of filtered traces. Their times stay rows."""
-    near = layout.neighbours(_RADIUS_UM, _MAX_CHANNELS)[channels]
-    readable = near.clip(max=len(layout) - 1)
-    rows = peaks_at[:, None] + np.arange(*(source.samples(limit_ms) for limit_ms in _BODY_MS))
-    powers = ((traces[rows[:, :, None], readable[:, None]] ** 2).mean(axis=1) - 1).clip(0) * (near < len(layout))
-    # Undoes the scaling by each channel's noise, unless the channels have no common unit.
-    noise = np.divide(np.median(source.gains), source.gains, out=np.zeros(len(layout)), where=source.gains > 0)
-    places = point_sources(powers * noise[readable] ** 2, near, layout).astype(np.float32)
-    return Located(
-        times=peaks_at,
-        channels=channels.astype(np.int32),
-        across_um=places[:, 0],
-        depths_um=places[:, DEPTH_AXIS],
-        log_sizes=(0.5 * np.log(powers.sum(axis=1) + 1)).astype(np.float32),
-    )
+    locator = Locator(layout, gains=source.gains, rate_hz=source.rate_hz)
+    return locator.locate(peaks_at, channels, locator.powers(traces, peaks_at, channels))
 
 
 def _locate_in_span(source: Source, span: Span, layout: Layout, band_hz: tuple[float, float]) -> Located:
     chunk = source.filtered(span, margin=source.samples(SETTLING_MS), band_hz=band_hz)
     frame = source.samples(FRAME_MS)
     frame_peaks = measure_frames(chunk.traces, frame).peaks
-    peaks = find_large_peaks(chunk.traces, frame_peaks, frame=frame, layout=layout, min_size=_MIN_PEAK_SIZE)
+    peaks = find_large_peaks(chunk.traces, frame_peaks, frame=frame, layout=layout, min_size=MIN_PEAK_SIZE)
     is_clear = chunk.is_clear(
         peaks.times, peaks.channels, before=source.samples(CLEAR_BEFORE_MS), after=source.samples(CLEAR_AFTER_MS)
     )
@@ -95,5 +134,4 @@ def _locate_in_span(source: Source, span: Span, layout: Layout, band_hz: tuple[f
 def locate_peaks(
     source: Source, spans: list[Span], layout: Layout, *, band_hz: tuple[float, float], job: Job
 ) -> Located:
-    parts = job.map(lambda span: _locate_in_span(source, span, layout, band_hz), spans)
-    return Located(*(np.concatenate(column) for column in zip(*parts)))
+    return Located.join(job.map(lambda span: _locate_in_span(source, span, layout, band_hz), spans))

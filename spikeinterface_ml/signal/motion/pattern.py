@@ -28,32 +28,42 @@ def _sum_scores(
 
 
 class Pattern:
-    """Of the peaks of one group of channels. Its methods take rows of those peaks, with each one's shift."""
+    """Of one group of channels. It starts empty, with room for `peaks`. Its methods take each peak's shift."""
 
     def __init__(self, peaks: Located, *, margin_um: int) -> None:
-        across = ((peaks.across_um - peaks.across_um.min()) / _ACROSS_STEP_UM).astype(int) % _MAX_ACROSS_STEPS
-        sizes = ((peaks.log_sizes - peaks.log_sizes.min()) / _SIZE_STEP).astype(int).clip(max=_MAX_SIZE_STEPS - 1)
-        self._depths = peaks.depths_um - peaks.depths_um.min() + margin_um
-        self._shape = (across.max() + 1, sizes.max() + 1, int(self._depths.max()) + margin_um + 1)
-        self._kinds = across * self._shape[1] + sizes
+        self._least_across_um = peaks.across_um.min()
+        self._least_log_size = peaks.log_sizes.min()
+        self._least_depth_um = peaks.depths_um.min() - margin_um
+        self._shape = (
+            min(int(np.ptp(peaks.across_um) / _ACROSS_STEP_UM) + 1, _MAX_ACROSS_STEPS),
+            min(int(np.ptp(peaks.log_sizes) / _SIZE_STEP) + 1, _MAX_SIZE_STEPS),
+            int(np.ptp(peaks.depths_um)) + 2 * margin_um + 1,
+        )
         self._counts = np.zeros(self._shape, np.float32).reshape(-1, self._shape[2])
         self._table = np.zeros_like(self._counts)
 
-    def _unmoved_depths(self, rows: np.ndarray | slice, shifts_um: np.ndarray) -> np.ndarray:
-        return np.round(self._depths[rows] - shifts_um).astype(np.int64).clip(0, self._shape[2] - 1)
+    def _rows(self, peaks: Located) -> np.ndarray:
+        """One for each place across the probe and each size."""
+        across = ((peaks.across_um - self._least_across_um) / _ACROSS_STEP_UM).astype(int).clip(0) % _MAX_ACROSS_STEPS
+        sizes = ((peaks.log_sizes - self._least_log_size) / _SIZE_STEP).astype(int)
+        return across.clip(max=self._shape[0] - 1) * self._shape[1] + sizes.clip(0, self._shape[1] - 1)
+
+    def _unmoved_depths(self, peaks: Located, shifts_um: np.ndarray) -> np.ndarray:
+        depths = np.round(peaks.depths_um - self._least_depth_um - shifts_um)
+        return depths.astype(np.int64).clip(0, self._shape[2] - 1)
 
     def clear(self) -> None:
         self._counts[:] = 0
 
-    def add(self, rows: np.ndarray | slice, shifts_um: np.ndarray) -> None:
-        np.add.at(self._counts, (self._kinds[rows], self._unmoved_depths(rows, shifts_um)), 1)
+    def add(self, peaks: Located, shifts_um: np.ndarray) -> None:
+        np.add.at(self._counts, (self._rows(peaks), self._unmoved_depths(peaks, shifts_um)), 1)
         density = scipy.ndimage.gaussian_filter(self._counts.reshape(self._shape), _BLUR_STEPS)
         background = scipy.ndimage.uniform_filter(density, [3 * int(steps) + 1 for steps in _BACKGROUND_BLUR_STEPS])
         floor = _BACKGROUND_SHARE * (background.clip(0) + density.mean()) + 1e-9
         self._table = np.log(density + floor).reshape(self._counts.shape)
 
     def scores(
-        self, rows: np.ndarray | slice, shifts_um: np.ndarray, *, bins: np.ndarray, weights: np.ndarray, out: np.ndarray
+        self, peaks: Located, shifts_um: np.ndarray, *, bins: np.ndarray, weights: np.ndarray, out: np.ndarray
     ) -> None:
         """Add each peak's log-likelihood to its row of `out`, whose middle column is no further shift."""
-        _sum_scores(self._table, self._kinds[rows], self._unmoved_depths(rows, shifts_um), bins, weights, out)
+        _sum_scores(self._table, self._rows(peaks), self._unmoved_depths(peaks, shifts_um), bins, weights, out)

@@ -10,7 +10,7 @@ from .paths import best_path, find_jumps, smoothed
 from .pattern import Pattern
 
 # All tuned. Costs are log-likelihoods.
-_MIN_PEAKS = 200
+MIN_PEAKS = 200
 _REACH_UM = 120  # from the first stretch, in either direction
 _STEP_COST = 1.5  # of 1 µm
 _JUMP_COST = 40.0
@@ -34,14 +34,15 @@ class _Shank:
     def __init__(self, peaks: Located, *, bin_samples: int, bin_count: int) -> None:
         self._bins = (peaks.times // bin_samples).astype(np.int64).clip(0, bin_count - 1)
         self._bin_count = bin_count
-        self._channels = peaks.channels
+        self._peaks = peaks
         self._pattern = Pattern(peaks, margin_um=_REACH_UM + _LOCAL_REACH_UM)
 
     def _rigid_path(self, first_bin: int, stop_bin: int, start_scores: np.ndarray) -> np.ndarray:
         rows = slice(*np.searchsorted(self._bins, [first_bin, stop_bin]))
         bins = self._bins[rows] - first_bin
         scores = np.zeros((stop_bin - first_bin, 2 * _REACH_UM + 1), np.float32)
-        self._pattern.scores(rows, np.zeros(len(bins)), bins=bins, weights=np.ones(len(bins)), out=scores)
+        peaks = self._peaks.select(rows)
+        self._pattern.scores(peaks, np.zeros(len(bins)), bins=bins, weights=np.ones(len(bins)), out=scores)
         return best_path(scores, start_scores, _STEP_COST, _JUMP_COST) - _REACH_UM
 
     def _grow_pattern(self) -> np.ndarray:
@@ -56,13 +57,13 @@ class _Shank:
                 is_elsewhere = np.arange(-_REACH_UM, _REACH_UM + 1) != path_um[first_bin - 1]
                 path_um[first_bin:stop_bin] = self._rigid_path(first_bin, stop_bin, -_JUMP_COST * is_elsewhere)
             rows = slice(first, np.searchsorted(self._bins, stop_bin))
-            self._pattern.add(rows, path_um[self._bins[rows]])
+            self._pattern.add(self._peaks.select(rows), path_um[self._bins[rows]])
             first_bin = stop_bin
         return path_um
 
     def _rebuild_pattern(self, shifts_um: np.ndarray) -> None:
         self._pattern.clear()
-        self._pattern.add(slice(None), shifts_um)
+        self._pattern.add(self._peaks, shifts_um)
 
     def rigid_shifts(self) -> np.ndarray:
         path_um = self._grow_pattern()
@@ -72,11 +73,11 @@ class _Shank:
         return path_um
 
     def _local_path(self, rigid_um: np.ndarray, channel_weights: np.ndarray) -> np.ndarray:
-        weights = channel_weights[self._channels] ** _LOCAL_OVERLAP
+        weights = channel_weights[self._peaks.channels] ** _LOCAL_OVERLAP
         rows = np.flatnonzero(weights)
         scores = np.zeros((self._bin_count, 2 * _LOCAL_REACH_UM + 1), np.float32)
         bins = self._bins[rows]
-        self._pattern.scores(rows, rigid_um[bins], bins=bins, weights=weights[rows], out=scores)
+        self._pattern.scores(self._peaks.select(rows), rigid_um[bins], bins=bins, weights=weights[rows], out=scores)
         # Where there are no peaks, an anchor moves with its shank.
         start_scores = -_LOCAL_STEP_COST * np.abs(np.arange(-_LOCAL_REACH_UM, _LOCAL_REACH_UM + 1))
         return best_path(scores, start_scores, _LOCAL_STEP_COST, np.inf) - _LOCAL_REACH_UM
@@ -88,7 +89,7 @@ class _Shank:
         rigid_um = smoothed(path_um, jumps, sd_bins=_SMOOTHING_S / BIN_S)
         shifts_um = np.repeat(rigid_um[:, None], weights.shape[1], axis=1)
         for _ in range(_LOCAL_ROUNDS if weights.shape[1] > 1 else 0):
-            self._rebuild_pattern((shifts_um[self._bins] * weights[self._channels]).sum(axis=1))
+            self._rebuild_pattern((shifts_um[self._bins] * weights[self._peaks.channels]).sum(axis=1))
             for anchor, column in enumerate(weights.T):
                 local_um = smoothed(self._local_path(rigid_um, column), jumps, sd_bins=_LOCAL_SMOOTHING_S / BIN_S)
                 shifts_um[:, anchor] = rigid_um + local_um
@@ -108,7 +109,7 @@ def register(peaks: Located, layout: Layout, *, samples: int, rate_hz: float) ->
     shifts_um = np.zeros((bin_count, anchors.count))
     for group in np.unique(anchors.groups):
         in_group = peaks.select(layout.group_indices[peaks.channels] == group)
-        if len(in_group.times) < _MIN_PEAKS:
+        if len(in_group.times) < MIN_PEAKS:
             continue
         columns = anchors.groups == group
         shank = _Shank(in_group, bin_samples=still.bin_samples, bin_count=bin_count)

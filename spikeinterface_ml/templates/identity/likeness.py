@@ -80,6 +80,8 @@ class Likeness:
             moved = interpolation_matrices(sources_um, targets_um, shifts_um) @ earlier.waveform
             return _differences(moved, later.waveform[strongest])
         _, earlier_slots, later_slots = np.intersect1d(earlier.channels, later.channels[strongest], return_indices=True)
+        if not len(earlier_slots):
+            return _Differences(shape=np.ones(1), footprint=np.zeros(1), log_size=np.zeros(1))
         return _differences(earlier.waveform[None, earlier_slots], later.waveform[strongest[later_slots]])
 
     def odds_of(self, earlier: Portrait) -> tuple[np.ndarray, np.ndarray]:

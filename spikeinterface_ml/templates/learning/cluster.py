@@ -83,6 +83,12 @@ class Cluster:
         return self.typical_gain > 0
 
     @property
+    def expected_residual(self) -> float:
+        if self.typical_residual is None:
+            return _ASSUMED_UNEXPLAINED_SHARE * self.energy
+        return self.typical_residual
+
+    @property
     def feature_region(self) -> tuple[slice, slice]:
         """Where the deviations lie in the mean."""
         return slice(0, self.extent.feature_channels), self.extent.window.matched
@@ -214,12 +220,6 @@ def anchor_supports(clusters: list[Cluster], extent: Extent) -> np.ndarray:
     return extent.support[np.array([cluster.anchor.channel for cluster in clusters], int)]
 
 
-def _typical_residual(cluster: Cluster) -> float:
-    if cluster.typical_residual is None:
-        return _ASSUMED_UNEXPLAINED_SHARE * cluster.energy
-    return cluster.typical_residual
-
-
 def to_bank(clusters: list[Cluster], extent: Extent, *, duration_s: float, units: np.ndarray | None = None) -> Bank:
     """Without `units`, all its templates are BACKGROUND."""
     slots = extent.support.shape[1]
@@ -234,7 +234,7 @@ def to_bank(clusters: list[Cluster], extent: Extent, *, duration_s: float, units
         drift=stack(drifts, (extent.keyframes, slots, DRIFT_RANK)).swapaxes(0, 1).copy(),
         amplitude_spread=np.array([cluster.amplitude_spread for cluster in clusters], float),
         rates_hz=np.array([cluster.count / duration_s for cluster in clusters], float),
-        typical_residual=np.array([_typical_residual(cluster) for cluster in clusters], float),
+        typical_residual=np.array([cluster.expected_residual for cluster in clusters], float),
         units=np.full(len(clusters), BACKGROUND, np.int64) if units is None else units.astype(np.int64),
         lags=np.zeros(len(clusters), np.int64),
     )

@@ -55,7 +55,7 @@ def _template_during(cluster: Cluster, keyframe_weights: np.ndarray) -> np.ndarr
     return cluster.denoised + drift @ cluster.basis
 
 
-def _best_shift(fixed: np.ndarray, moving: np.ndarray, reach: int) -> float:
+def best_shift(fixed: np.ndarray, moving: np.ndarray, reach: int) -> float:
     """The delay, between samples, that makes `moving` most like `fixed`."""
     products = moving.T @ fixed
     dots = np.array([products.trace(lag) for lag in range(-reach - 1, reach + 2)])
@@ -72,7 +72,7 @@ def compare(first: Cluster, second: Cluster) -> Comparison:
     fixed = extent.move(_template_during(first, weights), from_channel=first.channel, to_channel=second.channel)
     fixed = extent.move(fixed, from_channel=second.channel, to_channel=first.channel)
 
-    shift = _best_shift(fixed, moving, reach=extent.window.samples(_MAX_SHIFT_MS))
+    shift = best_shift(fixed, moving, reach=extent.window.samples(_MAX_SHIFT_MS))
     is_matched = np.zeros(extent.window.length, np.float32)
     is_matched[extent.window.matched] = 1
     return Comparison(shift, first=fixed * is_matched, second=delayed(moving, shift) * is_matched)

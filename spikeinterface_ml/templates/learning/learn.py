@@ -33,6 +33,8 @@ class Phase(NamedTuple):
 
     span_count: int
     max_rounds: int
+    # Over many spans, each channel's faint peaks would start a template that only adds to the work.
+    seeks_faint_cells: bool = True
 
 
 @dataclass(frozen=True)
@@ -52,13 +54,17 @@ def _pruned(clusters: list[Cluster], sample: Sample) -> list[Cluster]:
     return prune(clusters, sample.whitening.variance, sample.rules, spares_rare_cells=sample.seeks_rare_cells)
 
 
-def _regroup(clusters: list[Cluster], sample: Sample, job: Job) -> tuple[list[Cluster], bool]:
+def _regroup(
+    clusters: list[Cluster], sample: Sample, job: Job, *, seeks_faint_cells: bool
+) -> tuple[list[Cluster], bool]:
     """The clusters of one pass after merging, splitting and pruning; and whether they have settled."""
     clear_energy = _CLEAR_ENERGY_FACTOR * sample.rules.min_gain
     matched = merge([cluster for cluster in clusters if cluster.is_matched])
     unexplained = [cluster for cluster in clusters if not cluster.is_matched]
     parts = _split_all(matched + unexplained, sample, job)
     parts = [part for part in parts if part.count >= MIN_SPIKES and part.energy > sample.rules.min_gain]
+    if not seeks_faint_cells:
+        parts = [part for part in parts if part.was_subtracted or part.energy > clear_energy]
     parts = without_crowding(parts, sample, job)
     has_split = any(
         cluster not in parts and cluster.energy > clear_energy and cluster.count > _MIN_CLEAR_SPLIT_SPIKES
@@ -83,7 +89,7 @@ def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: J
     for phase in phases:
         for _ in range(phase.max_rounds):
             clusters = gather(sample, clusters, Pools.by_channel(sample), span_count=phase.span_count, job=job)
-            clusters, has_settled = _regroup(clusters, sample, job)
+            clusters, has_settled = _regroup(clusters, sample, job, seeks_faint_cells=phase.seeks_faint_cells)
             if has_settled:
                 break
     if has_settled:

@@ -19,6 +19,9 @@ _KEPT_SPIKES_RANGE = (300, 6000)  # of one cluster
 _FILTERED_SPIKES = 200  # enough for the mean before whitening, which only gives a template its channel and time
 _MAX_FILTERED_PEAK = 3.0  # tuned: times a spike's whitened size. More is an artefact or a far larger spike beside it.
 _MIN_AVERAGED_SPIKES = 3
+# An error in a template's level is left under all the spikes that overlap it, whatever their lags. In bursts there are
+# several, so correcting it in full would overshoot, and by more in each round. Tuned: this share is corrected.
+_LEVEL_STEP = 0.2
 
 _TALLY = np.dtype(
     [
@@ -136,8 +139,9 @@ def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules) 
         read_between_samples(signals.residual, channel, residual_start, length, totals.phase_kernels, out=residual)
         if spike.fits_well:
             sums = totals.sums[keyframe, cluster, slot]
+            ignored_level = np.float32((1 - _LEVEL_STEP) * residual.mean() if has_template else 0)
             for sample in range(length):
-                sums[sample] += residual[sample] + amplitude * template[sample]
+                sums[sample] += residual[sample] - ignored_level + amplitude * template[sample]
         if is_kept and slot < feature_channels:
             kept = totals.deviations[cluster, tally.kept, slot]
             for index in range(feature_samples):

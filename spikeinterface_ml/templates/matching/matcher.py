@@ -6,10 +6,11 @@ from numba import njit
 from ...core.simd import LANES
 from ...signal.peaks import Peaks
 from ...signal.spans import Weighting
-from .packed import PackedBank, weigh_channels
+from .packed import PackedBank, change_sizes, joined, weigh_channels
 from .pursuit import Trials, pursue
 from .rules import Rules
 from .state import FINAL_SPIKE, new_state
+from .strangers import extended
 from .work import Work
 
 _SPARE_HOPS = 16  # the buffer is shifted back once in this many
@@ -41,7 +42,7 @@ class Matcher:
 
     def __init__(self, bank: PackedBank, rules: Rules, *, first_sample: int = 0, block_samples: int = 0) -> None:
         self.rules = rules
-        self._bank = bank
+        self.bank = bank
         self._first_sample = first_sample
         self._past = rules.settle + 2 * rules.hop + 2 * rules.collision + rules.before + _SAFETY_SAMPLES
         self._future = bank.waveforms.shape[2] + _SAFETY_SAMPLES
@@ -66,6 +67,27 @@ class Matcher:
     def work(self) -> Work:
         """So far."""
         return Work(fits=int(self._state.progress["fits"]), skipped=self._state.skipped[:-1])
+
+    def rows_of(self, templates: np.ndarray) -> np.ndarray:
+        """At the present keyframe."""
+        return int(self._state.progress["keyframe"]) * len(self.bank.templates) + templates
+
+    def change_templates(self, templates: np.ndarray, changes: np.ndarray) -> None:
+        """Add (templates, slots, rank) amounts of their drift shapes."""
+        change_sizes(self.bank, self.rules, self.rows_of(templates), changes)
+
+    def add_templates(self, extra: PackedBank) -> None:
+        """From now on, there is only the present keyframe."""
+        state = self._state
+        self.bank = joined(self.bank, extra, self.rules, keyframe=int(state.progress["keyframe"]))
+        state.progress["keyframe"] = 0
+        state.progress["voters_left"] = 0
+        state.open_spikes["row"] = state.open_spikes["template"]
+        self._state = state._replace(
+            last_final=np.r_[state.last_final, np.full(len(extra.templates), -np.inf)],
+            votes=np.zeros(1),
+            misfits=extended(state.misfits, extra),
+        )
 
     def push(
         self,
@@ -92,16 +114,16 @@ class Matcher:
         bounds = [start + min(max(round((each.row - start) / hop) * hop, 0), samples) for each in weightings[1:]]
         parts = []
         for weighting, first, stop in zip(weightings, [start, *bounds], [*bounds, start + samples]):
-            weigh_channels(self._bank, self.rules, weighting.weights, keyframe=int(self._state.progress["keyframe"]))
+            weigh_channels(self.bank, self.rules, weighting.weights, keyframe=int(self._state.progress["keyframe"]))
             parts.append(self._pursue(whitened, first, stop))
-        self._is_weighted = bool((self._bank.weights != 1).any())
+        self._is_weighted = bool((self.bank.weights != 1).any())
         return np.concatenate(parts)
 
     def _pursue(self, whitened: np.ndarray, start: int, stop: int) -> np.ndarray:
         trials = self._waiting
         most_per_template = (stop - start + self._past) // self.rules.refractory + 1
-        spikes = np.empty(len(self._bank.templates) * most_per_template, FINAL_SPIKE)
-        count, tried = pursue(self._bank, self._state, self.rules, whitened, start, stop, trials, spikes)
+        spikes = np.empty(len(self.bank.templates) * most_per_template, FINAL_SPIKE)
+        count, tried = pursue(self.bank, self._state, self.rules, whitened, start, stop, trials, spikes)
         self._waiting = Trials(trials.samples[tried:], trials.channels[tried:])
         return spikes[:count].copy()
 

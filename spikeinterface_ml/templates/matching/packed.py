@@ -121,6 +121,20 @@ def weigh_channels(bank: PackedBank, rules: Rules, weights: np.ndarray, *, keyfr
     _measure_rows(bank, rules, rows.ravel())
 
 
+@entry_kernel
+def change_sizes(bank: PackedBank, rules: Rules, rows: np.ndarray, changes: np.ndarray) -> None:
+    """Add (rows, slots, rank) amounts of their drift shapes."""
+    for index, row in enumerate(rows):
+        template = bank.rows[row].template
+        for slot, channel in enumerate(bank.support[template]):
+            waveform = bank.waveforms[row, slot]
+            for rank, shape in enumerate(bank.basis[template]):
+                change = np.float32(changes[index, slot, rank] * bank.weights[channel])
+                for sample in range(len(waveform)):
+                    waveform[sample] += change * shape[sample]
+        measure_energies(bank, rules, row)
+
+
 def _entries_on_channels(support: np.ndarray, channels: int) -> np.ndarray:
     entries = np.argsort(support, axis=None, kind="stable")
     entries = entries[support.ravel()[entries] < channels]
@@ -160,3 +174,22 @@ def pack(bank: Bank, noise_variance: np.ndarray, rules: Rules, *, first_keyframe
     )
     _measure_rows(packed, rules, np.arange(len(rows))[::-1].copy())
     return packed
+
+
+def joined(bank: PackedBank, extra: PackedBank, rules: Rules, *, keyframe: int) -> PackedBank:
+    """With one keyframe: that one of `bank`, and then the only one of `extra`."""
+    weigh_channels(extra, rules, bank.weights[:-1], keyframe=0)
+    kept = slice(keyframe * len(bank.templates), (keyframe + 1) * len(bank.templates))
+    rows = np.concatenate([bank.rows[kept], extra.rows])
+    rows["template"] = np.arange(len(rows))
+    support = np.concatenate([bank.support, extra.support])
+    return bank._replace(
+        waveforms=np.concatenate([bank.waveforms[kept], extra.waveforms]),
+        slot_energy=np.concatenate([bank.slot_energy[kept], extra.slot_energy]),
+        rows=rows,
+        templates=np.concatenate([bank.templates, extra.templates]),
+        support=support,
+        basis=np.concatenate([bank.basis, extra.basis]),
+        channel_share=np.concatenate([bank.channel_share, extra.channel_share]),
+        on_channel=_entries_on_channels(support, len(bank.weights) - 1),
+    )

@@ -178,9 +178,8 @@ def _describe(bank: PackedBank, state: State, rules: Rules, spike: Spike, left: 
     final.residual_sd = left.energy_sd
     final.energy = energy
     allowed = _MISFIT_NOISE_SDS * left.energy_sd + _MISFIT_UNEXPLAINED_SHARE * spike.amplitude**2 * energy
-    final.fits_well = left.energy < allowed
-    if rules.shuns_overshadowed and is_overshadowed(bank, state, rules, spike):
-        final.fits_well = False
+    final.is_overshadowed = rules.shuns_overshadowed and is_overshadowed(bank, state, rules, spike)
+    final.fits_well = left.energy < allowed and not final.is_overshadowed
 
 
 @kernel

@@ -9,6 +9,7 @@ from ..window import Window
 # Tuned.
 _REFRACTORY_MS = 0.7  # a template cannot fire again sooner: it would be the same spike
 _COLLISION_MS = 0.9  # closer spikes distort each other's fit
+_CROWD_FADING_MS = 10.0
 MAX_PAIR_TRIALS = 20  # bounds the work on one collision
 _ADAPT_INTERVAL_S = 0.15  # about the interval between a typical unit's spikes
 # Each channel may use this many fits of a template in a hop, and save them up for a burst over this many hops.
@@ -36,6 +37,7 @@ class Rules(NamedTuple):
     max_saved_fits: float
     shuns_strangers: bool  # see strangers.py
     shuns_overshadowed: bool  # see overshadowed.py
+    crowd_fading: float  # see crowds.py; 0 if a crowd excuses no poor fit
 
 
 def make_rules(
@@ -51,6 +53,7 @@ def make_rules(
     limit_work: bool,
     try_earlier_peaks: bool,
     reject_overshadowed: bool,
+    keep_crowded_spikes: bool,
 ) -> Rules:
     return Rules(
         before=window.before,
@@ -70,4 +73,5 @@ def make_rules(
         max_saved_fits=float(_FITS_PER_HOP * _SAVED_HOPS) if limit_work else np.inf,
         shuns_strangers=False,  # in learning, they must be kept so that they can be split off
         shuns_overshadowed=reject_overshadowed,
+        crowd_fading=float(window.samples(_CROWD_FADING_MS)) if keep_crowded_spikes else 0.0,
     )

@@ -37,7 +37,8 @@ FINAL_SPIKE = np.dtype(
         ("residual_energy", "f8"),  # what is left around it, beyond the noise
         ("residual_sd", "f8"),  # the standard deviation of that figure in pure noise
         ("energy", "f8"),  # of its template at the time
-        ("fits_well", "?"),
+        ("is_overshadowed", "?"),
+        ("fits_well", "?"),  # it leaves little, and is not overshadowed
     ],
     align=True,
 )

@@ -46,6 +46,17 @@ def new_misfits(bank: PackedBank) -> Misfits:
     return Misfits(np.repeat(typical[:, None], _RECENT_SPIKES, axis=1), counts, poor_runs)
 
 
+def extended(misfits: Misfits, extra: PackedBank) -> Misfits:
+    return Misfits(*(np.concatenate(parts) for parts in zip(misfits, new_misfits(extra))))
+
+
+def are_sure_fits(spikes: np.ndarray, bank: PackedBank, *, share: float) -> np.ndarray:
+    """Which FINAL_SPIKEs stay within that share of the limit of a poor fit."""
+    margins = _POOR_NOISE_SDS * spikes["residual_sd"] + _POOR_ENERGY_SHARE * spikes["energy"]
+    limits = margins + _POOR_FACTOR * bank.templates["typical_residual"][spikes["template"]]
+    return spikes["fits_well"] & (spikes["residual_energy"] < share * limits)
+
+
 @kernel
 def _count_above(values: np.ndarray, limit: float) -> int:
     count = 0

@@ -5,9 +5,10 @@ from numba import njit
 
 from ..bank import BACKGROUND, Bank
 from ..evidence import FitTallies
+from .crowds import Crowds, are_sound_in_crowd
 from .packed import PackedBank
 from .rules import Rules
-from .strangers import mark_strangers, new_misfits
+from .strangers import extended, mark_strangers, new_misfits
 
 
 @njit(cache=True, nogil=True)
@@ -28,13 +29,25 @@ class UnitSpikes:
         self._tallies = tallies
         self._packed = packed
         self._misfits = new_misfits(packed) if rules.shuns_strangers else None
+        self._crowds = Crowds.of(packed)
+        self._crowd_fading = rules.crowd_fading
         self._template_units = bank.units
         self._lags = bank.lags
         self._refractory = rules.refractory
         self._last_samples = np.full(bank.units.max(initial=0) + 1, -np.inf)
 
+    def add_unit(self, unit: int, *, lag: int, extra: PackedBank, packed: PackedBank) -> None:
+        """Its one template is `extra`, which is now the last of `packed`."""
+        self._packed = packed
+        self._misfits = None if self._misfits is None else extended(self._misfits, extra)
+        self._crowds = self._crowds.extended(extra)
+        self._template_units = np.append(self._template_units, unit)
+        self._lags = np.append(self._lags, lag)
+        self._last_samples = np.r_[self._last_samples, np.full(max(unit + 1 - len(self._last_samples), 0), -np.inf)]
+
     def start_segment(self) -> None:
         self._last_samples[:] = -np.inf
+        self._crowds.clear()
 
     def __call__(self, spikes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The samples and units for a signal's next FINAL_SPIKEs. Only each unit's own are in order."""
@@ -44,6 +57,8 @@ class UnitSpikes:
             is_stranger = np.zeros(len(spikes), bool)
             mark_strangers(self._packed, self._misfits, spikes, is_stranger)
             is_reported &= ~is_stranger
+        if self._crowd_fading:
+            is_reported |= are_sound_in_crowd(self._crowds, spikes, self._crowd_fading)
         if self._tallies is not None:
             self._tallies.add(spikes, is_reported)
         is_reported &= units != BACKGROUND

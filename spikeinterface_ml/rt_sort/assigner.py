@@ -1,0 +1,172 @@
+"""Matching templates in the stream, where they follow the tissue and are joined by those of new cells."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..signal.history import History
+from ..signal.model import Fitted
+from ..signal.motion.locate import Locator
+from ..signal.motion.tracker import MotionTracker
+from ..signal.peaks import Peaks
+from ..templates.evidence import FitTallies
+from ..templates.following.follower import Follower
+from ..templates.following.learner import Learner
+from ..templates.following.new_cells import CellFinder, NewCell
+from ..templates.following.shifted import Mover, ShiftedBank
+from ..templates.learning.kriging import Kriging
+from ..templates.matching.matcher import Matcher
+from ..templates.matching.packed import PackedBank, pack
+from ..templates.matching.state import FINAL_SPIKE
+from ..templates.matching.units import UnitSpikes
+from ..templates.matching.work import Work
+from .blocks import HISTORY_ROOM, NewUnit, ScoredBlock
+from .context import Context
+from .detections import SILENT_LOGIT, ScoredSignal
+from .params import RTSortParams
+from .templates import TemplateUnits, template_extent, template_rules, template_window
+
+# Tuned. Templates that move with the tissue follow their own spikes this much less often, or they would move twice.
+_SLOWER_ADAPTING = 3.0
+
+
+class RunningBank(NamedTuple):
+    """Templates that change as a signal passes. One segment of a recording hands them to the next."""
+
+    packed: PackedBank
+    mover: Mover | None
+
+
+@dataclass(frozen=True)
+class StreamTemplates:
+    """What all of a model's streams start from."""
+
+    units: TemplateUnits
+    fitted: Fitted[RTSortParams]
+    context: Context
+
+    @cached_property
+    def _kriging(self) -> Kriging:
+        return Kriging(self.context.layout, self.units.whitening, template_extent(self.context, keyframes=1).support)
+
+    @cached_property
+    def _shifted(self) -> ShiftedBank:
+        assert self.units.keyframes is not None
+        return ShiftedBank(self.units.bank, self.units.keyframes, self._kriging)
+
+    def start(self, params: RTSortParams) -> RunningBank:
+        calibration = self.fitted.calibration
+        variance = self.units.whitening.variance
+        rules = template_rules(calibration.rate_hz, params)
+        if not params.follow_drift or self.units.keyframes is None or not len(self.fitted.motion.landmarks.times):
+            return RunningBank(pack(self.units.bank, variance, rules), mover=None)
+        locator = Locator(calibration.layout, gains=calibration.gains, rate_hz=calibration.rate_hz)
+        tracker = MotionTracker(self.fitted.motion, calibration.layout, locator)
+        return RunningBank(pack(self._shifted.at(tracker.shifts_um), variance, rules), Mover(self._shifted, tracker))
+
+    def new_learner(self) -> Learner:
+        finder = CellFinder(
+            extent=template_extent(self.context, keyframes=1),
+            whitening=self.units.whitening,
+            kriging=self._kriging,
+            min_snr=self.context.params.min_snr,
+        )
+        return Learner(finder, rates_hz=self.units.bank.rates_hz)
+
+
+class TemplateAssigner:
+    """Tries templates where the detector fires."""
+
+    def __init__(
+        self,
+        templates: StreamTemplates,
+        running: RunningBank,
+        context: Context,
+        *,
+        delay: int,
+        learns_units: bool,
+        tallies: FitTallies | None,
+    ) -> None:
+        units = templates.units
+        rules = template_rules(context.rate_hz, context.params, detector_delay=delay)
+        rules = rules._replace(shuns_strangers=context.params.reject_new_cells)
+        if running.mover is not None:
+            rules = rules._replace(adapt_interval=_SLOWER_ADAPTING * rules.adapt_interval)
+        self.lag = rules.settle
+        self.new_units: list[NewUnit] = []
+        self._fitted_count = len(templates.fitted.main_channels)
+        self._noise_variance = units.whitening.variance
+        self._finder = context.finder
+        self._delay = delay
+        self._kept = delay + 2 * context.finder.reach + 2
+        self._filtered = History(self._kept, room=HISTORY_ROOM)
+        self._logits = History(self._kept, room=HISTORY_ROOM, fill=SILENT_LOGIT)
+        self._whiten = units.whitening.start()
+        self._matcher = Matcher(running.packed, rules)
+        self._follower = None
+        if running.mover is not None or learns_units:
+            learner = templates.new_learner() if learns_units else None
+            window = template_window(context.rate_hz)
+            self._follower = Follower(self._matcher, context.layout, window, mover=running.mover, learner=learner)
+        self._unit_spikes = UnitSpikes(units.bank, running.packed, rules, tallies=tallies)
+        # None yet. Asking for them loads the kernels that the first spike would otherwise wait for.
+        self._held_samples, self._held_units = self._unit_spikes(np.empty(0, FINAL_SPIKE))
+        self._matcher.change_templates(np.empty(0, np.int64), np.empty((0, 0, 0), np.float32))
+
+    @property
+    def work(self) -> Work:
+        return self._matcher.work
+
+    def __call__(self, block: ScoredBlock) -> tuple[np.ndarray, np.ndarray]:
+        follower = self._follower
+        if follower is None or len(block.filtered) < follower.room:
+            return self._match(block)
+        parts = []
+        start = 0
+        while start < len(block.filtered):
+            stop = min(start + follower.room, len(block.filtered))
+            parts.append(self._match(block.part(start, stop)))
+            cell = None if follower.room else follower.tick()
+            if cell is not None:
+                self._add_unit(cell, first_sample=block.first + stop)
+            start = stop
+        samples, units = zip(*parts)
+        return np.concatenate(samples), np.concatenate(units)
+
+    def _add_unit(self, cell: NewCell, *, first_sample: int) -> None:
+        bank = cell.bank
+        unit = self._fitted_count + len(self.new_units)
+        extra = pack(bank, self._noise_variance, self._matcher.rules)
+        self._matcher.add_templates(extra)
+        self._unit_spikes.add_unit(unit, lag=bank.lags[0], extra=extra, packed=self._matcher.bank)
+        self.new_units.append(NewUnit(first_sample, main_channel=bank.support[0, 0], rate_hz=bank.rates_hz[0]))
+
+    def _match(self, block: ScoredBlock) -> tuple[np.ndarray, np.ndarray]:
+        count = len(block.filtered)
+        signal = ScoredSignal(
+            self._filtered.prepend_to(block.filtered), self._logits.prepend_to(block.logits), self._delay
+        )
+        start = self._kept - self._delay - 1  # a maximum of the score is known one sample later
+        peaks = self._finder.loose_peaks(signal, start=start, stop=start + count)
+        peaks = Peaks(times=peaks.times + (block.first - self._kept), channels=peaks.channels, sizes=peaks.sizes)
+        whitened = self._whiten(block.filtered)
+        spikes = self._matcher.push(whitened, samples=count, peaks=peaks, weightings=block.weightings)
+        if self._follower is not None:
+            self._follower.take_in(
+                filtered=block.filtered, whitened=whitened, flags=block.flags, peaks=peaks, spikes=spikes
+            )
+        if not len(spikes) and not len(self._held_samples):
+            return spikes["sample"], spikes["template"]
+        return self._due(*self._unit_spikes(spikes), before=block.first + count - self.lag)
+
+    def _due(self, samples: np.ndarray, units: np.ndarray, *, before: int) -> tuple[np.ndarray, np.ndarray]:
+        """A spike whose time lags its template's is held back until no earlier one can follow."""
+        if len(self._held_samples):
+            samples = np.concatenate([self._held_samples, samples])
+            units = np.concatenate([self._held_units, units])
+        is_due = samples < before
+        self._held_samples = samples[~is_due]
+        self._held_units = units[~is_due]
+        return samples[is_due], units[is_due]

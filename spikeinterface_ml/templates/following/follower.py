@@ -1,0 +1,133 @@
+"""The steps of following, from tick to tick. `Follower.tick` lists them."""
+
+import numpy as np
+from numba import njit
+
+from ...signal.geometry import Layout
+from ...signal.history import History
+from ...signal.motion.locate import MIN_PEAK_SIZE
+from ...signal.motion.tracker import UPDATE_S
+from ...signal.peaks import Peaks
+from ..matching.matcher import Matcher
+from ..matching.state import FINAL_SPIKE
+from ..window import Window
+from .learner import LOOK_S, Learner
+from .new_cells import NewCell
+from .shifted import Mover
+
+_TICK_S = 0.02
+_TICKS_PER_UPDATE = round(UPDATE_S / _TICK_S)
+_TICKS_PER_LOOK = round(LOOK_S / _TICK_S)
+
+# Tuned. A peak is clear if no close channel has a larger one this near in time, nor its own channel one much larger.
+_RIVAL_UM = 50.0
+_MAX_RIVALS = 13
+_SAME_SPIKE_MS = 0.7
+_LOBE_RATIO = 1.4
+
+
+@njit(cache=True, nogil=True)
+def _are_clear(traces: np.ndarray, peaks: Peaks, rivals: np.ndarray, reach: int) -> np.ndarray:
+    are_clear = np.zeros(len(peaks.times), np.bool_)
+    for index, row in enumerate(peaks.times):
+        channel = peaks.channels[index]
+        if peaks.sizes[index] < MIN_PEAK_SIZE:
+            continue
+        on_channel = 0.0
+        largest = 0.0
+        for rival in rivals[channel]:
+            if rival == traces.shape[1]:  # no more rivals
+                break
+            for other in range(row - reach, row + reach + 1):
+                largest = max(largest, abs(traces[other, rival]))
+            if rival == channel:  # always the first
+                on_channel = largest
+        are_clear[index] = largest == on_channel and largest < _LOBE_RATIO * peaks.sizes[index]
+    return are_clear
+
+
+class Follower:
+    """For one matcher, from its first sample on."""
+
+    def __init__(
+        self, matcher: Matcher, layout: Layout, window: Window, *, mover: Mover | None, learner: Learner | None
+    ) -> None:
+        rules = matcher.rules
+        self._matcher = matcher
+        self._mover = mover
+        self._learner = learner
+        self._rivals = layout.neighbours(_RIVAL_UM, _MAX_RIVALS)
+        self._same_spike = window.samples(_SAME_SPIKE_MS)
+        self._tick_samples = round(_TICK_S * window.rate_hz / rules.hop) * rules.hop
+        self._ticks = 0
+        self.room = self._tick_samples  # what may be taken in before the next tick
+
+        # A peak is looked at once its waveform is whole, and the spikes around it are final.
+        self._after = max(window.length - window.before, rules.settle + (0 if learner is None else learner.reach))
+        self._kept = window.before + self._after
+        self._filtered = History(self._kept, room=self._tick_samples)
+        self._whitened = np.zeros((len(layout) + 1, self._kept + self._tick_samples), np.float32)
+        self._was_masked = np.zeros(len(layout), bool)
+        self._peaks = [Peaks(times=np.empty(0, np.int64), channels=np.empty(0, np.int64), sizes=np.empty(0))]
+        self._spike_parts: list[np.ndarray] = []
+
+    def take_in(
+        self, *, filtered: np.ndarray, whitened: np.ndarray, flags: np.ndarray, peaks: Peaks, spikes: np.ndarray
+    ) -> None:
+        """What the matcher was just given, and the FINAL_SPIKEs that it returned."""
+        self._filtered.prepend_to(filtered)
+        if len(peaks.times):
+            self._peaks.append(peaks)
+        if np.count_nonzero(flags):
+            self._was_masked |= flags.any(axis=0)
+        if self._learner is not None:
+            start = self._whitened.shape[1] - self.room
+            self._whitened[:-1, start : start + len(filtered)] = whitened[:, : len(filtered)]
+            self._spike_parts.append(spikes)
+        self.room -= len(filtered)
+
+    def _take_clear_peaks(self, filtered: np.ndarray, origin: int) -> Peaks:
+        """Those that are due. Their times are rows of `filtered`, whose first has the number `origin`."""
+        peaks = Peaks(*map(np.concatenate, zip(*self._peaks)))
+        is_due = peaks.times < origin + len(filtered) - self._after
+        self._peaks = [peaks.select(~is_due)]
+        due = peaks.select(is_due & ~self._was_masked[peaks.channels])
+        due = due._replace(times=due.times - origin)
+        self._was_masked[:] = False
+        return due.select(_are_clear(filtered, due, self._rivals, self._same_spike))
+
+    def _follow_motion(self, mover: Mover, filtered: np.ndarray, peaks: Peaks) -> None:
+        mover.tracker.add(filtered, peaks)
+        if self._ticks % _TICKS_PER_UPDATE == 0:
+            mover.tracker.update()
+        else:
+            mover.move(self._matcher)
+
+    def _seek_new_cell(self, learner: Learner, peaks: Peaks, origin: int) -> NewCell | None:
+        shifts_um = np.zeros(len(self._rivals)) if self._mover is None else self._mover.tracker.shifts_um
+        # As bytes, since NumPy joins arrays of records slowly.
+        spikes = np.frombuffer(b"".join(part.tobytes() for part in self._spike_parts), FINAL_SPIKE)
+        self._spike_parts.clear()
+        unexplained = learner.unexplained(peaks._replace(times=peaks.times + origin), spikes, self._matcher.bank)
+        learner.keep(unexplained, self._whitened, origin=origin, shifts_um=shifts_um)
+        self._whitened[:, : self._kept] = self._whitened[:, -self._kept :]
+
+        if self._ticks % _TICKS_PER_LOOK != _TICKS_PER_LOOK // 2:  # away from the motion's updates
+            return None
+        cell = learner.finish_look(shifts_um)
+        if cell is None:  # otherwise the next look must know of it
+            learner.start_look(self._matcher, shifts_um)
+        elif self._mover is not None:
+            self._mover.add(cell.drift, main_channel=cell.bank.support[0, 0], shift_um=cell.shift_um)
+        return cell
+
+    def tick(self) -> NewCell | None:
+        """Call it when there is no more room. A cell that it returns must be added to the matcher."""
+        self._ticks += 1
+        self.room = self._tick_samples
+        filtered = self._filtered.last(self._kept + self._tick_samples)
+        origin = self._ticks * self._tick_samples - len(filtered)
+        peaks = self._take_clear_peaks(filtered, origin)
+        if self._mover is not None:
+            self._follow_motion(self._mover, filtered, peaks)
+        return None if self._learner is None else self._seek_new_cell(self._learner, peaks, origin)

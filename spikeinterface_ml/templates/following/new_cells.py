@@ -1,0 +1,197 @@
+"""Whether one channel's unexplained events hold a cell that has no template."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...signal.cleaning.odd_shapes import rings
+from ...signal.interpolation import delayed
+from ...signal.whitening import Whitening
+from ..bank import Bank
+from ..learning.cluster import Cluster, to_bank
+from ..learning.compare import Comparison, best_shift
+from ..learning.kriging import Kriging
+from ..learning.sample import Extent
+from .shifted import drift_by_shift
+
+# All tuned. Sizes and distances are in units of the noise.
+
+# A group of events.
+MIN_EVENTS = 12
+_MIN_LIFE_S = 0.2  # from its first event to its last
+_FEATURE_RANK = 4  # shapes in time
+_NOISE_VARIANCE = 1.3  # of one feature, with the distant cells
+_NOISE_SDS = 2.5
+_MAX_UNEXPLAINED_SHARE = 0.08  # of an event's energy, beyond the noise
+_AMPLITUDE_RANGE = (0.6, 1.5)
+_ROUNDS = 2
+_MAX_SHIFT_MS = 0.1  # between its events
+
+# A neuron.
+_MIN_SIZE = 10.0
+_MAX_VIOLATIONS = 1
+_MAX_EVEN_RATIO = 0.6  # of the median channel's size to the largest one's, on this many channels or more:
+_MIN_CHANNELS_FOR_EVEN = 8
+
+# A template's own cell has about its size, and nearly its shape, of which motion can change a share; ...
+_MAX_LAG_MS = 0.7
+_MAX_SIZE_RATIO = 2.0
+_MAX_SHAPE_DISTANCE = 7.0
+_MAX_SHAPE_DISTANCE_SHARE = 0.42
+# ... or a similar one, and has taken over from the template or is so rare beside it that these are its collisions.
+_MIN_SIMILARITY = 0.83
+_MAX_OUTLIER_SHARE = 0.025
+
+
+class Event(NamedTuple):
+    time: int
+    shift_um: float  # the tissue's
+    snippet: np.ndarray  # (support, samples), whitened
+
+
+class Known(NamedTuple):
+    """The templates that reach a channel."""
+
+    waveforms: np.ndarray
+    channels: np.ndarray  # whose supports they are on
+    rates_hz: np.ndarray
+    last_sure_times: np.ndarray  # when each last fitted a spike surely
+
+
+class NewCell(NamedTuple):
+    bank: Bank  # of its one template
+    drift: np.ndarray  # by shift
+    shift_um: float
+
+
+class Verdict(NamedTuple):
+    cell: NewCell | None
+    spent_times: np.ndarray  # of the events that formed a group, and need no second look
+
+
+def _features(snippets: np.ndarray, extent: Extent) -> np.ndarray:
+    """(events, features)"""
+    parts = snippets[:, : extent.feature_channels, extent.window.matched]
+    rows = parts.reshape(-1, parts.shape[2])
+    shapes = np.linalg.eigh(rows.T @ rows).eigenvectors[:, -_FEATURE_RANK:]
+    return (rows @ shapes).reshape(len(snippets), -1)
+
+
+def _are_fitted(features: np.ndarray, means: np.ndarray, *, mean_count: int) -> np.ndarray:
+    """(means, events). Each mean is of that many events."""
+    variance = _NOISE_VARIANCE * (1 + 1 / mean_count)
+    noise = variance * (features.shape[1] + _NOISE_SDS * np.sqrt(2 * features.shape[1]))
+    energies = (features**2).sum(axis=1)
+    products = means @ features.T
+    amplitudes = (products / (means**2).sum(axis=1, keepdims=True)).clip(*_AMPLITUDE_RANGE)
+    left = energies - 2 * amplitudes * products + amplitudes**2 * (means**2).sum(axis=1, keepdims=True)
+    return left < noise + _MAX_UNEXPLAINED_SHARE * energies
+
+
+def _largest_group(features: np.ndarray) -> np.ndarray:
+    """Which events have one shape."""
+    are_alike = _are_fitted(features, features, mean_count=1)
+    is_member = are_alike[are_alike.sum(axis=1).argmax()]
+    for _ in range(_ROUNDS):
+        if is_member.sum() < MIN_EVENTS:
+            break
+        is_member = _are_fitted(features, features[is_member].mean(axis=0)[None], mean_count=is_member.sum())[0]
+    return is_member
+
+
+def _life_s(cluster: Cluster) -> float:
+    return float(np.ptp(cluster.times)) / cluster.extent.window.rate_hz
+
+
+def _is_own_cell(comparison: Comparison, *, has_stopped: bool, is_far_busier: bool) -> bool:
+    smaller, larger = sorted([float(np.linalg.norm(comparison.first)), float(np.linalg.norm(comparison.second))])
+    if larger > _MAX_SIZE_RATIO * smaller:
+        return False
+    shape_distance = smaller * max(1 - max(comparison.similarity, 0) ** 2, 0) ** 0.5
+    is_alike = shape_distance < max(_MAX_SHAPE_DISTANCE, _MAX_SHAPE_DISTANCE_SHARE * smaller)
+    return is_alike or (comparison.similarity > _MIN_SIMILARITY and (has_stopped or is_far_busier))
+
+
+@dataclass(frozen=True)
+class CellFinder:
+    extent: Extent
+    whitening: Whitening
+    kriging: Kriging
+    min_snr: float
+
+    def _aligned(self, snippets: np.ndarray) -> np.ndarray:
+        """The events' times were whole samples."""
+        mean = snippets.mean(axis=0)
+        reach = self.extent.window.samples(_MAX_SHIFT_MS)
+        return np.array([delayed(snippet, best_shift(mean, snippet, reach)) for snippet in snippets])
+
+    def _cluster(self, channel: int, snippets: np.ndarray, times: np.ndarray) -> Cluster:
+        extent = self.extent
+        mean = snippets.mean(axis=0)
+        return Cluster(
+            extent=extent,
+            channel=channel,
+            mean=mean,
+            keyframe_offsets=np.zeros((1, *mean.shape), np.float16),
+            keyframe_counts=np.array([len(times)], float),
+            filtered=mean,
+            snippets=(snippets - mean)[:, : extent.feature_channels, extent.window.matched].astype(np.float16),
+            snippet_times=times,
+            times=times,
+            typical_residual=None,
+            typical_gain=0.0,
+        )
+
+    def _with_filtered(self, cluster: Cluster) -> Cluster:
+        """It gives the template its channel and its time, as in fitting."""
+        support = self.extent.support[cluster.channel]
+        channels = support[support < len(self.extent.support)]
+        filtered = np.zeros_like(cluster.mean)
+        filtered[: len(channels)] = self.whitening.undone(cluster.denoised[: len(channels)], channels)
+        return replace(cluster, filtered=filtered, typical_residual=cluster.expected_residual)
+
+    def _is_known(self, cluster: Cluster, known: Known) -> bool:
+        window = self.extent.window
+        for waveform, channel, rate_hz, last_sure_time in zip(*known):
+            moved = self.extent.move(waveform, from_channel=channel, to_channel=cluster.channel)
+            shift = best_shift(cluster.denoised, moved, reach=window.samples(_MAX_LAG_MS))
+            comparison = Comparison(
+                shift, first=cluster.denoised[:, window.matched], second=delayed(moved, shift)[:, window.matched]
+            )
+            if _is_own_cell(
+                comparison,
+                has_stopped=last_sure_time < np.median(cluster.times),
+                is_far_busier=cluster.count < _MAX_OUTLIER_SHARE * rate_hz * _life_s(cluster),
+            ):
+                return True
+        return False
+
+    def _fires_as_a_neuron(self, cluster: Cluster) -> bool:
+        return cluster.energy > max(_MIN_SIZE, self.min_snr) ** 2 and cluster.violations.observed <= _MAX_VIOLATIONS
+
+    def _looks_like_an_artefact(self, cluster: Cluster) -> bool:
+        is_used = self.extent.support[cluster.channel] < len(self.extent.support)
+        sizes = np.abs(cluster.filtered[is_used]).max(axis=1)
+        is_even = len(sizes) >= _MIN_CHANNELS_FOR_EVEN and np.median(sizes) > _MAX_EVEN_RATIO * sizes.max()
+        return bool(is_even) or rings(cluster.filtered[sizes.argmax()])
+
+    def look(self, channel: int, events: list[Event], known: Known) -> Verdict:
+        snippets = np.array([event.snippet for event in events], np.float32)
+        is_member = _largest_group(_features(snippets, self.extent))
+        times = np.array([event.time for event in events], float)[is_member]
+        if len(times) < MIN_EVENTS or np.ptp(times) < _MIN_LIFE_S * self.extent.window.rate_hz:
+            return Verdict(cell=None, spent_times=np.empty(0))
+
+        cluster = self._cluster(channel, self._aligned(snippets[is_member]), times)
+        if not self._fires_as_a_neuron(cluster) or self._is_known(cluster, known):
+            return Verdict(cell=None, spent_times=times)
+        cluster = self._with_filtered(cluster)
+        if self._looks_like_an_artefact(cluster):
+            return Verdict(cell=None, spent_times=times)
+
+        bank = to_bank([cluster], self.extent, duration_s=_life_s(cluster))
+        bank = replace(bank, lags=np.array([cluster.lag]))
+        shift_um = float(np.median(np.array([event.shift_um for event in events])[is_member]))
+        drift = drift_by_shift(bank, 0, np.array([shift_um]), self.kriging)
+        return Verdict(NewCell(bank, drift, shift_um), spent_times=times)

@@ -1,0 +1,72 @@
+"""Keeping the spikes that fit poorly only because many cells fire at once, as in a network burst.
+
+There, no spike's neighbours are all subtracted, so what is left around it says little about its own fit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from .packed import STRONG_SHARE, PackedBank
+
+# Tuned. A channel's crowd is the number of other templates' well-fitting spikes there, each fading with time.
+_MIN_CROWD = 1.0
+_MIN_GAIN_OVER_UNREST = 45.0  # the gain that a spike would have if all that is left around it were noise
+
+
+class Crowds(NamedTuple):
+    strong_channels: np.ndarray  # (templates, slots): the main one, the other strong ones, and the spare one
+    on_channels: np.ndarray  # (channels, 2): a fading count, and its time
+    of_templates: np.ndarray  # (templates, 2): likewise
+
+    @staticmethod
+    def of(bank: PackedBank) -> "Crowds":
+        spare = len(bank.weights) - 1
+        is_strong = np.take_along_axis(bank.channel_share, bank.support, axis=1) > STRONG_SHARE
+        is_strong[:, 0] = True
+        return Crowds(np.where(is_strong, bank.support, spare), np.zeros((spare + 1, 2)), np.zeros((len(is_strong), 2)))
+
+    def extended(self, extra: PackedBank) -> "Crowds":
+        added = Crowds.of(extra)
+        return self._replace(
+            strong_channels=np.concatenate([self.strong_channels, added.strong_channels]),
+            of_templates=np.concatenate([self.of_templates, added.of_templates]),
+        )
+
+    def clear(self) -> None:
+        self.on_channels[:] = 0
+        self.of_templates[:] = 0
+
+
+@njit(no_cpython_wrapper=True)
+def _faded(counts: np.ndarray, index: int, time: float, fading: float) -> float:
+    count, then = counts[index]
+    return count * np.exp(-max(time - then, 0.0) / fading)
+
+
+@njit(no_cpython_wrapper=True)
+def _count_spike(counts: np.ndarray, index: int, time: float, fading: float) -> None:
+    counts[index, 0] = _faded(counts, index, time, fading) + 1
+    counts[index, 1] = time
+
+
+@njit(cache=True, nogil=True)
+def are_sound_in_crowd(crowds: Crowds, spikes: np.ndarray, fading: float) -> np.ndarray:
+    """For a signal's next FINAL_SPIKEs. `fading` is in samples."""
+    are_sound = np.zeros(len(spikes), np.bool_)
+    for index, spike in enumerate(spikes):
+        channels = crowds.strong_channels[spike.template]
+        crowd = _faded(crowds.on_channels, channels[0], spike.time, fading)
+        crowd -= _faded(crowds.of_templates, spike.template, spike.time, fading)
+        noise_energy = max(spike.residual_sd**2 / 2, 1e-9)
+        unrest = 1 + max(spike.residual_energy, 0.0) / noise_energy
+        stands_out = spike.gain > _MIN_GAIN_OVER_UNREST * unrest
+        are_sound[index] = crowd > _MIN_CROWD and stands_out and not spike.is_overshadowed
+        if not spike.fits_well:
+            continue
+        _count_spike(crowds.of_templates, spike.template, spike.time, fading)
+        for channel in channels:
+            if channel < len(crowds.on_channels) - 1:
+                _count_spike(crowds.on_channels, channel, spike.time, fading)
+    return are_sound
