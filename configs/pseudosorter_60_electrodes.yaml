@@ -1,3 +1,2 @@
 # PseudoSorter on a 60-electrode array with a culture.
-fit_duration_s: 600.0  # for slow cells
 stimulus_after_ms: 3.0  # used when stimulus_times_s is given; lengthen it until the artefact is gone

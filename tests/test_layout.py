@@ -14,7 +14,8 @@ LAYERS = [
     {"signal"},
     {"templates"},
     set(SORTERS),
-    {"_api", "analysis", "live", "sorters"},
+    {"_api"},
+    {"analysis", "live", "sorters"},
     {"report"},
     {"cli"},
 ]

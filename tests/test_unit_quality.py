@@ -25,7 +25,7 @@ def test_clear_units_are_good_and_their_accuracy_is_known(sorter):
 
 
 def test_estimates_follow_the_truth_among_small_and_crowded_units():
-    recording, truth = ml.simulation.sparse_recording((5, 6), 60, amplitudes_uv=(25, 120), seed=0)
+    recording, truth = ml.simulation.sparse_recording((6, 7), 60, amplitudes_uv=(25, 100), seed=0)
     sorting = ml.fit("pseudosorter", recording).sort(recording)
     actual = np.array([accuracy([train], trains(truth), 8) for train in trains(sorting)])
     purity = np.array([max(hits(train, true, 8) for true in trains(truth)) / len(train) for train in trains(sorting)])

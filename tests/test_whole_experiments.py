@@ -24,7 +24,7 @@ def moving():
 
 @cache
 def moving_model():
-    return ml.fit("rt_sort", moving().recording, fit_duration_s=None)
+    return ml.fit("rt_sort", moving().recording)
 
 
 @cache
@@ -50,8 +50,8 @@ def test_every_cell_is_one_unit_through_drift_and_a_jump():
 
 
 def test_still_tissue_has_no_motion_and_wires_have_none_to_give():
-    assert not ml.fit("rt_sort", scene("rt_sort")[0], fit_duration_s=None).motion.displacement[0].any()
-    on_wires = ml.fit("pseudosorter", scene("pseudosorter")[0], fit_duration_s=None)
+    assert not ml.fit("rt_sort", scene("rt_sort")[0]).motion.displacement[0].any()
+    on_wires = ml.fit("pseudosorter", scene("pseudosorter")[0])
     assert on_wires.motion is None and on_wires.motion_by_group == {}
 
 
@@ -70,7 +70,7 @@ def test_each_shank_and_segment_has_its_own_motion_on_its_own_clock():
     both = np.c_[traces, np.roll(traces, 3000, axis=0)]
     two_shanks = like(recording, np.split(both, 2), np.r_[positions, upside_down], t_starts=[100.0, 500.0])
     two_shanks.set_channel_groups(np.repeat(["left", "right"], 16))
-    model = ml.fit("rt_sort", two_shanks, fit_duration_s=None, match_templates=False, sequence_duration_s=1)
+    model = ml.fit("rt_sort", two_shanks, match_templates=False, sequence_duration_s=1)
     for name, sign in (("left", 1), ("right", -1)):
         motion = model.motion_by_group[name]
         assert [bins[0] for bins in motion.temporal_bins_s] == [100.25, 500.25]
@@ -87,7 +87,7 @@ def test_a_cell_that_starts_after_two_minutes_is_found_unless_the_fit_is_limited
     for trace, size in zip(traces.T, [600, 450, 350, 200, 100, 50]):
         add_train(trace, 20_000, shape, late_s, np.full(len(late_s), size))
     recording = like(recording, traces)
-    sorting = ml.fit("rt_sort", recording, fit_duration_s=None).sort(recording)
+    sorting = ml.fit("rt_sort", recording).sort(recording)
     assert accuracy([np.round(late_s * 20_000)], trains(sorting), 8) >= 0.95
     assert sorting.get_num_units() == truth.get_num_units() + 1
     assert len(ml.fit("rt_sort", recording, fit_duration_s=120).unit_ids) == truth.get_num_units()
@@ -95,7 +95,23 @@ def test_a_cell_that_starts_after_two_minutes_is_found_unless_the_fit_is_limited
 
 def test_cells_on_a_tetrode_stay_whole_as_their_waveforms_change():
     recording, truth, _ = session(tetrode_positions(1), num_units=4, duration_s=320, drift_um=25, **LARGE_AND_BUSY)
-    assert_accurate("pseudosorter", truth, ml.fit("pseudosorter", recording, fit_duration_s=None).sort(recording), 0.95)
+    assert_accurate("pseudosorter", truth, ml.fit("pseudosorter", recording).sort(recording), 0.95)
+
+
+def test_templates_gain_no_level_over_the_rounds_where_all_cells_fire_in_bursts():
+    rng = np.random.default_rng(0)
+    positions = shank_positions(6)
+    traces = rng.normal(size=(200_000, 6)).astype("float32")
+    for _ in range(10):
+        shape = spike_shape(rng, "somatic")
+        times_s = renewal_times(rng, 130, 9.9)
+        times_s = times_s[times_s % 1 < 0.2]
+        distances_um = np.linalg.norm(positions - rng.uniform(0, 40, 2), axis=1)
+        for trace, size in zip(traces.T, rng.uniform(30, 60) / (1 + (distances_um / 25) ** 2)):
+            add_train(trace, 20_000, shape, times_s, np.full(len(times_s), size))
+    waveforms = ml.fit("rt_sort", like(scene("rt_sort")[0], traces, positions))._units.bank.waveforms
+    level_shares = (waveforms.mean(axis=2) ** 2).sum(axis=1) / (waveforms**2).mean(axis=2).sum(axis=1)
+    assert level_shares.max() < 0.02  # a high-passed signal has no level
 
 
 def test_the_drift_map_holds_every_spike_and_follows_a_cell():

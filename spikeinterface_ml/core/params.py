@@ -110,6 +110,7 @@ class SorterParams(Settings):
     )
     limit_work: bool = Field(True, description="Bound the work on each second of signal, with a warning if it binds.")
     reject_artefact_units: bool = Field(True, description="Events without a spike's shape or footprint are no unit.")
+    estimate_motion: bool = Field(True, description="Estimate the tissue's motion along a dense probe, and follow it.")
     count_unexplained: bool = Field(True, description="Count large events that no unit explains, and warn of them.")
     keep_unsorted: bool = Field(False, description="Return those events, as one more unit for each electrode.")
     estimate_accuracy: bool = Field(True, description="Give each unit its `quality` and `estimated_accuracy`.")
@@ -131,6 +132,10 @@ class SorterParams(Settings):
         if value == 0:
             raise ValueError("use a positive number of threads, or -1 for all cores")
         return value
+
+    @property
+    def needs_motion(self) -> bool:
+        return self.estimate_motion
 
     @classmethod
     def safeguards_off(cls) -> dict[str, bool]:
@@ -171,10 +176,11 @@ class TemplateSorterParams(SorterParams):
     time_unfiltered_peak: bool = Field(
         True, description="Time a spike by its main lobe before filtering. Off: by that of the filtered signal."
     )
-    estimate_motion: bool = Field(
-        True, description="With `fit_duration_s=None`, estimate the tissue's motion along a dense probe, and follow it."
-    )
-    fit_duration_s: float | None  # each method has its own default
+    fit_duration_s: float | None  # each method describes it
+
+    @property
+    def needs_motion(self) -> bool:
+        return self.estimate_motion and self.fit_duration_s is None
 
 
 def check_band(low_hz: float, high_hz: float) -> None:

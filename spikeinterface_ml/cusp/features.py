@@ -9,6 +9,8 @@ import numpy as np
 import scipy.ndimage
 
 from ..signal.geometry import Layout
+from ..signal.motion.anchors import DEPTH_AXIS
+from ..signal.motion.field import Field
 from .band_chunk import BandChunk
 from .bands import AP, LFP, STEPS_PER_MS
 from .views import CENTRE, FAST, PLANES
@@ -51,6 +53,12 @@ class ComplexEvents(NamedTuple):
 
     def select(self, rows: np.ndarray) -> "ComplexEvents":
         return ComplexEvents(*(column[rows] for column in self))
+
+    def moved_back(self, motion: Field) -> "ComplexEvents":
+        """Of events on the timeline: with their places as they would be in tissue that had not moved."""
+        features = self.features.copy()
+        features[:, POSITION.start + DEPTH_AXIS] -= motion.at(self.samples, self.channels) / POSITION_UNIT_UM
+        return self._replace(features=features)
 
     @staticmethod
     def join(parts: list["ComplexEvents"]) -> "ComplexEvents":

@@ -38,7 +38,8 @@ class _SpanEvents(NamedTuple):
 def _look(scanner: Scanner, bands: BandChunk) -> _SpanEvents:
     params = scanner.params
     events = find_events(bands, scanner.network, first_pass=params.first_pass, min_probability=params.min_probability)
-    return _SpanEvents(SpanSpikes.none_in(bands.chunk), events._replace(samples=events.samples + bands.timeline_origin))
+    events = events._replace(samples=events.samples + bands.timeline_origin)
+    return _SpanEvents(SpanSpikes.none_in(bands.chunk), events.moved_back(scanner.motion))
 
 
 def _learn_discriminants(

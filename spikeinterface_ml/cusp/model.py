@@ -13,6 +13,9 @@ from ..core.storage import Arrays, nest, unnest
 from ..signal.calibration import fingerprint
 from ..signal.found import Found
 from ..signal.model import CalibratedModel, Fitted
+from ..signal.motion.align import field_from
+from ..signal.motion.estimate import estimate_motion
+from ..signal.motion.field import Field
 from ..signal.peaks import Peaks
 from ..signal.source import Source
 from ..signal.unexplained import Reach
@@ -163,11 +166,19 @@ class CUSPModel(CalibratedModel[CUSPParams]):
             )
         return lfp_source(self._fitted_lfp, source)
 
+    def _motion_in(self, source: Source, job: Job) -> Field:
+        fitted = self._fitted
+        if not len(fitted.motion.landmarks.times) or fitted.was_fitted_on(source.recording):
+            return fitted.motion.field
+        later = estimate_motion(source, fitted.calibration, job)
+        return field_from(later, earlier=fitted.motion, layout=fitted.calibration.layout)
+
     def _new_scanner(self, source: Source, params: CUSPParams, job: Job) -> Scanner:
         return Scanner(
             source=source,
             lfp_source=self._lfp_for(source, params.lfp_recording),
             layout=self._fitted.calibration.layout,
+            motion=self._motion_in(source, job),
             network=self._network.to(choose_device(params.device)),
             params=params,
             job=job,

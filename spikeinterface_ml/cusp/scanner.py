@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from ..core.jobs import Job
 from ..signal.geometry import Layout
+from ..signal.motion.field import Field
 from ..signal.source import Source
 from ..signal.spans import Span
 from .band_chunk import BandChunk
@@ -21,6 +22,7 @@ class Scanner:
     source: Source
     lfp_source: Source | None
     layout: Layout
+    motion: Field
     network: Network
     params: CUSPParams
     job: Job

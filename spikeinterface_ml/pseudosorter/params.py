@@ -89,7 +89,7 @@ class PseudoSorterParams(TemplateSorterParams):
     resolve_overlaps: bool = Field(True, description="Try poorly fitting events as two overlapping spikes.")
     min_snr: float = Field(6.5, ge=0, description="Units whose whitened template is smaller are left out as noise.")
     follow_drift: bool = Field(
-        True, description="With `fit_duration_s=None`, let the templates change over the recording."
+        True, description="Let the templates change over the recording, unless `fit_duration_s` is set."
     )
 
     @classmethod

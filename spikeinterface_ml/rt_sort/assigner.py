@@ -28,7 +28,7 @@ from .detections import SILENT_LOGIT, ScoredSignal
 from .params import RTSortParams
 from .templates import TemplateUnits, template_extent, template_rules, template_window
 
-# Tuned. Templates that move with the tissue follow their own spikes this much less often, or they would move twice.
+# Tuned. Where the tissue is known to move, templates follow their own spikes this much less, or they would move twice.
 _SLOWER_ADAPTING = 3.0
 
 
@@ -92,7 +92,7 @@ class TemplateAssigner:
         units = templates.units
         rules = template_rules(context.rate_hz, context.params, detector_delay=delay)
         rules = rules._replace(shuns_strangers=context.params.reject_new_cells)
-        if running.mover is not None:
+        if running.mover is not None and templates.fitted.motion.field.moves:
             rules = rules._replace(adapt_interval=_SLOWER_ADAPTING * rules.adapt_interval)
         self.lag = rules.settle
         self.new_units: list[NewUnit] = []
@@ -154,6 +154,8 @@ class TemplateAssigner:
         whitened = self._whiten(block.filtered)
         spikes = self._matcher.push(whitened, samples=count, peaks=peaks, weightings=block.weightings)
         if self._follower is not None:
+            if block.altered_from < block.first + count:  # later peaks would pass for motion, or for new cells
+                peaks = peaks.select(peaks.times < block.altered_from)
             self._follower.take_in(
                 filtered=block.filtered, whitened=whitened, flags=block.flags, peaks=peaks, spikes=spikes
             )

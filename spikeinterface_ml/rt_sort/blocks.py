@@ -24,12 +24,13 @@ class ScoredBlock(NamedTuple):
     filtered: np.ndarray
     flags: np.ndarray
     weightings: tuple[Weighting, ...]
+    altered_from: float  # see `Cleaned`
     logits: np.ndarray
 
     def part(self, start: int, stop: int) -> "ScoredBlock":
         """Whole hops of its rows."""
         rows = slice(start, stop)
-        return ScoredBlock(
+        return self._replace(
             first=self.first + start,
             raw=self.raw[rows],
             filtered=self.filtered[rows],

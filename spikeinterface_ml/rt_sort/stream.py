@@ -186,9 +186,16 @@ class Stream:
         raw = raw[:count]
         first = self._scored
         self._scored += count
-        filtered, flags, weightings = self._front(raw, first)
-        logits = self._detector(filtered, raw)
-        return ScoredBlock(first=first, raw=raw, filtered=filtered, flags=flags, weightings=weightings, logits=logits)
+        cleaned = self._front(raw, first)
+        return ScoredBlock(
+            first=first,
+            raw=raw,
+            filtered=cleaned.traces,
+            flags=cleaned.flags,
+            weightings=cleaned.weightings,
+            altered_from=cleaned.altered_from,
+            logits=self._detector(cleaned.traces, raw),
+        )
 
     def _clear_of_masks(
         self, samples: np.ndarray, units: np.ndarray, block: ScoredBlock

@@ -11,7 +11,7 @@ from spikeinterface.core import BaseRecording, Motion, NumpySorting
 from ..core.errors import InputError
 from ..core.jobs import Job
 from ..core.model import Model
-from ..core.params import SorterParams, TemplateSorterParams
+from ..core.params import SorterParams
 from ..core.spike_trains import sorting_of, split_by_unit
 from ..core.storage import Arrays, expect
 from .calibration import Calibration, fingerprint
@@ -111,7 +111,7 @@ class CalibratedModel(Model, Generic[Params]):
             job=job,
         )
         motion = MotionEstimate.none(calibration)
-        if isinstance(params, TemplateSorterParams) and params.estimate_motion and params.fit_duration_s is None:
+        if params.needs_motion:
             motion = estimate_motion(source, calibration, job)
         without_units = Fitted(params, calibration, blind, motion, main_channels=np.empty(0, np.int64), notes=job.notes)
         model = cls._learn(without_units, source, job)

@@ -42,6 +42,12 @@ def culture(seed, narrow_hz):
     return recording
 
 
+def test_a_cell_that_fires_only_after_a_treatment_has_a_unit_that_is_empty_before():
+    before, after = analysis.sort_before_after(culture(0, 1e-9), culture(1, 8))
+    counts = np.array([list(each.count_num_spikes_per_unit().values()) for each in (before, after)])
+    assert counts.shape == (2, 6) and (counts[0] == 0).sum() == 3 and counts[1].min() > 50
+
+
 @pytest.mark.parametrize("treated", [True, False])
 def test_a_treatment_is_recovered_and_a_sham_shows_nothing(treated):
     recordings = culture(0, 8), culture(1, 0.4 if treated else 8)

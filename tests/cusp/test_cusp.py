@@ -146,6 +146,17 @@ def test_a_saved_model_assigns_new_events():
     assert_accurate("cusp", [own[own > 600_000] - 600_000 for own in trains(truth)[0:4:2]], sorting)
 
 
+def test_cells_keep_their_units_when_the_tissue_jumps_in_the_fitted_recording_or_before_a_later_one():
+    recording, truth = two_cells()
+    true = trains(truth)[0:4:2]
+    lower, higher = (np.roll(recording.get_traces(), channels, axis=1) for channels in (-2, 2))  # rows of 20 µm
+    jumping = like(recording, np.r_[lower[:500_000], higher[500_000:]])
+    model = ml.fit("cusp", jumping)
+    assert np.ptp(model.motion.displacement[0]) == pytest.approx(40, abs=6)
+    assert_accurate("cusp", true, model.sort(jumping))
+    assert_accurate("cusp", true, model.sort(like(recording, higher)))
+
+
 def test_no_units_without_complex_spikes_or_above_the_rate_limit():
     recording, _ = simulation.cerebellar_recording(12, 0, 30, num_other_units=6, sampling_frequency=20_000, seed=1)
     assert (

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -74,11 +76,16 @@ def test_sorting_with_the_authors_network(tmp_path):
         ml.fit("rt_sort", recording, detector=PUBLISHED / "rt_sort_neuropixels")
 
 
+@cache
+def sorted_causally():
+    return fitted("rt_sort").sort(scene("rt_sort")[0], causal=True)
+
+
 @settings(max_examples=8)
 @given(st.lists(st.integers(0, 240_000), max_size=40), st.integers(1, 70))
-def test_the_stream_equals_offline_sorting_however_it_is_cut(cuts, size):
+def test_the_stream_equals_causal_sorting_however_it_is_cut(cuts, size):
     cuts = sorted([*cuts, *range(5000, 9000, size)])
-    assert_stream_equals(clean("rt_sort"), streamed(fitted("rt_sort"), scene("rt_sort")[0].get_traces(), cuts))
+    assert_stream_equals(sorted_causally(), streamed(fitted("rt_sort"), scene("rt_sort")[0].get_traces(), cuts))
 
 
 def test_look_ahead_is_within_three_milliseconds():
@@ -144,7 +151,7 @@ def test_sequences_tell_apart_two_cells_that_differ_only_in_direction(params):
         np.polyfit(rows["y_um"] / 15, rows["interval_ms"], 1)[0] for _, rows in model.sequences.groupby("unit_id")
     ]
     assert sorted(slopes) == pytest.approx([-0.08, 0.08], abs=0.015)
-    assert_stream_equals(sorting, streamed(model, traces, np.arange(7, 40_000, 33)))
+    assert_stream_equals(model.sort(recording, causal=True), streamed(model, traces, np.arange(7, 40_000, 33)))
 
 
 def test_the_paper_preset_reports_real_spikes_and_saves(tmp_path):

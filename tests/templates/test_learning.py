@@ -11,7 +11,7 @@ from spikeinterface_ml.templates.learning.duplicates import absorb_duplicates, f
 from spikeinterface_ml.templates.learning.merge import merge
 from spikeinterface_ml.templates.learning.minority import find_minority
 from spikeinterface_ml.templates.learning.pieces import on_one_lobe
-from spikeinterface_ml.templates.learning.prune import find_collisions, find_outliers
+from spikeinterface_ml.templates.learning.prune import find_collisions, find_late_copies, find_outliers
 from spikeinterface_ml.templates.learning.refractory import count_violations
 from spikeinterface_ml.templates.learning.split import split
 from spikeinterface_ml.templates.learning.units import assign_units
@@ -46,6 +46,24 @@ def test_violations_are_counted_as_by_hand():
     # In ms: one pair lies 1.5 apart, in the period of 1.1 ms. Three lie 10, 8.5 and 25 apart, in the flank of 26 ms.
     times = np.array([0, 1.5, 10, 35, 500]) * RATE_HZ / 1000
     assert count_violations(times, times, rate_hz=RATE_HZ) == pytest.approx((1, 3 * 1.1 / 26))
+
+
+def test_a_few_spikes_of_a_busy_cell_are_merged_with_it(rng):
+    times = regular_times(308)
+    is_few = np.arange(308) % 40 == 0
+    spikes = noisy(rng, spike((20, 5)), 308)
+    assert len(merge([cluster_of(spikes[~is_few], times[~is_few]), cluster_of(spikes[is_few], times[is_few])])) == 1
+
+
+def test_a_template_that_started_on_another_ones_late_lobe_is_dropped(rng):
+    waveforms = [
+        spike((20, 5)),
+        spike((20, 5), time=WINDOW.before - 17),
+        spike((20, 5), time=WINDOW.before - 17, width=4.0),
+    ]
+    counts = [300, 60, 60]
+    clusters = [cluster_of(noisy(rng, each, count), regular_times(count)) for each, count in zip(waveforms, counts)]
+    assert find_late_copies(clusters).tolist() == [False, True, False]
 
 
 def test_a_cluster_with_two_modes_splits_into_its_neurons(rng):

@@ -10,6 +10,7 @@ from spikeinterface_ml.signal.peaks import Peaks
 from spikeinterface_ml.templates.bank import BACKGROUND, DRIFT_RANK
 from spikeinterface_ml.templates.matching.matcher import Matcher
 from spikeinterface_ml.templates.matching.packed import pack
+from spikeinterface_ml.templates.matching.state import FINAL_SPIKE
 from spikeinterface_ml.templates.matching.units import UnitSpikes
 
 SAMPLES = 600
@@ -143,3 +144,20 @@ def test_a_spike_on_top_of_a_huge_and_variable_event_is_not_reported(spread, is_
     found, _ = match(bank, at(200, huge, width=3) + at(230, FIRST) + at(400, FIRST))
     assert found["sample"].tolist() == [200, 230, 400]
     assert found["fits_well"].tolist() == [True, is_reported, True]
+
+
+@pytest.mark.parametrize(
+    ("crowd_times", "gain", "is_kept"),
+    [([100, 130, 160], 600, True), ([], 600, False), ([-900, -870, -840], 600, False), ([100, 130, 160], 150, False)],
+)
+def test_a_poor_fit_is_reported_only_if_it_is_large_and_other_cells_have_just_fired(crowd_times, gain, is_kept):
+    bank = bank_of([spike(FIRST), spike(SECOND)])
+    spikes = np.zeros(len(crowd_times) + 1, FINAL_SPIKE)
+    spikes["time"] = spikes["sample"] = 1000 + np.array([*crowd_times, 200])
+    spikes["template"][:-1] = 1
+    spikes["fits_well"][:-1] = True
+    spikes["residual_sd"] = 10  # so the noise has an energy of 50
+    spikes["residual_energy"][-1] = 250
+    spikes["gain"] = gain
+    _, units = UnitSpikes(bank, pack(bank, NOISE_VARIANCE, rules()), rules())(spikes)
+    assert (0 in units) == is_kept

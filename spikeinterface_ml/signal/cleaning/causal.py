@@ -32,6 +32,7 @@ class Cleaned(NamedTuple):
     traces: np.ndarray
     flags: np.ndarray
     weightings: tuple[Weighting, ...]
+    altered_from: float = np.inf  # the sample from which cleaning gives all spikes other footprints than the model's
 
 
 class CausalCleaner:
@@ -59,6 +60,7 @@ class CausalCleaner:
         self._marks = np.zeros(channels, np.uint8)
         self._frame = frame
         self._done = 0  # frames
+        self._altered_from = np.inf
         self.large_peaks: list[Peaks] = []  # for the caller to take
 
         self._raw = History(self._rules.history, room=_PIECE_FRAMES * frame, fill=np.nan)
@@ -86,7 +88,7 @@ class CausalCleaner:
             if self._done % LEVEL_FRAMES == 0:
                 self._take_stock()
             start = rows.stop
-        return Cleaned(traces, flags, tuple(weightings) if self._watch.was_ever_weighted else ())
+        return Cleaned(traces, flags, tuple(weightings) if self._watch.was_ever_weighted else (), self._altered_from)
 
     def _clean(self, raw: np.ndarray, traces: np.ndarray, flags: np.ndarray) -> None:
         in_level = self._done % LEVEL_FRAMES
@@ -148,6 +150,8 @@ class CausalCleaner:
     def _take_stock(self) -> None:
         """After each level's worth of frames."""
         self._watch.update()
+        if self._watch.has_new_reference:
+            self._altered_from = min(self._altered_from, self._done * self._frame)
         if self._hum is not None and self._hum.is_due:
             for frequency_hz in self._hum.search(channel_noise=float(np.median(self._watch.gains))):
                 self._faults.report("interference", f"at {frequency_hz:.1f} Hz; it is subtracted")

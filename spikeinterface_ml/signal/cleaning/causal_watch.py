@@ -41,6 +41,11 @@ class LiveWatch:
         self._factors: np.ndarray | None = None  # a channel that is left out keeps its signal until it has been heard
         self._left_out = np.empty(0, int)
 
+    @property
+    def has_new_reference(self) -> bool:
+        """One that the model was fitted without."""
+        return self._reference is not None and self._calibration.reference is None
+
     def rescale(self, traces: np.ndarray, flags: np.ndarray) -> None:
         if self._shared_noise is not None:
             self._noisy_traces.append(traces.copy())
@@ -101,7 +106,8 @@ class LiveWatch:
         self._reference = self._shared_noise.reference(min_share=1.0)
         self._shared_noise = None
         if self._reference is not None:
-            self._faults.report("reference_noise", "the channels share noise; it is subtracted")
+            detail = "the channels share noise; it is subtracted, and motion and new cells are no longer sought"
+            self._faults.report("reference_noise", detail)
             self._watch.close_all(0)  # what was known of the channels' noise no longer holds
 
     def _report(self, kind: str, has_become: np.ndarray, consequence: str) -> None:

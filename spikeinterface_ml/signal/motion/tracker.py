@@ -18,10 +18,9 @@ REACH_UM = 120  # from the tissue's median place in the fitted recording
 # All tuned. Costs are log-likelihoods of one peak.
 _MEMORY_S = 1.0
 _HALF_VOTE_PEAKS = 1.0  # a channel with this many recent peaks has half its vote
-_STEP_COST = 0.15  # of 1 µm
+_STEP_COST = 0.4  # of 1 µm: about the most that one channel can gain by it
 _JUMP_COST = 8.0
 _LOCAL_REACH_UM = 12  # from where the whole shank's step takes an anchor
-_LOCAL_STEP_COST = 0.3
 _LOCAL_OVERLAP = 0.5  # the power of an anchor's weights that chooses its channels
 _MAX_PEAKS_PER_CHANNEL = 1  # in one update, on average; this bounds the work
 _MIN_PEAK_LIMIT = 64
@@ -61,7 +60,7 @@ class _Shank:
         if len(shifts_um) == 1:
             return (shifts_um + _STEPS_UM[together]).clip(-REACH_UM, REACH_UM)
         nearby = slice(max(together - _LOCAL_REACH_UM, 0), together + _LOCAL_REACH_UM + 1)
-        costs = _LOCAL_STEP_COST * np.abs(_STEPS_UM[nearby] - _STEPS_UM[together])
+        costs = _STEP_COST * np.abs(_STEPS_UM[nearby] - _STEPS_UM[together])
         return (shifts_um + _STEPS_UM[nearby][(by_step[:, nearby] - costs).argmax(axis=1)]).clip(-REACH_UM, REACH_UM)
 
 

@@ -24,6 +24,9 @@ _RIVAL_UM = 50.0
 _MAX_RIVALS = 13
 _SAME_SPIKE_MS = 0.7
 _LOBE_RATIO = 1.4
+# A failing channel this close changes a peak's footprint, which would pass for motion or for another cell.
+_SOUND_UM = 80.0
+_MAX_SOUND_CHANNELS = 14
 
 
 @njit(cache=True, nogil=True)
@@ -57,6 +60,7 @@ class Follower:
         self._mover = mover
         self._learner = learner
         self._rivals = layout.neighbours(_RIVAL_UM, _MAX_RIVALS)
+        self._must_be_sound = layout.neighbours(_SOUND_UM, _MAX_SOUND_CHANNELS)
         self._same_spike = window.samples(_SAME_SPIKE_MS)
         self._tick_samples = round(_TICK_S * window.rate_hz / rules.hop) * rules.hop
         self._ticks = 0
@@ -92,6 +96,9 @@ class Follower:
         is_due = peaks.times < origin + len(filtered) - self._after
         self._peaks = [peaks.select(~is_due)]
         due = peaks.select(is_due & ~self._was_masked[peaks.channels])
+        weights = self._matcher.bank.weights
+        if weights.min() < 1:
+            due = due.select((weights[self._must_be_sound[due.channels]] == 1).all(axis=1))
         due = due._replace(times=due.times - origin)
         self._was_masked[:] = False
         return due.select(_are_clear(filtered, due, self._rivals, self._same_spike))

@@ -9,6 +9,7 @@ from ...signal.interpolation import delayed
 from .bimodality import MERGE_SIGNIFICANCE, deepest_dip
 from .cluster import Cluster
 from .compare import Comparison, compare, neighbouring_pairs
+from .hidden_cells import scatter
 from .minority import are_narrow_and_apart
 from .refractory import count_violations
 
@@ -41,6 +42,8 @@ _MIN_JUMP_SIMILARITY = 0.75
 
 # Whether their spikes tell them apart.
 _INDISTINGUISHABLE_DISTANCE = 1.5
+_CHANCE_FACTOR = 1.5  # times the energy of the noise in their means, ...
+_MAX_CHANCE_DISTANCE = 5.0  # ... up to this distance
 _MIN_CROSS_VIOLATIONS = 5
 _MAX_CROSS_VIOLATION_RATIO = 0.25  # of those that chance gives, plus this many times the ratio within the clusters:
 _WITHIN_VIOLATION_FACTOR = 1.5
@@ -154,12 +157,20 @@ def _differ_in_shape(first: Cluster, second: Cluster, comparison: Comparison) ->
     return are_narrow_and_apart(first_places, distance + second_places, size=np.sqrt(first.energy))
 
 
+def _differ_by_chance(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
+    """A few spikes would still seem to be a mode, along the noise of their own mean."""
+    if comparison.distance > _MAX_CHANCE_DISTANCE:
+        return False
+    noise = sum(scatter(each.flat_deviations) / each.count for each in (first, second))
+    return comparison.distance**2 < _CHANCE_FACTOR * noise
+
+
 def are_one_unit(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
     if comparison.distance < _INDISTINGUISHABLE_DISTANCE:
         return True
     if violate_each_other(first, second, comparison.shift):
         return False
-    if _took_over(first, second, comparison):
+    if _differ_by_chance(first, second, comparison) or _took_over(first, second, comparison):
         return True
     if first.extent.drift_model is not None and _differ_in_shape(first, second, comparison):
         return False

@@ -1,4 +1,4 @@
-"""Dropping clusters that are other clusters' spikes: their collisions, and their outliers."""
+"""Dropping clusters that are other clusters' spikes: their collisions, their outliers, and late copies of them."""
 
 import itertools
 from collections import defaultdict
@@ -7,11 +7,12 @@ from functools import cache
 import numpy as np
 
 from ...core.simd import LANES
+from ...signal.interpolation import delayed
 from ..matching.matcher import Matcher
 from ..matching.packed import PackedBank, pack
 from ..matching.rules import MAX_PAIR_TRIALS, Rules
 from .cluster import Cluster, to_bank
-from .compare import compare, neighbouring_pairs
+from .compare import Comparison, best_shift, compare, neighbouring_pairs
 from .hidden_cells import MAX_SCATTER_RATIO, MIN_DISTANCE, are_a_phase, scatter, shape_deviations
 
 # All tuned.
@@ -32,6 +33,12 @@ _LOOSE_RESIDUAL_ENERGY = 30
 _OUTLIER_OVERLAP = 0.7  # ... or lie on the channels of a cluster with this many times their spikes, ...
 _OUTLIER_BUSIER_FACTOR = 8
 _MAX_OUTLIER_DIFFERENCE = 0.45  # ... and differ from it by less than this share of their energy
+
+# A late copy started on a spike's late lobe, so this share of its energy lies before the part that is scored.
+_MIN_EARLY_SHARE = 0.05
+_COPY_OVERLAP = 0.9
+_MAX_COPY_LAG_MS = 1.4
+_MAX_COPY_DIFFERENCE = 0.1  # of its energy
 
 
 def _residual_as_collision(bank: PackedBank, rules: Rules, template: int) -> float:
@@ -109,9 +116,29 @@ def find_outliers(clusters: list[Cluster], *, spares_rare_cells: bool = False) -
     return is_outlier
 
 
+def _is_late_copy(copy: Cluster, original: Cluster) -> bool:
+    window = copy.extent.window
+    energy = (copy.denoised**2).sum()
+    if (copy.denoised[:, : window.matched.start] ** 2).sum() < _MIN_EARLY_SHARE * energy:
+        return False
+    moved = copy.extent.move(original.denoised, from_channel=original.channel, to_channel=copy.channel)
+    shift = best_shift(copy.denoised, moved, reach=window.samples(_MAX_COPY_LAG_MS))
+    comparison = Comparison(shift, first=copy.denoised, second=delayed(moved, shift))
+    return shift < -window.matched.start and comparison.distance**2 < _MAX_COPY_DIFFERENCE * energy
+
+
+def find_late_copies(clusters: list[Cluster]) -> np.ndarray:
+    """They lie too far from their originals in time to be merged with them."""
+    is_copy = np.zeros(len(clusters), bool)
+    for busier, rarer in neighbouring_pairs(clusters, min_overlap=_COPY_OVERLAP):
+        is_copy[rarer] |= _is_late_copy(clusters[rarer], clusters[busier])
+    return is_copy
+
+
 def prune(
     clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules, *, spares_rare_cells: bool = False
 ) -> list[Cluster]:
     is_unwanted = find_collisions(clusters, noise_variance, rules)
     is_unwanted |= find_outliers(clusters, spares_rare_cells=spares_rare_cells)
+    is_unwanted |= find_late_copies(clusters)
     return list(itertools.compress(clusters, ~is_unwanted))
