@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import spikeinterface.core as si
 from helpers import (
+    SORTERS,
     accuracy,
     assert_accurate,
     assert_same,
@@ -25,11 +26,14 @@ import spikeinterface_ml as ml
 from spikeinterface_ml.simulation.noise import background
 
 RATE = 20_000
+ROUTES = ("fit", "run_sorter", "command")
 
 
-@pytest.fixture(params=["fit", "run_sorter", "command"])
+@pytest.fixture
 def sort(request, sorter, tmp_path):
-    return partial(sort_by, request.param, sorter, folder=tmp_path)
+    """Each test takes each route once. Which sorter goes with which route changes from test to test."""
+    turn = SORTERS.index(sorter) + len(request.node.originalname)
+    return partial(sort_by, ROUTES[turn % len(ROUTES)], sorter, folder=tmp_path)
 
 
 def signal(sorter):

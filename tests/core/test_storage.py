@@ -50,16 +50,22 @@ def test_a_format_1_model_has_no_safeguard_unless_asked():
     assert list(facts(model.sort(recording, remove_hum=True))["interference_s"]) == ["1234"]
 
 
-@pytest.mark.parametrize("name", ["pseudosorter", "pseudosorter_reference", "rt_sort", "cusp"])
+@pytest.mark.parametrize("name", ["pseudosorter", "pseudosorter_reference", "rt_sort", "rt_sort_updated", "cusp"])
 def test_format_2_models_find_the_true_spikes(name):
     folder = FIXTURES.with_name("format_2")
-    signal = np.load((folder if name == "pseudosorter_reference" else FIXTURES) / f"{name}.npz")
+    signal = np.load((folder if (folder / f"{name}.npz").exists() else FIXTURES) / f"{name}.npz")
     model = ml.load_model(folder / name)
     sorting = model.sort(si.NumpyRecording([signal["traces"].astype("float32")], model.sampling_frequency))
     true = [signal["samples"][signal["units"] == unit] for unit in np.unique(signal["units"])]
     assert accuracy(true, trains(sorting), 8) >= 0.9
     assert facts(sorting)["reference_noise"] == (name == "pseudosorter_reference")
     assert json.loads((folder / name / "model.json").read_text())["params"].items() <= model.params.items()
+
+
+def test_a_format_2_model_keeps_its_motion_and_its_units_history():
+    model = ml.load_model(FIXTURES.with_name("format_2") / "rt_sort_updated")
+    assert np.ptp(model.motion.displacement[0]) > 4 and len(model._fitted.motion.landmarks.times) >= 200
+    assert len(model.unit_changes) == len(model.unit_ids) and "kept" in model.unit_changes["status"].tolist()
 
 
 def test_a_format_1_sorter_folder_opens():

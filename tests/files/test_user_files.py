@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,6 +104,14 @@ def test_shipped_configs_are_valid(path):
     else:
         sorter = next(name for name in ("pseudosorter", "rt_sort", "cusp") if path.name.startswith(name))
         assert values.items() <= params_type(sorter).resolve(values).model_dump().items()
+
+
+def test_the_paper_preset_keeps_its_length_on_a_copy_of_format_1_defaults():
+    stored = json.loads((ROOT / "tests" / "fixtures" / "format_1" / "rt_sort" / "model.json").read_text())["params"]
+    params = params_type("rt_sort")
+    assert stored["fit_duration_s"] == 120 and params.resolve(stored).fit_duration_s == 120
+    assert params.resolve(stored | {"preset": "paper"}).fit_duration_s == 300
+    assert params.resolve(params().model_dump() | {"preset": "paper", "fit_duration_s": 120}).fit_duration_s == 120
 
 
 def test_the_paper_preset_also_works_on_a_copy_of_the_defaults():
