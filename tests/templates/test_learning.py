@@ -55,6 +55,15 @@ def test_a_few_spikes_of_a_busy_cell_are_merged_with_it(rng):
     assert len(merge([cluster_of(spikes[~is_few], times[~is_few]), cluster_of(spikes[is_few], times[is_few])])) == 1
 
 
+def test_two_modes_of_a_very_large_cell_that_differ_only_by_a_twentieth_in_size_are_merged(rng):
+    times = regular_times(400)
+    halves = [
+        cluster_of(noisy(rng, spike((size, 0.25 * size)), 200), times[first::2])
+        for first, size in enumerate([200, 190])
+    ]
+    assert len(merge(halves)) == 1
+
+
 def test_a_template_that_started_on_another_ones_late_lobe_is_dropped(rng):
     waveforms = [
         spike((20, 5)),
@@ -179,6 +188,13 @@ def test_smaller_spikes_join_a_unit_only_if_they_come_late_in_its_bursts(rng, in
     starts = regular_times(300, interval=4000)
     later = starts + 160 if in_bursts else neuron_times(rng, 300, duration_s=60)
     assert units_of([neuron(rng, spike((30, 8)), starts), neuron(rng, spike((18, 5)), later)]) == units
+
+
+@pytest.mark.parametrize(("sizes", "units"), [((18, 4.8), [0, 0]), ((16, 9), [0, 1])])
+def test_smaller_spikes_in_long_bursts_join_the_unit_that_starts_them_only_if_they_have_its_shape(rng, sizes, units):
+    larger = regular_times(60, interval=20_000)
+    smaller = (larger[::12, None] + 120 * np.arange(1, 31)).ravel()
+    assert units_of([neuron(rng, spike((30, 8)), larger), neuron(rng, spike(sizes), smaller)]) == units
 
 
 @pytest.mark.parametrize(("drifts", "units"), [(True, [0, 0]), (False, [0, 1])])

@@ -44,6 +44,8 @@ _MIN_JUMP_SIMILARITY = 0.75
 _INDISTINGUISHABLE_DISTANCE = 1.5
 _CHANCE_FACTOR = 1.5  # times the energy of the noise in their means, ...
 _MAX_CHANCE_DISTANCE = 5.0  # ... up to this distance
+_TWIN_SIMILARITY = 0.998  # with nearly one size too; a large cell's halves can be far apart in units of the noise
+_TWIN_SIZE_RATIO = 0.85
 _MIN_CROSS_VIOLATIONS = 5
 _MAX_CROSS_VIOLATION_RATIO = 0.25  # of those that chance gives, plus this many times the ratio within the clusters:
 _WITHIN_VIOLATION_FACTOR = 1.5
@@ -165,12 +167,17 @@ def _differ_by_chance(first: Cluster, second: Cluster, comparison: Comparison) -
     return comparison.distance**2 < _CHANCE_FACTOR * noise
 
 
+def _are_twins(comparison: Comparison) -> bool:
+    smaller, larger = sorted([float(np.linalg.norm(comparison.first)), float(np.linalg.norm(comparison.second))])
+    return comparison.similarity > _TWIN_SIMILARITY and smaller > _TWIN_SIZE_RATIO * larger
+
+
 def are_one_unit(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
     if comparison.distance < _INDISTINGUISHABLE_DISTANCE:
         return True
     if violate_each_other(first, second, comparison.shift):
         return False
-    if _differ_by_chance(first, second, comparison) or _took_over(first, second, comparison):
+    if _are_twins(comparison) or _differ_by_chance(first, second, comparison) or _took_over(first, second, comparison):
         return True
     if first.extent.drift_model is not None and _differ_in_shape(first, second, comparison):
         return False

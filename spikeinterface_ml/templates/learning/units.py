@@ -28,6 +28,7 @@ _MIN_SIMILARITY_BY_TIMING = 0.7
 _FRAGMENT_MS = 3
 _FRAGMENT_FLANK_MS = 30
 _MIN_FRAGMENT_SHARE = 0.2
+_MAX_FRAGMENT_ENERGY_SHARE = 0.6  # of the larger one's; cells of one size crowd together as a network burst starts
 _MIN_FRAGMENT_EXCESS = 2  # over the rate in the flanks
 
 # One cell by a shared refractory period. Longer silences count only between very similar shapes.
@@ -46,6 +47,9 @@ _SELDOM_STARTING_SHARE = 0.3  # enough if the smaller spikes follow the larger t
 _MIN_FOLLOWING_FACTOR = 2
 _MIN_FOLLOWING_SHARE = 0.8
 _MIN_FOLLOWING_PAIRS = 15
+# In long bursts, few of the smaller spikes are near a larger one. Then the two must have one shape.
+_MIN_SIMILARITY_IN_LONG_BURSTS = 0.985
+_MIN_STARTED_BURSTS = 3
 
 
 class _Neighbour(NamedTuple):
@@ -108,6 +112,20 @@ def _come_late_in_bursts(larger: np.ndarray, smaller: np.ndarray, rate_hz: float
     )
 
 
+def _go_on_in_long_bursts(larger: np.ndarray, smaller: np.ndarray, rate_hz: float) -> bool:
+    """Whether most of the smaller spikes lie in bursts that a larger one started, and never too close to one."""
+    both = np.sort(np.r_[larger, smaller])
+    starts = both[np.diff(both, prepend=-np.inf) > _BURST_INTERVAL_MS * rate_hz / 1000]
+    their_starts = starts[np.searchsorted(starts, smaller, "right") - 1]
+    started_by_larger = their_starts[np.isin(their_starts, larger)]
+    observed, expected = count_violations(larger, smaller, rate_hz=rate_hz)
+    return (
+        len(started_by_larger) > _MIN_FOLLOWING_SHARE * len(smaller)
+        and len(np.unique(started_by_larger)) >= _MIN_STARTED_BURSTS
+        and observed <= _MAX_SHARE_IN_SILENCE * expected
+    )
+
+
 class _Cells:
     """Groups clusters, which come in order of falling size. A cell's label is the index of its largest cluster."""
 
@@ -129,7 +147,8 @@ class _Cells:
         neighbours = [near for near in self._neighbours[index] if self.labels[near.larger] != BACKGROUND]
         neighbours.sort(key=lambda near: -near.comparison.similarity)
         for larger, _ in neighbours:
-            if _is_fragment(cluster.times, self._times_of(self.labels[larger]), self._rate_hz):
+            is_smaller = cluster.energy < _MAX_FRAGMENT_ENERGY_SHARE * self._clusters[larger].energy
+            if is_smaller and _is_fragment(cluster.times, self._times_of(self.labels[larger]), self._rate_hz):
                 return BACKGROUND
         for larger, comparison in neighbours:
             is_similar = comparison.similarity > _MIN_SIMILARITY_BY_SHAPE
@@ -147,6 +166,8 @@ class _Cells:
         larger = self._times_of(larger_label)
         smaller = self._times_of(smaller_label)
         if _share_a_refractory_period(larger, smaller, similarity, self._rate_hz):
+            return True
+        if similarity > _MIN_SIMILARITY_IN_LONG_BURSTS and _go_on_in_long_bursts(larger, smaller, self._rate_hz):
             return True
         return _come_late_in_bursts(larger, smaller, self._rate_hz)
 
