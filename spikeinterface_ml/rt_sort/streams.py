@@ -1,0 +1,162 @@
+"""Making a model's streams, and sorting a recording by pushing it through them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..core.errors import Faults
+from ..core.jobs import Job
+from ..signal.cleaning.causal import CausalCleaner
+from ..signal.cleaning.plan import Plan
+from ..signal.filters import count_lost
+from ..signal.found import Found, SpanSpikes
+from ..signal.model import Fitted
+from ..signal.source import Source
+from ..signal.spans import Span
+from ..signal.unexplained import Reach
+from ..templates.evidence import FitTallies, weigh_evidence
+from ..templates.matching.work import report_work
+from .accounts import Accounts
+from .assigner import RunningBank, StreamTemplates, TemplateAssigner
+from .assignment import Profiles
+from .blocks import Assigner, hop_samples
+from .context import Context
+from .detector_files import AnyDetector
+from .fronts import Front, PlannedFront
+from .paper.assigner import SequenceAssigner
+from .params import RTSortParams
+from .rehearsal import rehearse
+from .stream import Stream
+from .templates import TemplateUnits, template_window
+
+
+def _sort_segment(stream: Stream, source: Source, spans: list[Span], segment: int, job: Job) -> SpanSpikes:
+    parts = []
+    masked = np.zeros(len(source.channels), int)
+    for block in job.map(lambda span: stream._score(source.read(span)), spans, stateful=True):
+        parts.append(stream._assign(block))
+        if block is not None:
+            masked += count_lost(block.flags)
+    spikes = np.concatenate([*parts, stream.flush()])
+    if len(stream.lost_units):
+        job.warn(f"Units {stream.lost_units.tolist()} were lost or fell silent before the end of segment {segment}.")
+    return SpanSpikes(segment=segment, samples=spikes["sample_index"], units=spikes["unit_index"], masked=masked)
+
+
+@dataclass(frozen=True)
+class Streams:
+    fitted: Fitted[RTSortParams]
+    detector: AnyDetector
+    units: TemplateUnits | Profiles | None
+    unit_rates_hz: np.ndarray
+
+    def context(self, params: RTSortParams) -> Context:
+        return Context(self.fitted.calibration.layout, self.detector, params, self.fitted.calibration.rate_hz)
+
+    @cached_property
+    def _stream_templates(self) -> StreamTemplates:
+        assert isinstance(self.units, TemplateUnits)
+        return StreamTemplates(self.units, self.fitted, self.context(self.fitted.params))
+
+    def _start_templates(self, params: RTSortParams) -> RunningBank | None:
+        return self._stream_templates.start(params) if isinstance(self.units, TemplateUnits) else None
+
+    def _new_stream(
+        self,
+        params: RTSortParams,
+        front: Front,
+        *,
+        gains: np.ndarray,
+        running: RunningBank | None,
+        faults: Faults,
+        learns_units: bool = False,
+        accounts: Accounts | None = None,
+        tallies: FitTallies | None = None,
+    ) -> Stream:
+        context = self.context(params)
+        run = self.detector.start(self.fitted.calibration.rate_hz, gains=gains, device=params.device)
+        assigner: Assigner
+        if isinstance(self.units, Profiles):
+            assigner = SequenceAssigner(self.units, context, delay=run.delay, gains=gains)
+        else:
+            assert running is not None
+            assigner = TemplateAssigner(
+                self._stream_templates, running, context, delay=run.delay, learns_units=learns_units, tallies=tallies
+            )
+        return Stream(
+            self.fitted,
+            front=front,
+            detector=run,
+            assigner=assigner,
+            unit_rates_hz=self.unit_rates_hz,
+            faults=faults,
+            accounts=accounts,
+        )
+
+    def live(self, params: RTSortParams, faults: Faults, *, reach: Reach, learns_units: bool) -> Stream:
+        calibration = self.fitted.calibration
+        names = np.array(calibration.channel_ids)[calibration.used]
+
+        def new_stream(faults: Faults) -> Stream:
+            accounts = Accounts(reach, channel_ids=names, rate_hz=calibration.rate_hz, faults=faults)
+            return self._new_stream(
+                params,
+                CausalCleaner(calibration, params, frame=hop_samples(calibration.rate_hz), faults=faults),
+                gains=calibration.gains,
+                running=self._start_templates(params),
+                faults=faults,
+                learns_units=learns_units,
+                accounts=accounts if params.count_unexplained else None,
+            )
+
+        rehearse(new_stream, calibration)
+        return new_stream(faults)
+
+    def find_in_order(self, source: Source, params: RTSortParams, job: Job) -> Found:
+        """With the source's own cleaning. Each segment starts from the templates that the last one ended with."""
+        running = self._start_templates(params)
+
+        def new_stream(segment: int, tallies: FitTallies) -> Stream:
+            front = PlannedFront(source, segment)
+            return self._new_stream(
+                params, front, gains=source.gains, running=running, faults=Faults(), tallies=tallies
+            )
+
+        return self._find_with_streams(source, new_stream, job)
+
+    def find_as_live(self, source: Source, params: RTSortParams, job: Job) -> Found:
+        calibration = self.fitted.calibration
+        faults = Faults()
+        cleaning = params.model_copy(update={"count_unexplained": False})  # the source has the large peaks
+
+        def new_stream(segment: int, tallies: FitTallies) -> Stream:
+            front = CausalCleaner(calibration, cleaning, frame=hop_samples(calibration.rate_hz), faults=faults)
+            running = self._start_templates(params)
+            return self._new_stream(
+                params, front, gains=calibration.gains, running=running, faults=faults, tallies=tallies
+            )
+
+        found = self._find_with_streams(source.with_plan(Plan()), new_stream, job)
+        if faults:
+            job.warn(f"The live stream would have reported these faults: {dict(faults)}.")
+        return found
+
+    def _find_with_streams(self, source: Source, new_stream: Callable[[int, FitTallies], Stream], job: Job) -> Found:
+        """One for each segment."""
+        spans = source.spans(job.chunk_samples(source.recording))
+        bank = self.units.bank if isinstance(self.units, TemplateUnits) else None
+        tallies = FitTallies(0 if bank is None else len(bank))
+        found = []
+        works = []
+        for segment in range(len(source.lengths)):
+            stream = new_stream(segment, tallies)
+            in_segment = [span for span in spans if span.segment == segment]
+            found.append(_sort_segment(stream, source, in_segment, segment, job))
+            works.append(stream._assigner.work)
+        report_work(works, source, job, during="sorting")
+        if bank is None:
+            return Found(found, source.large_peaks)
+        window = template_window(source.rate_hz)
+        return Found(found, source.large_peaks, partial(weigh_evidence, bank, tallies, window=window))
