@@ -22,7 +22,7 @@ _STEP_COST = 0.4  # of 1 µm: about the most that one channel can gain by it
 _JUMP_COST = 8.0
 _LOCAL_REACH_UM = 12  # from where the whole shank's step takes an anchor
 _LOCAL_OVERLAP = 0.5  # the power of an anchor's weights that chooses its channels
-_MAX_PEAKS_PER_CHANNEL = 1  # in one update, on average; this bounds the work
+_MAX_PEAKS_PER_CHANNEL = 0.3  # in one update, on average; this bounds the work
 _MIN_PEAK_LIMIT = 64
 
 _STEPS_UM = np.arange(-2 * REACH_UM, 2 * REACH_UM + 1)
@@ -81,7 +81,7 @@ class MotionTracker:
             )
             for group in np.intersect1d(landmark_groups, self._anchors.groups)
         }
-        self._most_peaks = max(_MAX_PEAKS_PER_CHANNEL * len(layout), _MIN_PEAK_LIMIT)
+        self._most_peaks = max(round(_MAX_PEAKS_PER_CHANNEL * len(layout)), _MIN_PEAK_LIMIT)
         self._channels = [np.empty(0, np.int64)]
         self._powers = [np.empty((0, locator.near.shape[1]), np.float32)]
 
