@@ -12,13 +12,15 @@ DEPTH_AXIS = 1  # as in SpikeInterface
 _MAX_PITCH_UM = 51.0
 _MIN_CHANNELS = 8
 _MIN_LENGTH_UM = 60.0
+_MAX_LENGTH_UM = 50_000.0  # longer than any probe; the memory grows with it
 _SPACING_UM = 250.0
 
 
 def shows_motion(layout: Layout) -> bool:
     """Of the channels of one group."""
     length_um = np.ptp(layout.positions_um[:, DEPTH_AXIS])
-    return len(layout) >= _MIN_CHANNELS and layout.pitch_um <= _MAX_PITCH_UM and length_um >= _MIN_LENGTH_UM
+    is_dense = len(layout) >= _MIN_CHANNELS and layout.pitch_um <= _MAX_PITCH_UM
+    return is_dense and bool(_MIN_LENGTH_UM <= length_um <= _MAX_LENGTH_UM)
 
 
 @dataclass(frozen=True)

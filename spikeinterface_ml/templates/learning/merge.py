@@ -42,7 +42,8 @@ _MIN_JUMP_SIMILARITY = 0.75
 
 # Whether their spikes tell them apart.
 _INDISTINGUISHABLE_DISTANCE = 1.5
-_CHANCE_FACTOR = 1.5  # times the energy of the noise in their means, ...
+_MIN_CHANCE_COUNT_RATIO = 4  # beside a busier cluster, a few spikes may differ by ...
+_CHANCE_FACTOR = 1.5  # ... this many times the energy of the noise in their means, ...
 _MAX_CHANCE_DISTANCE = 5.0  # ... up to this distance
 _TWIN_SIMILARITY = 0.998  # with nearly one size too; a large cell's halves can be far apart in units of the noise
 _TWIN_SIZE_RATIO = 0.85
@@ -161,7 +162,8 @@ def _differ_in_shape(first: Cluster, second: Cluster, comparison: Comparison) ->
 
 def _differ_by_chance(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
     """A few spikes would still seem to be a mode, along the noise of their own mean."""
-    if comparison.distance > _MAX_CHANCE_DISTANCE:
+    fewer, more = sorted([first.count, second.count])
+    if more < _MIN_CHANCE_COUNT_RATIO * fewer or comparison.distance > _MAX_CHANCE_DISTANCE:
         return False
     noise = sum(scatter(each.flat_deviations) / each.count for each in (first, second))
     return comparison.distance**2 < _CHANCE_FACTOR * noise
