@@ -7,6 +7,7 @@ import numpy as np
 
 from spikeinterface_ml.templates.bank import DRIFT_RANK, Bank
 from spikeinterface_ml.templates.learning.cluster import Cluster
+from spikeinterface_ml.templates.learning.compact import compact
 from spikeinterface_ml.templates.learning.sample import Extent
 from spikeinterface_ml.templates.matching.rules import make_rules
 from spikeinterface_ml.templates.window import Window
@@ -78,7 +79,7 @@ def cluster_of(snippets, times, *, typical_residual=0.0):
         keyframe_offsets=np.zeros((1, *mean.shape), np.float16),
         keyframe_counts=np.array([float(len(times))]),
         filtered=mean,
-        snippets=(snippets - mean)[:, :, WINDOW.matched].astype(np.float16),
+        snippets=compact((snippets - mean)[:, :, WINDOW.matched]),
         snippet_times=times,
         times=np.sort(times),
         typical_residual=typical_residual,

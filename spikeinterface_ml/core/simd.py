@@ -13,8 +13,10 @@ from numba.core import types
 from numba.extending import intrinsic, models, register_model
 
 LANES = 16
+HALF = LANES // 2
 FITS_ONE_REGISTER = bool(binding.get_host_cpu_features().get("avx512f"))  # on other CPUs a vector takes two or four
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_HALF_VECTOR = ir.VectorType(ir.FloatType(), HALF)
 _INDEX = ir.IntType(32)
 
 
@@ -72,6 +74,27 @@ def load(_typing: Any, array: Any, offset: Any) -> Any:
         return builder.load(builder.bitcast(_pointer(context, builder, signature, args), _VECTOR.as_pointer()), align=4)
 
     return (_vector(array, types.intp), generate) if _is_flat_float32(array) else None
+
+
+def _lanes_from(builder: Any, first: Any, second: Any, start: int) -> Any:
+    """Of the two vectors laid end to end."""
+    order = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(start, start + LANES)))
+    return builder.shuffle_vector(first, second, order)
+
+
+@intrinsic
+def load_next(_typing: Any, array: Any, offset: Any, earlier: Any) -> Any:
+    """The same as `load`, given what that returns HALF values earlier. With narrow registers it reads half as much."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _pointer(context, builder, signature, args)
+        if FITS_ONE_REGISTER:
+            return builder.load(builder.bitcast(pointer, _VECTOR.as_pointer()), align=4)
+        pointer = builder.bitcast(builder.gep(pointer, [_INDEX(HALF)]), _HALF_VECTOR.as_pointer())
+        half = builder.load(pointer, align=4)
+        return _lanes_from(builder, args[2], _lanes_from(builder, half, half, 0), HALF)
+
+    return (_vector(array, types.intp, _vector), generate) if _is_flat_float32(array) else None
 
 
 @intrinsic
@@ -144,6 +167,22 @@ def multiply_add(_typing: Any, a: Any, b: Any, total: Any) -> Any:
 
 
 @intrinsic
+def correlate(_typing: Any, weights: Any, offset: Any, first: Any, second: Any) -> Any:
+    """Lane n is the sum of HALF weights times the values from n on, in the two vectors laid end to end."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _pointer(context, builder, signature, args)
+        result = ir.Constant(_VECTOR, None)
+        for tap in range(HALF):
+            weight = _broadcast(builder, builder.load(builder.gep(pointer, [_INDEX(tap)])))
+            product = builder.fmul(_lanes_from(builder, args[2], args[3], tap), weight, flags=["contract"])
+            result = builder.fadd(product, result, flags=["contract"])
+        return result
+
+    return (_vector(weights, types.intp, _vector, _vector), generate) if _is_flat_float32(weights) else None
+
+
+@intrinsic
 def relu(_typing: Any, a: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         zero = ir.Constant(_VECTOR, None)
@@ -152,15 +191,23 @@ def relu(_typing: Any, a: Any) -> Any:
     return _vector(_vector), generate
 
 
-@intrinsic
-def total(_typing: Any, a: Any) -> Any:
-    """The sum of the lanes."""
-
+def _reduction(combine: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         value = args[0]
         for distance in (8, 4, 2, 1):
             order = ir.Constant(ir.VectorType(_INDEX, LANES), [lane ^ distance for lane in range(LANES)])
-            value = builder.fadd(value, builder.shuffle_vector(value, value, order))
+            value = combine(builder, value, builder.shuffle_vector(value, value, order))
         return builder.extract_element(value, _INDEX(0))
 
     return types.float32(_vector), generate
+
+
+@intrinsic
+def total(_typing: Any, a: Any) -> Any:
+    """The sum of the lanes."""
+    return _reduction(lambda builder, a, b: builder.fadd(a, b))
+
+
+@intrinsic
+def largest(_typing: Any, a: Any) -> Any:
+    return _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))

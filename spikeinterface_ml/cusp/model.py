@@ -135,6 +135,7 @@ class CUSPModel(CalibratedModel[CUSPParams]):
                 source.recording, method.params, blind=source.blind, job=inner_job
             )
             simple_sorting = model._sort(inner_source, method.params, inner_job)
+            model._forget_recording()
         units_only = params.model_copy(update={"keep_unsorted": False})
         complex_sorting = super()._sort(source, units_only, Job(params, quiet=True))
         self._simple = _SimpleSpikes(model, _pair(complex_sorting, simple_sorting, source, params, job))

@@ -110,4 +110,5 @@ def calibrate(
     buffer = _listen(source, samples=samples, duration_s=duration_s)
     recording = _as_recording(buffer.traces, source, probe)
     model, _ = RTSortModel._fit(recording, settings, blind=buffer.blind_periods, job=Job(settings))
+    model._forget_recording()
     return model

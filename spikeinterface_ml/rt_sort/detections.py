@@ -7,7 +7,7 @@ from numba import njit
 from scipy.special import logit
 
 from ..signal.geometry import Layout
-from ..signal.peaks import Peaks
+from ..signal.peaks import Peaks, sizes_if_largest
 from .detector_files import AnyDetector
 from .params import RTSortParams
 
@@ -84,27 +84,6 @@ def _score_peaks(signal: ScoredSignal, start: int, stop: int, threshold: float) 
 
 
 @njit(cache=True, nogil=True)
-def _sizes_if_largest(
-    traces: np.ndarray, samples: np.ndarray, channels: np.ndarray, rivals: np.ndarray, reach: int
-) -> np.ndarray:
-    """Each peak's size, or 0 if a close electrode's is clearly larger."""
-    sizes = np.zeros(len(samples))
-    for index, (sample, channel) in enumerate(zip(samples, channels)):
-        size = 0.0
-        largest = 0.0
-        for rival in rivals[channel]:
-            if rival == traces.shape[1]:  # no more rivals
-                break
-            for row in range(sample - reach, sample + reach + 1):
-                largest = max(largest, abs(traces[row, rival]))
-            if rival == channel:  # always the first
-                size = largest
-        if size >= _MIN_SHARE_OF_LARGEST * largest:
-            sizes[index] = size
-    return sizes
-
-
-@njit(cache=True, nogil=True)
 def _measure_spread(
     signal: ScoredSignal, samples: np.ndarray, roots: np.ndarray, outer: np.ndarray, reach: int, loose_logit: float
 ) -> _Spread:
@@ -158,7 +137,7 @@ class PeakFinder:
     def loose_peaks(self, signal: ScoredSignal, *, start: int, stop: int) -> Peaks:
         """Loose detections on their locally largest electrode, at whole samples."""
         samples, channels = _score_peaks(signal, start, stop, self._loose_logit)
-        sizes = _sizes_if_largest(signal.traces, samples, channels, self._rivals, self._jitter)
+        sizes = sizes_if_largest(signal.traces, samples, channels, self._rivals, self._jitter, _MIN_SHARE_OF_LARGEST)
         return Peaks(samples, channels, sizes).select(sizes > 0)
 
     def detections(self, signal: ScoredSignal, *, start: int, stop: int) -> Detections:

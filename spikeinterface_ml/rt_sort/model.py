@@ -21,9 +21,10 @@ from .context import Context
 from .detector import BAND_HZ, Detector
 from .detector_files import AnyDetector, load_detector, restore_detector
 from .fit import fit_units
+from .lost_units import warn_of_lost_units
 from .params import RTSortParams
 from .propagation import Propagation
-from .scan import loose_peaks_in
+from .scan import Scanned, loose_peaks_in
 from .stream import Stream
 from .streams import Streams
 from .templates import TemplateUnits
@@ -73,6 +74,7 @@ class RTSortModel(TemplateModel[RTSortParams]):
         self._units = units  # None if no channel is usable
         self._streams = Streams(fitted, detector, units, unit_rates_hz=propagation.rates_hz)
         self._was_loaded = False
+        self._scanned: Scanned | None = None
 
     @property
     def sequences(self) -> "pd.DataFrame":
@@ -123,9 +125,13 @@ class RTSortModel(TemplateModel[RTSortParams]):
         assert isinstance(self._units, TemplateUnits)
         context = self._streams.context(params)
         delay = self._detector.start(source.rate_hz, gains=source.gains, device=params.device).delay
-        find_peaks = partial(loose_peaks_in, source=source, detector=self._detector, context=context)
+        find_peaks = partial(
+            loose_peaks_in, source=source, detector=self._detector, context=context, scanned=self._scanned
+        )
         sorter = self._units.span_sorter(context, delay=delay)
-        return sorter.sort(source, source.spans(span_samples(source)), job, find_peaks=find_peaks)
+        found = sorter.sort(source, source.spans(span_samples(source)), job, find_peaks=find_peaks)
+        warn_of_lost_units(found.spans, source, job, unit_rates_hz=self._propagation.rates_hz)
+        return found
 
     def _properties_on(self, main_channels: np.ndarray) -> dict[str, np.ndarray]:
         properties = super()._properties_on(main_channels)
@@ -150,9 +156,14 @@ class RTSortModel(TemplateModel[RTSortParams]):
         if not isinstance(detector, Detector):  # the authors' networks read microvolts
             detector = detector.scaled_to(source)
         context = Context(fitted.calibration.layout, detector, fitted.params, source.rate_hz)
-        units, propagation = fit_units(source, detector, context, fitted.motion.field, job)
+        units, propagation, scanned = fit_units(source, detector, context, fitted.motion.field, job)
         fitted = replace(fitted, main_channels=propagation.channels[:, 0].copy())
-        return cls(fitted, detector=detector, propagation=propagation, units=units)
+        model = cls(fitted, detector=detector, propagation=propagation, units=units)
+        model._scanned = scanned
+        return model
+
+    def _forget_recording(self) -> None:
+        self._scanned = None
 
     def _templates(self) -> Templates | None:
         units = self._units

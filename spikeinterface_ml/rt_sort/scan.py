@@ -42,6 +42,14 @@ class Scan:
     stringent_peaks: Peaks  # those of the loose ones that are also clear of masked samples
 
 
+class Scanned(NamedTuple):
+    """What sorting the same source need not detect again."""
+
+    source: Source
+    spans: frozenset[Span]
+    loose_peaks: Peaks
+
+
 class _SpanScan(NamedTuple):
     detections: Detections | None
     loose_peaks: Peaks
@@ -104,9 +112,15 @@ def _scan_span(
     return _SpanScan(detections._replace(times=detections.times + origin), loose, stringent)
 
 
-def loose_peaks_in(chunk: Chunk, *, source: Source, detector: AnyDetector, context: Context) -> Peaks:
+def loose_peaks_in(
+    chunk: Chunk, *, source: Source, detector: AnyDetector, context: Context, scanned: Scanned | None
+) -> Peaks:
     """Their times are its rows."""
-    peaks = _scan_span(source, chunk.span, detector, context, for_sequences=False).loose_peaks
+    was_scanned = scanned is not None and scanned.source is source and chunk.span in scanned.spans
+    if scanned is not None and was_scanned and not chunk.weightings:  # learning weighs failing channels differently
+        peaks = scanned.loose_peaks.between(*source.timeline_range(chunk.span))
+    else:
+        peaks = _scan_span(source, chunk.span, detector, context, for_sequences=False).loose_peaks
     return peaks._replace(times=peaks.times - source.timeline_origin(chunk))
 
 

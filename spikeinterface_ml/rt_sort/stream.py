@@ -13,22 +13,16 @@ from ..signal.unexplained import covered_channels
 from .accounts import Accounts
 from .blocks import HISTORY_ROOM, Assigner, NewUnit, ScoredBlock, hop_samples
 from .fronts import Front
+from .lost_units import longest_silences_s
 from .params import RTSortParams
 
 _STREAM_SPIKE = np.dtype([("sample_index", "int64"), ("unit_index", "int64")])
-# A unit is lost after a silence of this many of its usual intervals, and of at least this time.
-_LOST_INTERVALS = 30
-_LOST_S = 10.0
 # A spike is not reported if a sample this close to it is masked, as far as the stream looks ahead.
 _CLEAR_BEFORE_S = 0.5e-3
 _CLEAR_AFTER_S = 1.5e-3
 _RESET_MS = 30.0  # after so many missing samples nothing is left of the signal before, so the rest need no work
 _REVIEW_S = 0.25
 _PIECE_HOPS = 200  # a larger block is taken in pieces, which bounds the memory
-
-
-def _longest_silences_s(rates_hz: np.ndarray) -> np.ndarray:
-    return np.maximum(_LOST_INTERVALS / rates_hz.clip(1e-9), _LOST_S)
 
 
 class Stream:
@@ -87,7 +81,7 @@ class Stream:
         self._main_channels = fitted.main_channels
 
         self._last_spikes = np.zeros(len(fitted.main_channels), np.int64)
-        self._longest_silences = _longest_silences_s(unit_rates_hz) * rate_hz
+        self._longest_silences = longest_silences_s(unit_rates_hz) * rate_hz
 
     @property
     def num_units(self) -> int:
@@ -223,7 +217,7 @@ class Stream:
         )
         self._main_channels = np.append(self._main_channels, unit.main_channel)
         self._last_spikes = np.append(self._last_spikes, unit.first_sample)
-        longest_silence = _longest_silences_s(np.array(unit.rate_hz)) * self._rate_hz
+        longest_silence = longest_silences_s(np.array(unit.rate_hz)) * self._rate_hz
         self._longest_silences = np.append(self._longest_silences, longest_silence)
         if self._accounts is not None:
             self._accounts.add_unit(covered_channels(self._calibration.layout, unit.main_channel))

@@ -25,6 +25,7 @@ from .blocks import Assigner, hop_samples
 from .context import Context
 from .detector_files import AnyDetector
 from .fronts import Front, PlannedFront
+from .lost_units import warn_of_lost_units
 from .paper.assigner import SequenceAssigner
 from .params import RTSortParams
 from .rehearsal import rehearse
@@ -40,8 +41,6 @@ def _sort_segment(stream: Stream, source: Source, spans: list[Span], segment: in
         if block is not None:
             masked += count_lost(block.flags)
     spikes = np.concatenate([*parts, stream.flush()])
-    if len(stream.lost_units):
-        job.warn(f"Units {stream.lost_units.tolist()} were lost or fell silent before the end of segment {segment}.")
     return SpanSpikes(segment=segment, samples=spikes["sample_index"], units=spikes["unit_index"], masked=masked)
 
 
@@ -156,6 +155,7 @@ class Streams:
             found.append(_sort_segment(stream, source, in_segment, segment, job))
             works.append(stream._assigner.work)
         report_work(works, source, job, during="sorting")
+        warn_of_lost_units(found, source, job, unit_rates_hz=self.unit_rates_hz)
         if bank is None:
             return Found(found, source.large_peaks)
         window = template_window(source.rate_hz)

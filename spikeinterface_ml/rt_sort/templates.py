@@ -37,6 +37,7 @@ _MAX_KEYFRAMES = 16
 _MAX_ROUNDS_ON_SEQUENCE_SPANS = 4
 _MAX_ROUNDS_ON_OVERVIEW = 3
 _MAX_ROUNDS_ON_ALL_SPANS = 2
+_MAX_ROUNDS_AFTER_OVERVIEW = 1
 
 
 def template_window(rate_hz: float) -> Window:
@@ -80,7 +81,8 @@ def _phases(scan: Scan, params: RTSortParams) -> list[Phase]:
     on_overview = Phase(span_count=scan.overview_span_count, max_rounds=_MAX_ROUNDS_ON_OVERVIEW)
     if scan.overview_span_count == len(scan.spans):
         return [on_sequence_spans, on_overview]
-    return [on_sequence_spans, on_overview, on_all_spans._replace(seeks_faint_cells=False)]
+    after_overview = Phase(span_count=len(scan.spans), max_rounds=_MAX_ROUNDS_AFTER_OVERVIEW, seeks_faint_cells=False)
+    return [on_sequence_spans, on_overview, after_overview]
 
 
 def refine_sequences(

@@ -8,11 +8,11 @@ from ..peaks import Peaks
 
 LARGE_SIZE = 8.0  # tuned: cells of this size are sorted reliably, so one that is missed matters
 # Tuned. A peak is part of another spike if a close channel has a larger one this near in time, ...
-_RIVAL_UM = 50.0
-_MAX_RIVALS = 13
-_SAME_SPIKE_FRAMES = 0.7
+RIVAL_UM = 50.0
+MAX_RIVALS = 13
+SAME_SPIKE_FRAMES = 0.7
 # ... or one that is this many times larger in the frames around it.
-_LOBE_RATIO = 1.4
+LOBE_RATIO = 1.4
 FRAMES_BEFORE = 3
 FRAMES_AFTER = 1
 
@@ -20,12 +20,12 @@ FRAMES_AFTER = 1
 @njit(no_cpython_wrapper=True)
 def _is_largest(traces: np.ndarray, peaks: np.ndarray, frame: int, row: int, rivals: np.ndarray) -> bool:
     size = abs(traces[row, rivals[0]])
-    reach = round(_SAME_SPIKE_FRAMES * frame)
+    reach = round(SAME_SPIKE_FRAMES * frame)
     for rival in rivals:
         if rival == traces.shape[1]:  # no more rivals
             break
         for index in range(row // frame - FRAMES_BEFORE, row // frame + FRAMES_AFTER + 1):
-            if peaks[index, rival] > _LOBE_RATIO * size:
+            if peaks[index, rival] > LOBE_RATIO * size:
                 return False
         for other in range(row - reach, row + reach + 1):
             if abs(traces[other, rival]) > size:
@@ -37,10 +37,10 @@ def _is_largest(traces: np.ndarray, peaks: np.ndarray, frame: int, row: int, riv
 def _trough_before(trace: np.ndarray, row: int, frame: int) -> int:
     """The filter can make a spike's rebound as large as its trough, which is still the spike's time."""
     trough = row
-    for earlier in range(row - round(_SAME_SPIKE_FRAMES * frame), row):
+    for earlier in range(row - round(SAME_SPIKE_FRAMES * frame), row):
         if trace[earlier] < trace[trough]:
             trough = earlier
-    return trough if -trace[trough] * _LOBE_RATIO > trace[row] > 0 else row
+    return trough if -trace[trough] * LOBE_RATIO > trace[row] > 0 else row
 
 
 @njit(cache=True, nogil=True)
@@ -64,6 +64,6 @@ def find_large_peaks(
     traces: np.ndarray, frame_peaks: np.ndarray, *, frame: int, layout: Layout, min_size: float = LARGE_SIZE
 ) -> Peaks:
     """In all frames but the first FRAMES_BEFORE and the last FRAMES_AFTER. Frame 0 starts at row 0."""
-    found = _find(traces, frame_peaks, frame, layout.neighbours(_RIVAL_UM, _MAX_RIVALS), min_size)
+    found = _find(traces, frame_peaks, frame, layout.neighbours(RIVAL_UM, MAX_RIVALS), min_size)
     rows, channels = np.divmod(np.sort(found), traces.shape[1])
     return Peaks(rows, channels, np.abs(traces[rows, channels]))

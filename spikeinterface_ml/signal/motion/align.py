@@ -15,8 +15,7 @@ _MIN_GAIN = 0.5  # tuned: in log-likelihood for each peak; other cells would fit
 
 
 def _offset_um(later: Located, earlier: Located) -> int:
-    pattern = Pattern(earlier, margin_um=REACH_UM)
-    pattern.add(earlier, np.zeros(len(earlier.times)))
+    pattern = Pattern.of_landmarks(earlier, margin_um=REACH_UM)
     count = len(later.times)
     scores = np.zeros((1, 2 * REACH_UM + 1), np.float32)
     pattern.scores(later, np.zeros(count), bins=np.zeros(count, np.int64), weights=np.ones(count) / count, out=scores)

@@ -42,6 +42,12 @@ class Pattern:
         self._counts = np.zeros(self._shape, np.float32).reshape(-1, self._shape[2])
         self._table = np.zeros_like(self._counts)
 
+    @staticmethod
+    def of_landmarks(landmarks: Located, *, margin_um: int) -> "Pattern":
+        pattern = Pattern(landmarks, margin_um=margin_um)
+        pattern.add(landmarks, np.zeros(len(landmarks.times)))
+        return pattern
+
     def _rows(self, peaks: Located) -> np.ndarray:
         """One for each place across the probe and each size."""
         across = ((peaks.across_um - self._least_across_um) / _ACROSS_STEP_UM).astype(int).clip(0) % _MAX_ACROSS_STEPS

@@ -36,8 +36,7 @@ class _Shank:
         self._channels = np.flatnonzero(anchor_weights.any(axis=1))
         self._weights = (anchor_weights[self._channels].T ** _LOCAL_OVERLAP).astype(np.float32)
         self._shares = (anchor_weights[self._channels].sum(axis=0) / self._weights.sum(axis=1))[:, None]
-        self._pattern = Pattern(landmarks, margin_um=REACH_UM)
-        self._pattern.add(landmarks, np.zeros(len(landmarks.times)))
+        self._pattern = Pattern.of_landmarks(landmarks, margin_um=REACH_UM)
         self._scores = np.zeros((len(self._channels), 2 * REACH_UM + 1), np.float32)
         self._counts = np.zeros(len(self._channels), np.float32)
 

@@ -1,13 +1,14 @@
 """The steps of following, from tick to tick. `Follower.tick` lists them."""
 
 import numpy as np
-from numba import njit
 
+from ...signal.cleaning.frames import FRAME_MS
+from ...signal.cleaning.large_peaks import LOBE_RATIO, MAX_RIVALS, RIVAL_UM, SAME_SPIKE_FRAMES
 from ...signal.geometry import Layout
 from ...signal.history import History
 from ...signal.motion.locate import MIN_PEAK_SIZE
 from ...signal.motion.tracker import UPDATE_S
-from ...signal.peaks import Peaks
+from ...signal.peaks import Peaks, sizes_if_largest
 from ..matching.matcher import Matcher
 from ..matching.state import FINAL_SPIKE
 from ..window import Window
@@ -19,34 +20,9 @@ _TICK_S = 0.02
 _TICKS_PER_UPDATE = round(UPDATE_S / _TICK_S)
 _TICKS_PER_LOOK = round(LOOK_S / _TICK_S)
 
-# Tuned. A peak is clear if no close channel has a larger one this near in time, nor its own channel one much larger.
-_RIVAL_UM = 50.0
-_MAX_RIVALS = 13
-_SAME_SPIKE_MS = 0.7
-_LOBE_RATIO = 1.4
-# A failing channel this close changes a peak's footprint, which would pass for motion or for another cell.
+# Tuned. A failing channel this close changes a peak's footprint, which would pass for motion or for another cell.
 _SOUND_UM = 80.0
 _MAX_SOUND_CHANNELS = 14
-
-
-@njit(cache=True, nogil=True)
-def _are_clear(traces: np.ndarray, peaks: Peaks, rivals: np.ndarray, reach: int) -> np.ndarray:
-    are_clear = np.zeros(len(peaks.times), np.bool_)
-    for index, row in enumerate(peaks.times):
-        channel = peaks.channels[index]
-        if peaks.sizes[index] < MIN_PEAK_SIZE:
-            continue
-        on_channel = 0.0
-        largest = 0.0
-        for rival in rivals[channel]:
-            if rival == traces.shape[1]:  # no more rivals
-                break
-            for other in range(row - reach, row + reach + 1):
-                largest = max(largest, abs(traces[other, rival]))
-            if rival == channel:  # always the first
-                on_channel = largest
-        are_clear[index] = largest == on_channel and largest < _LOBE_RATIO * peaks.sizes[index]
-    return are_clear
 
 
 class Follower:
@@ -59,9 +35,9 @@ class Follower:
         self._matcher = matcher
         self._mover = mover
         self._learner = learner
-        self._rivals = layout.neighbours(_RIVAL_UM, _MAX_RIVALS)
+        self._rivals = layout.neighbours(RIVAL_UM, MAX_RIVALS)
         self._must_be_sound = layout.neighbours(_SOUND_UM, _MAX_SOUND_CHANNELS)
-        self._same_spike = window.samples(_SAME_SPIKE_MS)
+        self._same_spike = window.samples(SAME_SPIKE_FRAMES * FRAME_MS)
         self._tick_samples = round(_TICK_S * window.rate_hz / rules.hop) * rules.hop
         self._ticks = 0
         self.room = self._tick_samples  # what may be taken in before the next tick
@@ -91,17 +67,21 @@ class Follower:
         self.room -= len(filtered)
 
     def _take_clear_peaks(self, filtered: np.ndarray, origin: int) -> Peaks:
-        """Those that are due. Their times are rows of `filtered`, whose first has the number `origin`."""
+        """Those that are due, and no part of a larger spike.
+
+        Their times are rows of `filtered`, whose first has the number `origin`.
+        """
         peaks = Peaks(*map(np.concatenate, zip(*self._peaks)))
         is_due = peaks.times < origin + len(filtered) - self._after
         self._peaks = [peaks.select(~is_due)]
-        due = peaks.select(is_due & ~self._was_masked[peaks.channels])
+        due = peaks.select(is_due & (peaks.sizes >= MIN_PEAK_SIZE) & ~self._was_masked[peaks.channels])
         weights = self._matcher.bank.weights
         if weights.min() < 1:
             due = due.select((weights[self._must_be_sound[due.channels]] == 1).all(axis=1))
         due = due._replace(times=due.times - origin)
         self._was_masked[:] = False
-        return due.select(_are_clear(filtered, due, self._rivals, self._same_spike))
+        sizes = sizes_if_largest(filtered, due.times, due.channels, self._rivals, self._same_spike, 1.0)
+        return due.select((sizes > 0) & (sizes < LOBE_RATIO * due.sizes))
 
     def _follow_motion(self, mover: Mover, filtered: np.ndarray, peaks: Peaks) -> None:
         mover.tracker.add(filtered, peaks)

@@ -10,7 +10,8 @@ from ...signal.interpolation import delayed
 from ...signal.whitening import Whitening
 from ..bank import Bank
 from ..learning.cluster import Cluster, to_bank
-from ..learning.compare import Comparison, best_shift
+from ..learning.compact import compact
+from ..learning.compare import Comparison, best_shift, compare_waveforms
 from ..learning.kriging import Kriging
 from ..learning.sample import Extent
 from .shifted import drift_by_shift
@@ -105,11 +106,10 @@ def _life_s(cluster: Cluster) -> float:
 
 
 def _is_own_cell(comparison: Comparison, *, has_stopped: bool, is_far_busier: bool) -> bool:
-    smaller, larger = sorted([float(np.linalg.norm(comparison.first)), float(np.linalg.norm(comparison.second))])
+    smaller, larger = comparison.sizes
     if larger > _MAX_SIZE_RATIO * smaller:
         return False
-    shape_distance = smaller * max(1 - max(comparison.similarity, 0) ** 2, 0) ** 0.5
-    is_alike = shape_distance < max(_MAX_SHAPE_DISTANCE, _MAX_SHAPE_DISTANCE_SHARE * smaller)
+    is_alike = comparison.shape_distance < max(_MAX_SHAPE_DISTANCE, _MAX_SHAPE_DISTANCE_SHARE * smaller)
     return is_alike or (comparison.similarity > _MIN_SIMILARITY and (has_stopped or is_far_busier))
 
 
@@ -136,7 +136,7 @@ class CellFinder:
             keyframe_offsets=np.zeros((1, *mean.shape), np.float16),
             keyframe_counts=np.array([len(times)], float),
             filtered=mean,
-            snippets=(snippets - mean)[:, : extent.feature_channels, extent.window.matched].astype(np.float16),
+            snippets=compact((snippets - mean)[:, : extent.feature_channels, extent.window.matched]),
             snippet_times=times,
             times=times,
             typical_residual=None,
@@ -155,9 +155,8 @@ class CellFinder:
         window = self.extent.window
         for waveform, channel, rate_hz, last_sure_time in zip(*known):
             moved = self.extent.move(waveform, from_channel=channel, to_channel=cluster.channel)
-            shift = best_shift(cluster.denoised, moved, reach=window.samples(_MAX_LAG_MS))
-            comparison = Comparison(
-                shift, first=cluster.denoised[:, window.matched], second=delayed(moved, shift)[:, window.matched]
+            comparison = compare_waveforms(
+                cluster.denoised, moved, reach=window.samples(_MAX_LAG_MS), samples=window.matched
             )
             if _is_own_cell(
                 comparison,

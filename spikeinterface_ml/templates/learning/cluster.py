@@ -10,6 +10,7 @@ from ...signal.filters import undo_high_pass
 from ...signal.interpolation import delayed
 from ..bank import BACKGROUND, DRIFT_RANK, Bank
 from ..keyframes import interpolation_weights
+from .compact import compact, expand
 from .lobes import SAME_LOBE_MS, largest_slot, main_peak
 from .refractory import Violations, count_violations
 from .sample import Extent
@@ -62,7 +63,7 @@ class Cluster:
     keyframe_offsets: np.ndarray  # (keyframes, support, samples): the mean at each keyframe less the whole mean
     keyframe_counts: np.ndarray  # spikes at each keyframe
     filtered: np.ndarray  # the mean before whitening
-    snippets: np.ndarray  # (some spikes, feature channels, matched samples): less the mean, and without other spikes
+    snippets: np.ndarray  # compact (some spikes, feature channels, matched samples): less the mean and other spikes
     snippet_times: np.ndarray
     times: np.ndarray
     typical_residual: float | None  # None until the cluster's own template has been matched
@@ -101,19 +102,23 @@ class Cluster:
         return self.extent.drift_model.keyframes.places(self.snippet_times, channels)
 
     @cached_property
-    def deviations(self) -> np.ndarray:
-        """The snippets, less the drift at their times."""
+    def _compact_deviations(self) -> np.ndarray:
         if self.extent.drift_model is None:
             return self.snippets
         drifts = (self.drift @ self.basis)[:, *self.feature_region].reshape(len(self.drift), -1)
         at_snippets = interpolation_weights(self.snippet_places, len(drifts)) @ drifts
         at_snippets -= at_snippets.mean(axis=0)
-        return (self.snippets - at_snippets.reshape(self.snippets.shape)).astype(np.float16)
+        return compact(expand(self.snippets) - at_snippets.reshape(self.snippets.shape))
+
+    @property
+    def deviations(self) -> np.ndarray:
+        """The snippets, less the drift at their times."""
+        return expand(self._compact_deviations)
 
     @property
     def flat_deviations(self) -> np.ndarray:
         """One row for each spike."""
-        return self.deviations.reshape(len(self.deviations), -1).astype(np.float32)
+        return self.deviations.reshape(len(self.snippets), -1)
 
     @cached_property
     def denoised(self) -> np.ndarray:
@@ -157,7 +162,7 @@ class Cluster:
     @cached_property
     def amplitude_spread(self) -> float:
         """The standard deviation of the spikes' amplitudes, less what the noise adds."""
-        if len(self.deviations) < _MIN_SPIKES_FOR_SPREAD:
+        if len(self.snippets) < _MIN_SPIKES_FOR_SPREAD:
             return _DEFAULT_AMPLITUDE_SPREAD
         mean = self.mean[self.feature_region].ravel()
         energy = max(float(mean @ mean), 1e-6)

@@ -35,6 +35,16 @@ class Comparison:
         return float((self.first * self.second).sum() / max(sizes, 1e-9))
 
     @property
+    def sizes(self) -> list[float]:
+        """In units of the noise, the smaller first."""
+        return sorted([float(np.linalg.norm(self.first)), float(np.linalg.norm(self.second))])
+
+    @property
+    def shape_distance(self) -> float:
+        """From the smaller one to the other at its best amplitude."""
+        return self.sizes[0] * max(1 - max(self.similarity, 0) ** 2, 0) ** 0.5
+
+    @property
     def shape_difference(self) -> np.ndarray:
         """From the first to the second, without the part that another amplitude explains."""
         middle = (self.first + self.second) / np.linalg.norm(self.first + self.second)
@@ -63,6 +73,14 @@ def best_shift(fixed: np.ndarray, moving: np.ndarray, reach: int) -> float:
     return best - reach - 1 + float(parabola_peak(*dots[best - 1 : best + 2]))
 
 
+def compare_waveforms(fixed: np.ndarray, moving: np.ndarray, *, reach: int, samples: slice) -> Comparison:
+    """On those samples, at the best shift within `reach`. Both are on the same channels."""
+    shift = best_shift(fixed, moving, reach)
+    is_compared = np.zeros(fixed.shape[1], np.float32)
+    is_compared[samples] = 1
+    return Comparison(shift, first=fixed * is_compared, second=delayed(moving, shift) * is_compared)
+
+
 def compare(first: Cluster, second: Cluster) -> Comparison:
     extent = first.extent
     weights = _activity(first) * _activity(second)
@@ -71,11 +89,7 @@ def compare(first: Cluster, second: Cluster) -> Comparison:
     # There and back again drops the channels that the second lacks.
     fixed = extent.move(_template_during(first, weights), from_channel=first.channel, to_channel=second.channel)
     fixed = extent.move(fixed, from_channel=second.channel, to_channel=first.channel)
-
-    shift = best_shift(fixed, moving, reach=extent.window.samples(_MAX_SHIFT_MS))
-    is_matched = np.zeros(extent.window.length, np.float32)
-    is_matched[extent.window.matched] = 1
-    return Comparison(shift, first=fixed * is_matched, second=delayed(moving, shift) * is_matched)
+    return compare_waveforms(fixed, moving, reach=extent.window.samples(_MAX_SHIFT_MS), samples=extent.window.matched)
 
 
 def neighbouring_pairs(clusters: list[Cluster], *, min_overlap: float) -> list[tuple[int, int]]:

@@ -15,6 +15,7 @@ _MIN_OVERLAP = 0.02  # of the footprints: a duplicate can be a spike's faint edg
 _MAX_LAG_MS = 4
 _LAG_JITTER_MS = 0.4
 _MIN_SHARE_AT_LAG = 0.4  # of the duplicate's spikes
+_MAX_TESTED_SPIKES = 1000
 _MAX_ABSORBED_LAG_MS = 1.5  # a later duplicate is past the template's end, and stays so that it is subtracted
 
 
@@ -26,7 +27,7 @@ class _Duplicate(NamedTuple):
 
 def _as_duplicate(small: Cluster, large: Cluster, original: int) -> _Duplicate | None:
     window = small.extent.window
-    lags = -nearest_offsets(small.times, large.times)
+    lags = -nearest_offsets(small.times[:: len(small.times) // _MAX_TESTED_SPIKES + 1], large.times)
     close = lags[np.abs(lags) < window.samples(_MAX_LAG_MS)]
     if not len(close):
         return None

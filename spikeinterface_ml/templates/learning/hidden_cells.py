@@ -69,7 +69,7 @@ def find_hidden_cell(cluster: Cluster) -> np.ndarray | None:
     They are outliers, as missed collisions are. But they all differ from the mean in the same way, so their own mean
     fits them as well as the busy cell's fits its spikes.
     """
-    count = min(_MAX_OUTLIERS, int(_MAX_OUTLIER_SHARE * len(cluster.deviations)))
+    count = min(_MAX_OUTLIERS, int(_MAX_OUTLIER_SHARE * len(cluster.snippets)))
     if count < MIN_SPIKES:
         return None
     deviations = shape_deviations(cluster)

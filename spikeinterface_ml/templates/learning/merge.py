@@ -8,6 +8,7 @@ import numpy as np
 from ...signal.interpolation import delayed
 from .bimodality import MERGE_SIGNIFICANCE, deepest_dip
 from .cluster import Cluster
+from .compact import compact, expand
 from .compare import Comparison, compare, neighbouring_pairs
 from .hidden_cells import scatter
 from .minority import are_narrow_and_apart
@@ -57,12 +58,11 @@ _MIN_SEEN_DIRECTION = 0.5  # if the kept channels hold less of the difference, t
 
 
 def _fits_one_template(comparison: Comparison) -> bool:
-    smaller, larger = sorted([float(np.linalg.norm(comparison.first)), float(np.linalg.norm(comparison.second))])
-    shape_distance = smaller * max(1 - comparison.similarity**2, 0) ** 0.5
+    smaller, larger = comparison.sizes
     return (
         comparison.similarity > _MIN_SIMILARITY
         and smaller > _MIN_SIZE_RATIO * larger - _SIZE_SLACK
-        and shape_distance < max(_MAX_SHAPE_DISTANCE, _MAX_SHAPE_DISTANCE_SHARE * smaller)
+        and comparison.shape_distance < max(_MAX_SHAPE_DISTANCE, _MAX_SHAPE_DISTANCE_SHARE * smaller)
     )
 
 
@@ -122,10 +122,10 @@ def violate_each_other(first: Cluster, second: Cluster, shift: float) -> bool:
 
 def _thinned_alike(first: Cluster, second: Cluster) -> tuple[np.ndarray, np.ndarray]:
     """Rows of each one's deviations that are the same share of its spikes. Unequal shares would fake a dip."""
-    share = min(len(first.deviations) / first.count, len(second.deviations) / second.count)
+    share = min(len(first.snippets) / first.count, len(second.snippets) / second.count)
 
     def rows_of(cluster: Cluster) -> np.ndarray:
-        return np.linspace(0, len(cluster.deviations) - 1, max(round(share * cluster.count), 1)).astype(int)
+        return np.linspace(0, len(cluster.snippets) - 1, max(round(share * cluster.count), 1)).astype(int)
 
     return rows_of(first), rows_of(second)
 
@@ -170,7 +170,7 @@ def _differ_by_chance(first: Cluster, second: Cluster, comparison: Comparison) -
 
 
 def _are_twins(comparison: Comparison) -> bool:
-    smaller, larger = sorted([float(np.linalg.norm(comparison.first)), float(np.linalg.norm(comparison.second))])
+    smaller, larger = comparison.sizes
     return comparison.similarity > _TWIN_SIMILARITY and smaller > _TWIN_SIZE_RATIO * larger
 
 
@@ -204,14 +204,14 @@ def _merged(first: Cluster, second: Cluster, shift: float) -> Cluster:
     keyframe_means = (1 - second_shares) * first_keyframes + second_shares * second_keyframes
 
     first_rows, second_rows = _thinned_alike(first, second)
-    first_snippets = first.snippets + (first.mean - mean)[first.feature_region]
-    second_snippets = onto_first(second.snippets) + (second_mean - mean)[first.feature_region]
+    first_snippets = expand(first.snippets) + (first.mean - mean)[first.feature_region]
+    second_snippets = onto_first(expand(second.snippets)) + (second_mean - mean)[first.feature_region]
     return replace(
         first,
         mean=mean,
         keyframe_offsets=(keyframe_means - mean).astype(np.float16),
         keyframe_counts=counts,
-        snippets=np.concatenate([first_snippets[first_rows], second_snippets[second_rows]]).astype(np.float16),
+        snippets=compact(np.concatenate([first_snippets[first_rows], second_snippets[second_rows]])),
         snippet_times=np.r_[first.snippet_times[first_rows], second.snippet_times[second_rows] - shift],
         times=np.sort(np.r_[first.times, second.times - shift]),
     )

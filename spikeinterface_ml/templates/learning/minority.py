@@ -80,10 +80,10 @@ def _places_by_shape(shapes: np.ndarray, is_minor: np.ndarray) -> tuple[np.ndarr
 
 def find_minority(cluster: Cluster) -> np.ndarray | None:
     """Which of a cluster's kept spikes form a smaller mode; None if there is none."""
-    if len(cluster.deviations) < _MIN_SPIKES:
+    if len(cluster.snippets) < _MIN_SPIKES:
         return None
     mean = cluster.mean[cluster.feature_region]
-    shapes = principal_features(shape_deviations(cluster).reshape(cluster.deviations.shape), mean).components
+    shapes = principal_features(shape_deviations(cluster).reshape(cluster.snippets.shape), mean).components
     size = max(float(np.linalg.norm(mean)), 1e-9)
     features = np.c_[shapes, cluster.flat_deviations @ mean.ravel() / size]
     components = shapes.T[:_STARTING_COMPONENTS]

@@ -7,12 +7,11 @@ from functools import cache
 import numpy as np
 
 from ...core.simd import LANES
-from ...signal.interpolation import delayed
 from ..matching.matcher import Matcher
 from ..matching.packed import PackedBank, pack
 from ..matching.rules import MAX_PAIR_TRIALS, Rules
 from .cluster import Cluster, to_bank
-from .compare import Comparison, best_shift, compare, neighbouring_pairs
+from .compare import compare, compare_waveforms, neighbouring_pairs
 from .hidden_cells import MAX_SCATTER_RATIO, MIN_DISTANCE, are_a_phase, scatter, shape_deviations
 
 # All tuned.
@@ -122,9 +121,8 @@ def _is_late_copy(copy: Cluster, original: Cluster) -> bool:
     if (copy.denoised[:, : window.matched.start] ** 2).sum() < _MIN_EARLY_SHARE * energy:
         return False
     moved = copy.extent.move(original.denoised, from_channel=original.channel, to_channel=copy.channel)
-    shift = best_shift(copy.denoised, moved, reach=window.samples(_MAX_COPY_LAG_MS))
-    comparison = Comparison(shift, first=copy.denoised, second=delayed(moved, shift))
-    return shift < -window.matched.start and comparison.distance**2 < _MAX_COPY_DIFFERENCE * energy
+    comparison = compare_waveforms(copy.denoised, moved, reach=window.samples(_MAX_COPY_LAG_MS), samples=slice(None))
+    return comparison.shift < -window.matched.start and comparison.distance**2 < _MAX_COPY_DIFFERENCE * energy
 
 
 def find_late_copies(clusters: list[Cluster]) -> np.ndarray:

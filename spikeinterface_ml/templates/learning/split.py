@@ -6,6 +6,7 @@ import numpy as np
 
 from .bimodality import best_cut, principal_features
 from .cluster import CENTRAL_90_PERCENT, CENTRAL_90_PERCENT_SDS, MIN_SPIKES, Cluster
+from .compact import compact, expand
 from .hidden_cells import find_hidden_cell, find_large_cell
 from .minority import find_minority
 
@@ -36,7 +37,7 @@ def _is_mixed(cluster: Cluster) -> bool:
 
 
 def _halves_if_elongated(cluster: Cluster) -> np.ndarray | None:
-    if len(cluster.deviations) < _MIN_ELONGATED_SPIKES or cluster.energy <= _MIN_ELONGATED_ENERGY:
+    if len(cluster.snippets) < _MIN_ELONGATED_SPIKES or cluster.energy <= _MIN_ELONGATED_ENERGY:
         return None
     mean = cluster.mean[cluster.feature_region]
     size = np.linalg.norm(mean.ravel())
@@ -46,7 +47,7 @@ def _halves_if_elongated(cluster: Cluster) -> np.ndarray | None:
     if np.ptp(np.quantile(amplitudes, CENTRAL_90_PERCENT)) > _MAX_AMPLITUDE_RANGE * size + CENTRAL_90_PERCENT_SDS:
         return amplitudes > amplitudes.mean()
 
-    shape_changes = (deviations - np.outer(amplitudes, mean.ravel() / size)).reshape(cluster.deviations.shape)
+    shape_changes = (deviations - np.outer(amplitudes, mean.ravel() / size)).reshape(cluster.snippets.shape)
     main_change = principal_features(shape_changes, mean).components[:, 0]
     if np.ptp(np.quantile(main_change, _CENTRAL_80_PERCENT)) > max(_MAX_SHAPE_RANGE, _MAX_SHAPE_RANGE_SHARE * size):
         return main_change > main_change.mean()
@@ -55,7 +56,7 @@ def _halves_if_elongated(cluster: Cluster) -> np.ndarray | None:
 
 def _sides(cluster: Cluster, *, seeks_rare_cells: bool) -> np.ndarray | None:
     """Which of the cluster's kept spikes go to one half; None if it should stay whole."""
-    cut = best_cut(cluster.deviations.astype(np.float32), cluster.mean[cluster.feature_region])
+    cut = best_cut(cluster.deviations, cluster.mean[cluster.feature_region])
     if cut.is_bimodal or _is_mixed(cluster):
         return cut.sides
     may_hide_a_cell = seeks_rare_cells and cluster.was_subtracted
@@ -74,7 +75,7 @@ def _with_own_keyframes(child: Cluster, parent: Cluster, scale: float) -> Cluste
     is_at_keyframe = child.snippet_places.round() == np.arange(child.extent.keyframes)[:, None]
     counts = is_at_keyframe.sum(axis=1)
     means = scale * (parent.mean + parent.drift @ parent.basis)
-    sums = np.tensordot(is_at_keyframe.astype(np.float32), child.snippets.astype(np.float32), 1)
+    sums = np.tensordot(is_at_keyframe.astype(np.float32), expand(child.snippets), 1)
     means[:, *child.feature_region] = child.mean[child.feature_region] + sums / counts.clip(1)[:, None, None]
     shares = counts / counts.sum()
     mean = np.tensordot(shares, means, 1).astype(np.float32)
@@ -84,7 +85,7 @@ def _with_own_keyframes(child: Cluster, parent: Cluster, scale: float) -> Cluste
 
 
 def _child(parent: Cluster, is_member: np.ndarray) -> Cluster:
-    snippets = parent.snippets[is_member].astype(np.float32)
+    snippets = expand(parent.snippets[is_member])
     offset = snippets.mean(axis=0)
     parent_features = parent.mean[parent.feature_region]
     # Outside the features, the child is taken to be the parent at the child's size.
@@ -96,7 +97,7 @@ def _child(parent: Cluster, is_member: np.ndarray) -> Cluster:
         parent,
         mean=mean,
         keyframe_counts=parent.keyframe_counts * is_member.mean(),
-        snippets=(snippets - offset).astype(np.float16),
+        snippets=compact(snippets - offset),
         snippet_times=parent.snippet_times[is_member],
         times=np.sort(parent.snippet_times[is_member]),
         typical_residual=None,
@@ -109,7 +110,7 @@ def split(cluster: Cluster, depth: int = 0, *, seeks_rare_cells: bool = False) -
     is_large = find_large_cell(cluster) if seeks_rare_cells and depth == 0 and not cluster.was_subtracted else None
     if is_large is not None:
         return [_child(cluster, is_large), *split(_child(cluster, ~is_large), depth + 1, seeks_rare_cells=True)]
-    if len(cluster.deviations) < MIN_SPIKES_TO_SPLIT or depth == _MAX_DEPTH:
+    if len(cluster.snippets) < MIN_SPIKES_TO_SPLIT or depth == _MAX_DEPTH:
         return [cluster]
     sides = _sides(cluster, seeks_rare_cells=seeks_rare_cells)
     if sides is None or min(sides.sum(), (~sides).sum()) < MIN_SPIKES:

@@ -9,11 +9,9 @@ from ..matching.compiler import entry_kernel, kernel
 from ..matching.residual import read_between_samples
 from ..matching.rules import Rules
 from .cluster import Cluster
+from .compact import MAX_STEPS, STEPS_PER_NOISE, compact, expand
 from .sample import Extent
 
-# Single spikes are kept as int16 in sixteenths of the noise, which bounds the memory of a pass.
-_STEPS_PER_NOISE = 16.0
-_INT16_MAX = 32767
 _DEVIATION_BYTES = 150 * 2**20
 _KEPT_SPIKES_RANGE = (300, 6000)  # of one cluster
 _FILTERED_SPIKES = 200  # enough for the mean before whitening, which only gives a template its channel and time
@@ -148,7 +146,7 @@ def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules) 
                 sample = rules.matched_start + index
                 drift = template[sample] - reference[sample]
                 deviation = residual[sample] + (amplitude - 1) * template[sample] + drift
-                kept[index] = min(max(deviation * _STEPS_PER_NOISE, -_INT16_MAX), _INT16_MAX)
+                kept[index] = min(max(deviation * STEPS_PER_NOISE, -MAX_STEPS), MAX_STEPS)
         if adds_filtered:
             for sample in range(length):
                 totals.filtered_sums[cluster, slot, sample] += signals.filtered[filtered_start + sample, channel]
@@ -180,7 +178,7 @@ def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *
     mean = sums.sum(axis=0) / np.float32(counts.sum())
 
     kept = spikes[totals.kept_spikes[index, : tally["kept"]]]
-    deviations = totals.deviations[index, : len(kept)] / np.float32(_STEPS_PER_NOISE)
+    deviations = expand(totals.deviations[index, : len(kept)])
     if kept["fits_well"].any():  # from the old template to the new mean
         deviations -= deviations[kept["fits_well"]].mean(axis=0)
 
@@ -191,7 +189,7 @@ def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *
         keyframe_offsets=(sums / counts.clip(1)[:, None, None] - mean).astype(np.float16),
         keyframe_counts=counts.astype(float),
         filtered=totals.filtered_sums[index] / np.float32(tally["filtered"]) if tally["filtered"] else mean,
-        snippets=deviations.astype(np.float16),
+        snippets=compact(deviations),
         snippet_times=kept["time"].copy(),
         times=np.sort(spikes["time"][spikes["fits_well"]]),
         typical_residual=max(float(np.median(spikes["residual_energy"])), 0.0) if has_template else None,

@@ -1,8 +1,8 @@
 """The decorators of the engine's kernels."""
 
-from ...core.kernels import entry_kernel_using, kernel
+from ...core.kernels import entry_kernel_using, inlined_kernel, kernel
 
-__all__ = ["entry_kernel", "kernel"]
+__all__ = ["entry_kernel", "inlined_kernel", "kernel"]
 
 entry_kernel = entry_kernel_using(
     "templates/matching/*.py", "templates/*.py", "core/simd.py", "signal/interpolation.py"

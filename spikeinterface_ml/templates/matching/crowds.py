@@ -14,18 +14,24 @@ from .packed import STRONG_SHARE, PackedBank
 _MIN_CROWD = 1.0
 _MIN_GAIN_OVER_UNREST = 45.0  # the gain that a spike would have if all that is left around it were noise
 
+_FADING_COUNT = np.dtype([("count", "f8"), ("time", "f8")])
+
 
 class Crowds(NamedTuple):
     strong_channels: np.ndarray  # (templates, slots): the main one, the other strong ones, and the spare one
-    on_channels: np.ndarray  # (channels, 2): a fading count, and its time
-    of_templates: np.ndarray  # (templates, 2): likewise
+    on_channels: np.ndarray  # a fading count for each
+    of_templates: np.ndarray  # likewise
 
     @staticmethod
     def of(bank: PackedBank) -> "Crowds":
         spare = len(bank.weights) - 1
         is_strong = np.take_along_axis(bank.channel_share, bank.support, axis=1) > STRONG_SHARE
         is_strong[:, 0] = True
-        return Crowds(np.where(is_strong, bank.support, spare), np.zeros((spare + 1, 2)), np.zeros((len(is_strong), 2)))
+        return Crowds(
+            strong_channels=np.where(is_strong, bank.support, spare),
+            on_channels=np.zeros(spare + 1, _FADING_COUNT),
+            of_templates=np.zeros(len(is_strong), _FADING_COUNT),
+        )
 
     def extended(self, extra: PackedBank) -> "Crowds":
         added = Crowds.of(extra)
@@ -41,14 +47,13 @@ class Crowds(NamedTuple):
 
 @njit(no_cpython_wrapper=True)
 def _faded(counts: np.ndarray, index: int, time: float, fading: float) -> float:
-    count, then = counts[index]
-    return count * np.exp(-max(time - then, 0.0) / fading)
+    return counts[index].count * np.exp(-max(time - counts[index].time, 0.0) / fading)
 
 
 @njit(no_cpython_wrapper=True)
 def _count_spike(counts: np.ndarray, index: int, time: float, fading: float) -> None:
-    counts[index, 0] = _faded(counts, index, time, fading) + 1
-    counts[index, 1] = time
+    counts[index].count = _faded(counts, index, time, fading) + 1
+    counts[index].time = time
 
 
 @njit(cache=True, nogil=True)

@@ -9,7 +9,7 @@ from ...signal.spans import Weighting
 from .packed import PackedBank, change_sizes, joined, weigh_channels
 from .pursuit import Trials, pursue
 from .rules import Rules
-from .state import FINAL_SPIKE, new_state
+from .state import FINAL_SPIKE, new_delayed, new_state
 from .strangers import extended
 from .work import Work
 
@@ -87,6 +87,7 @@ class Matcher:
             last_final=np.r_[state.last_final, np.full(len(extra.templates), -np.inf)],
             votes=np.zeros(1),
             misfits=extended(state.misfits, extra),
+            delayed=new_delayed(self.bank),
         )
 
     def push(

@@ -25,7 +25,15 @@ _TYPICAL_RATE_HZ = 5
 _PRIOR_ODDS_RANGE = (0.02, 5)
 _LEAST_WEIGHT = 1e-5  # as good as 0, but it can be undone
 
-_ROW = np.dtype([("template", "i8"), ("energy", "f8"), ("main_energy", "f8"), ("main_channel", "i8")])
+_ROW = np.dtype(
+    [
+        ("template", "i8"),
+        ("energy", "f8"),
+        ("main_energy", "f8"),
+        ("main_channel", "i8"),
+        ("version", "i8"),  # counts the changes of its waveform
+    ]
+)
 _TEMPLATE = np.dtype(
     [
         ("amplitude_precision", "f8"),  # 1 over the variance of its amplitudes
@@ -77,6 +85,7 @@ def measure_energies(bank: PackedBank, rules: Rules, row: int) -> None:
         if bank.slot_energy[row, slot] < negligible:
             bank.slot_energy[row, slot] = 0.0
         total += bank.slot_energy[row, slot]
+    bank.rows[row].version += 1
     bank.rows[row].energy = total
     bank.rows[row].main_energy = main_energy
     bank.rows[row].main_channel = bank.support[template, main_slot]
@@ -135,8 +144,10 @@ def change_sizes(bank: PackedBank, rules: Rules, rows: np.ndarray, changes: np.n
         measure_energies(bank, rules, row)
 
 
-def _entries_on_channels(support: np.ndarray, channels: int) -> np.ndarray:
-    entries = np.argsort(support, axis=None, kind="stable")
+def _entries_on_channels(support: np.ndarray, channels: int, rules: Rules) -> np.ndarray:
+    """A good fit lets the later ones be given up sooner, so the closest templates then come first."""
+    slots = np.indices(support.shape)[1] * rules.gives_up_early
+    entries = np.lexsort((slots.ravel(), support.ravel()))
     entries = entries[support.ravel()[entries] < channels]
     their_channels = support.ravel()[entries]
     columns = np.arange(len(entries)) - np.searchsorted(their_channels, their_channels)
@@ -168,7 +179,7 @@ def pack(bank: Bank, noise_variance: np.ndarray, rules: Rules, *, first_keyframe
         support=np.array(bank.support, order="C"),
         basis=np.array(bank.basis, order="C"),
         channel_share=np.zeros((count, channels + 1), np.float32),
-        on_channel=_entries_on_channels(bank.support, channels),
+        on_channel=_entries_on_channels(bank.support, channels, rules),
         noise_variance=np.append(noise_variance, 0).astype(np.float64),
         weights=np.ones(channels + 1),
     )
@@ -191,5 +202,5 @@ def joined(bank: PackedBank, extra: PackedBank, rules: Rules, *, keyframe: int) 
         support=support,
         basis=np.concatenate([bank.basis, extra.basis]),
         channel_share=np.concatenate([bank.channel_share, extra.channel_share]),
-        on_channel=_entries_on_channels(support, len(bank.weights) - 1),
+        on_channel=_entries_on_channels(support, len(bank.weights) - 1, rules),
     )

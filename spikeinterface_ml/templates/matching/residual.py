@@ -7,7 +7,7 @@ import numpy as np
 from ...core import simd
 from ...core.simd import LANES
 from ...signal.interpolation import PHASES, TAPS
-from .compiler import kernel
+from .compiler import inlined_kernel, kernel
 from .packed import PackedBank, is_strong
 from .rules import Rules
 from .state import Spike, State
@@ -24,30 +24,54 @@ class LocalResidual(NamedTuple):
     peak_time: int
 
 
+@inlined_kernel
+def read_between_samples(
+    traces: np.ndarray, channel: int, start: float, length: int, phase_kernels: np.ndarray, out: np.ndarray
+) -> None:
+    """A row of `traces` from a time between samples. `length` is a multiple of 16."""
+    whole, phase = divmod(round(start * PHASES), PHASES)
+    at = channel * traces.shape[1] + whole - TAPS // 2 + 1
+    values = simd.load(traces, at)
+    for sample in range(0, length, LANES):
+        later = simd.load(traces, at + sample + LANES)
+        simd.store(out, sample, simd.correlate(phase_kernels, phase * TAPS, values, later))
+        values = later
+
+
+@kernel
+def _delay_template(bank: PackedBank, state: State, row: int, phase: int, entry: int) -> None:
+    _, slots, length = bank.waveforms.shape
+    padded = state.delayed.padded
+    for slot in range(slots):
+        for sample in range(0, length, LANES):
+            values = simd.load(bank.waveforms, (row * slots + slot) * length + sample)
+            simd.store(padded, slot * padded.shape[1] + LANES + sample, values)
+    for slot in range(slots):
+        out = state.delayed.waveforms[entry, slot]
+        read_between_samples(padded, slot, LANES - phase / PHASES, length, state.phase_kernels, out=out)
+
+
 @kernel
 def _add_template(bank: PackedBank, state: State, rules: Rules, row: int, time: float, factor: float) -> None:
     residual = state.residual
-    scratch = state.scratch
+    delayed = state.delayed
     _, slots, length = bank.waveforms.shape
-    template = bank.rows[row].template
     phase = round((time - int(time)) * PHASES)
+    entry = row % len(delayed.keys)
+    key = (bank.rows[row].version * len(bank.rows) + row) * PHASES + phase
+    if delayed.keys[entry] != key:
+        delayed.keys[entry] = key
+        _delay_template(bank, state, row, phase, entry)
+
     factors = simd.splat(factor)
-    # Each channel's waveform is copied between zeros, which the interpolation reads past its ends.
-    simd.store(scratch, 0, simd.zeros())
-    simd.store(scratch, LANES + length, simd.zeros())
     for slot in range(slots):
-        channel = bank.support[template, slot]
+        channel = bank.support[bank.rows[row].template, slot]
         if channel == len(residual) - 1:  # the spare one: no more slots are used
             break
-        for sample in range(0, length, LANES):
-            simd.store(scratch, LANES + sample, simd.load(bank.waveforms, (row * slots + slot) * length + sample))
         at = channel * residual.shape[1] + int(time) - rules.before
         for sample in range(0, length, LANES):
-            shifted = simd.zeros()
-            for tap in range(TAPS):
-                earlier = simd.load(scratch, LANES + sample + TAPS // 2 - 1 - tap)
-                shifted = simd.multiply_add(earlier, simd.repeat(state.phase_kernels, phase * TAPS + tap), shifted)
-            simd.store(residual, at + sample, simd.multiply_add(shifted, factors, simd.load(residual, at + sample)))
+            values = simd.load(delayed.waveforms, (entry * slots + slot) * length + sample)
+            simd.store(residual, at + sample, simd.multiply_add(values, factors, simd.load(residual, at + sample)))
 
 
 @kernel
@@ -58,21 +82,6 @@ def subtract_spike(bank: PackedBank, state: State, rules: Rules, spike: Spike) -
 @kernel
 def put_back_spike(bank: PackedBank, state: State, rules: Rules, spike: Spike) -> None:
     _add_template(bank, state, rules, spike.row, spike.time, factor=spike.amplitude)
-
-
-@kernel
-def read_between_samples(
-    traces: np.ndarray, channel: int, start: float, length: int, phase_kernels: np.ndarray, out: np.ndarray
-) -> None:
-    """A row of `traces` from a time between samples. `length` is a multiple of 16."""
-    whole, phase = divmod(round(start * PHASES), PHASES)
-    at = channel * traces.shape[1] + whole - TAPS // 2 + 1
-    for sample in range(0, length, LANES):
-        value = simd.zeros()
-        for tap in range(TAPS):
-            weight = simd.repeat(phase_kernels, phase * TAPS + tap)
-            value = simd.multiply_add(simd.load(traces, at + sample + tap), weight, value)
-        simd.store(out, sample, value)
 
 
 @kernel
@@ -101,7 +110,7 @@ def residual_around(bank: PackedBank, state: State, rules: Rules, spike: Spike) 
     return LocalResidual(energy=energy, energy_sd=np.sqrt(variance), peak_channel=peak_channel, peak_time=peak_time)
 
 
-@kernel
+@inlined_kernel
 def residual_peak(bank: PackedBank, state: State, rules: Rules, channel: int, start: int) -> int:
     """The time of a hop's largest value on a channel, if it passes the threshold and nothing larger follows soon."""
     residual = state.residual

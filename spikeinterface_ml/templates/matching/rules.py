@@ -35,6 +35,7 @@ class Rules(NamedTuple):
     adapt_interval: float  # the interval at which templates adapt at their nominal rate; 0 freezes them
     fits_per_hop: float  # on each channel; infinite if the work is not limited
     max_saved_fits: float
+    gives_up_early: bool  # on a template whose first channels fit badly
     shuns_strangers: bool  # see strangers.py
     shuns_overshadowed: bool  # see overshadowed.py
     crowd_fading: float  # see crowds.py; 0 if a crowd excuses no poor fit
@@ -71,6 +72,7 @@ def make_rules(
         adapt_interval=_ADAPT_INTERVAL_S * window.rate_hz if follow_drift else 0.0,
         fits_per_hop=float(_FITS_PER_HOP) if limit_work else np.inf,
         max_saved_fits=float(_FITS_PER_HOP * _SAVED_HOPS) if limit_work else np.inf,
+        gives_up_early=limit_work,
         shuns_strangers=False,  # in learning, they must be kept so that they can be split off
         shuns_overshadowed=reject_overshadowed,
         crowd_fading=float(window.samples(_CROWD_FADING_MS)) if keep_crowded_spikes else 0.0,

@@ -1,12 +1,14 @@
 """How well one template explains the residual near one time."""
 
+from typing import Any
+
 import numpy as np
 
 from ...core import simd
-from ...core.simd import LANES
+from ...core.simd import HALF, LANES
 from ...signal.interpolation import PHASES, TAPS
 from ..window import MATCHED_STEP
-from .compiler import kernel
+from .compiler import inlined_kernel, kernel
 from .packed import PackedBank
 from .rules import Rules
 from .state import NO_SPIKE, Spike, State
@@ -15,31 +17,67 @@ from .state import NO_SPIKE, Spike, State
 _MIN_AMPLITUDE = 0.5
 _MAX_AMPLITUDE = 1.8
 _BETWEEN_SAMPLES_BONUS = 1.15  # tuned: how much higher a dot product may be between samples than on them
+# Tuned. A scan is given up when the channels so far lack more of their part of the dot product than this many standard
+# deviations of the noise explain, together with this share of it, which a collision or drift may have taken.
+_HOPELESS_NOISE_SDS = 3.0
+_HOPELESS_SHARE = 0.3
 # Derived: the lanes of a scan that have enough others on both sides to interpolate between.
 _FIRST_INNER_LANE = TAPS // 2
 _STOP_INNER_LANE = LANES - TAPS // 2 - 1
 
 
-@kernel
-def _scan(bank: PackedBank, state: State, rules: Rules, row: int, first: int) -> None:
-    """Put the template's dot products with the residual, at 16 consecutive times, into `state.dots`."""
-    residual = state.residual
-    waveforms = bank.waveforms
-    template = bank.rows[row].template
-    state.progress.fits += 1
+@inlined_kernel
+def _channel_dots(residual: np.ndarray, waveforms: np.ndarray, signal: int, shape: int, rules: Rules) -> Any:
+    """On one channel, at 16 consecutive times. `signal` and `shape` are flat offsets."""
     # Four sums, so that each addition need not wait for the one before.
     sum0 = sum1 = sum2 = sum3 = simd.zeros()
-    for slot in range(waveforms.shape[1]):
+    for start in range(rules.matched_start, rules.matched_start + HALF, MATCHED_STEP):
+        values0 = simd.load(residual, signal + start - HALF)
+        values1 = simd.load(residual, signal + start - HALF + 1)
+        values2 = simd.load(residual, signal + start - HALF + 2)
+        values3 = simd.load(residual, signal + start - HALF + 3)
+        for i in range(start, rules.matched_stop, HALF):
+            values0 = simd.load_next(residual, signal + i, values0)
+            values1 = simd.load_next(residual, signal + i + 1, values1)
+            values2 = simd.load_next(residual, signal + i + 2, values2)
+            values3 = simd.load_next(residual, signal + i + 3, values3)
+            sum0 = simd.multiply_add(values0, simd.repeat(waveforms, shape + i), sum0)
+            sum1 = simd.multiply_add(values1, simd.repeat(waveforms, shape + i + 1), sum1)
+            sum2 = simd.multiply_add(values2, simd.repeat(waveforms, shape + i + 2), sum2)
+            sum3 = simd.multiply_add(values3, simd.repeat(waveforms, shape + i + 3), sum3)
+    return simd.add(simd.add(sum0, sum1), simd.add(sum2, sum3))
+
+
+@inlined_kernel
+def _is_hopeless(dot: float, share: float, energy: float, needed_dot: float) -> bool:
+    """Whether a dot product, on channels with that share of a template's energy, is too low to reach the needed one."""
+    shortfall = needed_dot * share * (1 - _HOPELESS_SHARE * (1 - share)) - _BETWEEN_SAMPLES_BONUS * dot
+    return shortfall > 0 and shortfall**2 > _HOPELESS_NOISE_SDS**2 * energy * share * (1 - share)
+
+
+@kernel
+def _scan(bank: PackedBank, state: State, rules: Rules, row: int, first: int, needed_dot: float) -> bool:
+    """Put the template's dot products with the residual, at 16 consecutive times, into `state.dots`.
+
+    False if it was given up. A `needed_dot` of 0 prevents that.
+    """
+    _, slots, length = bank.waveforms.shape
+    template = bank.rows[row].template
+    energy = bank.rows[row].energy
+    state.progress.fits += 1
+    dots = simd.zeros()
+    share = 0.0
+    for slot in range(slots):
         if not bank.slot_energy[row, slot] > 0:
             continue
-        signal = bank.support[template, slot] * residual.shape[1] + first - rules.before
-        shape = (row * waveforms.shape[1] + slot) * waveforms.shape[2]
-        for i in range(rules.matched_start, rules.matched_stop, MATCHED_STEP):
-            sum0 = simd.multiply_add(simd.load(residual, signal + i), simd.repeat(waveforms, shape + i), sum0)
-            sum1 = simd.multiply_add(simd.load(residual, signal + i + 1), simd.repeat(waveforms, shape + i + 1), sum1)
-            sum2 = simd.multiply_add(simd.load(residual, signal + i + 2), simd.repeat(waveforms, shape + i + 2), sum2)
-            sum3 = simd.multiply_add(simd.load(residual, signal + i + 3), simd.repeat(waveforms, shape + i + 3), sum3)
-    simd.store(state.dots, 0, simd.add(simd.add(sum0, sum1), simd.add(sum2, sum3)))
+        signal = bank.support[template, slot] * state.residual.shape[1] + first - rules.before
+        shape = (row * slots + slot) * length
+        dots = simd.add(dots, _channel_dots(state.residual, bank.waveforms, signal, shape, rules))
+        share += bank.slot_energy[row, slot] / energy
+        if needed_dot > 0 and _is_hopeless(simd.largest(dots), share=share, energy=energy, needed_dot=needed_dot):
+            return False
+    simd.store(state.dots, 0, dots)
+    return True
 
 
 @kernel
@@ -87,19 +125,30 @@ def _best_amplitude(bank: PackedBank, row: int, dot: float) -> float:
 
 
 @kernel
+def _needed_dot(bank: PackedBank, row: int, gain: float) -> float:
+    """The least with which a spike could have that gain, and an amplitude that is allowed."""
+    template = bank.templates[bank.rows[row].template]
+    precision = template.amplitude_precision
+    weight = bank.rows[row].energy + precision
+    return max(np.sqrt(max(gain + precision - template.prior_gain, 0.0) * weight), _MIN_AMPLITUDE * weight) - precision
+
+
+@kernel
 def gain_of(bank: PackedBank, state: State, rules: Rules, spike: Spike) -> float:
     """The gain of a spike as it is, on the present residual."""
     first = int(spike.time) - LANES // 2
-    _scan(bank, state, rules, spike.row, first)
+    _scan(bank, state, rules, spike.row, first, needed_dot=0.0)
     dot = _dot_between(state, phases=round((spike.time - first) * PHASES))
     return _gain(bank, spike.row, dot, spike.amplitude)
 
 
-@kernel
+@inlined_kernel
 def fit_template(bank: PackedBank, state: State, rules: Rules, row: int, centre: int, threshold: float) -> Spike:
     """One template's best time and amplitude near `centre`; NO_SPIKE if its gain does not exceed `threshold`."""
     first = centre - LANES // 2
-    _scan(bank, state, rules, row, first)
+    needed_dot = _needed_dot(bank, row, threshold) if rules.gives_up_early else 0.0
+    if not _scan(bank, state, rules, row, first, needed_dot):
+        return NO_SPIKE
     lane = _best_lane(state.dots, 0, LANES)
     highest_dot = _BETWEEN_SAMPLES_BONUS * state.dots[lane]
     if highest_dot <= 0 or _gain(bank, row, highest_dot, _best_amplitude(bank, row, highest_dot)) <= threshold:
@@ -107,7 +156,7 @@ def fit_template(bank: PackedBank, state: State, rules: Rules, row: int, centre:
 
     if not _FIRST_INNER_LANE <= lane < _STOP_INNER_LANE:
         first += lane - LANES // 2
-        _scan(bank, state, rules, row, first)
+        _scan(bank, state, rules, row, first, needed_dot=0.0)
         lane = _best_lane(state.dots, _FIRST_INNER_LANE, _STOP_INNER_LANE)
     phases = round((lane + _peak_offset(state.dots, lane)) * PHASES)
     dot = _dot_between(state, phases)

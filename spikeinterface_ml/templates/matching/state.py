@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.simd import LANES
+from ...core.simd import LANES, aligned_zeros
 from ...signal.interpolation import PHASE_KERNELS
 from .packed import NO_ROW, PackedBank
 from .strangers import Misfits, new_misfits
@@ -13,6 +13,7 @@ _MIN_VOTERS = 60  # tuned: the spikes that choose the keyframe, or one for each 
 # Room for open spikes. It is a bound on the work, and far above what neurons need.
 _OPEN_SPIKES_PER_CHANNEL = 4
 _SPARE_OPEN_SPIKES = 16
+_DELAYED_TEMPLATES = 31  # few enough to stay in the CPU's cache
 
 
 class Spike(NamedTuple):
@@ -55,6 +56,23 @@ _PROGRESS = np.dtype(
 )
 
 
+class Delayed(NamedTuple):
+    """The templates that were last moved between samples. A spike is put back and subtracted again many times."""
+
+    waveforms: np.ndarray  # (entries, slots, samples)
+    keys: np.ndarray  # what each entry holds
+    padded: np.ndarray  # scratch space for one template between zeros, which interpolation reads past its ends
+
+
+def new_delayed(bank: PackedBank) -> Delayed:
+    _, slots, length = bank.waveforms.shape
+    return Delayed(
+        waveforms=aligned_zeros((_DELAYED_TEMPLATES, slots, length)),
+        keys=np.full(_DELAYED_TEMPLATES, NO_ROW),
+        padded=aligned_zeros((slots, length + 3 * LANES)),
+    )
+
+
 class State(NamedTuple):
     """Times are indices into `residual`."""
 
@@ -66,6 +84,7 @@ class State(NamedTuple):
     saved_fits: np.ndarray  # the work that each channel may still do
     skipped: np.ndarray  # for each channel, the peaks that were not tried for want of that
     misfits: Misfits
+    delayed: Delayed
     dots: np.ndarray  # the result of the latest scan
     scratch: np.ndarray
     phase_kernels: np.ndarray
@@ -88,7 +107,8 @@ def new_state(bank: PackedBank, *, samples: int, now: int, origin: int, saved_fi
         saved_fits=np.full(channels, saved_fits),
         skipped=np.zeros(channels, np.int64),
         misfits=new_misfits(bank),
+        delayed=new_delayed(bank),
         dots=np.zeros(LANES, np.float32),
-        scratch=np.zeros(bank.waveforms.shape[2] + 4 * LANES, np.float32),
+        scratch=np.zeros(bank.waveforms.shape[2], np.float32),
         phase_kernels=PHASE_KERNELS,
     )

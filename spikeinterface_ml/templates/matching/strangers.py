@@ -4,9 +4,10 @@ One poor fit says little, since a collision or a distant cell can spoil any spik
 that come between good ones. If all of a template's spikes fit worse, its own cell has changed, and they are kept.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from .compiler import entry_kernel, kernel
 from .packed import PackedBank
@@ -50,10 +51,16 @@ def extended(misfits: Misfits, extra: PackedBank) -> Misfits:
     return Misfits(*(np.concatenate(parts) for parts in zip(misfits, new_misfits(extra))))
 
 
+@register_jitable
+def _poor_limit(usual_misfit: Any, left_sd: Any, energy: Any) -> Any:
+    """For one spike, or for arrays of them."""
+    return _POOR_FACTOR * usual_misfit + _POOR_NOISE_SDS * left_sd + _POOR_ENERGY_SHARE * energy
+
+
 def are_sure_fits(spikes: np.ndarray, bank: PackedBank, *, share: float) -> np.ndarray:
     """Which FINAL_SPIKEs stay within that share of the limit of a poor fit."""
-    margins = _POOR_NOISE_SDS * spikes["residual_sd"] + _POOR_ENERGY_SHARE * spikes["energy"]
-    limits = margins + _POOR_FACTOR * bank.templates["typical_residual"][spikes["template"]]
+    usual = bank.templates["typical_residual"][spikes["template"]]
+    limits = _poor_limit(usual, spikes["residual_sd"], spikes["energy"])
     return spikes["fits_well"] & (spikes["residual_energy"] < share * limits)
 
 
@@ -84,10 +91,9 @@ def judge_fit(
     recent[misfits.counts[template] % _RECENT_SPIKES] = misfit
     misfits.counts[template] += 1
 
-    margin = _POOR_NOISE_SDS * left_sd + _POOR_ENERGY_SHARE * energy
-    limit = margin + _POOR_FACTOR * bank.templates[template].typical_residual
+    limit = _poor_limit(bank.templates[template].typical_residual, left_sd, energy)
     if misfit > _SURE_SHARE * limit:  # only then is the rest worth working out
-        limit = max(limit, margin + _POOR_FACTOR * _good_misfit(recent))
+        limit = max(limit, _poor_limit(_good_misfit(recent), left_sd, energy))
     misfits.poor_runs[template] = misfits.poor_runs[template] + 1 if misfit > _SURE_SHARE * limit else 0
     if not 0 < misfits.poor_runs[template] <= _MAX_POOR_RUN:
         return GOOD_FIT
@@ -98,11 +104,23 @@ def judge_fit(
     return POOR_FIT if misfit > limit or is_alone or poor_count >= _MIN_SUSPICIOUS_SPIKES else GOOD_FIT
 
 
+@kernel
+def _has_stranger(bank: PackedBank, misfits: Misfits, spike: Any) -> bool:
+    recent = misfits.recent[spike.template]
+    usual = max(bank.templates[spike.template].typical_residual, _good_misfit(recent))
+    limit = _poor_limit(usual, spike.residual_sd, spike.energy)
+    return spike.residual_energy > _STRANGER_SHARE * limit and _count_above(recent, limit) >= _MIN_POOR_SPIKES
+
+
 @entry_kernel
-def mark_strangers(bank: PackedBank, misfits: Misfits, spikes: np.ndarray, is_stranger: np.ndarray) -> None:
-    """For a signal's next FINAL_SPIKEs."""
+def mark_strangers(
+    bank: PackedBank, misfits: Misfits, spikes: np.ndarray, is_crowded: np.ndarray, is_stranger: np.ndarray
+) -> None:
+    """For a signal's next FINAL_SPIKEs. A crowd spoils any fit, so only the other spikes can show a stranger."""
     for index, spike in enumerate(spikes):
-        if spike.fits_well:
+        if is_crowded[index]:
+            is_stranger[index] = _has_stranger(bank, misfits, spike)
+        elif spike.fits_well:
             verdict = judge_fit(
                 bank, misfits, spike.template, spike.amplitude, spike.residual_energy, spike.residual_sd, spike.energy
             )

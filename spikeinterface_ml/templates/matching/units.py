@@ -52,13 +52,15 @@ class UnitSpikes:
     def __call__(self, spikes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The samples and units for a signal's next FINAL_SPIKEs. Only each unit's own are in order."""
         units = self._template_units[spikes["template"]]
-        is_reported = spikes["fits_well"].copy()
+        if self._crowd_fading:
+            is_crowded = are_sound_in_crowd(self._crowds, spikes, self._crowd_fading)
+        else:
+            is_crowded = np.zeros(len(spikes), bool)
+        is_reported = spikes["fits_well"] | is_crowded
         if self._misfits is not None:
             is_stranger = np.zeros(len(spikes), bool)
-            mark_strangers(self._packed, self._misfits, spikes, is_stranger)
+            mark_strangers(self._packed, self._misfits, spikes, is_crowded, is_stranger)
             is_reported &= ~is_stranger
-        if self._crowd_fading:
-            is_reported |= are_sound_in_crowd(self._crowds, spikes, self._crowd_fading)
         if self._tallies is not None:
             self._tallies.add(spikes, is_reported)
         is_reported &= units != BACKGROUND
