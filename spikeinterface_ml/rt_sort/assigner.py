@@ -67,11 +67,13 @@ class StreamTemplates:
         return RunningBank(pack(self._shifted.at(tracker.shifts_um), variance, rules), Mover(self._shifted, tracker))
 
     def new_learner(self) -> Learner:
+        extent = template_extent(self.context, keyframes=1)
         finder = CellFinder(
-            extent=template_extent(self.context, keyframes=1),
+            extent=extent,
             whitening=self.units.whitening,
             kriging=self._kriging,
             min_snr=self.context.params.min_snr,
+            inputs=[self.units.whitening.inputs_of(support) for support in extent.support],
         )
         return Learner(finder, rates_hz=self.units.bank.rates_hz)
 
@@ -110,6 +112,7 @@ class TemplateAssigner:
             learner = templates.new_learner() if learns_units else None
             window = template_window(context.rate_hz)
             self._follower = Follower(self._matcher, context.layout, window, mover=running.mover, learner=learner)
+            self._filtered = self._follower.history(least_rows=self._kept)
         self._unit_spikes = UnitSpikes(units.bank, running.packed, rules, tallies=tallies)
         # None yet. Asking for them loads the kernels that the first spike would otherwise wait for.
         self._held_samples, self._held_units = self._unit_spikes(np.empty(0, FINAL_SPIKE))
@@ -128,7 +131,7 @@ class TemplateAssigner:
         while start < len(block.filtered):
             stop = min(start + follower.room, len(block.filtered))
             parts.append(self._match(block.part(start, stop)))
-            cell = None if follower.room else follower.tick()
+            cell = None if follower.room else follower.tick(self._filtered)
             if cell is not None:
                 self._add_unit(cell, first_sample=block.first + stop)
             start = stop
@@ -140,14 +143,13 @@ class TemplateAssigner:
         unit = self._fitted_count + len(self.new_units)
         extra = pack(bank, self._noise_variance, self._matcher.rules)
         self._matcher.add_templates(extra)
-        self._unit_spikes.add_unit(unit, lag=bank.lags[0], extra=extra, packed=self._matcher.bank)
+        self._unit_spikes.add_unit(unit, lag=bank.lags[0], extra=extra)
         self.new_units.append(NewUnit(first_sample, main_channel=bank.support[0, 0], rate_hz=bank.rates_hz[0]))
 
     def _match(self, block: ScoredBlock) -> tuple[np.ndarray, np.ndarray]:
         count = len(block.filtered)
-        signal = ScoredSignal(
-            self._filtered.prepend_to(block.filtered), self._logits.prepend_to(block.logits), self._delay
-        )
+        filtered = self._filtered.prepend_to(block.filtered)[-self._kept - count :]
+        signal = ScoredSignal(filtered, self._logits.prepend_to(block.logits), self._delay)
         start = self._kept - self._delay - 1  # a maximum of the score is known one sample later
         peaks = self._finder.loose_peaks(signal, start=start, stop=start + count)
         peaks = Peaks(times=peaks.times + (block.first - self._kept), channels=peaks.channels, sizes=peaks.sizes)
@@ -156,9 +158,7 @@ class TemplateAssigner:
         if self._follower is not None:
             if block.altered_from < block.first + count:  # later peaks would pass for motion, or for new cells
                 peaks = peaks.select(peaks.times < block.altered_from)
-            self._follower.take_in(
-                filtered=block.filtered, whitened=whitened, flags=block.flags, peaks=peaks, spikes=spikes
-            )
+            self._follower.take_in(flags=block.flags, peaks=peaks, spikes=spikes)
         if not len(spikes) and not len(self._held_samples):
             return spikes["sample"], spikes["template"]
         return self._due(*self._unit_spikes(spikes), before=block.first + count - self.lag)

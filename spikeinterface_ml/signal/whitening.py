@@ -123,6 +123,23 @@ class Whitening:
         """For a whole signal."""
         return self.start()(traces)
 
+    def inputs_of(self, channels: np.ndarray) -> np.ndarray:
+        """In order, the channels that are needed to whiten those."""
+        count = len(self.variance)
+        inputs = np.unique(self.neighbours[channels[channels < count]])
+        return inputs[inputs < count]
+
+    def among(self, channels: np.ndarray) -> "Whitening":
+        """For a signal that has only those channels."""
+        places = np.full(len(self.variance) + 1, len(channels))
+        places[channels] = np.arange(len(channels))
+        return Whitening(
+            temporal=self.temporal[channels],
+            neighbours=places[self.neighbours[channels]],
+            spatial=self.spatial[channels],
+            variance=self.variance[channels],
+        )
+
     def mixing_among(self, channels: np.ndarray) -> np.ndarray:
         """The part of the spatial whitening that stays among those channels, as a matrix."""
         is_source = self.neighbours[channels][:, :, None] == channels

@@ -64,7 +64,7 @@ class _Shank:
 
 
 class MotionTracker:
-    """It starts where the fitted recording ended. `update` must be called once in UPDATE_S."""
+    """It starts where the fitted recording ended. `locate` and then `update` must be called once in UPDATE_S."""
 
     def __init__(self, motion: MotionEstimate, layout: Layout, locator: Locator) -> None:
         self._anchors = motion.field.anchors
@@ -83,21 +83,22 @@ class MotionTracker:
         self._most_peaks = max(round(_MAX_PEAKS_PER_CHANNEL * len(layout)), _MIN_PEAK_LIMIT)
         self._channels = [np.empty(0, np.int64)]
         self._powers = [np.empty((0, locator.near.shape[1]), np.float32)]
+        self._located = Located.join([])
 
     def add(self, traces: np.ndarray, peaks: Peaks) -> None:
         """Clear peaks, whose times are rows of the filtered traces."""
         self._channels.append(peaks.channels)
         self._powers.append(self._locator.powers(traces, peaks.times, peaks.channels))
 
-    def _take_peaks(self) -> Located:
+    def locate(self) -> None:
         channels = np.concatenate(self._channels)
         powers = np.concatenate(self._powers)
         del self._channels[1:], self._powers[1:]
         rows = np.linspace(0, len(channels) - 1, min(len(channels), self._most_peaks)).astype(int)
-        return self._locator.locate(rows, channels[rows], powers[rows])
+        self._located = self._locator.locate(rows, channels[rows], powers[rows])
 
     def update(self) -> None:
-        peaks = self._take_peaks()
+        peaks = self._located
         for group, shank in self._shanks.items():
             shank.take_in(peaks.select(self._channel_groups[peaks.channels] == group))
             is_member = self._anchors.groups == group

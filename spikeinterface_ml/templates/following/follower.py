@@ -16,9 +16,13 @@ from .learner import LOOK_S, Learner
 from .new_cells import NewCell
 from .shifted import Mover
 
-_TICK_S = 0.02
+# The slower steps take turns, and miss those of cleaning, so that no block is held up by more than one.
+_TICK_S = 0.024
 _TICKS_PER_UPDATE = round(UPDATE_S / _TICK_S)
 _TICKS_PER_LOOK = round(LOOK_S / _TICK_S)
+_LOCATING_TICK = 8
+_UPDATING_TICK = 9
+_LOOKING_TICK = 4
 
 # Tuned. A failing channel this close changes a peak's footprint, which would pass for motion or for another cell.
 _SOUND_UM = 80.0
@@ -44,27 +48,24 @@ class Follower:
 
         # A peak is looked at once its waveform is whole, and the spikes around it are final.
         self._after = max(window.length - window.before, rules.settle + (0 if learner is None else learner.reach))
-        self._kept = window.before + self._after
-        self._filtered = History(self._kept, room=self._tick_samples)
-        self._whitened = np.zeros((len(layout) + 1, self._kept + self._tick_samples), np.float32)
+        self._kept = self._after + (window.before if learner is None else learner.samples_before)
         self._was_masked = np.zeros(len(layout), bool)
         self._peaks = [Peaks(times=np.empty(0, np.int64), channels=np.empty(0, np.int64), sizes=np.empty(0))]
         self._spike_parts: list[np.ndarray] = []
 
-    def take_in(
-        self, *, filtered: np.ndarray, whitened: np.ndarray, flags: np.ndarray, peaks: Peaks, spikes: np.ndarray
-    ) -> None:
-        """What the matcher was just given, and the FINAL_SPIKEs that it returned."""
-        self._filtered.prepend_to(filtered)
+    def history(self, *, least_rows: int) -> History:
+        """For the filtered signal. The caller fills it, and hands it to each tick."""
+        return History(max(self._kept, least_rows), room=self._tick_samples)
+
+    def take_in(self, *, flags: np.ndarray, peaks: Peaks, spikes: np.ndarray) -> None:
+        """A block's flags and peaks, and the FINAL_SPIKEs that the matcher returned for it."""
         if len(peaks.times):
             self._peaks.append(peaks)
         if np.count_nonzero(flags):
             self._was_masked |= flags.any(axis=0)
-        if self._learner is not None:
-            start = self._whitened.shape[1] - self.room
-            self._whitened[:-1, start : start + len(filtered)] = whitened[:, : len(filtered)]
+        if self._learner is not None and len(spikes):
             self._spike_parts.append(spikes)
-        self.room -= len(filtered)
+        self.room -= len(flags)
 
     def _take_clear_peaks(self, filtered: np.ndarray, origin: int) -> Peaks:
         """Those that are due, and no part of a larger spike.
@@ -85,21 +86,22 @@ class Follower:
 
     def _follow_motion(self, mover: Mover, filtered: np.ndarray, peaks: Peaks) -> None:
         mover.tracker.add(filtered, peaks)
-        if self._ticks % _TICKS_PER_UPDATE == 0:
+        if self._ticks % _TICKS_PER_UPDATE == _LOCATING_TICK:
+            mover.tracker.locate()
+        elif self._ticks % _TICKS_PER_UPDATE == _UPDATING_TICK:
             mover.tracker.update()
         else:
             mover.move(self._matcher)
 
-    def _seek_new_cell(self, learner: Learner, peaks: Peaks, origin: int) -> NewCell | None:
+    def _seek_new_cell(self, learner: Learner, filtered: np.ndarray, peaks: Peaks, origin: int) -> NewCell | None:
         shifts_um = np.zeros(len(self._rivals)) if self._mover is None else self._mover.tracker.shifts_um
         # As bytes, since NumPy joins arrays of records slowly.
-        spikes = np.frombuffer(b"".join(part.tobytes() for part in self._spike_parts), FINAL_SPIKE)
+        spikes = np.frombuffer(bytearray().join(part.tobytes() for part in self._spike_parts), FINAL_SPIKE)
         self._spike_parts.clear()
-        unexplained = learner.unexplained(peaks._replace(times=peaks.times + origin), spikes, self._matcher.bank)
-        learner.keep(unexplained, self._whitened, origin=origin, shifts_um=shifts_um)
-        self._whitened[:, : self._kept] = self._whitened[:, -self._kept :]
+        unexplained = learner.unexplained(peaks, spikes, self._matcher.bank, origin=origin)
+        learner.keep(unexplained, filtered, origin=origin, shifts_um=shifts_um)
 
-        if self._ticks % _TICKS_PER_LOOK != _TICKS_PER_LOOK // 2:  # away from the motion's updates
+        if self._ticks % _TICKS_PER_LOOK != _LOOKING_TICK:
             return None
         cell = learner.finish_look(shifts_um)
         if cell is None:  # otherwise the next look must know of it
@@ -108,13 +110,13 @@ class Follower:
             self._mover.add(cell.drift, main_channel=cell.bank.support[0, 0], shift_um=cell.shift_um)
         return cell
 
-    def tick(self) -> NewCell | None:
+    def tick(self, history: History) -> NewCell | None:
         """Call it when there is no more room. A cell that it returns must be added to the matcher."""
         self._ticks += 1
         self.room = self._tick_samples
-        filtered = self._filtered.last(self._kept + self._tick_samples)
+        filtered = history.last(self._kept + self._tick_samples)
         origin = self._ticks * self._tick_samples - len(filtered)
         peaks = self._take_clear_peaks(filtered, origin)
         if self._mover is not None:
             self._follow_motion(self._mover, filtered, peaks)
-        return None if self._learner is None else self._seek_new_cell(self._learner, peaks, origin)
+        return None if self._learner is None else self._seek_new_cell(self._learner, filtered, peaks, origin)

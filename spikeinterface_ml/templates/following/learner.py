@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.spike_trains import pairs_within
 from ...signal.peaks import Peaks
+from ..matching.compiler import entry_kernel
 from ..matching.matcher import Matcher
 from ..matching.packed import NO_ENTRY, PackedBank
 from ..matching.state import FINAL_SPIKE
-from ..matching.strangers import are_sure_fits
+from ..matching.strangers import is_sure_fit
 from .new_cells import MIN_EVENTS, CellFinder, Event, Known, NewCell, Verdict
 
 LOOK_S = 0.24  # from handing over one channel's events to taking the verdict
@@ -29,6 +29,21 @@ _HELD_LOOKS = 8  # just after a jump, every cell seems new until the motion's es
 # These bound the work.
 _MAX_EVENTS_PER_TICK = 8
 _MAX_NEW_CELLS_PER_CHANNEL = 3
+
+
+@entry_kernel
+def _clear_explained(
+    peaks: Peaks, origin: int, reach: int, spikes: np.ndarray, bank: PackedBank, last_sure_times: np.ndarray
+) -> None:
+    """Set the size of each peak that a spike explains to 0, and update `last_sure_times`."""
+    for spike in spikes:
+        if not is_sure_fit(bank.templates, spike, _SURE_SHARE):
+            continue
+        last_sure_times[spike.template] = spike.time
+        for index, row in enumerate(peaks.times):
+            is_near = abs(origin + row - spike.time) <= reach
+            if is_near and bank.channel_share[spike.template, peaks.channels[index]] > _EXPLAINED_SHARE:
+                peaks.sizes[index] = 0
 
 
 @dataclass
@@ -50,7 +65,7 @@ class Learner:
         self._cell_counts = np.zeros(channels, np.int64)
         self._rates_hz = rates_hz
         self._last_sure_times = np.full(len(rates_hz), -np.inf)
-        self._earlier_sure = np.empty(0, FINAL_SPIKE)
+        self._earlier_spikes = np.empty(0, FINAL_SPIKE)
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="new cells")
         self._look: _Look | None = None
 
@@ -59,27 +74,25 @@ class Learner:
         """A peak can be judged once the spikes this far after it are final."""
         return self._window.samples(_EXPLAINED_MS)
 
-    def unexplained(self, peaks: Peaks, spikes: np.ndarray, bank: PackedBank) -> Peaks:
-        """The largest few. `spikes` are the FINAL_SPIKEs since the last call."""
-        latest = spikes[are_sure_fits(spikes, bank, share=_SURE_SHARE)]
-        self._last_sure_times[latest["template"]] = latest["time"]
-        times = np.concatenate([self._earlier_sure["time"], latest["time"]])
-        templates = np.concatenate([self._earlier_sure["template"], latest["template"]])
-        self._earlier_sure = latest
+    @property
+    def samples_before(self) -> int:
+        """Of a peak, that `keep` reads."""
+        return self._finder.samples_before
 
-        near_spikes, near_peaks = pairs_within(times, peaks.times, self.reach)
-        is_on_channel = bank.channel_share[templates[near_spikes], peaks.channels[near_peaks]] > _EXPLAINED_SHARE
-        sizes = peaks.sizes.copy()
-        sizes[near_peaks[is_on_channel]] = 0
-        largest = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), _MAX_EVENTS_PER_TICK)]
+    def unexplained(self, peaks: Peaks, spikes: np.ndarray, bank: PackedBank, *, origin: int) -> Peaks:
+        """The largest few. Their times count from `origin`, and `spikes` are the FINAL_SPIKEs since the last call."""
+        left = peaks._replace(sizes=peaks.sizes.copy())
+        for part in (self._earlier_spikes, spikes):
+            _clear_explained(left, origin, self.reach, part, bank, self._last_sure_times)
+        self._earlier_spikes = spikes
+        largest = np.argsort(-left.sizes, kind="stable")[: min(np.count_nonzero(left.sizes), _MAX_EVENTS_PER_TICK)]
         return peaks.select(np.sort(largest))
 
-    def keep(self, peaks: Peaks, whitened: np.ndarray, *, origin: int, shifts_um: np.ndarray) -> None:
-        """`whitened` is (channels and a spare one, samples), and `origin` numbers its first sample."""
-        for sample, channel in zip(peaks.times.tolist(), peaks.channels.tolist()):
-            start = sample - origin - self._window.before
-            snippet = whitened[self._finder.extent.support[channel], start : start + self._window.length]
-            self._events[channel].append(Event(sample, shift_um=shifts_um[channel], snippet=snippet))
+    def keep(self, peaks: Peaks, filtered: np.ndarray, *, origin: int, shifts_um: np.ndarray) -> None:
+        """Their times are rows of `filtered`, whose first has the number `origin`."""
+        for row, channel in zip(peaks.times.tolist(), peaks.channels.tolist()):
+            piece = self._finder.cut(filtered, row=row, channel=channel)
+            self._events[channel].append(Event(origin + row, shift_um=shifts_um[channel], filtered=piece))
             self._fresh_counts[channel] += 1
 
     def _known_on(self, channel: int, matcher: Matcher) -> Known:

@@ -10,7 +10,7 @@ from ...signal.interpolation import delayed
 from ...signal.whitening import Whitening
 from ..bank import Bank
 from ..learning.cluster import Cluster, to_bank
-from ..learning.compact import compact
+from ..learning.compact import compact, expand
 from ..learning.compare import Comparison, best_shift, compare_waveforms
 from ..learning.kriging import Kriging
 from ..learning.sample import Extent
@@ -48,7 +48,7 @@ _MAX_OUTLIER_SHARE = 0.025
 class Event(NamedTuple):
     time: int
     shift_um: float  # the tissue's
-    snippet: np.ndarray  # (support, samples), whitened
+    filtered: np.ndarray  # compact (samples, channels), as `CellFinder.cut` gives them
 
 
 class Known(NamedTuple):
@@ -119,6 +119,26 @@ class CellFinder:
     whitening: Whitening
     kriging: Kriging
     min_snr: float
+    inputs: list[np.ndarray]  # for each main channel, those that are needed to whiten its support
+
+    @property
+    def samples_before(self) -> int:
+        """That an event needs: its template's, and those that whitening starts from."""
+        return self.extent.window.before + self.whitening.temporal.shape[1]
+
+    def cut(self, filtered: np.ndarray, *, row: int, channel: int) -> np.ndarray:
+        window = self.extent.window
+        rows = slice(row - self.samples_before, row - window.before + window.length)
+        return compact(filtered[rows].take(self.inputs[channel], axis=1))
+
+    def _whitened(self, channel: int, events: list[Event]) -> np.ndarray:
+        """(events, support, samples)"""
+        inputs = self.inputs[channel]
+        end_to_end = expand(np.concatenate([event.filtered for event in events]))
+        whitened = self.whitening.among(inputs).apply(end_to_end)[:, : len(end_to_end)]
+        by_event = whitened.reshape(len(inputs), len(events), -1)[:, :, -self.extent.window.length :]
+        with_spare = np.concatenate([by_event, np.zeros_like(by_event[:1])])
+        return with_spare[np.searchsorted(inputs, self.extent.support[channel])].swapaxes(0, 1)
 
     def _aligned(self, snippets: np.ndarray) -> np.ndarray:
         """The events' times were whole samples."""
@@ -176,7 +196,7 @@ class CellFinder:
         return bool(is_even) or rings(cluster.filtered[sizes.argmax()])
 
     def look(self, channel: int, events: list[Event], known: Known) -> Verdict:
-        snippets = np.array([event.snippet for event in events], np.float32)
+        snippets = self._whitened(channel, events)
         is_member = _largest_group(_features(snippets, self.extent))
         times = np.array([event.time for event in events], float)[is_member]
         if len(times) < MIN_EVENTS or np.ptp(times) < _MIN_LIFE_S * self.extent.window.rate_hz:

@@ -3,11 +3,11 @@
 There, no spike's neighbours are all subtracted, so what is left around it says little about its own fit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
+from .compiler import kernel
 from .packed import STRONG_SHARE, PackedBank
 
 # Tuned. A channel's crowd is the number of other templates' well-fitting spikes there, each fading with time.
@@ -45,33 +45,28 @@ class Crowds(NamedTuple):
         self.of_templates[:] = 0
 
 
-@njit(no_cpython_wrapper=True)
+@kernel
 def _faded(counts: np.ndarray, index: int, time: float, fading: float) -> float:
     return counts[index].count * np.exp(-max(time - counts[index].time, 0.0) / fading)
 
 
-@njit(no_cpython_wrapper=True)
+@kernel
 def _count_spike(counts: np.ndarray, index: int, time: float, fading: float) -> None:
     counts[index].count = _faded(counts, index, time, fading) + 1
     counts[index].time = time
 
 
-@njit(cache=True, nogil=True)
-def are_sound_in_crowd(crowds: Crowds, spikes: np.ndarray, fading: float) -> np.ndarray:
-    """For a signal's next FINAL_SPIKEs. `fading` is in samples."""
-    are_sound = np.zeros(len(spikes), np.bool_)
-    for index, spike in enumerate(spikes):
-        channels = crowds.strong_channels[spike.template]
-        crowd = _faded(crowds.on_channels, channels[0], spike.time, fading)
-        crowd -= _faded(crowds.of_templates, spike.template, spike.time, fading)
-        noise_energy = max(spike.residual_sd**2 / 2, 1e-9)
-        unrest = 1 + max(spike.residual_energy, 0.0) / noise_energy
-        stands_out = spike.gain > _MIN_GAIN_OVER_UNREST * unrest
-        are_sound[index] = crowd > _MIN_CROWD and stands_out and not spike.is_overshadowed
-        if not spike.fits_well:
-            continue
+@kernel
+def is_sound_in_crowd(crowds: Crowds, spike: Any, fading: float) -> bool:
+    """For a signal's next FINAL_SPIKE. `fading` is in samples."""
+    channels = crowds.strong_channels[spike.template]
+    crowd = _faded(crowds.on_channels, channels[0], spike.time, fading)
+    crowd -= _faded(crowds.of_templates, spike.template, spike.time, fading)
+    if spike.fits_well:
         _count_spike(crowds.of_templates, spike.template, spike.time, fading)
         for channel in channels:
             if channel < len(crowds.on_channels) - 1:
                 _count_spike(crowds.on_channels, channel, spike.time, fading)
-    return are_sound
+    noise_energy = max(spike.residual_sd**2 / 2, 1e-9)
+    unrest = 1 + max(spike.residual_energy, 0.0) / noise_energy
+    return crowd > _MIN_CROWD and spike.gain > _MIN_GAIN_OVER_UNREST * unrest and not spike.is_overshadowed

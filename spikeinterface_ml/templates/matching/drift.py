@@ -84,7 +84,8 @@ def follow_spike(bank: PackedBank, state: State, rules: Rules, spike: Spike, lef
         return
     if rules.shuns_strangers:
         index = bank.rows[spike.row].template
-        if judge_fit(bank, state.misfits, index, spike.amplitude, left.energy, left.energy_sd, energy) != GOOD_FIT:
+        verdict = judge_fit(bank.templates, state.misfits, index, spike.amplitude, left.energy, left.energy_sd, energy)
+        if verdict != GOOD_FIT:
             return
     # Strong units can follow faster; a burst counts for little, since drift goes with time.
     time = state.progress.origin + spike.time

@@ -7,9 +7,8 @@ that come between good ones. If all of a template's spikes fit worse, its own ce
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
-from .compiler import entry_kernel, kernel
+from .compiler import kernel
 from .packed import PackedBank
 
 # All tuned. A spike's misfit is the energy that it leaves, plus the cost of its amplitude.
@@ -51,17 +50,16 @@ def extended(misfits: Misfits, extra: PackedBank) -> Misfits:
     return Misfits(*(np.concatenate(parts) for parts in zip(misfits, new_misfits(extra))))
 
 
-@register_jitable
-def _poor_limit(usual_misfit: Any, left_sd: Any, energy: Any) -> Any:
-    """For one spike, or for arrays of them."""
+@kernel
+def _poor_limit(usual_misfit: float, left_sd: float, energy: float) -> float:
     return _POOR_FACTOR * usual_misfit + _POOR_NOISE_SDS * left_sd + _POOR_ENERGY_SHARE * energy
 
 
-def are_sure_fits(spikes: np.ndarray, bank: PackedBank, *, share: float) -> np.ndarray:
-    """Which FINAL_SPIKEs stay within that share of the limit of a poor fit."""
-    usual = bank.templates["typical_residual"][spikes["template"]]
-    limits = _poor_limit(usual, spikes["residual_sd"], spikes["energy"])
-    return spikes["fits_well"] & (spikes["residual_energy"] < share * limits)
+@kernel
+def is_sure_fit(templates: np.ndarray, spike: Any, share: float) -> bool:
+    """Whether a FINAL_SPIKE stays within that share of the limit of a poor fit. `templates` are a packed bank's."""
+    limit = _poor_limit(templates[spike.template].typical_residual, spike.residual_sd, spike.energy)
+    return spike.fits_well and spike.residual_energy < share * limit
 
 
 @kernel
@@ -83,15 +81,15 @@ def _good_misfit(recent: np.ndarray) -> float:
 
 @kernel
 def judge_fit(
-    bank: PackedBank, misfits: Misfits, template: int, amplitude: float, left: float, left_sd: float, energy: float
+    templates: np.ndarray, misfits: Misfits, template: int, amplitude: float, left: float, left_sd: float, energy: float
 ) -> int:
     """Remember a spike that leaves the energy `left`. Returns GOOD_FIT, POOR_FIT or STRANGER."""
-    misfit = left + bank.templates[template].amplitude_precision * (amplitude - 1) ** 2
+    misfit = left + templates[template].amplitude_precision * (amplitude - 1) ** 2
     recent = misfits.recent[template]
     recent[misfits.counts[template] % _RECENT_SPIKES] = misfit
     misfits.counts[template] += 1
 
-    limit = _poor_limit(bank.templates[template].typical_residual, left_sd, energy)
+    limit = _poor_limit(templates[template].typical_residual, left_sd, energy)
     if misfit > _SURE_SHARE * limit:  # only then is the rest worth working out
         limit = max(limit, _poor_limit(_good_misfit(recent), left_sd, energy))
     misfits.poor_runs[template] = misfits.poor_runs[template] + 1 if misfit > _SURE_SHARE * limit else 0
@@ -105,23 +103,18 @@ def judge_fit(
 
 
 @kernel
-def _has_stranger(bank: PackedBank, misfits: Misfits, spike: Any) -> bool:
+def is_stranger(templates: np.ndarray, misfits: Misfits, spike: Any) -> bool:
+    """For a signal's next FINAL_SPIKE that fits well."""
+    verdict = judge_fit(
+        templates, misfits, spike.template, spike.amplitude, spike.residual_energy, spike.residual_sd, spike.energy
+    )
+    return verdict == STRANGER
+
+
+@kernel
+def is_stranger_in_crowd(templates: np.ndarray, misfits: Misfits, spike: Any) -> bool:
+    """A crowd spoils any fit, so this one is not remembered, and counts only if the others have shown a stranger."""
     recent = misfits.recent[spike.template]
-    usual = max(bank.templates[spike.template].typical_residual, _good_misfit(recent))
+    usual = max(templates[spike.template].typical_residual, _good_misfit(recent))
     limit = _poor_limit(usual, spike.residual_sd, spike.energy)
     return spike.residual_energy > _STRANGER_SHARE * limit and _count_above(recent, limit) >= _MIN_POOR_SPIKES
-
-
-@entry_kernel
-def mark_strangers(
-    bank: PackedBank, misfits: Misfits, spikes: np.ndarray, is_crowded: np.ndarray, is_stranger: np.ndarray
-) -> None:
-    """For a signal's next FINAL_SPIKEs. A crowd spoils any fit, so only the other spikes can show a stranger."""
-    for index, spike in enumerate(spikes):
-        if is_crowded[index]:
-            is_stranger[index] = _has_stranger(bank, misfits, spike)
-        elif spike.fits_well:
-            verdict = judge_fit(
-                bank, misfits, spike.template, spike.amplitude, spike.residual_energy, spike.residual_sd, spike.energy
-            )
-            is_stranger[index] = verdict == STRANGER
