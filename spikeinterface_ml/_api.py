@@ -25,7 +25,7 @@ def fit(sorter_name: str, recording: BaseRecording, **params: Any) -> Any:
     Returns
     -------
     model
-        With ``sort(recording)``, ``save(folder)`` and, for RT-Sort, ``stream()``.
+        With ``sort(recording)``, ``update(recording)``, ``save(folder)`` and, for RT-Sort, ``stream()``.
     """
     settings = params_type(sorter_name).resolve(params)
     method = model_type(sorter_name)

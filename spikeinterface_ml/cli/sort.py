@@ -24,8 +24,6 @@ def _earlier_model(folder: Path, sorter: str | None) -> Any:
     model = load_model(folder)
     if sorter not in (None, model.sorter_name):
         raise InputError(f"{folder} holds a model of {model.sorter_name}, not of {sorter}. Leave out --sorter.")
-    if not hasattr(model, "update"):
-        raise InputError(f"A model of {model.sorter_name} cannot be updated. Sort this recording without --model.")
     return model
 
 
@@ -40,7 +38,7 @@ def _write_results(
     from ..report.phy import export_to_phy
 
     model = load_model(folder)
-    changes = getattr(model, "unit_changes", None)
+    changes = model.unit_changes
     if changes is not None:
         write_table(changes, folder / "unit_changes.csv")
         counts = ", ".join(f"{count} {status}" for status, count in changes["status"].value_counts().items())

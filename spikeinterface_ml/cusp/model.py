@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy.linalg
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 
 from ..core.errors import InputError
@@ -12,18 +13,25 @@ from ..core.networks import choose_device, torch_threads, weights_of
 from ..core.storage import Arrays, nest, unnest
 from ..signal.calibration import fingerprint
 from ..signal.found import Found
-from ..signal.model import CalibratedModel, Fitted
+from ..signal.model import Fitted
 from ..signal.motion.align import field_from
 from ..signal.motion.estimate import estimate_motion
 from ..signal.motion.field import Field
 from ..signal.peaks import Peaks
+from ..signal.recalibration import same_channels
 from ..signal.source import Source
 from ..signal.unexplained import Reach
+from ..templates.identity.lineage import Lineage
+from ..templates.identity.link import link_units
+from ..templates.identity.model import UpdatableModel, report_changes
+from ..templates.model import TemplateModel
 from .bands import AP_BAND_HZ, SPAN_MS
 from .events import EVENT_MS
 from .finder import OnsetFinder
 from .lfp import is_high_passed, lfp_source, open_lfp
+from .likeness import Sketches, compare_sketches
 from .network_files import Network, build_network, describe, load_network
+from .numbering import Numbering
 from .pairing import NO_PARTNER, Pairing, combine, find_pairing, with_unsorted
 from .paper.finder import PaperFinder
 from .params import CUSPParams
@@ -39,7 +47,7 @@ _SPANS_AT_A_TIME = 160  # about five minutes: enough events to follow the cells,
 class _SimpleSpikes(NamedTuple):
     """What is kept when one of our sorters found them."""
 
-    model: CalibratedModel[Any]
+    model: TemplateModel[Any]
     pairing: Pairing
 
 
@@ -65,12 +73,13 @@ def _pair(
     return pairing
 
 
-class CUSPModel(CalibratedModel[CUSPParams]):
+class CUSPModel(UpdatableModel[CUSPParams]):
     """Complex-spike units and, if one of our sorters found the simple spikes, those units too."""
 
     sorter_name = "cusp"
     _params_type = CUSPParams
     _method_sort_names = ("lfp_recording",)
+    _names_fixed_in_update = ("events", "simple_spike_sorter", "simple_spike_params")
     _explains_all_large_peaks = False
     _has_slow_waves = True
 
@@ -82,11 +91,22 @@ class CUSPModel(CalibratedModel[CUSPParams]):
         self._simple: _SimpleSpikes | None = None
         self._fitted_lfp: Any = None
         self._from_fitting: _FromFitting | None = None
+        self._numbering: Numbering | None = None  # only after an update
 
     @property
     def unit_ids(self) -> np.ndarray:
-        simple_count = 0 if self._simple is None else len(self._simple.pairing.kept)
-        return np.arange(len(self._fitted.main_channels) + simple_count)
+        return np.arange(len(self._unit_numbering().channels))
+
+    def _unit_numbering(self) -> Numbering:
+        if self._numbering is not None:
+            return self._numbering
+        complex_count = len(self._fitted.main_channels)
+        channels = np.array(self._fitted.calibration.used, np.int64)[self._fitted.main_channels]
+        if self._simple is not None:
+            pairing = self._simple.pairing
+            channels = np.r_[channels, np.array(pairing.main_channels[complex_count:], np.int64)[pairing.kept]]
+        ids = np.arange(len(channels))
+        return Numbering(ids=ids, channels=channels, are_complex=ids < complex_count)
 
     # Fitting
 
@@ -205,7 +225,7 @@ class CUSPModel(CalibratedModel[CUSPParams]):
         return Reach(samples=EVENT_MS * self.sampling_frequency / 1000, covers=distances_um <= _SAME_EVENT_UM)
 
     def _sort_simple_spikes(
-        self, model: CalibratedModel[Any], source: Source, params: CUSPParams, job: Job
+        self, model: TemplateModel[Any], source: Source, params: CUSPParams, job: Job
     ) -> BaseSorting:
         from_fitting = self._left_by_fitting(source)
         if from_fitting is not None:
@@ -216,6 +236,10 @@ class CUSPModel(CalibratedModel[CUSPParams]):
             return model._sort(inner_source, model._fitted.params, inner_job)
 
     def _sort(self, source: Source, params: CUSPParams, job: Job) -> NumpySorting:
+        sorting = self._sort_in_own_order(source, params, job)
+        return sorting if self._numbering is None else self._numbering.apply(sorting, self._fitted.calibration)
+
+    def _sort_in_own_order(self, source: Source, params: CUSPParams, job: Job) -> NumpySorting:
         own_sorting = super()._sort(source, params, job)
         if params.simple_spike_sorter is None or not len(source.channels):
             return own_sorting
@@ -253,6 +277,50 @@ class CUSPModel(CalibratedModel[CUSPParams]):
             "purkinje_cell": np.full(count, NO_PARTNER),
         }
 
+    # Updating
+
+    def _settings_for_update(self, recording: BaseRecording, params: dict[str, Any]) -> CUSPParams:
+        if self.params["events"] == "paper":
+            raise InputError("A CUSP with the paper's events cannot be updated. Fit it again with events='onset'.")
+        settings = super()._settings_for_update(recording, params)
+        if self._uses_lfp != (settings.lfp_recording is not None):
+            raise InputError("Pass lfp_recording to an update if, and only if, the model was fitted with one.")
+        return settings
+
+    def _sketches(self) -> Sketches:
+        assert not isinstance(self._finder, PaperFinder)
+        return Sketches.of(self._finder, self._fitted.main_channels, self._fitted.calibration)
+
+    def _chances_with(self, later: Self, source: Source, *, channel_indices: np.ndarray) -> np.ndarray:
+        """(this model's own units, the later one's): that they are one cell. `later` was fitted on the source."""
+        sketches = self._sketches()
+        sketches = sketches._replace(channels=channel_indices[sketches.channels])
+        chances = compare_sketches(sketches, later._sketches(), later._fitted.calibration.whole_layout)
+        if later._simple is None:
+            return chances
+        of_simple = np.zeros((0, len(later._simple.model.unit_ids)))
+        if self._simple is not None:
+            of_simple = self._simple.model._compare_with(later._simple.model, source).chances[self._simple.pairing.kept]
+        return scipy.linalg.block_diag(chances, of_simple[:, later._simple.pairing.kept])
+
+    def _update(
+        self, recording: BaseRecording, params: CUSPParams, *, blind: np.ndarray, job: Job
+    ) -> tuple[Self, Source]:
+        later, source = self._fit_later(recording, params, blind=blind, job=job)
+        channel_indices = same_channels(self._fitted.calibration, recording)
+        numbering = self._unit_numbering()
+        chances = np.zeros((len(self.unit_ids), len(later.unit_ids)))
+        with job.stage("identity"):
+            chances[numbering.ids] = self._chances_with(later, source, channel_indices=channel_indices)
+        links = link_units(chances)
+        later._lineage = Lineage.of(links, earlier=[])
+        report_changes(later._lineage, job)
+        later._fitted = replace(later._fitted, notes=list(job.notes))
+        later._numbering = numbering.followed_by(
+            later._unit_numbering(), ids=links.ids, channel_indices=channel_indices
+        )
+        return later, source
+
     # Storing
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
@@ -264,6 +332,8 @@ class CUSPModel(CalibratedModel[CUSPParams]):
             description, simple_arrays = self._simple.model._stored()
             state |= {"simple": description, "pairing": asdict(self._simple.pairing)}
             arrays |= nest("simple", simple_arrays)
+        if self._numbering is not None:
+            arrays |= self._numbering.to_arrays()
         return state, arrays
 
     @classmethod
@@ -290,4 +360,7 @@ class CUSPModel(CalibratedModel[CUSPParams]):
                 channels=len(model.channel_ids),
             )
             model._simple = _SimpleSpikes(simple_model, pairing)
+        all_channels = len(model.channel_ids)
+        model._numbering = Numbering.from_arrays(arrays, own_units=len(model.unit_ids), channels=all_channels)
+        model._lineage = Lineage.from_arrays(arrays, units=len(model.unit_ids), channels=all_channels, samples=0)
         return model

@@ -24,7 +24,7 @@ class PseudoSorterModel(TemplateModel[PseudoSorterParams]):
     sorter_name = "pseudosorter"
     _params_type = PseudoSorterParams
     _method_sort_names = ("reject_new_cells",)
-    _waveform_names = ("freq_min_hz", "freq_max_hz", "stretch")
+    _names_fixed_in_update = ("match_templates", "freq_min_hz", "freq_max_hz", "stretch")
 
     def __init__(self, fitted: Fitted[PseudoSorterParams], units: TemplateUnits | ClassifierUnits | None) -> None:
         super().__init__(fitted)

@@ -1,6 +1,6 @@
 """What an updated model knows of its units' past."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,11 +33,7 @@ class Lineage:
         return Lineage(
             statuses=np.r_[np.where(is_kept, KEPT, LOST), np.full(is_new.sum(), NEW)].astype(np.int64),
             confidences=np.r_[links.earlier_confidences, links.later_confidences[is_new]],
-            lost=[
-                replace(portrait, shift_um=portrait.shift_um + shift_um)
-                for portrait, shift_um in zip(earlier, links.shifts_um.tolist())
-                if not is_kept[portrait.unit]
-            ],
+            lost=[portrait for portrait in earlier if not is_kept[portrait.unit]],
         )
 
     def units_with(self, status: int) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""Giving the later units their ids. `link_units`, at the end, lists the steps."""
+"""Giving the later units their ids. `compare_portraits` and `link_units`, at the end, list the steps."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,11 @@ class Links(NamedTuple):
     ids: np.ndarray  # of each later unit
     earlier_confidences: np.ndarray  # that each was rightly kept, or rightly given up
     later_confidences: np.ndarray  # that each is none of the earlier ones
-    shifts_um: np.ndarray  # of the tissue at each earlier portrait
+
+
+class Likenesses(NamedTuple):
+    chances: np.ndarray  # (earlier units, later units): that they are one cell
+    moved: list[Portrait]  # the earlier ones, with the tissue's shift since then
 
 
 class _Odds(NamedTuple):
@@ -38,7 +43,14 @@ class _Odds(NamedTuple):
     shifts_um: np.ndarray
 
 
-def _shift_chances(odds: np.ndarray, shifts_um: np.ndarray, depths_um: np.ndarray) -> np.ndarray:
+def shifts_to_try(layout: Layout, group: int) -> np.ndarray:
+    """In µm. Only 0, if the group's channels cannot show motion."""
+    may_move = shows_motion(layout.select(np.flatnonzero(layout.group_indices == group)))
+    reach = round(_MAX_SHIFT_UM / _SHIFT_STEP_UM) if may_move else 0
+    return _SHIFT_STEP_UM * np.arange(-reach, reach + 1)
+
+
+def shift_chances(odds: np.ndarray, shifts_um: np.ndarray, depths_um: np.ndarray) -> np.ndarray:
     """(portraits, shifts), from each one's odds of having any partner. Only the others count, or any fit would do."""
     weights = np.exp(-0.5 * ((depths_um[:, None] - depths_um) / _SHARED_OVER_UM) ** 2)
     np.fill_diagonal(weights, 0)
@@ -46,13 +58,11 @@ def _shift_chances(odds: np.ndarray, shifts_um: np.ndarray, depths_um: np.ndarra
     return scipy.ndimage.gaussian_filter1d(chances, _OWN_SHIFT_UM / _SHIFT_STEP_UM, axis=1)
 
 
-def _odds_in_group(earlier: list[Portrait], later: list[Portrait], layout: Layout, *, may_move: bool) -> _Odds:
-    reach = round(_MAX_SHIFT_UM / _SHIFT_STEP_UM) if may_move else 0
-    shifts_um = _SHIFT_STEP_UM * np.arange(-reach, reach + 1)
-    likeness = Likeness(later, layout, shifts_um, may_move=may_move)
+def _odds_in_group(earlier: list[Portrait], later: list[Portrait], layout: Layout, shifts_um: np.ndarray) -> _Odds:
+    likeness = Likeness(later, layout, shifts_um, may_move=len(shifts_um) > 1)
     at_shifts = [likeness.odds_of(portrait) for portrait in earlier]
     depths_um = layout.positions_um[[portrait.channels[0] for portrait in earlier], DEPTH_AXIS]
-    chances = _shift_chances(np.array([odds.sum(axis=0) for _, odds in at_shifts]), shifts_um, depths_um)
+    chances = shift_chances(np.array([odds.sum(axis=0) for _, odds in at_shifts]), shifts_um, depths_um)
     of_pairs = np.zeros((len(earlier), len(later)))
     for row, (partners, odds) in enumerate(at_shifts):
         of_pairs[row, partners] = odds @ chances[row]
@@ -66,10 +76,8 @@ def _odds_of_portraits(earlier: list[Portrait], later: list[Portrait], layout: L
     for group in np.intersect1d(earlier_groups, later_groups):
         rows = np.flatnonzero(earlier_groups == group)
         columns = np.flatnonzero(later_groups == group)
-        may_move = shows_motion(layout.select(np.flatnonzero(layout.group_indices == group)))
-        found = _odds_in_group(
-            [earlier[row] for row in rows], [later[each] for each in columns], layout, may_move=may_move
-        )
+        shifts_um = shifts_to_try(layout, group)
+        found = _odds_in_group([earlier[row] for row in rows], [later[each] for each in columns], layout, shifts_um)
         odds.of_pairs[np.ix_(rows, columns)] = found.of_pairs
         odds.shifts_um[rows] = found.shifts_um
     return odds
@@ -98,7 +106,7 @@ def _with_typical_change(odds: np.ndarray) -> np.ndarray:
     return odds * (even_distance / EVEN_DISTANCE) ** STEEPNESS
 
 
-def _with_turnover(odds: np.ndarray) -> np.ndarray:
+def with_turnover(odds: np.ndarray) -> np.ndarray:
     """Where most cells have no partner, as after moving the probe, a likeness is more often chance."""
     factor = 1.0
     for _ in range(_TURNOVER_ROUNDS):
@@ -107,24 +115,30 @@ def _with_turnover(odds: np.ndarray) -> np.ndarray:
     return factor * odds
 
 
-def link_units(
+def compare_portraits(
     earlier: list[Portrait], later: list[Portrait], layout: Layout, *, earlier_count: int, later_count: int
-) -> Links:
-    """`layout` has all channels. Later units that are not surely an earlier one get the next ids."""
+) -> Likenesses:
+    """`layout` has all channels."""
     odds = _odds_of_portraits(earlier, later, layout)
     of_units = np.zeros((earlier_count, later_count))
     units = [np.array([portrait.unit for portrait in portraits], np.int64) for portraits in (earlier, later)]
     np.maximum.at(of_units, np.ix_(*units), odds.of_pairs)
-    chances = pairing_chances(_with_turnover(_with_typical_change(of_units)))
+    moved = [
+        replace(portrait, shift_um=portrait.shift_um + shift_um)
+        for portrait, shift_um in zip(earlier, odds.shifts_um.tolist())
+    ]
+    return Likenesses(pairing_chances(with_turnover(_with_typical_change(of_units))), moved)
 
+
+def link_units(chances: np.ndarray) -> Links:
+    """From (earlier units, later units) chances. Later units that are not surely an earlier one get the next ids."""
     are_linked = chances >= MIN_CONFIDENCE
-    are_linked &= are_linked.sum(axis=0) == 1  # the chances are approximate, and a column's may add up to more than 1
+    # The chances are approximate, and a unit's may add up to more than 1.
+    are_linked &= (are_linked.sum(axis=0) == 1) & (are_linked.sum(axis=1, keepdims=True) == 1)
     kept, partners = np.nonzero(are_linked)
     is_new = ~are_linked.any(axis=0)
-    ids = earlier_count + np.cumsum(is_new) - 1
+    ids = len(chances) + np.cumsum(is_new) - 1
     ids[partners] = kept
     earlier_confidences = (1 - chances.sum(axis=1)).clip(0)
     earlier_confidences[kept] = chances[kept, partners]
-    return Links(
-        ids, earlier_confidences, later_confidences=(1 - chances.sum(axis=0)).clip(0), shifts_um=odds.shifts_um
-    )
+    return Links(ids, earlier_confidences, later_confidences=(1 - chances.sum(axis=0)).clip(0))
