@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 import spikeinterface.core as si
-from helpers import accuracy, assert_accurate, assert_identical, like, scene, trains
+from helpers import accuracy, assert_accurate, assert_identical, clean, like, scene, sort_by, trains
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.analysis.measured import measure_units
@@ -49,6 +49,12 @@ def test_every_cell_is_one_unit_through_drift_and_a_jump():
     assert_accurate("rt_sort", moving().truth, moving_sorting(), 0.95)
 
 
+def test_a_unit_does_not_pass_to_the_cell_that_a_jump_brings_to_its_place():
+    # Here one cell stops at the jump, and another lands where it was.
+    tissue = session(shank_positions(16), num_units=8, duration_s=40, drift_um=25, jump_um=20, seed=5, **LARGE_AND_BUSY)
+    assert_accurate("rt_sort", tissue.truth, ml.fit("rt_sort", tissue.recording).sort(tissue.recording), 0.95)
+
+
 def test_still_tissue_has_no_motion_and_wires_have_none_to_give():
     assert not ml.fit("rt_sort", scene("rt_sort")[0]).motion.displacement[0].any()
     on_wires = ml.fit("pseudosorter", scene("pseudosorter")[0])
@@ -60,6 +66,10 @@ def test_a_saved_model_keeps_its_motion_and_its_spikes_for_any_chunks_and_jobs(t
     model = ml.load_model(tmp_path / "model")
     assert model.motion == moving_model().motion
     assert_identical(model.sort(moving().recording, n_jobs=2, chunk_size=7777), moving_sorting())
+
+
+def test_run_sorter_reuses_the_peaks_of_fitting_and_finds_the_same_spikes(tmp_path):
+    assert_identical(sort_by("run_sorter", "rt_sort", scene("rt_sort")[0], tmp_path), clean("rt_sort"))
 
 
 def test_each_shank_and_segment_has_its_own_motion_on_its_own_clock():
@@ -91,6 +101,15 @@ def test_a_cell_that_starts_after_two_minutes_is_found_unless_the_fit_is_limited
     assert accuracy([np.round(late_s * 20_000)], trains(sorting), 8) >= 0.95
     assert sorting.get_num_units() == truth.get_num_units() + 1
     assert len(ml.fit("rt_sort", recording, fit_duration_s=120).unit_ids) == truth.get_num_units()
+
+
+def test_units_that_fall_silent_in_the_fitted_recording_are_warned_of():
+    recording, _ = scene("rt_sort")
+    noise = np.random.default_rng(0).normal(0, 8, (20 * 20_000, recording.get_num_channels()))
+    then_silent = like(recording, np.r_[recording.get_traces(return_in_uV=True), noise])
+    model = ml.fit("rt_sort", then_silent)
+    with pytest.warns(ml.SortingWarning, match="were lost or fell silent before the end"):
+        model.sort(then_silent)
 
 
 def test_cells_on_a_tetrode_stay_whole_as_their_waveforms_change():

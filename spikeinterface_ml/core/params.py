@@ -108,7 +108,9 @@ class SorterParams(Settings):
     watch_channels: bool = Field(
         True, description="Rescale or mask channels while they are out of order, and leave out analogue inputs."
     )
-    limit_work: bool = Field(True, description="Bound the work on each second of signal, with a warning if it binds.")
+    limit_work: bool = Field(
+        True, description="Bound the work on each second of signal, with a warning if it binds, and skip hopeless fits."
+    )
     reject_artefact_units: bool = Field(True, description="Events without a spike's shape or footprint are no unit.")
     estimate_motion: bool = Field(True, description="Estimate the tissue's motion along a dense probe, and follow it.")
     count_unexplained: bool = Field(True, description="Count large events that no unit explains, and warn of them.")

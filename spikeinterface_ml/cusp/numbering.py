@@ -20,7 +20,7 @@ class Numbering:
 
     def followed_by(self, later: "Numbering", *, ids: np.ndarray, channel_indices: np.ndarray) -> "Numbering":
         """`later` is of a fresh model, whose units get those ids. `channel_indices` are this one's channels in it."""
-        new_count = np.count_nonzero(ids >= len(self.channels))
+        new_count = int(np.count_nonzero(ids >= len(self.channels)))
         channels = np.pad(channel_indices[self.channels], (0, new_count))
         are_complex = np.pad(self.are_complex, (0, new_count))
         channels[ids] = later.channels

@@ -64,6 +64,17 @@ def test_whitened_noise_has_unit_variance_along_a_spike_and_no_correlation():
     assert np.abs(np.corrcoef(white) - np.eye(4)).max() < 0.08
 
 
+def test_some_channels_can_be_whitened_from_their_neighbours_alone():
+    calibration, source = open_source(scene("rt_sort")[0])
+    whitening = fit_whitening(source, calibration.layout, band_hz=calibration.band_hz, radius_um=40)
+    traces = source.filtered(Span(0, 0, 2000), margin=0, band_hz=calibration.band_hz).traces
+    channels = np.array([3, 0])
+    inputs = whitening.inputs_of(channels)
+    local = whitening.among(inputs).apply(traces.take(inputs, axis=1))
+    assert len(inputs) < traces.shape[1]
+    np.testing.assert_allclose(local[np.searchsorted(inputs, channels)], whitening.apply(traces)[channels], atol=1e-5)
+
+
 def test_delay_between_samples():
     time = np.arange(60.0)
     np.testing.assert_allclose(

@@ -6,6 +6,7 @@ from known_templates import NOISE_VARIANCE, RATE_HZ, WINDOW, cluster_of, neuron,
 
 from spikeinterface_ml.templates.bank import BACKGROUND
 from spikeinterface_ml.templates.learning.bimodality import SPLIT_SIGNIFICANCE, deepest_dip
+from spikeinterface_ml.templates.learning.compact import compact, expand
 from spikeinterface_ml.templates.learning.compare import compare
 from spikeinterface_ml.templates.learning.duplicates import absorb_duplicates, find_duplicates
 from spikeinterface_ml.templates.learning.merge import merge
@@ -230,3 +231,9 @@ def test_a_slow_cell_is_found_beside_a_busy_one_whose_amplitudes_vary(rng):
     is_slow = find_minority(cluster_of(np.r_[busy, slow], regular_times(1620)))
     assert is_slow[1500:].mean() > 0.9 and is_slow[:1500].mean() < 0.01
     assert find_minority(cluster_of(busy, regular_times(1500))) is None
+
+
+def test_compact_spikes_keep_a_thirty_second_of_the_noise_and_never_wrap_around():
+    values = np.random.default_rng(0).uniform(-2000, 2000, 1000).astype("float32")
+    assert np.abs(expand(compact(values)) - values).max() <= 1 / 32
+    assert expand(compact(np.float32([-1e6, 1e6]))) == pytest.approx([-2048, 2048], abs=0.1)

@@ -161,3 +161,36 @@ def test_a_poor_fit_is_reported_only_if_it_is_large_and_other_cells_have_just_fi
     spikes["gain"] = gain
     _, units = UnitSpikes(bank, pack(bank, NOISE_VARIANCE, rules()), rules())(spikes)
     assert (0 in units) == is_kept
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_giving_up_on_hopeless_templates_changes_no_spike(seed):
+    rng = np.random.default_rng(seed)
+    shapes = [((20, 5), 2.0), ((8, 16), 2.0), ((9, 9), 1.3), ((-12, 6), 3.0), ((4, 25), 2.8)]
+    bank = bank_of([spike(sizes, width=width) for sizes, width in shapes])
+    signal = rng.normal(size=(2, 20_000)).astype("float32")
+    for sizes, width in shapes:
+        for time in rng.uniform(50, 19_800, 20):
+            signal += at(time, sizes, samples=20_000, width=width)
+    hasty, _ = match(bank, signal)
+    patient = rules()._replace(gives_up_early=False)
+    thorough = Matcher(pack(bank, NOISE_VARIANCE, patient), patient).push(signal, samples=20_000)
+    assert len(thorough) > 90
+    np.testing.assert_array_equal(hasty[["sample", "template"]], thorough[["sample", "template"]])
+
+
+@pytest.mark.parametrize(("poor_count", "is_kept"), [(0, True), (10, False)])
+def test_a_crowd_does_not_excuse_a_poor_fit_once_a_stranger_has_shown(poor_count, is_kept):
+    bank = bank_of([spike(FIRST), spike(SECOND)])
+    spikes = np.zeros(24, FINAL_SPIKE)
+    spikes["time"] = spikes["sample"] = np.r_[5000 * np.arange(20), 100_000 + np.array([0, 30, 60, 100])]
+    spikes["template"][20:23] = 1
+    spikes["fits_well"][:23] = True
+    spikes["amplitude"] = 1
+    spikes["residual_sd"] = 10
+    spikes["residual_energy"][: 2 * poor_count : 2] = 100
+    spikes["residual_energy"][-1] = 250
+    spikes["gain"] = 600
+    wary = rules()._replace(shuns_strangers=True)
+    samples, _ = UnitSpikes(bank, pack(bank, NOISE_VARIANCE, wary), wary)(spikes)
+    assert (100_100 in samples) == is_kept

@@ -8,7 +8,7 @@ from ...signal.interpolation import delayed, parabola_peak
 from .cluster import Cluster
 
 # Tuned.
-_MAX_SHIFT_MS = 0.7
+MAX_SHIFT_MS = 0.7
 # Keyframes count by both clusters' activity, smoothed so that clusters that only follow each other still meet.
 _ACTIVITY_SMOOTHING = (0.1, 1, 0.1)
 _ACTIVITY_FLOOR = 1e-4
@@ -89,7 +89,7 @@ def compare(first: Cluster, second: Cluster) -> Comparison:
     # There and back again drops the channels that the second lacks.
     fixed = extent.move(_template_during(first, weights), from_channel=first.channel, to_channel=second.channel)
     fixed = extent.move(fixed, from_channel=second.channel, to_channel=first.channel)
-    return compare_waveforms(fixed, moving, reach=extent.window.samples(_MAX_SHIFT_MS), samples=extent.window.matched)
+    return compare_waveforms(fixed, moving, reach=extent.window.samples(MAX_SHIFT_MS), samples=extent.window.matched)
 
 
 def neighbouring_pairs(clusters: list[Cluster], *, min_overlap: float) -> list[tuple[int, int]]:

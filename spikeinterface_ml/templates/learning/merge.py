@@ -11,6 +11,7 @@ from .cluster import Cluster
 from .compact import compact, expand
 from .compare import Comparison, compare, neighbouring_pairs
 from .hidden_cells import scatter
+from .jumps import MIN_JUMP_SIMILARITY, MIN_JUMP_UM
 from .minority import are_narrow_and_apart
 from .refractory import count_violations
 
@@ -19,6 +20,7 @@ from .refractory import count_violations
 # Which pairs are compared at all.
 _MAX_ENERGY_RATIO = 5
 _SAME_PLACE_OVERLAP = 0.8  # of the footprints
+_MOVING_PLACE_OVERLAP = 0.55  # in moving tissue, a footprint may be predicted for a place where the cell never was
 _DRIFTED_OVERLAP = 0.3  # enough for clusters that fire in turns
 
 # Whether one template, at different amplitudes, would fit both.
@@ -35,11 +37,9 @@ _MAX_SHARE_TOGETHER = 0.3  # of the rarer one's spikes, in bins where the other 
 _MIN_TAKEOVER_SIMILARITY = 0.85
 _MAX_TAKEOVER_DIFFERENCE = 0.35  # the energy of their difference over that of the busier one
 
-# Across a jump, each template is known only on its own side, so they agree less.
-_MIN_JUMP_UM = 10.0
+# Whether they meet at a jump. Each template is then known only on its own side, so they agree less.
 _SPIKES_BESIDE_JUMP = 8
 _MAX_JUMP_PAUSE = 4  # times as long as that many of the slower one's spikes usually take
-_MIN_JUMP_SIMILARITY = 0.75
 
 # Whether their spikes tell them apart.
 _INDISTINGUISHABLE_DISTANCE = 1.5
@@ -98,11 +98,11 @@ def _meet_at_a_jump(first: Cluster, second: Cluster) -> bool:
     ends = np.array([np.median(earlier[-_SPIKES_BESIDE_JUMP:]), np.median(later[:_SPIKES_BESIDE_JUMP])])
     usual = _SPIKES_BESIDE_JUMP * max(np.diff(earlier).mean(), np.diff(later).mean())
     before_um, after_um = keyframes.field.at(ends, np.full(2, first.channel))
-    return bool(0 < ends[1] - ends[0] < _MAX_JUMP_PAUSE * usual and abs(after_um - before_um) > _MIN_JUMP_UM)
+    return bool(0 < ends[1] - ends[0] < _MAX_JUMP_PAUSE * usual and abs(after_um - before_um) > MIN_JUMP_UM)
 
 
 def _took_over(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
-    if comparison.similarity > _MIN_JUMP_SIMILARITY and _meet_at_a_jump(first, second):
+    if comparison.similarity > MIN_JUMP_SIMILARITY and _meet_at_a_jump(first, second):
         return True
     return (
         comparison.similarity > _MIN_TAKEOVER_SIMILARITY
@@ -233,7 +233,8 @@ def _closest_pairs(clusters: list[Cluster], already_compared: set[Cluster]) -> l
             continue
         if not 1 / _MAX_ENERGY_RATIO < first.energy / second.energy < _MAX_ENERGY_RATIO:
             continue
-        if first.footprint @ second.footprint > _SAME_PLACE_OVERLAP or _fire_in_turns(first, second):
+        same_place = _SAME_PLACE_OVERLAP if first.extent.keyframes_by_shift is None else _MOVING_PLACE_OVERLAP
+        if first.footprint @ second.footprint > same_place or _fire_in_turns(first, second):
             pairs.append(_Pair(first, second, compare(first, second)))
     return sorted(pairs, key=lambda pair: pair.comparison.distance)
 

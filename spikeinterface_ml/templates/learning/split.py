@@ -8,6 +8,7 @@ from .bimodality import best_cut, principal_features
 from .cluster import CENTRAL_90_PERCENT, CENTRAL_90_PERCENT_SDS, MIN_SPIKES, Cluster
 from .compact import compact, expand
 from .hidden_cells import find_hidden_cell, find_large_cell
+from .jumps import find_change_at_jump
 from .minority import find_minority
 
 # All tuned.
@@ -60,8 +61,9 @@ def _sides(cluster: Cluster, *, seeks_rare_cells: bool) -> np.ndarray | None:
     if cut.is_bimodal or _is_mixed(cluster):
         return cut.sides
     may_hide_a_cell = seeks_rare_cells and cluster.was_subtracted
-    sides = None
-    if may_hide_a_cell and cluster.extent.drift_model is not None:  # unmodelled drift would pass for a second mode
+    sides = find_change_at_jump(cluster)
+    # Unmodelled drift would pass for a second mode.
+    if sides is None and may_hide_a_cell and cluster.extent.drift_model is not None:
         sides = find_minority(cluster)
     if sides is None:
         sides = _halves_if_elongated(cluster)

@@ -1,0 +1,64 @@
+"""Finding a cluster that passes from one cell to another where the tissue jumps.
+
+Its template may change freely between keyframes that are far apart, so it fits both cells and shows no second mode.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .cluster import MIN_SPIKES, Cluster
+from .compare import MAX_SHIFT_MS, compare_waveforms
+
+# All tuned.
+MIN_JUMP_UM = 10.0
+MIN_JUMP_SIMILARITY = 0.75  # of one cell's two sides, which mostly have over 0.85
+_MIN_KEYFRAME_SHARE = 0.03  # of the cluster's spikes: a few fall within the jump itself
+_DECAY_UM = 8.0  # keyframes count for less the further they are from the jump
+_MAX_NOISE_SHARE = 0.2  # of a side's energy; a noisier mean would differ by chance
+
+
+class _Side(NamedTuple):
+    waveform: np.ndarray  # moved to the middle of the jump
+    is_clear: bool
+
+
+def _side(cluster: Cluster, is_on_side: np.ndarray, *, middle_um: float) -> _Side:
+    drift_model = cluster.extent.drift_model
+    assert drift_model is not None
+    shifts_um = drift_model.keyframes.values
+    counts = cluster.keyframe_counts * is_on_side
+    weights = counts * np.exp(-np.abs(shifts_um - middle_um) / _DECAY_UM)
+    weights /= weights.sum()
+    mean = cluster.mean + np.tensordot(weights, cluster.keyframe_offsets.astype(np.float32), 1)
+
+    features = mean[cluster.feature_region]
+    noise_energy = features.size * (weights**2 / counts.clip(1e-9)).sum()
+    moved = drift_model.kriging.moved(mean, cluster.channel, np.array([middle_um - weights @ shifts_um]))[0]
+    return _Side(
+        waveform=moved[: cluster.extent.feature_channels].astype(np.float32),
+        is_clear=counts.sum() >= MIN_SPIKES and noise_energy < _MAX_NOISE_SHARE * (features**2).sum(),
+    )
+
+
+def find_change_at_jump(cluster: Cluster) -> np.ndarray | None:
+    """Which kept spikes lie beyond the widest gap in its shifts, if the motion does not explain their waveform."""
+    keyframes = cluster.extent.keyframes_by_shift
+    if keyframes is None:
+        return None
+    visited_um = keyframes.values[cluster.keyframe_counts >= _MIN_KEYFRAME_SHARE * cluster.count]
+    gaps_um = np.diff(visited_um)
+    if gaps_um.max(initial=0) < MIN_JUMP_UM:
+        return None
+    middle_um = visited_um[gaps_um.argmax()] + gaps_um.max() / 2
+    is_beyond = keyframes.values > middle_um
+    first = _side(cluster, ~is_beyond, middle_um=middle_um)
+    second = _side(cluster, is_beyond, middle_um=middle_um)
+    if not (first.is_clear and second.is_clear):
+        return None
+    window = cluster.extent.window
+    reach = window.samples(MAX_SHIFT_MS)
+    similarity = compare_waveforms(first.waveform, second.waveform, reach=reach, samples=window.matched).similarity
+    if similarity > MIN_JUMP_SIMILARITY:
+        return None
+    return is_beyond[cluster.snippet_places.round().astype(int)]
