@@ -20,8 +20,10 @@ from .refractory import count_violations
 # Which pairs are compared at all.
 _MAX_ENERGY_RATIO = 5
 _SAME_PLACE_OVERLAP = 0.8  # of the footprints
-_MOVING_PLACE_OVERLAP = 0.55  # in moving tissue, a footprint may be predicted for a place where the cell never was
 _DRIFTED_OVERLAP = 0.3  # enough for clusters that fire in turns
+# In moving tissue, a footprint may be predicted for a place where the cell never was. A close likeness makes up for it.
+_MOVING_PLACE_OVERLAP = 0.55
+_MIN_MOVING_SIMILARITY = 0.98
 
 # Whether one template, at different amplitudes, would fit both.
 _MIN_SIMILARITY = 0.7
@@ -233,9 +235,13 @@ def _closest_pairs(clusters: list[Cluster], already_compared: set[Cluster]) -> l
             continue
         if not 1 / _MAX_ENERGY_RATIO < first.energy / second.energy < _MAX_ENERGY_RATIO:
             continue
-        same_place = _SAME_PLACE_OVERLAP if first.extent.keyframes_by_shift is None else _MOVING_PLACE_OVERLAP
-        if first.footprint @ second.footprint > same_place or _fire_in_turns(first, second):
+        overlap = first.footprint @ second.footprint
+        if overlap > _SAME_PLACE_OVERLAP or _fire_in_turns(first, second):
             pairs.append(_Pair(first, second, compare(first, second)))
+        elif overlap > _MOVING_PLACE_OVERLAP and first.extent.keyframes_by_shift is not None:
+            comparison = compare(first, second)
+            if comparison.similarity > _MIN_MOVING_SIMILARITY:
+                pairs.append(_Pair(first, second, comparison))
     return sorted(pairs, key=lambda pair: pair.comparison.distance)
 
 
