@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core import simd
+from ...core.simd import LANES
 from ...signal.interpolation import PHASE_KERNELS
-from ..matching.compiler import entry_kernel, kernel
+from ..matching.compiler import entry_kernel, inlined_kernel, kernel
 from ..matching.residual import read_between_samples
 from ..matching.rules import Rules
 from .cluster import Cluster
@@ -109,10 +111,38 @@ def _has_larger_event(traces: np.ndarray, start: int, length: int, support: np.n
     return False
 
 
+@inlined_kernel
+def _mean(values: np.ndarray) -> float:
+    sums = simd.zeros()
+    for sample in range(0, len(values), LANES):
+        sums = simd.add(sums, simd.load(values, sample))
+    return simd.total(sums) / len(values)
+
+
+@inlined_kernel
+def _add_waveform(sums: np.ndarray, residual: np.ndarray, template: np.ndarray, amplitude: float, level: float) -> None:
+    """The residual less that level, plus the template at that amplitude."""
+    for sample in range(0, len(residual), LANES):
+        levelled = simd.subtract(simd.load(residual, sample), simd.splat(level))
+        waveform = simd.multiply_add(simd.load(template, sample), simd.splat(amplitude), levelled)
+        simd.store(sums, sample, simd.add(simd.load(sums, sample), waveform))
+
+
+@inlined_kernel
+def _keep_deviation(
+    kept: np.ndarray, residual: np.ndarray, template: np.ndarray, reference: np.ndarray, amplitude: float
+) -> None:
+    """The arrays start at the first matched sample."""
+    for sample in range(len(kept)):
+        deviation = residual[sample] + amplitude * template[sample] - reference[sample]
+        steps = deviation * np.float32(STEPS_PER_NOISE)
+        kept[sample] = np.int32(min(max(steps, np.float32(-MAX_STEPS)), np.float32(MAX_STEPS)))
+
+
 @kernel
 def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules) -> None:
     """A spike is the residual plus its own template, so the other spikes around it are not in it."""
-    _, capacity, feature_channels, feature_samples = totals.deviations.shape
+    _, capacity, feature_channels, _ = totals.deviations.shape
     length = len(totals.snippet)
     cluster = spike.template
     tally = totals.tallies[cluster]
@@ -136,17 +166,12 @@ def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules) 
         reference = signals.references[cluster, slot] if has_template else totals.no_template
         read_between_samples(signals.residual, channel, residual_start, length, totals.phase_kernels, out=residual)
         if spike.fits_well:
-            sums = totals.sums[keyframe, cluster, slot]
-            ignored_level = np.float32((1 - _LEVEL_STEP) * residual.mean() if has_template else 0)
-            for sample in range(length):
-                sums[sample] += residual[sample] - ignored_level + amplitude * template[sample]
+            ignored_level = np.float32((1 - _LEVEL_STEP) * _mean(residual) if has_template else 0)
+            _add_waveform(totals.sums[keyframe, cluster, slot], residual, template, amplitude, ignored_level)
         if is_kept and slot < feature_channels:
+            first = rules.matched_start
             kept = totals.deviations[cluster, tally.kept, slot]
-            for index in range(feature_samples):
-                sample = rules.matched_start + index
-                drift = template[sample] - reference[sample]
-                deviation = residual[sample] + (amplitude - 1) * template[sample] + drift
-                kept[index] = min(max(deviation * STEPS_PER_NOISE, -MAX_STEPS), MAX_STEPS)
+            _keep_deviation(kept, residual[first:], template[first:], reference[first:], amplitude)
         if adds_filtered:
             for sample in range(length):
                 totals.filtered_sums[cluster, slot, sample] += signals.filtered[filtered_start + sample, channel]
