@@ -11,7 +11,7 @@ from .locate import Located
 from .pattern import Pattern
 from .tracker import REACH_UM
 
-_MIN_GAIN = 0.5  # tuned: in log-likelihood for each peak; other cells would fit a little better at some shift too
+_MIN_GAIN = 0.5  # chosen: in log-likelihood for each peak; other cells would fit a little better at some shift too
 
 
 def _offset_um(later: Located, earlier: Located) -> int:

@@ -8,7 +8,7 @@ from .field import Field
 from .locate import Located
 from .register import MIN_PEAKS
 
-_MAX_PER_CHANNEL = 300  # tuned: on average; more do not sharpen the pattern
+_MAX_PER_CHANNEL = 300  # chosen: on average, which keeps the model small
 _MAX_LOG_SIZE = 100.0
 _MAX_DISTANCE_UM = 1000.0  # from a landmark to its channel
 

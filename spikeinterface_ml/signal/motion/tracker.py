@@ -15,7 +15,7 @@ from .pattern import Pattern
 UPDATE_S = 0.24
 REACH_UM = 120  # from the tissue's median place in the fitted recording
 
-# All tuned. Costs are log-likelihoods of one peak.
+# All chosen. Costs are log-likelihoods of one peak.
 _MEMORY_S = 1.0
 _HALF_VOTE_PEAKS = 1.0  # a channel with this many recent peaks has half its vote
 _STEP_COST = 0.4  # of 1 µm: about the most that one channel can gain by it

@@ -24,7 +24,7 @@ _LOCATING_TICK = 8
 _UPDATING_TICK = 9
 _LOOKING_TICK = 4
 
-# Tuned. A failing channel this close changes a peak's footprint, which would pass for motion or for another cell.
+# Chosen. A failing channel this close changes a peak's footprint, which would pass for motion or for another cell.
 _SOUND_UM = 80.0
 _MAX_SOUND_CHANNELS = 14
 

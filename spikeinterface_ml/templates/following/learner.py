@@ -17,7 +17,7 @@ from .new_cells import MIN_EVENTS, CellFinder, Event, Known, NewCell, Verdict
 
 LOOK_S = 0.24  # from handing over one channel's events to taking the verdict
 
-# All tuned. A peak is explained by a sure fit this close to it, whose template has this share of its energy there.
+# All chosen. A peak is explained by a sure fit this close to it, whose template has this share of its energy there.
 _SURE_SHARE = 0.6
 _EXPLAINED_MS = 1.5
 _EXPLAINED_SHARE = 0.05

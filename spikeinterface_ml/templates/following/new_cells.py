@@ -16,7 +16,7 @@ from ..learning.kriging import Kriging
 from ..learning.sample import Extent
 from .shifted import drift_by_shift
 
-# All tuned. Sizes and distances are in units of the noise.
+# All chosen. Sizes and distances are in units of the noise.
 
 # A group of events.
 MIN_EVENTS = 12

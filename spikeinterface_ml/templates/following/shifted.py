@@ -10,7 +10,7 @@ from ..keyframes import Keyframes, interpolation_weights
 from ..learning.kriging import Kriging
 from ..matching.matcher import Matcher
 
-_STEP_UM = 4  # tuned: a template changes nearly linearly over it
+_STEP_UM = 4  # chosen: a template changes nearly linearly over it
 _SHIFTS_UM = np.arange(-REACH_UM, REACH_UM + _STEP_UM + 1, _STEP_UM)
 _LEAST_MOVE_UM = 0.75
 _MAX_MOVED_SHARE = 0.08  # of the templates at one tick, so that a jump does not hold up a stream

@@ -10,7 +10,7 @@ import numpy as np
 from .cluster import MIN_SPIKES, Cluster
 from .compare import MAX_SHIFT_MS, compare_waveforms
 
-# All tuned.
+# All chosen. The similarity lies between those of one cell and of two in simulated jumps.
 MIN_JUMP_UM = 10.0
 MIN_JUMP_SIMILARITY = 0.75  # of one cell's two sides, which mostly have over 0.85
 _MIN_KEYFRAME_SHARE = 0.03  # of the cluster's spikes: a few fall within the jump itself
