@@ -16,7 +16,7 @@ from typing import Any
 
 import psutil
 import spikeinterface.core as si
-from spikeinterface.sorters import run_sorter
+from spikeinterface.sorters import run_sorter, sorter_dict
 
 from spikeinterface_ml import simulation
 from spikeinterface_ml.simulation.sessions import session, tetrode_positions
@@ -32,6 +32,11 @@ SETS = {
     "shank_session": partial(session, shank_positions(32), num_units=24, duration_s=600, drift_um=40, jump_um=15),
     "tetrode_session": partial(session, tetrode_positions(2), num_units=14, duration_s=900, drift_um=12),
 }
+GENERAL_SORTERS = ("tridesclous2", "spykingcircus2", "mountainsort5", "kilosort4")
+
+
+def other_sorters() -> list[str]:
+    return [name for name in GENERAL_SORTERS if sorter_dict[name].is_installed()]
 
 
 def stored(name: str, seed: int) -> Path:

@@ -2,8 +2,7 @@
 
 import sys
 
-from measure import print_row, run, stored
-from spikeinterface.sorters import sorter_dict
+from measure import other_sorters, print_row, run, stored
 
 OURS = {
     "sparse": "pseudosorter",
@@ -12,13 +11,12 @@ OURS = {
     "shank_drift": "rt_sort",
     "cerebellum": "cusp",
 }
-OTHERS = ("tridesclous2", "spykingcircus2", "mountainsort5", "kilosort4")
 
 if __name__ == "__main__":
     print_row("Set", "Sorter", "Score", "Precision", "Other units", "Seconds", "Time over ours")
     for name, ours in OURS.items():
         folder, reference_s = stored(name, int(sys.argv[1]) if len(sys.argv) > 1 else 0), None
-        for sorter in (ours, *(other for other in OTHERS if sorter_dict[other].is_installed())):
+        for sorter in (ours, *other_sorters()):
             result = run(folder, sorter)
             if "error" in result:
                 print_row(name, sorter, result["error"])

@@ -152,3 +152,12 @@ def test_presence_shows_when_a_unit_is_silent():
     recording, truth = scene("rt_sort")
     first_half = si.NumpySorting.from_unit_dict({0: np.arange(1000, 120_000, 2000)}, truth.sampling_frequency)
     np.testing.assert_array_equal(presence(measure_units(first_half, recording))[0], np.repeat([1, 0], 30))
+
+
+@pytest.mark.parametrize("sorter", ["pseudosorter", "rt_sort"])
+def test_a_looped_recording_has_no_more_units_than_cells(sorter):
+    recording, truth = scene(sorter)[:2]
+    looped = si.concatenate_recordings([recording] * 8)
+    sorting = ml.fit(sorter, looped).sort(looped)
+    assert sorting.get_num_units() == truth.get_num_units()
+    assert_accurate(sorter, truth, sorting.frame_slice(0, recording.get_num_samples()))

@@ -10,8 +10,9 @@ from ...signal.interpolation import PHASE_KERNELS
 from ..matching.compiler import entry_kernel, inlined_kernel, kernel
 from ..matching.residual import read_between_samples
 from ..matching.rules import Rules
-from .cluster import Cluster
+from .cluster import MIN_SPIKES, Cluster
 from .compact import MAX_STEPS, STEPS_PER_NOISE, compact, expand
+from .copies import find_copies
 from .sample import Extent
 
 _DEVIATION_BYTES = 150 * 2**20
@@ -204,6 +205,13 @@ def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *
 
     kept = spikes[totals.kept_spikes[index, : tally["kept"]]]
     deviations = expand(totals.deviations[index, : len(kept)])
+    used_slots = np.count_nonzero(totals.support[index] < len(extent.support))
+    is_copy = find_copies(deviations[:, :used_slots])
+    if is_copy.any():
+        kept = kept[~is_copy]
+        deviations = deviations[~is_copy]
+        if len(kept) < MIN_SPIKES:
+            return None
     if kept["fits_well"].any():  # from the old template to the new mean
         deviations -= deviations[kept["fits_well"]].mean(axis=0)
 
