@@ -11,9 +11,10 @@ from ..signal.calibration import Calibration
 from ..signal.geometry import Layout
 from ..signal.motion.anchors import DEPTH_AXIS
 from ..templates.identity.likeness import STEEPNESS
-from ..templates.identity.link import pairing_chances, shift_chances, shifts_to_try, with_turnover
+from ..templates.identity.link import pairing_chances, shared_groups, shift_chances, with_turnover
 from .features import POSITION, POSITION_UNIT_UM, WAVEFORM_LENGTH
 from .finder import OnsetFinder
+from .units import lagged_cosines
 
 # Tuned. In the simulator, one cell's shapes differ by 0.16 at most, and two cells' by more in over 9 of 10 pairs.
 _EVEN_DISTANCE = 0.15
@@ -47,10 +48,7 @@ class Sketches(NamedTuple):
 
 def _shape_distance(first: np.ndarray, second: np.ndarray) -> float:
     """One less the mean cosine of the two bands, at their best common lag."""
-    cosines = [
-        np.correlate(np.pad(one, _MAX_LAG_STEPS), other) / max(np.linalg.norm(one) * np.linalg.norm(other), 1e-9)
-        for one, other in zip(first, second)
-    ]
+    cosines = [lagged_cosines(one, other, max_lag=_MAX_LAG_STEPS) for one, other in zip(first, second)]
     return float(1 - np.mean(cosines, axis=0).max())
 
 
@@ -71,12 +69,7 @@ def _odds_in_group(earlier: Sketches, later: Sketches, layout: Layout, shifts_um
 
 def compare_sketches(earlier: Sketches, later: Sketches, layout: Layout) -> np.ndarray:
     """(earlier units, later units) chances. The channels of both are those of `layout`."""
-    earlier_groups = layout.group_indices[earlier.channels]
-    later_groups = layout.group_indices[later.channels]
-    odds = np.zeros((len(earlier_groups), len(later_groups)))
-    for group in np.intersect1d(earlier_groups, later_groups):
-        rows = np.flatnonzero(earlier_groups == group)
-        columns = np.flatnonzero(later_groups == group)
-        shifts_um = shifts_to_try(layout, group)
+    odds = np.zeros((len(earlier.channels), len(later.channels)))
+    for rows, columns, shifts_um in shared_groups(earlier.channels, later.channels, layout):
         odds[np.ix_(rows, columns)] = _odds_in_group(earlier.select(rows), later.select(columns), layout, shifts_um)
     return pairing_chances(with_turnover(odds))

@@ -1,7 +1,7 @@
 """A fitted CUSP."""
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
@@ -24,7 +24,6 @@ from ..signal.unexplained import Reach
 from ..templates.identity.lineage import Lineage
 from ..templates.identity.link import link_units
 from ..templates.identity.model import UpdatableModel, report_changes
-from ..templates.model import TemplateModel
 from .bands import AP_BAND_HZ, SPAN_MS
 from .events import EVENT_MS
 from .finder import OnsetFinder
@@ -32,23 +31,17 @@ from .lfp import is_high_passed, lfp_source, open_lfp
 from .likeness import Sketches, compare_sketches
 from .network_files import Network, build_network, describe, load_network
 from .numbering import Numbering
-from .pairing import NO_PARTNER, Pairing, combine, find_pairing, with_unsorted
+from .pairing import NO_PARTNER, combine, with_unsorted
 from .paper.finder import PaperFinder
 from .params import CUSPParams
 from .results import join_results
 from .scanner import Scanner
 from .simple_spikes import OurMethod, check_simple_sorter, our_method, run_other_sorter
+from .simple_units import SimpleUnits, fit_simple_spikes, pair_units
 
 _FINDERS: dict[str, type[OnsetFinder] | type[PaperFinder]] = {"onset": OnsetFinder, "paper": PaperFinder}
 _SAME_EVENT_UM = 200.0  # tuned: a complex spike is also seen along the cell's dendrites
 _SPANS_AT_A_TIME = 160  # about five minutes: enough events to follow the cells, in bounded memory
-
-
-class _SimpleSpikes(NamedTuple):
-    """What is kept when one of our sorters found them."""
-
-    model: TemplateModel[Any]
-    pairing: Pairing
 
 
 @dataclass
@@ -57,20 +50,6 @@ class _FromFitting:
 
     scanner: Scanner
     simple_sorting: BaseSorting | None = None
-
-
-def _pair(
-    complex_sorting: BaseSorting, simple_sorting: BaseSorting, source: Source, params: CUSPParams, job: Job
-) -> Pairing:
-    with job.stage("pairing"):
-        pairing, _ = find_pairing(
-            complex_sorting,
-            simple_sorting,
-            source.recording,
-            max_pause_ratio=params.max_pause_ratio,
-            radius_um=params.pair_radius_um,
-        )
-    return pairing
 
 
 class CUSPModel(UpdatableModel[CUSPParams]):
@@ -88,7 +67,7 @@ class CUSPModel(UpdatableModel[CUSPParams]):
         self._network = network
         self._uses_lfp = uses_lfp
         self._finder: OnsetFinder | PaperFinder | None = None  # None if no channel is usable
-        self._simple: _SimpleSpikes | None = None
+        self._simple: SimpleUnits | None = None
         self._fitted_lfp: Any = None
         self._from_fitting: _FromFitting | None = None
         self._numbering: Numbering | None = None  # only after an update
@@ -103,8 +82,7 @@ class CUSPModel(UpdatableModel[CUSPParams]):
         complex_count = len(self._fitted.main_channels)
         channels = np.array(self._fitted.calibration.used, np.int64)[self._fitted.main_channels]
         if self._simple is not None:
-            pairing = self._simple.pairing
-            channels = np.r_[channels, np.array(pairing.main_channels[complex_count:], np.int64)[pairing.kept]]
+            channels = np.r_[channels, self._simple.main_channels]
         ids = np.arange(len(channels))
         return Numbering(ids=ids, channels=channels, are_complex=ids < complex_count)
 
@@ -149,16 +127,10 @@ class CUSPModel(UpdatableModel[CUSPParams]):
         return model
 
     def _learn_simple_spikes(self, method: OurMethod, source: Source, params: CUSPParams, job: Job) -> BaseSorting:
-        with job.stage("simple spikes"):
-            inner_job = Job(method.params, quiet=True)
-            model, inner_source = method.model_type._fit(
-                source.recording, method.params, blind=source.blind, job=inner_job
-            )
-            simple_sorting = model._sort(inner_source, method.params, inner_job)
-            model._forget_recording()
+        model, simple_sorting = fit_simple_spikes(method, source, job)
         units_only = params.model_copy(update={"keep_unsorted": False})
         complex_sorting = super()._sort(source, units_only, Job(params, quiet=True))
-        self._simple = _SimpleSpikes(model, _pair(complex_sorting, simple_sorting, source, params, job))
+        self._simple = SimpleUnits(model, pair_units(complex_sorting, simple_sorting, source, params, job))
         return simple_sorting
 
     def _why_no_units(self) -> str:
@@ -224,16 +196,9 @@ class CUSPModel(UpdatableModel[CUSPParams]):
         distances_um = self._fitted.calibration.layout.distances_um[self._fitted.main_channels]
         return Reach(samples=EVENT_MS * self.sampling_frequency / 1000, covers=distances_um <= _SAME_EVENT_UM)
 
-    def _sort_simple_spikes(
-        self, model: TemplateModel[Any], source: Source, params: CUSPParams, job: Job
-    ) -> BaseSorting:
+    def _sort_simple_spikes(self, simple: SimpleUnits, source: Source, params: CUSPParams, job: Job) -> BaseSorting:
         from_fitting = self._left_by_fitting(source)
-        if from_fitting is not None:
-            return from_fitting.simple_sorting
-        with job.stage("simple spikes"):
-            inner_job = Job(params, quiet=True)
-            inner_source = model._prepare(source.recording, model._fitted.params, blind=source.blind, job=inner_job)
-            return model._sort(inner_source, model._fitted.params, inner_job)
+        return simple.sort(source, params, job) if from_fitting is None else from_fitting.simple_sorting
 
     def _sort(self, source: Source, params: CUSPParams, job: Job) -> NumpySorting:
         sorting = self._sort_in_own_order(source, params, job)
@@ -248,12 +213,12 @@ class CUSPModel(UpdatableModel[CUSPParams]):
         channel_ids = self.channel_ids
         groups = np.array(self._fitted.calibration.groups)
         if self._simple is not None:
-            simple_sorting = self._sort_simple_spikes(self._simple.model, source, params, job)
+            simple_sorting = self._sort_simple_spikes(self._simple, source, params, job)
             pairing = self._simple.pairing
         else:
             with job.stage("simple spikes"):
                 simple_sorting = run_other_sorter(source, params)
-            pairing = _pair(complex_sorting, simple_sorting, source, params, job)
+            pairing = pair_units(complex_sorting, simple_sorting, source, params, job)
             # This pairing counts channels in the recording's order, which need not be the model's.
             names = channel_ids.astype(str).tolist()
             order = [names.index(str(name)) for name in source.recording.channel_ids]
@@ -298,10 +263,7 @@ class CUSPModel(UpdatableModel[CUSPParams]):
         chances = compare_sketches(sketches, later._sketches(), later._fitted.calibration.whole_layout)
         if later._simple is None:
             return chances
-        of_simple = np.zeros((0, len(later._simple.model.unit_ids)))
-        if self._simple is not None:
-            of_simple = self._simple.model._compare_with(later._simple.model, source).chances[self._simple.pairing.kept]
-        return scipy.linalg.block_diag(chances, of_simple[:, later._simple.pairing.kept])
+        return scipy.linalg.block_diag(chances, later._simple.chances_since(self._simple, source))
 
     def _update(
         self, recording: BaseRecording, params: CUSPParams, *, blind: np.ndarray, job: Job
@@ -329,9 +291,9 @@ class CUSPModel(UpdatableModel[CUSPParams]):
         if self._finder is not None:
             arrays |= self._finder.to_arrays()
         if self._simple is not None:
-            description, simple_arrays = self._simple.model._stored()
-            state |= {"simple": description, "pairing": asdict(self._simple.pairing)}
-            arrays |= nest("simple", simple_arrays)
+            simple_state, simple_arrays = self._simple.stored()
+            state |= simple_state
+            arrays |= simple_arrays
         if self._numbering is not None:
             arrays |= self._numbering.to_arrays()
         return state, arrays
@@ -350,17 +312,11 @@ class CUSPModel(UpdatableModel[CUSPParams]):
         model._finder = _FINDERS[params.events].from_arrays(
             arrays, main_channels=fitted.main_channels, channels=channels
         )
+        all_channels = len(model.channel_ids)
         method = our_method(params)
         if method is not None:
-            simple_model = method.model_type._load(state["simple"], unnest("simple", arrays))
-            pairing = Pairing(**state["pairing"])
-            pairing.check(
-                num_complex=len(fitted.main_channels),
-                num_simple=len(simple_model.unit_ids),
-                channels=len(model.channel_ids),
-            )
-            model._simple = _SimpleSpikes(simple_model, pairing)
-        all_channels = len(model.channel_ids)
+            num_complex = len(fitted.main_channels)
+            model._simple = SimpleUnits.load(method, state, arrays, num_complex=num_complex, channels=all_channels)
         model._numbering = Numbering.from_arrays(arrays, own_units=len(model.unit_ids), channels=all_channels)
         model._lineage = Lineage.from_arrays(arrays, units=len(model.unit_ids), channels=all_channels, samples=0)
         return model

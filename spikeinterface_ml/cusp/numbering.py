@@ -28,6 +28,7 @@ class Numbering:
         return Numbering(ids=ids, channels=channels, are_complex=are_complex)
 
     def _properties_if_lost(self, lost: np.ndarray, calibration: Calibration) -> dict[str, np.ndarray]:
+        """All that a CUSP's sorting can have."""
         return {
             "main_channel_id": np.array(calibration.channel_ids)[self.channels[lost]],
             "group": np.array(calibration.groups)[self.channels[lost]],

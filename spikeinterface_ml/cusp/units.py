@@ -61,12 +61,14 @@ def _gap_um(first: ComplexEvents, second: ComplexEvents) -> float:
     return float(np.linalg.norm(np.median(offsets, axis=0))) * POSITION_UNIT_UM
 
 
+def lagged_cosines(first: np.ndarray, second: np.ndarray, *, max_lag: int) -> np.ndarray:
+    """Between two waveforms, at each lag."""
+    return np.correlate(np.pad(first, max_lag), second) / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-9)
+
+
 def _similarity(first: np.ndarray, second: np.ndarray, *, max_lag: int = 0) -> float:
     """The cosine between the mean rows, at the best lag."""
-    first = first.mean(axis=0)
-    second = second.mean(axis=0)
-    best = np.correlate(np.pad(first, max_lag), second).max()
-    return float(best / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-9))
+    return float(lagged_cosines(first.mean(axis=0), second.mean(axis=0), max_lag=max_lag).max())
 
 
 def _are_one_cell(first: ComplexEvents, second: ComplexEvents) -> bool:

@@ -5,7 +5,9 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import accuracy, assert_identical, command, like, scene, trains
+import spikeinterface.core as si
+from helpers import accuracy, assert_identical, command, from_trains, like, scene, trains
+from spikeinterface import sorters
 from spikeinterface.sorters import read_sorter_folder
 
 import spikeinterface_ml as ml
@@ -88,6 +90,30 @@ def test_the_command_updates_a_stored_model_and_stores_the_ids(tmp_path):
     stored = ml.load_model(tmp_path / "second")
     pd.testing.assert_frame_equal(stored.unit_changes, model_of(1).unit_changes)
     assert_identical(stored.sort(recording), sorting_on(1))
+
+
+def test_another_packages_units_and_unsorted_events_follow_the_ids_that_are_kept(monkeypatch, tmp_path):
+    class Oracle(sorters.BaseSorter):
+        sorter_name = "oracle"
+        is_installed = get_sorter_version = _setup_recording = _run_from_folder = classmethod(lambda *_: True)
+        _get_result_from_folder = classmethod(lambda *_: from_trains([simple], RATE_HZ))
+
+    monkeypatch.setitem(sorters.sorter_dict, "oracle", Oracle)
+    recording, spikes = day(1)
+    simple = spikes[1, "simple"].astype(int)
+    first_day = day(0)[0].save(folder=tmp_path / "first")
+    model = ml.fit("cusp", first_day, simple_spike_sorter="oracle").update(recording.save(folder=tmp_path / "second"))
+    assert sorted(model.unit_changes["status"]) == ["kept", "lost", "new"]
+    kept = model.unit_changes["status"].tolist().index("kept")
+
+    # With the channels upside down, no unit explains the complex spikes.
+    upside_down = like(recording, recording.get_traces()[:, ::-1], POSITIONS_UM)
+    both = si.concatenate_recordings([recording, upside_down]).save(folder=tmp_path / "both")
+    with pytest.warns(ml.SortingWarning, match="belong to no unit"):
+        sorting = model.sort(both, keep_unsorted=True)
+    assert sorting.get_property("kind")[:4].tolist() == ["complex", "complex", "complex", "simple"]
+    assert sorting.get_property("purkinje_cell")[3] == sorting.get_property("purkinje_cell")[kept] >= 0
+    assert set(sorting.get_property("quality")[4:]) == {"unsorted"}
 
 
 def test_a_day_without_spikes_loses_every_unit():

@@ -65,16 +65,15 @@ def _odds(differences: _Differences) -> np.ndarray:
 class Likeness:
     """Compares earlier portraits with the later ones of one channel group."""
 
-    def __init__(self, later: list[Portrait], layout: Layout, shifts_um: np.ndarray, *, may_move: bool) -> None:
+    def __init__(self, later: list[Portrait], layout: Layout, shifts_um: np.ndarray) -> None:
         self._later = later
         self._positions_um = layout.positions_um
         self._main_positions_um = layout.positions_um[[portrait.channels[0] for portrait in later]]
         self._shifts_um = shifts_um
-        self._may_move = may_move
 
     def _at_shifts(self, earlier: Portrait, later: Portrait, shifts_um: np.ndarray) -> _Differences:
         strongest = np.argsort(-(later.waveform**2).sum(axis=1), kind="stable")[:_COMPARED_CHANNELS]
-        if self._may_move:
+        if len(self._shifts_um) > 1:  # the channels can show motion
             sources_um = self._positions_um[earlier.channels]
             targets_um = self._positions_um[later.channels[strongest]]
             moved = interpolation_matrices(sources_um, targets_um, shifts_um) @ earlier.waveform

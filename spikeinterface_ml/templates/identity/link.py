@@ -1,5 +1,6 @@
 """Giving the later units their ids. `compare_portraits` and `link_units`, at the end, list the steps."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -43,11 +44,26 @@ class _Odds(NamedTuple):
     shifts_um: np.ndarray
 
 
-def shifts_to_try(layout: Layout, group: int) -> np.ndarray:
-    """In µm. Only 0, if the group's channels cannot show motion."""
-    may_move = shows_motion(layout.select(np.flatnonzero(layout.group_indices == group)))
-    reach = round(_MAX_SHIFT_UM / _SHIFT_STEP_UM) if may_move else 0
-    return _SHIFT_STEP_UM * np.arange(-reach, reach + 1)
+class SharedGroup(NamedTuple):
+    """A channel group that has units on both days."""
+
+    rows: np.ndarray  # the earlier ones
+    columns: np.ndarray  # the later ones
+    shifts_um: np.ndarray  # those to try; only 0 if its channels cannot show motion
+
+
+def shared_groups(earlier_channels: np.ndarray, later_channels: np.ndarray, layout: Layout) -> Iterator[SharedGroup]:
+    """For units with those main channels."""
+    earlier_groups = layout.group_indices[earlier_channels]
+    later_groups = layout.group_indices[later_channels]
+    for group in np.intersect1d(earlier_groups, later_groups):
+        may_move = shows_motion(layout.select(np.flatnonzero(layout.group_indices == group)))
+        reach = round(_MAX_SHIFT_UM / _SHIFT_STEP_UM) if may_move else 0
+        yield SharedGroup(
+            rows=np.flatnonzero(earlier_groups == group),
+            columns=np.flatnonzero(later_groups == group),
+            shifts_um=_SHIFT_STEP_UM * np.arange(-reach, reach + 1),
+        )
 
 
 def shift_chances(odds: np.ndarray, shifts_um: np.ndarray, depths_um: np.ndarray) -> np.ndarray:
@@ -59,9 +75,9 @@ def shift_chances(odds: np.ndarray, shifts_um: np.ndarray, depths_um: np.ndarray
 
 
 def _odds_in_group(earlier: list[Portrait], later: list[Portrait], layout: Layout, shifts_um: np.ndarray) -> _Odds:
-    likeness = Likeness(later, layout, shifts_um, may_move=len(shifts_um) > 1)
+    likeness = Likeness(later, layout, shifts_um)
     at_shifts = [likeness.odds_of(portrait) for portrait in earlier]
-    depths_um = layout.positions_um[[portrait.channels[0] for portrait in earlier], DEPTH_AXIS]
+    depths_um = layout.positions_um[_main_channels(earlier), DEPTH_AXIS]
     chances = shift_chances(np.array([odds.sum(axis=0) for _, odds in at_shifts]), shifts_um, depths_um)
     of_pairs = np.zeros((len(earlier), len(later)))
     for row, (partners, odds) in enumerate(at_shifts):
@@ -69,14 +85,13 @@ def _odds_in_group(earlier: list[Portrait], later: list[Portrait], layout: Layou
     return _Odds(of_pairs, shifts_um=chances @ shifts_um)
 
 
+def _main_channels(portraits: list[Portrait]) -> np.ndarray:
+    return np.array([portrait.channels[0] for portrait in portraits], np.int64)
+
+
 def _odds_of_portraits(earlier: list[Portrait], later: list[Portrait], layout: Layout) -> _Odds:
-    earlier_groups = layout.group_indices[[portrait.channels[0] for portrait in earlier]]
-    later_groups = layout.group_indices[[portrait.channels[0] for portrait in later]]
     odds = _Odds(np.zeros((len(earlier), len(later))), np.zeros(len(earlier)))
-    for group in np.intersect1d(earlier_groups, later_groups):
-        rows = np.flatnonzero(earlier_groups == group)
-        columns = np.flatnonzero(later_groups == group)
-        shifts_um = shifts_to_try(layout, group)
+    for rows, columns, shifts_um in shared_groups(_main_channels(earlier), _main_channels(later), layout):
         found = _odds_in_group([earlier[row] for row in rows], [later[each] for each in columns], layout, shifts_um)
         odds.of_pairs[np.ix_(rows, columns)] = found.of_pairs
         odds.shifts_um[rows] = found.shifts_um
