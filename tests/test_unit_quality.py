@@ -45,6 +45,15 @@ def test_refractory_violations_overrule_a_good_waveform(seed):
     np.testing.assert_allclose(rated["estimated_accuracy"], [1, 2 / 3, 0], atol=0.15)
 
 
+@settings(max_examples=10)
+@given(seed=st.integers(0, 1000), neurons=st.integers(3, 6))
+def test_a_unit_of_several_neurons_is_rated_at_the_share_of_one(seed, neurons):
+    rng = np.random.default_rng(seed)
+    mixed = np.sort(np.concatenate([renewal_times(rng, 15, 600) * RATE for _ in range(neurons)])).astype(int)
+    rated = rate_units([mixed], Evidence(np.ones(1), np.ones(1)), rate_hz=RATE)
+    assert rated["estimated_accuracy"] == pytest.approx(1 / neurons, abs=0.12)
+
+
 def test_a_few_violations_overrule_a_good_waveform_where_chance_would_make_few():
     # Bursts of 20 spikes, 5 ms apart, where chance would put about 30 pairs within the refractory period.
     cell = (np.arange(8)[:, None] * RATE + np.arange(20) * RATE // 200).ravel()

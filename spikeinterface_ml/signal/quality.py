@@ -22,7 +22,10 @@ _DOUBTED_CHANCE = 0.3
 # Tuned. One neuron never fires twice in the first range of intervals. The second gives the rate to expect there.
 _REFRACTORY_MS = (0.8, 2.0)
 _FLANK_MS = (8.0, 40.0)
-_CONTAMINATIONS = np.linspace(0, 0.5, 101)
+_CONTAMINATIONS = np.linspace(0, 0.9, 181)
+# Derived: the share of the violations that chance would make. A share c from one other neuron makes 2c(1 - c). More
+# than half takes several neurons, and if they fire alike, it makes c.
+_VIOLATION_SHARES = np.maximum(2 * _CONTAMINATIONS * (1 - _CONTAMINATIONS), _CONTAMINATIONS)
 _CHANCE_VIOLATIONS = 0.05  # even a pure unit has about this many
 _LEAST_EXPECTED_CONTAMINATION = 0.02
 _HIDDEN_MERGE_CHANCE = 0.05  # two cells with one waveform leave no evidence but their violations
@@ -64,8 +67,7 @@ def _contamination_chances(train: np.ndarray, rate_hz: float, *, expected: float
     per_ms = rate_hz / 1000
     observed = count_pairs(train, train, *np.multiply(_REFRACTORY_MS, per_ms))
     by_chance = count_pairs(train, train, *np.multiply(_FLANK_MS, per_ms)) * np.ptp(_REFRACTORY_MS) / np.ptp(_FLANK_MS)
-    # A share c from one other neuron makes 2c(1 - c) of the violations that chance would.
-    means = _CHANCE_VIOLATIONS + by_chance * 2 * _CONTAMINATIONS * (1 - _CONTAMINATIONS)
+    means = _CHANCE_VIOLATIONS + by_chance * _VIOLATION_SHARES
     log_odds = observed * np.log(means) - means + np.log(_prior_chances(expected))
     chances = np.exp(log_odds - log_odds.max())
     return chances / chances.sum()
