@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba.core import types
+from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
 LANES = 16
@@ -39,12 +39,18 @@ def padded(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
-def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
     """A float32 array that starts on a line of the CPU's cache. Otherwise each vector would straddle two."""
     size = math.prod(shape)
-    spare = np.zeros(size + LANES, np.float32)
+    spare = np.empty(size + LANES, np.float32)
     start = -(spare.ctypes.data // spare.itemsize) % LANES
     return spare[start : start + size].reshape(shape)
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    array = aligned_empty(shape)
+    array[:] = 0
+    return array
 
 
 def _is_flat_float32(array: Any) -> bool:
@@ -84,12 +90,10 @@ def _lanes_from(builder: Any, first: Any, second: Any, start: int) -> Any:
 
 @intrinsic
 def load_next(_typing: Any, array: Any, offset: Any, earlier: Any) -> Any:
-    """The same as `load`, given what that returns HALF values earlier. With narrow registers it reads half as much."""
+    """The same as `load`, given what that returns HALF values earlier. It reads half as much."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = _pointer(context, builder, signature, args)
-        if FITS_ONE_REGISTER:
-            return builder.load(builder.bitcast(pointer, _VECTOR.as_pointer()), align=4)
         pointer = builder.bitcast(builder.gep(pointer, [_INDEX(HALF)]), _HALF_VECTOR.as_pointer())
         half = builder.load(pointer, align=4)
         return _lanes_from(builder, args[2], _lanes_from(builder, half, half, 0), HALF)
@@ -121,6 +125,47 @@ def store(_typing: Any, array: Any, offset: Any, vector: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.void(array, types.intp, _vector), generate) if _is_flat_float32(array) else None
+
+
+@intrinsic
+def prefetch(_typing: Any, array: Any, offset: Any) -> Any:
+    """Start bringing 16 values into the CPU's cache. They may lie beyond the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_pointer(context, builder, signature, args), cgutils.voidptr_t)
+        function_type = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # to read, soon, as data
+        return context.get_dummy_value()
+
+    return (types.void(array, types.intp), generate) if _is_flat_float32(array) else None
+
+
+def _interleaved(builder: Any, first: Any, second: Any, start: int) -> Any:
+    """HALF lanes of each vector, from `start` on, in turns."""
+    lanes = [start + index // 2 + LANES * (index % 2) for index in range(LANES)]
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, LANES), lanes))
+
+
+@intrinsic
+def store_transposed(_typing: Any, array: Any, offset: Any, stride: Any, square: Any) -> Any:
+    """Each column of a (16, 16) square becomes a row of the array. Those rows start `stride` values apart."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source = context.make_array(signature.args[3])(context, builder, args[3]).data
+        source = builder.bitcast(source, _VECTOR.as_pointer())
+        rows = [builder.load(builder.gep(source, [_INDEX(row)]), align=4) for row in range(LANES)]
+        for _ in range(4):  # each round moves one bit of a value's row number into its column number
+            pairs = zip(rows[:HALF], rows[HALF:])
+            rows = [_interleaved(builder, first, second, start) for first, second in pairs for start in (0, HALF)]
+        target = _pointer(context, builder, signature, args)
+        for row in rows:
+            builder.store(row, builder.bitcast(target, _VECTOR.as_pointer()), align=4)
+            target = builder.gep(target, [args[2]])
+        return context.get_dummy_value()
+
+    is_usable = _is_flat_float32(array) and _is_flat_float32(square)
+    return (types.void(array, types.intp, types.intp, square), generate) if is_usable else None
 
 
 @intrinsic

@@ -90,7 +90,7 @@ def _filter_sound_tile(
 ) -> bool:
     """The usual case of `_filter_tile`, much faster. False, with the state unchanged, if any sample is faulty."""
     channels = traces.shape[1]
-    is_inside = (rows.stop - 1) * channels + first_channel + LANES <= traces.size
+    is_inside = (rows.stop - 1) * channels + first_channel + LANES <= min(traces.size, filtered.size)
     if not is_inside or simd.total(simd.load(state, _GAP_LENGTH)) > 0:
         return False
     gain = simd.load(state, _GAIN)
@@ -204,6 +204,21 @@ def _filter_tile(
     simd.store(state, _LOW_BAND, low_band)
 
 
+@kernel
+def _filter_batch(
+    traces: np.ndarray,
+    rows: range,
+    design: Design,
+    states: np.ndarray,
+    scratch: np.ndarray,
+    filtered: np.ndarray,
+    flags: np.ndarray,
+) -> None:
+    for tile in range(len(states) - 1, -1, -1):  # the last may spill into the first's next row
+        if not _filter_sound_tile(traces, rows, tile * LANES, design, states[tile], filtered):
+            _filter_tile(traces, rows, tile * LANES, design, states[tile], scratch, filtered, flags)
+
+
 @njit(cache=True, nogil=True)
 def filter_rows(
     traces: np.ndarray, design: Design, states: np.ndarray, filtered: np.ndarray, flags: np.ndarray
@@ -211,6 +226,35 @@ def filter_rows(
     scratch = np.zeros(LANES, np.float32)
     for start in range(0, len(traces), _BATCH_ROWS):
         rows = range(start, min(start + _BATCH_ROWS, len(traces)))
-        for tile in range(len(states) - 1, -1, -1):  # the last may spill into the first's next row
-            if not _filter_sound_tile(traces, rows, tile * LANES, design, states[tile], filtered):
-                _filter_tile(traces, rows, tile * LANES, design, states[tile], scratch, filtered, flags)
+        _filter_batch(traces, rows, design, states, scratch, filtered, flags)
+
+
+@njit(cache=True, nogil=True)
+def take_channels(stored: np.ndarray, channels: np.ndarray, out: np.ndarray) -> None:
+    """Into the first rows of `out`."""
+    are_all_in_order = len(channels) == stored.shape[1] and (channels == np.arange(len(channels))).all()
+    for row in range(len(stored)):
+        if are_all_in_order:  # several times as fast
+            for column in range(len(channels)):
+                out[row, column] = stored[row, column]
+        else:
+            for column in range(len(channels)):
+                out[row, column] = stored[row, np.uint64(channels[column])]  # unsigned: no test for a negative index
+
+
+@njit(cache=True, nogil=True)
+def filter_stored_rows(
+    stored: np.ndarray,
+    channels: np.ndarray,
+    design: Design,
+    states: np.ndarray,
+    filtered: np.ndarray,
+    flags: np.ndarray,
+) -> None:
+    """Some channels of integers. They become floats batch by batch, which never leave the CPU's cache."""
+    scratch = np.zeros(LANES, np.float32)
+    batch = np.zeros((_BATCH_ROWS + LANES, len(channels)), np.float32)  # the last tile reads past its row
+    for start in range(0, len(stored), _BATCH_ROWS):
+        rows = stored[start : start + _BATCH_ROWS]
+        take_channels(rows, channels, batch)
+        _filter_batch(batch, range(len(rows)), design, states, scratch, filtered[start:], flags[start:])

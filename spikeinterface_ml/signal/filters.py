@@ -8,7 +8,7 @@ Its two stages are state-variable filters, which stay accurate in float32 even w
 import numpy as np
 from numba import njit
 
-from .filter_kernels import STUCK_FLAG, Design, Stage, filter_rows, new_states
+from .filter_kernels import STUCK_FLAG, Design, Stage, filter_rows, filter_stored_rows, new_states, take_channels
 
 # The flag of each sample. The filter sets the first three.
 GOOD = 0
@@ -26,7 +26,7 @@ _MAX_OFFSET = 1e30
 
 def count_lost(flags: np.ndarray) -> np.ndarray:
     """Each channel's missing or stuck samples."""
-    if not flags.any():  # the usual case, and much faster to find out
+    if flags.max(initial=GOOD) == GOOD:  # the usual case, and much faster to find out
         return np.zeros(flags.shape[1], int)
     return ((flags == MISSING) | (flags == STUCK)).sum(axis=0)
 
@@ -45,10 +45,29 @@ def mask_equal_runs(traces: np.ndarray, stuck_samples: np.ndarray) -> None:
             run_starts[channel] = row
 
 
-def as_floats(traces: np.ndarray) -> np.ndarray:
-    """A C-ordered copy in a floating-point type that loses nothing."""
+def _is_plain_int16(traces: np.ndarray) -> bool:
+    """Most rigs write these, so they have kernels of their own."""
+    return traces.dtype == np.int16 and traces.flags.c_contiguous
+
+
+def _read_only(traces: np.ndarray) -> np.ndarray:
+    """Readers return both kinds of array, and numba would compile a kernel for each."""
+    view = np.asarray(traces).view()
+    view.flags.writeable = False
+    return view
+
+
+def as_floats(traces: np.ndarray, channels: np.ndarray | None = None) -> np.ndarray:
+    """A C-ordered copy, of those channels or of all, in a floating-point type that loses nothing."""
     fits_float32 = traces.dtype.itemsize <= 2 or traces.dtype == np.float32
-    return np.array(traces, dtype=np.float32 if fits_float32 else np.float64, order="C")
+    dtype = np.float32 if fits_float32 else np.float64
+    if channels is None:
+        return np.array(traces, dtype=dtype, order="C")
+    if not _is_plain_int16(traces):
+        return np.ascontiguousarray(np.take(traces, channels, axis=1), dtype=dtype)
+    out = np.empty((len(traces), len(channels)), dtype)
+    take_channels(_read_only(traces), channels, out)
+    return out
 
 
 class CausalFilter:
@@ -105,6 +124,13 @@ class CausalFilter:
         filtered = np.empty(traces.shape, np.float32)
         flags = np.zeros(traces.shape, np.uint8)
         filter_rows(np.ascontiguousarray(traces), self._design, self._states, filtered, flags)
+        return filtered, flags
+
+    def of_stored(self, stored: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same for some channels of C-ordered int16 values."""
+        filtered = np.empty((len(stored), len(channels)), np.float32)
+        flags = np.zeros(filtered.shape, np.uint8)
+        filter_stored_rows(_read_only(stored), channels, self._design, self._states, filtered, flags)
         return filtered, flags
 
 

@@ -145,14 +145,15 @@ class Source:
         last = np.searchsorted(starts, span.stop)
         return bounds[:, first:last].T.tolist()
 
+    def _get_traces(self, span: Span) -> np.ndarray:
+        with self._lock:
+            return self.recording.get_traces(segment_index=span.segment, start_frame=span.start, end_frame=span.stop)
+
     def _read_stored(self, wanted: Span) -> np.ndarray:
         start = max(wanted.start, 0)
         stop = min(wanted.stop, self.lengths[wanted.segment])
-        with self._lock:
-            traces = self.recording.get_traces(segment_index=wanted.segment, start_frame=start, end_frame=stop)
-        if not self._reads_all_in_order:
-            traces = np.take(traces, self.channels, axis=1)
-        traces = as_floats(traces)
+        traces = self._get_traces(Span(wanted.segment, start, stop))
+        traces = as_floats(traces, None if self._reads_all_in_order else self.channels)
         if (start, stop) != (wanted.start, wanted.stop):
             traces = np.pad(traces, ((start - wanted.start, wanted.stop - stop), (0, 0)), constant_values=np.nan)
         return traces
@@ -199,7 +200,22 @@ class Source:
             raw[max(sample - int(self.stuck_samples[channel]), 0) : sample + 1, channel] = np.nan
         raw[is_stuck] = np.nan
 
+    def _is_read_as_stored(self, wanted: Span) -> bool:
+        """Whether `read` would neither add, mask nor subtract anything."""
+        if wanted.start < 0 or wanted.stop > self.lengths[wanted.segment]:
+            return False
+        if self._blind_in(wanted) or len(self.plan.masks.rows_in(wanted)):
+            return False
+        return not any(correction.touches(wanted) for correction in self.plan.corrections)
+
     def filtered(self, span: Span, *, margin: int, band_hz: tuple[float, float]) -> Chunk:
+        wanted = span.widened(margin)
+        # The usual case needs no copy as floats, which would take as long as filtering.
+        if self.recording.get_dtype() == np.int16 and self._is_read_as_stored(wanted):
+            stored = np.ascontiguousarray(self._get_traces(wanted))
+            traces, flags = self.new_filter(band_hz).of_stored(stored, self.channels)
+            if flags.max() == GOOD:
+                return Chunk(span, margin, traces, flags, weightings=self.correct_filtered(traces, flags, wanted))
         return self.filter_raw(self.read(span, margin), span, margin=margin, band_hz=band_hz)
 
     def filter_raw(self, raw: np.ndarray, span: Span, *, margin: int, band_hz: tuple[float, float]) -> Chunk:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .filters import count_lost
+from .filters import GOOD, count_lost
 
 
 class Span(NamedTuple):
@@ -57,7 +57,7 @@ class Chunk:
 
     def is_clear(self, samples: np.ndarray, channels: np.ndarray, *, before: int, after: int) -> np.ndarray:
         """Which events have no masked sample near them."""
-        if not self.flags.any():  # the usual case
+        if self.flags.max(initial=GOOD) == GOOD:  # the usual case
             return np.ones(len(samples), bool)
         window = (samples[:, None] + np.arange(-before, after + 1)).clip(0, len(self.flags) - 1)
         return ~self.flags[window, channels[:, None]].any(axis=1)

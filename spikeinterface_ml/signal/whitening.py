@@ -6,16 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.ndimage
-from numba import njit
 
-from ..core import simd
-from ..core.kernels import kernel
-from ..core.simd import LANES
 from ..core.storage import Arrays, expect, nest, unnest
 from .filters import SETTLING_MS
 from .geometry import Layout
 from .source import Source
 from .spans import Span
+from .whitening_run import WhiteningRun
 
 # Tuned on simulated and hybrid recordings.
 _ORDER_MS = 0.8  # the past that predicts the next sample of noise
@@ -30,64 +27,6 @@ _SPATIAL_FLOOR = 0.02
 _SAMPLE_VALUES = 1e7
 _SAMPLE_RANGE_S = (1.5, 20)
 _SPAN_MS = 200
-_PIECE_SAMPLES = 256  # whitened at a time, to stay in the CPU's cache
-
-
-@kernel
-def _whiten_in_time(traces: np.ndarray, temporal: np.ndarray, recent: np.ndarray, out: np.ndarray) -> None:
-    """Filter each channel of one piece. A row of `recent` starts with the samples that came before the piece."""
-    channels, taps = temporal.shape
-    count = len(traces)
-    for channel in range(channels):
-        row = recent[channel]
-        for sample in range(count):
-            row[taps - 1 + sample] = traces[sample, channel]
-        for time in range(0, count, 2 * LANES):
-            early = simd.zeros()
-            late = simd.zeros()
-            at = channel * recent.shape[1] + time
-            for tap in range(taps):
-                weight = simd.repeat(temporal, channel * taps + tap)
-                early = simd.multiply_add(simd.load(recent, at + tap), weight, early)
-                late = simd.multiply_add(simd.load(recent, at + tap + LANES), weight, late)
-            simd.store(out, channel * out.shape[1] + time, early)
-            simd.store(out, channel * out.shape[1] + time + LANES, late)
-        for tap in range(taps - 1):
-            row[tap] = row[count + tap]
-
-
-@kernel
-def _whiten_in_space(
-    piece: np.ndarray, count: int, neighbours: np.ndarray, spatial: np.ndarray, out: np.ndarray, start: int
-) -> None:
-    """Mix each channel's first `count` samples with its neighbours', into `out` from the sample `start` on."""
-    for channel in range(len(neighbours)):
-        for time in range(0, count, 2 * LANES):
-            early = simd.zeros()
-            late = simd.zeros()
-            for index in range(neighbours.shape[1]):
-                weight = simd.repeat(spatial, channel * spatial.shape[1] + index)
-                at = neighbours[channel, index] * piece.shape[1] + time
-                early = simd.multiply_add(simd.load(piece, at), weight, early)
-                late = simd.multiply_add(simd.load(piece, at + LANES), weight, late)
-            simd.store(out, channel * out.shape[1] + start + time, early)
-            simd.store(out, channel * out.shape[1] + start + time + LANES, late)
-
-
-class _RunArrays(NamedTuple):
-    temporal: np.ndarray
-    neighbours: np.ndarray
-    spatial: np.ndarray
-    recent: np.ndarray
-    piece: np.ndarray  # whitened in time only. Its last row stays 0, for neighbours that are not there.
-
-
-@njit(cache=True, nogil=True)
-def _whiten(traces: np.ndarray, run: _RunArrays, out: np.ndarray) -> None:
-    for start in range(0, len(traces), _PIECE_SAMPLES):
-        count = min(_PIECE_SAMPLES, len(traces) - start)
-        _whiten_in_time(traces[start : start + count], run.temporal, run.recent, out=run.piece)
-        _whiten_in_space(run.piece, count, run.neighbours, run.spatial, out=out, start=start)
 
 
 @dataclass(frozen=True)
@@ -115,9 +54,9 @@ class Whitening:
         expect(whitening.variance, np.float32, (channels,))
         return whitening
 
-    def start(self) -> "WhiteningRun":
+    def start(self) -> WhiteningRun:
         """For a signal that comes in blocks."""
-        return WhiteningRun(self)
+        return WhiteningRun(self.temporal, self.neighbours, self.spatial)
 
     def apply(self, traces: np.ndarray) -> np.ndarray:
         """For a whole signal."""
@@ -153,26 +92,6 @@ class Whitening:
             response = np.pad(taps[::-1], (0, len(row)))[: len(row)]
             rows.append(scipy.linalg.solve_triangular(scipy.linalg.toeplitz(response), row, lower=True))
         return np.array(rows, np.float32)
-
-
-class WhiteningRun:
-    """The filter's state along one signal."""
-
-    def __init__(self, whitening: Whitening) -> None:
-        channels, taps = whitening.temporal.shape
-        self._arrays = _RunArrays(
-            temporal=whitening.temporal,
-            neighbours=whitening.neighbours,
-            spatial=whitening.spatial,
-            recent=np.zeros((channels, taps + _PIECE_SAMPLES), np.float32),
-            piece=simd.aligned_zeros((channels + 1, _PIECE_SAMPLES + LANES)),
-        )
-
-    def __call__(self, traces: np.ndarray) -> np.ndarray:
-        """(samples, channels) to (channels, samples and some padding)."""
-        out = np.empty((traces.shape[1], simd.padded(len(traces)) + LANES), np.float32)
-        _whiten(traces, self._arrays, out)
-        return out
 
 
 class _NoiseSample(NamedTuple):

@@ -18,9 +18,10 @@ from spikeinterface_ml.signal.filters import MISSING, STUCK, CausalFilter
 from spikeinterface_ml.signal.geometry import read_layout
 from spikeinterface_ml.signal.interpolation import delayed
 from spikeinterface_ml.signal.periods import NO_BLIND_PERIODS
+from spikeinterface_ml.signal.source import Source
 from spikeinterface_ml.signal.spans import Span
 from spikeinterface_ml.signal.waveforms import open_source
-from spikeinterface_ml.signal.whitening import fit_whitening
+from spikeinterface_ml.signal.whitening import Whitening, fit_whitening
 
 
 def new_filter(channels, band_hz=(300, 6000)):
@@ -48,6 +49,40 @@ def test_filter_does_not_depend_on_the_cuts(cuts, dtype):
     np.testing.assert_array_equal(np.concatenate([run(part)[0] for part in np.split(traces, sorted(cuts))]), whole)
     assert np.abs(whole).max() < 10 and flags[101, 2] == flags[500, 3] == MISSING and flags[300, 17] == STUCK
     assert not flags[:, 0].any()
+
+
+@pytest.mark.parametrize("channels", [1, 16, 21])
+@pytest.mark.parametrize("is_stuck", [False, True])
+def test_integers_are_filtered_as_their_floats_are(channels, is_stuck):
+    rng = np.random.default_rng(channels)
+    traces = rng.integers(-3000, 3000, (5000, channels + 2), dtype="int16")
+    traces[2000 : 2000 + 100 * is_stuck] = 7
+    for chosen in (np.arange(channels + 2), rng.permutation(channels + 2)[:channels]):
+        chunks = [
+            Source(
+                si.NumpyRecording([traces.astype(dtype)], 30_000),
+                chosen,
+                blind=NO_BLIND_PERIODS,
+                gains=np.ones(len(chosen)),
+                stuck_samples=np.full(len(chosen), 30),
+            ).filtered(Span(0, 1000, 3333), margin=100, band_hz=(300, 6000))
+            for dtype in ("int16", "float32")
+        ]
+        np.testing.assert_array_equal(chunks[0].traces, chunks[1].traces)
+        np.testing.assert_array_equal(chunks[0].flags, chunks[1].flags)
+        assert chunks[0].flags.any() == is_stuck
+
+
+@given(channels=st.sampled_from([1, 16, 37]), cuts=st.lists(st.integers(0, 400), max_size=4))
+def test_whitening_equals_scipys_filter_and_a_sum_over_neighbours(channels, cuts):
+    rng = np.random.default_rng(channels)
+    traces, temporal, spatial = (rng.normal(size=(rows, channels)).astype("float32") for rows in (400, 25, 5))
+    neighbours = rng.integers(0, channels + 1, (channels, 5))  # the last index stands for no neighbour
+    in_time = [scipy.signal.lfilter(taps[::-1], 1, trace) for taps, trace in zip(temporal.T, traces.T)]
+    expected = np.einsum("cn,cnt->ct", spatial.T, np.array([*in_time, np.zeros(400)])[neighbours])
+    run = Whitening(temporal.T.copy(), neighbours, spatial.T.copy(), np.ones(channels, "float32")).start()
+    found = np.concatenate([run(part)[:, : len(part)] for part in np.split(traces, sorted(cuts))], axis=1)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
 def test_whitened_noise_has_unit_variance_along_a_spike_and_no_correlation():
