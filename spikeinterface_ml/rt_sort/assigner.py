@@ -92,7 +92,8 @@ class TemplateAssigner:
         tallies: FitTallies | None,
     ) -> None:
         units = templates.units
-        rules = template_rules(context.rate_hz, context.params, detector_delay=delay)
+        follows_tissue = units.keyframes is not None
+        rules = template_rules(context.rate_hz, context.params, detector_delay=delay, hurries=follows_tissue)
         rules = rules._replace(shuns_strangers=context.params.reject_new_cells)
         if running.mover is not None and templates.fitted.motion.field.moves:
             rules = rules._replace(adapt_interval=_SLOWER_ADAPTING * rules.adapt_interval)
