@@ -32,12 +32,12 @@ class Electrode:
         _, source = open_source(recording)
         whitening = model._units.whitening
         span = Span(0, 0, recording.get_num_samples())
-        signal = read_whitened(source, span, band_hz=(300, 6000), whitening=whitening, window=self.window)
         rules = _rules(self.window, model._fitted.params)
+        signal = read_whitened(source, span, band_hz=(300, 6000), whitening=whitening, window=self.window, rules=rules)
+        self.whitened = signal.whitened[0, signal.first_column + signal.chunk.margin :].copy()
         packed = pack(self.bank, whitening.variance, rules)
         matched = match_chunk(signal, packed, rules, origin=signal.chunk.first_sample, peaks=Peaks.none())
         self.spikes = matched.spikes[self.bank.units[matched.spikes["template"]] >= 0]
-        self.whitened = signal.whitened[0, signal.chunk.margin :]
         self.residual = matched.residual[0, -matched.residual_origin :]
 
     def a_collision(self) -> int:

@@ -154,6 +154,7 @@ class TemplateUnits:
             rules=_rules(window, fitted.params)._replace(shuns_strangers=fitted.params.reject_new_cells),
             band_hz=fitted.calibration.band_hz,
             keyframes=keyframes,
+            in_place=fitted.params.fit_duration_s is None,  # a model of format 1 must find the spikes that it found
         )
         if fitted.params.fit_duration_s is None:  # templates and peaks then depend on where a span starts
             spans = source.spans(span_samples(source))

@@ -13,6 +13,7 @@ from spikeinterface_ml.templates.learning.merge import merge
 from spikeinterface_ml.templates.learning.minority import find_minority
 from spikeinterface_ml.templates.learning.pieces import on_one_lobe
 from spikeinterface_ml.templates.learning.prune import find_collisions, find_late_copies, find_outliers
+from spikeinterface_ml.templates.learning.quantiles import central_range, quantile
 from spikeinterface_ml.templates.learning.refractory import count_violations
 from spikeinterface_ml.templates.learning.split import split
 from spikeinterface_ml.templates.learning.units import assign_units
@@ -41,6 +42,22 @@ def test_a_dip_is_found_between_two_modes_only(rng):
     dip = deepest_dip(np.r_[rng.normal(0, 1, 500), rng.normal(5, 1, 300)])
     assert dip.significance > 5 and 1.5 < dip.position < 3.5
     assert deepest_dip(rng.gamma(3, 2, 2000)).significance < SPLIT_SIGNIFICANCE
+
+
+@pytest.mark.parametrize("count", [1, 2, 57])
+def test_quantiles_equal_numpys(rng, count):
+    values = rng.normal(size=count)
+    for share in (0, rng.random(), 1):
+        assert quantile(values, share) == pytest.approx(np.quantile(values, share))
+    assert central_range(values, 0.8) == pytest.approx(np.ptp(np.quantile(values, [0.1, 0.9])))
+
+
+def test_a_mean_is_denoised_along_its_singular_vectors(rng):
+    cluster = neuron(rng, spike((20, 0)) + spike((0, 10), width=5), regular_times(400))
+    _, sizes, shapes = np.linalg.svd(cluster.mean, full_matrices=False)
+    np.testing.assert_allclose(np.abs(cluster.basis @ shapes.T), np.eye(3, 2), atol=1e-4)
+    shrunk = np.linalg.svd(cluster.denoised, compute_uv=False)
+    assert shrunk[0] == pytest.approx(sizes[0]) and sizes[1] - 0.1 < shrunk[1] < sizes[1]
 
 
 def test_violations_are_counted_as_by_hand():

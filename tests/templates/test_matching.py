@@ -5,10 +5,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from known_templates import MIN_GAIN, NOISE_VARIANCE, WINDOW, bank_of, rules, spike
+from numba import njit
 
+from spikeinterface_ml.core import simd
 from spikeinterface_ml.signal.peaks import Peaks
 from spikeinterface_ml.templates.bank import BACKGROUND, DRIFT_RANK
-from spikeinterface_ml.templates.matching.matcher import Matcher
+from spikeinterface_ml.templates.matching import scores
+from spikeinterface_ml.templates.matching.matcher import Matcher, WholeSignal
 from spikeinterface_ml.templates.matching.packed import pack
 from spikeinterface_ml.templates.matching.state import FINAL_SPIKE
 from spikeinterface_ml.templates.matching.units import UnitSpikes
@@ -35,6 +38,29 @@ def test_a_lone_spike_gains_its_energy_and_leaves_nothing(time):
     assert found["amplitude"] == pytest.approx(1, abs=0.01)
     assert found["gain"] == pytest.approx(20**2 + 5**2, rel=0.01)
     assert (matcher.residual**2).sum() < 0.5
+
+
+def test_a_whole_signal_is_matched_in_place():
+    signal = np.zeros((3, 3 * SAMPLES), np.float32)
+    signal[:2, SAMPLES:-SAMPLES] = at(200.25, FIRST) + at(206, SECOND)
+    packed = pack(bank_of([spike(FIRST), spike(SECOND)]), NOISE_VARIANCE, rules())
+    found = Matcher(packed, rules(), first_sample=1000, whole=WholeSignal(signal, SAMPLES)).push(samples=SAMPLES)
+    assert found["template"].tolist() == [0, 1]
+    np.testing.assert_allclose(found["time"], [1200.25, 1206], atol=0.2)
+    assert (signal**2).sum() < 5
+
+
+@pytest.mark.parametrize("kernel", [scores._dots_by_shifting, scores._dots_by_loading])
+def test_the_dot_products_for_either_kind_of_cpu_equal_numpys(kernel):
+    @njit
+    def dots_into(out, residual, waveform, rules):
+        simd.store(out, 0, kernel(residual, waveform, 20, 0, rules))
+
+    residual, waveform = np.random.default_rng(0).normal(size=(2, 200)).astype("float32")
+    out = np.empty(simd.LANES, np.float32)
+    for stop in (42, 46):
+        dots_into(out, residual, waveform, rules()._replace(matched_start=6, matched_stop=stop))
+        np.testing.assert_allclose(out, np.correlate(residual[26:], waveform[6:stop])[: simd.LANES], atol=1e-4)
 
 
 def test_an_amplitude_is_drawn_towards_one_by_its_prior():

@@ -153,7 +153,7 @@ class CellFinder:
             extent=extent,
             channel=channel,
             mean=mean,
-            keyframe_offsets=np.zeros((1, *mean.shape), np.float16),
+            keyframe_offsets=np.zeros((1, *mean.shape), np.int16),
             keyframe_counts=np.array([len(times)], float),
             filtered=mean,
             snippets=compact((snippets - mean)[:, : extent.feature_channels, extent.window.matched]),

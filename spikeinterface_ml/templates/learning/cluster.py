@@ -12,6 +12,7 @@ from ..bank import BACKGROUND, DRIFT_RANK, Bank
 from ..keyframes import interpolation_weights
 from .compact import compact, expand
 from .lobes import SAME_LOBE_MS, largest_slot, main_peak
+from .quantiles import central_range
 from .refractory import Violations, count_violations
 from .sample import Extent
 
@@ -21,6 +22,7 @@ MIN_SPIKES = 8  # tuned: a mean of fewer is mostly noise
 _NOISE_FLOOR_SHARE = 0.8  # tuned: the share of that bound that is taken off
 
 # Drift, tuned.
+_LEAST_SHAPE_SHARE = 1e-5  # of the main shape's size; less is a rounding error, where there are few channels
 _DRIFT_CHANCE_FACTOR = 1.3  # a keyframe's change is shrunk by this many times what chance gives
 _MIN_KEYFRAME_SPIKES = 4  # a keyframe is measured if it has this many spikes ...
 _MIN_KEYFRAME_SHARE = 0.1  # ... and this share of the busiest one's
@@ -29,8 +31,8 @@ _MIN_KEYFRAME_SHARE = 0.1  # ... and this share of the busiest one's
 _AMPLITUDE_SPREAD_RANGE = (0.06, 0.25)
 _DEFAULT_AMPLITUDE_SPREAD = 0.15
 _MIN_SPIKES_FOR_SPREAD = 10
-CENTRAL_90_PERCENT = (0.05, 0.95)  # as quantiles: a range that missed collisions do not widen
-CENTRAL_90_PERCENT_SDS = 3.3  # derived: that range of a normal distribution
+CENTRAL_SHARE = 0.9  # of the spikes: their range is not widened by missed collisions
+CENTRAL_SHARE_SDS = 3.3  # derived: that range of a normal distribution
 
 _MAX_LAG_MS = 0.7  # tuned: a later lobe is the slow wave that follows a spike
 _ASSUMED_UNEXPLAINED_SHARE = 0.02  # tuned: the typical residual of a template that has not been matched yet
@@ -60,7 +62,7 @@ class Cluster:
     extent: Extent
     channel: int  # whose support the arrays below are on
     mean: np.ndarray  # (support, samples), whitened
-    keyframe_offsets: np.ndarray  # (keyframes, support, samples): the mean at each keyframe less the whole mean
+    keyframe_offsets: np.ndarray  # compact (keyframes, support, samples): the mean at each less the whole mean
     keyframe_counts: np.ndarray  # spikes at each keyframe
     filtered: np.ndarray  # the mean before whitening
     snippets: np.ndarray  # compact (some spikes, feature channels, matched samples): less the mean and other spikes
@@ -121,19 +123,29 @@ class Cluster:
         return self.deviations.reshape(len(self.snippets), -1)
 
     @cached_property
+    def _components(self) -> np.ndarray:
+        """Orthonormal columns over the support, in order of how much of the mean they hold."""
+        mean = self.mean.astype(float)
+        return np.linalg.eigh(mean @ mean.T).eigenvectors[:, ::-1]  # several times as fast as the SVD
+
+    @cached_property
     def denoised(self) -> np.ndarray:
         """The mean, without the components that the noise of averaging would explain."""
         slots, samples = self.mean.shape
-        spatial, sizes, temporal = np.linalg.svd(self.mean, full_matrices=False)
+        temporal = self._components.T @ self.mean
         floor = _NOISE_FLOOR_SHARE * (np.sqrt(slots) + np.sqrt(samples)) ** 2 / self.count
-        shrunk = np.r_[sizes[0], np.sqrt((sizes[1:] ** 2 - floor).clip(0))]
-        return ((spatial * shrunk) @ temporal).astype(np.float32)
+        kept_shares = np.sqrt(1 - floor / np.vecdot(temporal, temporal).clip(floor))
+        kept_shares[0] = 1
+        return ((self._components * kept_shares) @ temporal).astype(np.float32)
 
     @cached_property
     def basis(self) -> np.ndarray:
         """The mean's main shapes in time. Drift changes how much of each a channel has."""
-        shapes = np.linalg.svd(self.mean, full_matrices=False).Vh[:DRIFT_RANK]
-        return np.pad(shapes, ((0, DRIFT_RANK - len(shapes)), (0, 0)))
+        shapes = np.zeros((DRIFT_RANK, self.mean.shape[1]), np.float32)
+        temporal = self._components[:, :DRIFT_RANK].T @ self.mean
+        sizes = np.linalg.norm(temporal, axis=1, keepdims=True)
+        np.divide(temporal, sizes, out=shapes[: len(temporal)], where=sizes > _LEAST_SHAPE_SHARE * sizes[0])
+        return shapes
 
     @cached_property
     def energy(self) -> float:
@@ -153,7 +165,7 @@ class Cluster:
     @cached_property
     def drift(self) -> np.ndarray:
         """(keyframes, support, rank): changes beyond chance."""
-        changes = self.keyframe_offsets.astype(np.float32) @ self.basis.T
+        changes = expand(self.keyframe_offsets) @ self.basis.T
         if self.extent.drift_model is None:
             return _shrunk(changes, self.keyframe_counts)
         sizes = self.denoised @ self.basis.T
@@ -166,8 +178,8 @@ class Cluster:
             return _DEFAULT_AMPLITUDE_SPREAD
         mean = self.mean[self.feature_region].ravel()
         energy = max(float(mean @ mean), 1e-6)
-        low, high = np.quantile(self.flat_deviations @ mean / energy, CENTRAL_90_PERCENT)
-        variance = ((high - low) / CENTRAL_90_PERCENT_SDS) ** 2 - 1 / energy
+        amplitudes = self.flat_deviations @ mean / energy
+        variance = (central_range(amplitudes, CENTRAL_SHARE) / CENTRAL_SHARE_SDS) ** 2 - 1 / energy
         least, most = _AMPLITUDE_SPREAD_RANGE
         return float(np.sqrt(np.clip(variance, least**2, most**2)))
 

@@ -1,4 +1,4 @@
-"""Single spikes are kept as int16 in sixteenths of the noise, which bounds the memory of learning.
+"""Single spikes and keyframes are kept as int16 in sixteenths of the noise, which bounds the memory of learning.
 
 float16 would do as well, but NumPy converts it twenty times more slowly.
 """

@@ -1,14 +1,17 @@
 """Comparing the templates of two clusters."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numba import njit
 
 from ...signal.interpolation import delayed, parabola_peak
+from ..window import Window
 from .cluster import Cluster
 
 # Tuned.
-MAX_SHIFT_MS = 0.7
+_MAX_SHIFT_MS = 0.7
 # Keyframes count by both clusters' activity, smoothed so that clusters that only follow each other still meet.
 _ACTIVITY_SMOOTHING = (0.1, 1, 0.1)
 _ACTIVITY_FLOOR = 1e-4
@@ -23,12 +26,12 @@ class Comparison:
     first: np.ndarray
     second: np.ndarray
 
-    @property
+    @cached_property
     def distance(self) -> float:
         """In units of the noise."""
         return float(np.linalg.norm(self.first - self.second))
 
-    @property
+    @cached_property
     def similarity(self) -> float:
         """The cosine of the angle between them."""
         sizes = np.linalg.norm(self.first) * np.linalg.norm(self.second)
@@ -61,14 +64,23 @@ def _activity(cluster: Cluster) -> np.ndarray:
 
 
 def _template_during(cluster: Cluster, keyframe_weights: np.ndarray) -> np.ndarray:
-    drift = np.tensordot(keyframe_weights, cluster.drift, 1).astype(np.float32)
+    drift = np.einsum("k,ksr->sr", keyframe_weights.astype(np.float32), cluster.drift)
     return cluster.denoised + drift @ cluster.basis
+
+
+@njit(cache=True, nogil=True)
+def _diagonal_sums(square: np.ndarray, reach: int) -> np.ndarray:
+    """From `reach` below the main diagonal to `reach` above it."""
+    sums = np.zeros(2 * reach + 1)
+    for row in range(len(square)):
+        for column in range(max(row - reach, 0), min(row + reach + 1, len(square))):
+            sums[column - row + reach] += square[row, column]
+    return sums
 
 
 def best_shift(fixed: np.ndarray, moving: np.ndarray, reach: int) -> float:
     """The delay, between samples, that makes `moving` most like `fixed`."""
-    products = moving.T @ fixed
-    dots = np.array([products.trace(lag) for lag in range(-reach - 1, reach + 2)])
+    dots = _diagonal_sums(moving.T @ fixed, reach + 1)
     best = 1 + int(dots[1:-1].argmax())
     return best - reach - 1 + float(parabola_peak(*dots[best - 1 : best + 2]))
 
@@ -81,6 +93,11 @@ def compare_waveforms(fixed: np.ndarray, moving: np.ndarray, *, reach: int, samp
     return Comparison(shift, first=fixed * is_compared, second=delayed(moving, shift) * is_compared)
 
 
+def compare_as_matched(fixed: np.ndarray, moving: np.ndarray, window: Window) -> Comparison:
+    """On the samples that a template is scored on."""
+    return compare_waveforms(fixed, moving, reach=window.samples(_MAX_SHIFT_MS), samples=window.matched)
+
+
 def compare(first: Cluster, second: Cluster) -> Comparison:
     extent = first.extent
     weights = _activity(first) * _activity(second)
@@ -89,7 +106,7 @@ def compare(first: Cluster, second: Cluster) -> Comparison:
     # There and back again drops the channels that the second lacks.
     fixed = extent.move(_template_during(first, weights), from_channel=first.channel, to_channel=second.channel)
     fixed = extent.move(fixed, from_channel=second.channel, to_channel=first.channel)
-    return compare_waveforms(fixed, moving, reach=extent.window.samples(MAX_SHIFT_MS), samples=extent.window.matched)
+    return compare_as_matched(fixed, moving, extent.window)
 
 
 def neighbouring_pairs(clusters: list[Cluster], *, min_overlap: float) -> list[tuple[int, int]]:

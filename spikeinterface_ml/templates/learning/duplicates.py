@@ -4,11 +4,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
-from ...core.spike_trains import nearest_offsets
 from ...signal.interpolation import delayed
 from .cluster import Cluster
 from .compare import neighbouring_pairs
+from .quantiles import median
 
 # All tuned.
 _MIN_OVERLAP = 0.02  # of the footprints: a duplicate can be a spike's faint edge
@@ -25,14 +26,29 @@ class _Duplicate(NamedTuple):
     share: float  # of its spikes that come at that lag
 
 
+@njit(cache=True, nogil=True)
+def _close_lags(times: np.ndarray, others: np.ndarray, reach: int) -> np.ndarray:
+    """Each time less the nearest of the others, where that is within reach. Both are in order."""
+    lags = np.empty(len(times))
+    count = 0
+    nearest = 0
+    for time in times:
+        while nearest + 1 < len(others) and others[nearest] + others[nearest + 1] < 2 * time:
+            nearest += 1
+        if nearest < len(others) and abs(time - others[nearest]) < reach:
+            lags[count] = time - others[nearest]
+            count += 1
+    return lags[:count]
+
+
 def _as_duplicate(small: Cluster, large: Cluster, original: int) -> _Duplicate | None:
     window = small.extent.window
-    lags = -nearest_offsets(small.times[:: len(small.times) // _MAX_TESTED_SPIKES + 1], large.times)
-    close = lags[np.abs(lags) < window.samples(_MAX_LAG_MS)]
-    if not len(close):
+    tested = np.ascontiguousarray(small.times[:: len(small.times) // _MAX_TESTED_SPIKES + 1])
+    close = _close_lags(tested, large.times, window.samples(_MAX_LAG_MS))
+    if len(close) <= _MIN_SHARE_AT_LAG * len(tested):
         return None
-    lag = float(np.median(close))
-    share = (np.abs(close - lag) < window.samples(_LAG_JITTER_MS)).sum() / len(lags)
+    lag = median(close)
+    share = (np.abs(close - lag) < window.samples(_LAG_JITTER_MS)).sum() / len(tested)
     return _Duplicate(original, lag, share) if share > _MIN_SHARE_AT_LAG else None
 
 

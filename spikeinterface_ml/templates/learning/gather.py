@@ -83,7 +83,12 @@ def _matched_chunks(sample: Sample, spans: list[Span], bank: Bank, job: Job) -> 
 
     def read(span: Span) -> WhitenedChunk:
         return read_whitened(
-            sample.source, span, band_hz=sample.band_hz, whitening=sample.whitening, window=sample.extent.window
+            sample.source,
+            span,
+            band_hz=sample.band_hz,
+            whitening=sample.whitening,
+            window=sample.extent.window,
+            rules=sample.rules,
         )
 
     def match(signal: WhitenedChunk) -> _Matched:
@@ -142,7 +147,8 @@ def gather(sample: Sample, clusters: list[Cluster], pools: Pools, *, span_count:
             references=packed.waveforms if sample.extent.drift_model is None else bank.waveforms,
         )
         for spikes in (matched.spikes, _pooled_spikes(pools, chunk.span, matched.spikes, packed, sample)):
-            add_spikes(totals, spikes, signals, sample.rules)
+            # By cluster, so that its sums stay in the CPU's cache.
+            add_spikes(totals, spikes[np.argsort(spikes["template"], kind="stable")], signals, sample.rules)
             found.append(spikes)
     report_work(works, sample.source, job, during="learning")
     gathered = _to_clusters(totals, np.concatenate(found), sample.extent, templates=len(bank))

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..window import Window
 from .cluster import MIN_SPIKES, Cluster
+from .quantiles import median
 
 # All tuned.
 
@@ -37,7 +38,7 @@ def shape_deviations(cluster: Cluster) -> np.ndarray:
 
 
 def scatter(deviations: np.ndarray) -> float:
-    return float(np.median((deviations**2).sum(axis=1)))
+    return median(np.vecdot(deviations, deviations))
 
 
 def _most_alike(outliers: np.ndarray) -> np.ndarray:
@@ -73,7 +74,7 @@ def find_hidden_cell(cluster: Cluster) -> np.ndarray | None:
     if count < MIN_SPIKES:
         return None
     deviations = shape_deviations(cluster)
-    outliers = np.argsort(-(deviations**2).sum(axis=1))[:count]
+    outliers = np.argsort(-np.vecdot(deviations, deviations))[:count]
     members = outliers[_most_alike(deviations[outliers])]
     for _ in range(_ROUNDS):
         centre = deviations[members].mean(axis=0)
@@ -100,7 +101,7 @@ def find_large_cell(cluster: Cluster) -> np.ndarray | None:
     mean = cluster.mean[cluster.feature_region].ravel()
     events = cluster.flat_deviations + mean
     noise_energy = _NOISE_VARIANCE * events.shape[1]
-    energies = (events**2).sum(axis=1)
+    energies = np.vecdot(events, events)
     large = np.argsort(-energies)[:_MAX_LARGE_SPIKES]
     large = large[energies[large] > MIN_LARGE_ENERGY + noise_energy]
     if len(large) < MIN_SPIKES:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .cluster import MIN_SPIKES, Cluster
-from .compare import MAX_SHIFT_MS, compare_waveforms
+from .compact import expand
+from .compare import compare_as_matched
 
 # All chosen. The similarity lies between those of one cell and of two in simulated jumps.
 MIN_JUMP_UM = 10.0
@@ -30,7 +31,7 @@ def _side(cluster: Cluster, is_on_side: np.ndarray, *, middle_um: float) -> _Sid
     counts = cluster.keyframe_counts * is_on_side
     weights = counts * np.exp(-np.abs(shifts_um - middle_um) / _DECAY_UM)
     weights /= weights.sum()
-    mean = cluster.mean + np.tensordot(weights, cluster.keyframe_offsets.astype(np.float32), 1)
+    mean = cluster.mean + np.tensordot(weights, expand(cluster.keyframe_offsets), 1)
 
     features = mean[cluster.feature_region]
     noise_energy = features.size * (weights**2 / counts.clip(1e-9)).sum()
@@ -56,9 +57,6 @@ def find_change_at_jump(cluster: Cluster) -> np.ndarray | None:
     second = _side(cluster, is_beyond, middle_um=middle_um)
     if not (first.is_clear and second.is_clear):
         return None
-    window = cluster.extent.window
-    reach = window.samples(MAX_SHIFT_MS)
-    similarity = compare_waveforms(first.waveform, second.waveform, reach=reach, samples=window.matched).similarity
-    if similarity > MIN_JUMP_SIMILARITY:
+    if compare_as_matched(first.waveform, second.waveform, cluster.extent.window).similarity > MIN_JUMP_SIMILARITY:
         return None
     return is_beyond[cluster.snippet_places.round().astype(int)]

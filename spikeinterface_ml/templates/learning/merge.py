@@ -13,6 +13,7 @@ from .compare import Comparison, compare, neighbouring_pairs
 from .hidden_cells import scatter
 from .jumps import MIN_JUMP_SIMILARITY, MIN_JUMP_UM
 from .minority import are_narrow_and_apart
+from .quantiles import quantile
 from .refractory import count_violations
 
 # All tuned. Distances and sizes are in units of the noise.
@@ -150,7 +151,7 @@ def _form_two_modes(first: Cluster, second: Cluster, comparison: Comparison) -> 
     first_rows, second_rows = _thinned_alike(first, second)
     first_places = first_places[first_rows]
     second_places = comparison.distance + second_places[second_rows]
-    if np.quantile(second_places, _RARER_QUANTILE) - np.quantile(first_places, _BUSIER_QUANTILE) > _PLAIN_GAP:
+    if quantile(second_places, _RARER_QUANTILE) - quantile(first_places, _BUSIER_QUANTILE) > _PLAIN_GAP:
         return True
     return deepest_dip(np.concatenate([first_places, second_places])).significance >= MERGE_SIGNIFICANCE
 
@@ -192,7 +193,7 @@ def _merged(first: Cluster, second: Cluster, shift: float) -> Cluster:
     """On the first one's channels and times."""
 
     def onto_first(values: np.ndarray) -> np.ndarray:
-        shifted = delayed(values.astype(np.float32), shift)
+        shifted = delayed(values, shift)
         return first.extent.move(shifted, from_channel=second.channel, to_channel=first.channel)
 
     counts = first.keyframe_counts + second.keyframe_counts
@@ -201,8 +202,8 @@ def _merged(first: Cluster, second: Cluster, shift: float) -> Cluster:
     mean = first.mean + np.float32(second.count / counts.sum()) * (second_mean - first.mean)
 
     second_shares = (second.keyframe_counts / counts.clip(1e-9)).astype(np.float32)[:, None, None]
-    first_keyframes = first.mean + first.keyframe_offsets
-    second_keyframes = second_mean + onto_first(second.keyframe_offsets)
+    first_keyframes = first.mean + expand(first.keyframe_offsets)
+    second_keyframes = second_mean + onto_first(expand(second.keyframe_offsets))
     keyframe_means = (1 - second_shares) * first_keyframes + second_shares * second_keyframes
 
     first_rows, second_rows = _thinned_alike(first, second)
@@ -211,7 +212,7 @@ def _merged(first: Cluster, second: Cluster, shift: float) -> Cluster:
     return replace(
         first,
         mean=mean,
-        keyframe_offsets=(keyframe_means - mean).astype(np.float16),
+        keyframe_offsets=compact(keyframe_means - mean),
         keyframe_counts=counts,
         snippets=compact(np.concatenate([first_snippets[first_rows], second_snippets[second_rows]])),
         snippet_times=np.r_[first.snippet_times[first_rows], second.snippet_times[second_rows] - shift],

@@ -4,14 +4,16 @@ Two means tend to cut a cluster into equal halves, along its amplitudes. A mixtu
 each tail of the shapes, finds a mode that has a tenth of the spikes or fewer.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from numba import njit
 
 from .bimodality import SPLIT_SIGNIFICANCE, deepest_dip, principal_features
 from .cluster import MIN_SPIKES, Cluster
 from .hidden_cells import shape_deviations
+from .quantiles import central_range, median, quantile
 
 # All tuned. Distances are in units of the noise.
 _MIN_SPIKES = 150
@@ -27,7 +29,7 @@ _MIN_SHAPE_DISTANCE_SHARE = 0.22  # of the template's size, since quick motion c
 _MIN_SHAPE_DISTANCE = 3.3
 _MAX_SPREAD = 1.35
 _MIN_NARROW_SPIKES = 40
-_CENTRAL_68_PERCENT = (0.16, 0.84)  # derived: two standard deviations
+_SHARE_WITHIN_ONE_SD = 0.68  # derived: of a normal distribution
 
 
 class _Mixture(NamedTuple):
@@ -35,32 +37,57 @@ class _Mixture(NamedTuple):
     is_minor: np.ndarray
 
 
-def _fit_mixture(features: np.ndarray, is_minor: np.ndarray) -> _Mixture | None:
-    """Two Gaussians with one covariance."""
-    norms = np.linalg.norm(features, axis=1)
-    is_inlier = norms <= np.quantile(norms, _INLIER_QUANTILE)
-    inliers = features[is_inlier].astype(float)
-    total_scatter = np.cov(inliers.T, bias=True) + _SCATTER_RIDGE * np.eye(features.shape[1])
-    chances = is_minor[is_inlier].astype(float)
-    for _ in range(_ROUNDS):
-        if not MIN_SPIKES <= chances.sum() <= len(chances) - MIN_SPIKES:
-            return None
-        share = chances.mean()
-        minor = chances @ inliers / chances.sum()
-        major = (1 - chances) @ inliers / (1 - chances).sum()
-        between = minor - major
-        direction = np.linalg.solve(total_scatter - share * (1 - share) * np.outer(between, between), between)
-        log_odds = (features - (minor + major) / 2) @ direction + np.log(share / (1 - share))
-        chances = expit(log_odds[is_inlier])
-    return _Mixture(direction / max(np.linalg.norm(direction), 1e-9), is_minor=log_odds > 0)
+@njit(cache=True, nogil=True)
+def _mixture_step(inliers: np.ndarray, direction: np.ndarray, offset: float, sums: np.ndarray) -> float:
+    """Add each spike to `sums` by its chance of being in the minor mode. Returns the sum of those chances."""
+    count = 0.0
+    for spike in inliers:
+        log_odds = offset
+        for column in range(len(spike)):
+            log_odds += spike[column] * direction[column]
+        chance = 1 / (1 + np.exp(-log_odds))
+        count += chance
+        for column in range(len(spike)):
+            sums[column] += chance * spike[column]
+    return count
+
+
+class _Mixtures:
+    """Fits two Gaussians with one covariance to one set of features, from any start."""
+
+    def __init__(self, features: np.ndarray) -> None:
+        norms = np.linalg.norm(features, axis=1)
+        self._features = features
+        self._is_inlier = norms <= quantile(norms, _INLIER_QUANTILE)
+        self._inliers = np.ascontiguousarray(features[self._is_inlier], float)
+        self._mean = self._inliers.mean(axis=0)
+        self._precision = np.linalg.inv(np.cov(self._inliers.T, bias=True) + _SCATTER_RIDGE * np.eye(features.shape[1]))
+
+    def fit(self, is_minor: np.ndarray) -> _Mixture | None:
+        minor_count = float(is_minor[self._is_inlier].sum())
+        minor_sums = is_minor[self._is_inlier] @ self._inliers
+        for _ in range(_ROUNDS):
+            if not MIN_SPIKES <= minor_count <= len(self._inliers) - MIN_SPIKES:
+                return None
+            share = minor_count / len(self._inliers)
+            between = (minor_sums / minor_count - self._mean) / (1 - share)
+            # The scatter within the modes is the total less that between them, which only lengthens the direction.
+            direction = self._precision @ between
+            direction /= 1 - share * (1 - share) * (between @ direction)
+            middle = self._mean + (0.5 - share) * between
+            offset = math.log(share / (1 - share)) - middle @ direction
+            minor_sums = np.zeros(len(direction))
+            minor_count = _mixture_step(self._inliers, direction, offset, minor_sums)
+        is_minor = self._features @ direction + offset > 0
+        return _Mixture(direction / max(np.linalg.norm(direction), 1e-9), is_minor)
 
 
 def _spread(places: np.ndarray) -> float:
-    return float(np.ptp(np.quantile(places, _CENTRAL_68_PERCENT)) / 2)
+    return central_range(places, _SHARE_WITHIN_ONE_SD) / 2
 
 
 def _are_apart(first_places: np.ndarray, second_places: np.ndarray, *, least: float) -> bool:
-    return bool(abs(np.median(second_places) - np.median(first_places)) > least)
+    return abs(median(second_places) - median(first_places)) > least
 
 
 def are_narrow_and_apart(first_places: np.ndarray, second_places: np.ndarray, *, size: float) -> bool:
@@ -87,8 +114,9 @@ def find_minority(cluster: Cluster) -> np.ndarray | None:
     size = max(float(np.linalg.norm(mean)), 1e-9)
     features = np.c_[shapes, cluster.flat_deviations @ mean.ravel() / size]
     components = shapes.T[:_STARTING_COMPONENTS]
+    mixtures = _Mixtures(features)
     for tail in (*components, *-components):
-        mixture = _fit_mixture(features, is_minor=tail > np.quantile(tail, 1 - _STARTING_SHARE))
+        mixture = mixtures.fit(is_minor=tail > quantile(tail, 1 - _STARTING_SHARE))
         if mixture is None or not MIN_SPIKES <= mixture.is_minor.sum() <= len(tail) - MIN_SPIKES:
             continue
         by_shape = _places_by_shape(shapes, mixture.is_minor)

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from .bimodality import best_cut, principal_features
-from .cluster import CENTRAL_90_PERCENT, CENTRAL_90_PERCENT_SDS, MIN_SPIKES, Cluster
+from .cluster import CENTRAL_SHARE, CENTRAL_SHARE_SDS, MIN_SPIKES, Cluster
 from .compact import compact, expand
 from .hidden_cells import find_hidden_cell, find_large_cell
 from .jumps import find_change_at_jump
 from .minority import find_minority
+from .quantiles import central_range
 
 # All tuned.
 MIN_SPIKES_TO_SPLIT = 3 * MIN_SPIKES
@@ -25,8 +26,8 @@ _MIN_MIXED_VIOLATION_RATIO = 0.2  # of those that chance gives
 _MIN_ELONGATED_SPIKES = 6 * MIN_SPIKES
 _MIN_ELONGATED_ENERGY = 300.0
 _MAX_AMPLITUDE_RANGE = 0.55  # of the central 90% of the spikes, as a share of the mean
-_CENTRAL_80_PERCENT = (0.1, 0.9)
-_MAX_SHAPE_RANGE = 13.0  # of the central 80%, in units of the noise, ...
+_SHAPE_RANGE_SPIKES = 0.8
+_MAX_SHAPE_RANGE = 13.0  # of that central share of the spikes, in units of the noise, ...
 _MAX_SHAPE_RANGE_SHARE = 0.25  # ... or as a share of the mean if that is more
 
 
@@ -45,12 +46,12 @@ def _halves_if_elongated(cluster: Cluster) -> np.ndarray | None:
     deviations = cluster.flat_deviations
 
     amplitudes = deviations @ mean.ravel() / size
-    if np.ptp(np.quantile(amplitudes, CENTRAL_90_PERCENT)) > _MAX_AMPLITUDE_RANGE * size + CENTRAL_90_PERCENT_SDS:
+    if central_range(amplitudes, CENTRAL_SHARE) > _MAX_AMPLITUDE_RANGE * size + CENTRAL_SHARE_SDS:
         return amplitudes > amplitudes.mean()
 
     shape_changes = (deviations - np.outer(amplitudes, mean.ravel() / size)).reshape(cluster.snippets.shape)
     main_change = principal_features(shape_changes, mean).components[:, 0]
-    if np.ptp(np.quantile(main_change, _CENTRAL_80_PERCENT)) > max(_MAX_SHAPE_RANGE, _MAX_SHAPE_RANGE_SHARE * size):
+    if central_range(main_change, _SHAPE_RANGE_SPIKES) > max(_MAX_SHAPE_RANGE, _MAX_SHAPE_RANGE_SHARE * size):
         return main_change > main_change.mean()
     return None
 
@@ -81,9 +82,7 @@ def _with_own_keyframes(child: Cluster, parent: Cluster, scale: float) -> Cluste
     means[:, *child.feature_region] = child.mean[child.feature_region] + sums / counts.clip(1)[:, None, None]
     shares = counts / counts.sum()
     mean = np.tensordot(shares, means, 1).astype(np.float32)
-    return replace(
-        child, mean=mean, keyframe_offsets=(means - mean).astype(np.float16), keyframe_counts=child.count * shares
-    )
+    return replace(child, mean=mean, keyframe_offsets=compact(means - mean), keyframe_counts=child.count * shares)
 
 
 def _child(parent: Cluster, is_member: np.ndarray) -> Cluster:

@@ -40,7 +40,7 @@ class Totals(NamedTuple):
     support: np.ndarray  # (clusters, slots)
     sums: np.ndarray  # (keyframes, clusters, slots, samples), of the spikes that fit well
     counts: np.ndarray  # (keyframes, clusters)
-    filtered_sums: np.ndarray  # (clusters, slots, samples)
+    filtered_sums: np.ndarray  # (clusters, samples, slots)
     deviations: np.ndarray  # (clusters, kept, feature channels, matched samples), from the reference
     kept_spikes: np.ndarray  # (clusters, kept): which of its cluster's spikes each deviation is
     tallies: np.ndarray
@@ -75,7 +75,7 @@ def new_totals(extent: Extent, main_channels: np.ndarray) -> Totals:
         support=extent.support[main_channels],
         sums=np.zeros((extent.keyframes, clusters, slots, window.length), np.float32),
         counts=np.zeros((extent.keyframes, clusters), np.int64),
-        filtered_sums=np.zeros((clusters, slots, window.length), np.float32),
+        filtered_sums=np.zeros((clusters, window.length, slots), np.float32),
         deviations=np.zeros((clusters, capacity, extent.feature_channels, feature_samples), np.int16),
         kept_spikes=np.zeros((clusters, capacity), np.int64),
         tallies=tallies,
@@ -100,13 +100,11 @@ def _keep_every_other(totals: Totals, cluster: int) -> None:
 
 
 @kernel
-def _has_larger_event(traces: np.ndarray, start: int, length: int, support: np.ndarray, spike: Any) -> bool:
+def _has_larger_event(traces: np.ndarray, start: int, length: int, channels: np.ndarray, spike: Any) -> bool:
     """Nothing is subtracted from the filtered signal, so one huge event there could outweigh all of a cell's spikes."""
     limit = _MAX_FILTERED_PEAK * spike.amplitude * np.sqrt(spike.energy)
-    for channel in support:
-        if channel == traces.shape[1]:  # no more slots are used
-            break
-        for row in range(start, start + length):
+    for row in range(start, start + length):
+        for channel in channels:
             if abs(traces[row, channel]) > limit:
                 return True
     return False
@@ -154,10 +152,6 @@ def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules) 
     keyframe = signals.keyframes[cluster]
     amplitude = np.float32(spike.amplitude)
     residual_start = spike.time - signals.residual_origin - rules.before
-    filtered_start = round(spike.time) - signals.filtered_origin - rules.before
-    adds_filtered = spike.fits_well and tally.filtered < _FILTERED_SPIKES
-    if adds_filtered and has_template:
-        adds_filtered = not _has_larger_event(signals.filtered, filtered_start, length, totals.support[cluster], spike)
 
     residual = totals.snippet
     for slot, channel in enumerate(totals.support[cluster]):
@@ -173,25 +167,39 @@ def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules) 
             first = rules.matched_start
             kept = totals.deviations[cluster, tally.kept, slot]
             _keep_deviation(kept, residual[first:], template[first:], reference[first:], amplitude)
-        if adds_filtered:
-            for sample in range(length):
-                totals.filtered_sums[cluster, slot, sample] += signals.filtered[filtered_start + sample, channel]
 
     if spike.fits_well:
         totals.counts[keyframe, cluster] += 1
     if is_kept:
         totals.kept_spikes[cluster, tally.kept] = tally.seen
         tally.kept += 1
-    if adds_filtered:
-        tally.filtered += 1
     tally.seen += 1
+
+
+@kernel
+def _add_filtered(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules) -> None:
+    cluster = spike.template
+    sums = totals.filtered_sums[cluster]
+    channels = totals.support[cluster]
+    while channels[-1] == signals.filtered.shape[1]:  # an unused slot
+        channels = channels[:-1]
+    start = round(spike.time) - signals.filtered_origin - rules.before
+    if cluster < len(signals.templates) and _has_larger_event(signals.filtered, start, len(sums), channels, spike):
+        return
+    for sample in range(len(sums)):
+        values = signals.filtered[start + sample]
+        for slot in range(len(channels)):
+            sums[sample, slot] += values[np.uint64(channels[slot])]  # unsigned: no test for a negative index
+    totals.tallies[cluster].filtered += 1
 
 
 @entry_kernel
 def add_spikes(totals: Totals, spikes: np.ndarray, signals: ChunkSignals, rules: Rules) -> None:
     """`spikes` are FINAL_SPIKEs, whose `template` is their cluster."""
-    for index in range(len(spikes)):
-        _add_spike(totals, spikes[index], signals, rules)
+    for spike in spikes:
+        _add_spike(totals, spike, signals, rules)
+        if spike.fits_well and totals.tallies[spike.template].filtered < _FILTERED_SPIKES:
+            _add_filtered(totals, spike, signals, rules)
 
 
 def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *, has_template: bool) -> Cluster | None:
@@ -219,9 +227,9 @@ def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *
         extent=extent,
         channel=int(totals.support[index, 0]),
         mean=mean,
-        keyframe_offsets=(sums / counts.clip(1)[:, None, None] - mean).astype(np.float16),
+        keyframe_offsets=compact(sums / counts.clip(1).astype(np.float32)[:, None, None] - mean),
         keyframe_counts=counts.astype(float),
-        filtered=totals.filtered_sums[index] / np.float32(tally["filtered"]) if tally["filtered"] else mean,
+        filtered=totals.filtered_sums[index].T.copy() / np.float32(tally["filtered"]) if tally["filtered"] else mean,
         snippets=compact(deviations),
         snippet_times=kept["time"].copy(),
         times=np.sort(spikes["time"][spikes["fits_well"]]),

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core import simd
 from ...signal.peaks import Peaks
 from ...signal.source import Source
 from ...signal.spans import Chunk, Span
 from ...signal.whitening import Whitening
 from ..window import Window
-from .matcher import Matcher
+from .matcher import Matcher, WholeSignal, samples_ahead, samples_kept
 from .packed import PackedBank
 from .rules import Rules
 from .work import Work
@@ -24,7 +25,8 @@ PeakFinder = Callable[[Chunk], Peaks]
 
 class WhitenedChunk(NamedTuple):
     chunk: Chunk
-    whitened: np.ndarray  # (channels, samples)
+    whitened: np.ndarray  # (channels and a spare one, samples), between zeros
+    first_column: int  # that of the chunk's first sample
 
 
 class MatchedChunk(NamedTuple):
@@ -35,10 +37,19 @@ class MatchedChunk(NamedTuple):
 
 
 def read_whitened(
-    source: Source, span: Span, *, band_hz: tuple[float, float], whitening: Whitening, window: Window
+    source: Source, span: Span, *, band_hz: tuple[float, float], whitening: Whitening, window: Window, rules: Rules
 ) -> WhitenedChunk:
     chunk = source.filtered(span, margin=window.samples(MARGIN_MS), band_hz=band_hz)
-    return WhitenedChunk(chunk, whitening.apply(chunk.traces))
+    samples, channels = chunk.traces.shape
+    first_column = simd.padded(samples_kept(rules))
+    # An odd number of vectors, so that the rows do not all fall on the same lines of the CPU's cache.
+    columns = simd.padded(first_column + samples + samples_ahead(window.length)) | simd.LANES
+    whitened = simd.aligned_empty((channels + 1, columns))
+    whitening.start().into(whitened, chunk.traces, first_column=first_column)
+    whitened[:, :first_column] = 0
+    whitened[:, first_column + samples :] = 0
+    whitened[channels] = 0
+    return WhitenedChunk(chunk, whitened, first_column)
 
 
 def peaks_of(chunk: Chunk, find_peaks: PeakFinder, *, origin: int) -> Peaks:
@@ -46,8 +57,13 @@ def peaks_of(chunk: Chunk, find_peaks: PeakFinder, *, origin: int) -> Peaks:
     return Peaks.join([peaks._replace(times=origin + peaks.times)])
 
 
-def match_chunk(signal: WhitenedChunk, bank: PackedBank, rules: Rules, *, origin: int, peaks: Peaks) -> MatchedChunk:
-    """The spikes that a chunk owns and that are clear of masked samples. `origin` numbers its first sample."""
+def match_chunk(
+    signal: WhitenedChunk, bank: PackedBank, rules: Rules, *, origin: int, peaks: Peaks, in_place: bool = True
+) -> MatchedChunk:
+    """The spikes that a chunk owns and that are clear of masked samples. `origin` numbers its first sample.
+
+    Matching in place is faster, and lets a spike's first fit see the signal that a stream would not have yet.
+    """
     chunk = signal.chunk
     skipped = -origin % rules.hop  # hops lie on one grid, wherever the chunks start
     first = origin + skipped
@@ -57,8 +73,14 @@ def match_chunk(signal: WhitenedChunk, bank: PackedBank, rules: Rules, *, origin
 
     if chunk.weightings:  # they change the bank, which other chunks share
         bank = bank.copy()
-    matcher = Matcher(bank, rules, first_sample=first, block_samples=samples)
-    spikes = matcher.push(signal.whitened, start=skipped, samples=samples, peaks=peaks, weightings=chunk.weightings)
+    if in_place:
+        whole = WholeSignal(signal.whitened, start=signal.first_column + skipped)
+        matcher = Matcher(bank, rules, first_sample=first, whole=whole)
+        spikes = matcher.push(start=skipped, samples=samples, peaks=peaks, weightings=chunk.weightings)
+    else:
+        whitened = signal.whitened[:-1, signal.first_column :].copy()
+        matcher = Matcher(bank, rules, first_sample=first, block_samples=samples)
+        spikes = matcher.push(whitened, start=skipped, samples=samples, peaks=peaks, weightings=chunk.weightings)
 
     rows = spikes["sample"] - origin
     main_channels = bank.support[spikes["template"], 0]

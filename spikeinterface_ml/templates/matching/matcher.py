@@ -1,5 +1,7 @@
 """Matching along one signal: the buffer around the kernels, and which of their spikes are reported."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import njit
 
@@ -15,6 +17,7 @@ from .work import Work
 
 _SPARE_HOPS = 16  # the buffer is shifted back once in this many
 _SAFETY_SAMPLES = 8 * LANES  # the kernels do not check bounds: this exceeds how far any fit can wander
+_ALREADY_THERE = np.empty((0, 0), np.float32)
 _NO_TRIALS = Trials(samples=np.empty(0, np.int64), channels=np.empty(0, np.int64))
 
 
@@ -37,19 +40,47 @@ def _shift_back(residual: np.ndarray, shift: int, kept: int, out: np.ndarray) ->
         target[kept:] = 0
 
 
-class Matcher:
-    """Finds a bank's spikes in whitened hops. The first sample pushed has the number `first_sample`."""
+def samples_kept(rules: Rules) -> int:
+    """How far before the newest sample the kernels may read."""
+    return rules.settle + 2 * rules.hop + 2 * rules.collision + rules.before + _SAFETY_SAMPLES
 
-    def __init__(self, bank: PackedBank, rules: Rules, *, first_sample: int = 0, block_samples: int = 0) -> None:
+
+def samples_ahead(template_samples: int) -> int:
+    """How far after it."""
+    return template_samples + _SAFETY_SAMPLES
+
+
+class WholeSignal(NamedTuple):
+    """A signal that is at hand before matching starts, and becomes the residual without being copied."""
+
+    whitened: np.ndarray  # (channels and a spare one, samples), with room for the kernels on both sides
+    start: int  # the column at which matching starts
+
+
+class Matcher:
+    """Finds a bank's spikes in whitened hops. The first sample that it takes in has the number `first_sample`."""
+
+    def __init__(
+        self,
+        bank: PackedBank,
+        rules: Rules,
+        *,
+        first_sample: int = 0,
+        block_samples: int = 0,
+        whole: WholeSignal | None = None,
+    ) -> None:
         self.rules = rules
         self.bank = bank
         self._first_sample = first_sample
-        self._past = rules.settle + 2 * rules.hop + 2 * rules.collision + rules.before + _SAFETY_SAMPLES
-        self._future = bank.waveforms.shape[2] + _SAFETY_SAMPLES
-        size = self._past + max(block_samples, _SPARE_HOPS * rules.hop) + self._future
-        self._state = new_state(
-            bank, samples=_odd(size), now=self._past, origin=first_sample - self._past, saved_fits=rules.max_saved_fits
-        )
+        self._past = samples_kept(rules)
+        self._future = samples_ahead(bank.waveforms.shape[2])
+        if whole is None:
+            size = self._past + max(block_samples, _SPARE_HOPS * rules.hop) + self._future
+            residual = np.zeros((len(bank.weights), _odd(size)), np.float32)
+            now = self._past
+        else:
+            residual, now = whole
+        self._state = new_state(bank, residual, now=now, origin=first_sample - now, saved_fits=rules.max_saved_fits)
         self._is_weighted = bool((bank.weights != 1).any())
         self._waiting = _NO_TRIALS
 
@@ -92,7 +123,7 @@ class Matcher:
 
     def push(
         self,
-        whitened: np.ndarray,
+        whitened: np.ndarray = _ALREADY_THERE,
         *,
         start: int = 0,
         samples: int,
@@ -102,7 +133,7 @@ class Matcher:
         """Take in a whole number of hops, from the column `start` on. Returns the FINAL_SPIKEs that are now certain.
 
         Templates are tried at the `peaks`, whose times are whole sample numbers, and at peaks of the residual.
-        `weightings`, whose rows are columns of `whitened`, change the bank.
+        `weightings`, whose rows are columns of `whitened`, change the bank. With a whole signal, leave `whitened` out.
         """
         self._make_room(samples)
         if peaks is not None:
@@ -111,7 +142,7 @@ class Matcher:
             return self._pursue(whitened, start, start + samples)
 
         hop = self.rules.hop
-        weightings = weightings or (Weighting(0, np.ones(len(whitened))),)
+        weightings = weightings or (Weighting(0, np.ones(len(self.residual) - 1)),)
         bounds = [start + min(max(round((each.row - start) / hop) * hop, 0), samples) for each in weightings[1:]]
         parts = []
         for weighting, first, stop in zip(weightings, [start, *bounds], [*bounds, start + samples]):

@@ -44,6 +44,7 @@ def _take_in_hop(state: State, rules: Rules, whitened: np.ndarray, start: int) -
         arrived = whitened[channel, start:]
         for sample in range(rules.hop):
             residual[sample] += arrived[sample]
+    for channel in range(len(state.saved_fits)):
         state.saved_fits[channel] = min(state.saved_fits[channel] + rules.fits_per_hop, rules.max_saved_fits)
     state.progress.now += rules.hop
 
@@ -111,9 +112,9 @@ def _try_as_late_lobe(bank: PackedBank, state: State, rules: Rules, channel: int
 
 
 @kernel
-def _try_residual_peaks(bank: PackedBank, state: State, rules: Rules, channels: int) -> None:
+def _try_residual_peaks(bank: PackedBank, state: State, rules: Rules) -> None:
     hop_start = state.progress.now - rules.look_ahead - rules.hop
-    for channel in range(channels):
+    for channel in range(len(state.residual) - 1):  # without the spare one
         for _ in range(_MAX_RESIDUAL_PEAKS):
             peak = residual_peak(bank, state, rules, channel, hop_start)
             if peak == NO_PEAK:
@@ -213,14 +214,17 @@ def pursue(
     trials: Trials,
     out: np.ndarray,
 ) -> tuple[int, int]:
-    """Take in whole hops of (channels, samples) signal. Returns how many spikes became final and peaks were tried."""
+    """Take in whole hops of (channels, samples) signal. Returns how many spikes became final and peaks were tried.
+
+    `whitened` has no rows if the residual holds the signal already.
+    """
     final_count = np.int64(0)
     tried_count = np.int64(0)
     for hop_start in range(start, stop, rules.hop):
         _take_in_hop(state, rules, whitened, hop_start)
         tried_count = _try_detected_peaks(bank, state, rules, trials, tried_count)
         if rules.residual_threshold < np.inf:
-            _try_residual_peaks(bank, state, rules, channels=len(whitened))
+            _try_residual_peaks(bank, state, rules)
         _refit_due_spikes(bank, state, rules)
         final_count = _finalise_due_spikes(bank, state, rules, out, final_count)
     return int(final_count), int(tried_count)

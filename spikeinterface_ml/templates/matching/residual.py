@@ -13,6 +13,7 @@ from .rules import Rules
 from .state import Spike, State
 
 NO_PEAK = -1
+_PREFETCHED_SAMPLES = 256  # ahead of the search for peaks, and so ahead of all that a fit reads
 
 
 class LocalResidual(NamedTuple):
@@ -119,6 +120,7 @@ def residual_peak(bank: PackedBank, state: State, rules: Rules, channel: int, st
     excess = simd.zeros()
     for sample in range(start, start + rules.hop, LANES):
         values = simd.load(residual, channel * residual.shape[1] + sample)
+        simd.prefetch(residual, channel * residual.shape[1] + sample + _PREFETCHED_SAMPLES)
         excess = simd.add(excess, simd.relu(simd.multiply_add(values, values, simd.splat(-squared_threshold))))
     if simd.total(excess) == 0:
         return NO_PEAK

@@ -27,8 +27,23 @@ _STOP_INNER_LANE = LANES - TAPS // 2 - 1
 
 
 @inlined_kernel
-def _channel_dots(residual: np.ndarray, waveforms: np.ndarray, signal: int, shape: int, rules: Rules) -> Any:
+def _dots_by_shifting(residual: np.ndarray, waveforms: np.ndarray, signal: int, shape: int, rules: Rules) -> Any:
     """On one channel, at 16 consecutive times. `signal` and `shape` are flat offsets."""
+    dots = simd.zeros()
+    rest = rules.matched_stop - (rules.matched_stop - rules.matched_start) % HALF
+    for i in range(rules.matched_start, rest, HALF):
+        values = simd.load(residual, signal + i)
+        later = simd.load(residual, signal + i + LANES)
+        dots = simd.add(dots, simd.correlate(waveforms, shape + i, values, later))
+    if rest < rules.matched_stop:
+        for i in range(rest, rest + MATCHED_STEP):
+            dots = simd.multiply_add(simd.load(residual, signal + i), simd.repeat(waveforms, shape + i), dots)
+    return dots
+
+
+@inlined_kernel
+def _dots_by_loading(residual: np.ndarray, waveforms: np.ndarray, signal: int, shape: int, rules: Rules) -> Any:
+    """The same for CPUs that hold a vector in several registers, between which shifting is slow."""
     # Four sums, so that each addition need not wait for the one before.
     sum0 = sum1 = sum2 = sum3 = simd.zeros()
     for start in range(rules.matched_start, rules.matched_start + HALF, MATCHED_STEP):
@@ -46,6 +61,9 @@ def _channel_dots(residual: np.ndarray, waveforms: np.ndarray, signal: int, shap
             sum2 = simd.multiply_add(values2, simd.repeat(waveforms, shape + i + 2), sum2)
             sum3 = simd.multiply_add(values3, simd.repeat(waveforms, shape + i + 3), sum3)
     return simd.add(simd.add(sum0, sum1), simd.add(sum2, sum3))
+
+
+_channel_dots = _dots_by_shifting if simd.FITS_ONE_REGISTER else _dots_by_loading
 
 
 @inlined_kernel

@@ -30,19 +30,22 @@ class SpanSorter:
     rules: Rules
     band_hz: tuple[float, float]
     keyframes: Keyframes | None  # None if the bank has only one
+    in_place: bool = True  # see `match_chunk`
 
     def sort(self, source: Source, spans: list[Span], job: Job, *, find_peaks: PeakFinder | None) -> Found:
         packed = pack(self.bank, self.whitening.variance, self.rules, first_keyframe_only=True)
 
         def in_span(span: Span) -> tuple[SpanSpikes, np.ndarray, Work]:
-            signal = read_whitened(source, span, band_hz=self.band_hz, whitening=self.whitening, window=self.window)
+            signal = read_whitened(
+                source, span, band_hz=self.band_hz, whitening=self.whitening, window=self.window, rules=self.rules
+            )
             bank = packed
             if self.keyframes is not None:
                 places = self.keyframes.places_in(span, source, self.bank.support[:, 0])
                 bank = pack(self.bank.at(places), self.whitening.variance, self.rules)
             origin = signal.chunk.first_sample
             peaks = Peaks.none() if find_peaks is None else peaks_of(signal.chunk, find_peaks, origin=origin)
-            matched = match_chunk(signal, bank, self.rules, origin=origin, peaks=peaks)
+            matched = match_chunk(signal, bank, self.rules, origin=origin, peaks=peaks, in_place=self.in_place)
             return SpanSpikes.none_in(signal.chunk), matched.spikes, matched.work
 
         tallies = FitTallies(len(self.bank))

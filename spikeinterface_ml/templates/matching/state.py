@@ -90,7 +90,7 @@ class State(NamedTuple):
     phase_kernels: np.ndarray
 
 
-def new_state(bank: PackedBank, *, samples: int, now: int, origin: int, saved_fits: float) -> State:
+def new_state(bank: PackedBank, residual: np.ndarray, *, now: int, origin: int, saved_fits: float) -> State:
     channels = len(bank.noise_variance)
     templates = len(bank.templates)
     keyframes = len(bank.rows) // templates if templates else 1
@@ -100,7 +100,7 @@ def new_state(bank: PackedBank, *, samples: int, now: int, origin: int, saved_fi
     progress["voters_left"] = max(_MIN_VOTERS, templates) if keyframes > 1 else 0
     return State(
         progress=progress,
-        residual=np.zeros((channels, samples), np.float32),
+        residual=residual,
         open_spikes=np.zeros(_SPARE_OPEN_SPIKES + _OPEN_SPIKES_PER_CHANNEL * channels, _OPEN_SPIKE),
         last_final=np.full(templates, -np.inf),
         votes=np.zeros(keyframes),

@@ -1,0 +1,24 @@
+"""Quantiles of the few hundred values of one cluster. NumPy's own spend far longer on checks than on sorting."""
+
+import numpy as np
+
+
+def _quantile_of_sorted(values: np.ndarray, share: float) -> float:
+    below, beyond = divmod(share * (len(values) - 1), 1)
+    lower = float(values[int(below)])
+    upper = float(values[min(int(below) + 1, len(values) - 1)])
+    return lower + beyond * (upper - lower)
+
+
+def quantile(values: np.ndarray, share: float) -> float:
+    return _quantile_of_sorted(np.sort(values), share)
+
+
+def median(values: np.ndarray) -> float:
+    return quantile(values, 0.5)
+
+
+def central_range(values: np.ndarray, share: float) -> float:
+    """The width of the range that holds that share of the values, with as many below it as above."""
+    values = np.sort(values)
+    return _quantile_of_sorted(values, (1 + share) / 2) - _quantile_of_sorted(values, (1 - share) / 2)
