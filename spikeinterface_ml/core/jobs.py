@@ -22,6 +22,7 @@ from .params import CHUNK_NAMES, SorterParams
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _CHUNK_VALUES = 2**20  # small enough to stay in the CPU's cache
+_SPARE_ITEMS = 5  # keep the other threads busy while one item, such as a network burst, takes longer
 _MAX_CHUNKS_PER_S = 5  # shorter chunks would be mostly margin
 
 
@@ -133,7 +134,7 @@ class Job:
             pending: deque[Future[Result]] = deque()
             for item in self.progress(items):
                 pending.append(pool.submit(function, item))
-                if len(pending) > self.threads:
+                if len(pending) > self.threads + _SPARE_ITEMS:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
