@@ -1,5 +1,7 @@
 """The steps of learning, on clusters whose neurons are known. Distances are in units of the noise."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from known_templates import NOISE_VARIANCE, RATE_HZ, WINDOW, cluster_of, neuron, noisy, regular_times, rules, spike
@@ -254,3 +256,31 @@ def test_compact_spikes_keep_a_thirty_second_of_the_noise_and_never_wrap_around(
     values = np.random.default_rng(0).uniform(-2000, 2000, 1000).astype("float32")
     assert np.abs(expand(compact(values)) - values).max() <= 1 / 32
     assert expand(compact(np.float32([-1e6, 1e6]))) == pytest.approx([-2048, 2048], abs=0.1)
+
+
+def test_a_cell_is_taken_over_by_its_closest_successor_while_its_own_halves_are_merged(rng):
+    def piece(angle, start_s, count):
+        waveform = spike(40 * np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))]))
+        cluster = neuron(rng, waveform, neuron_times(rng, count, 30) + start_s * RATE_HZ)
+        return replace(
+            cluster,
+            extent=replace(cluster.extent, keyframes=2),
+            keyframe_offsets=np.repeat(cluster.keyframe_offsets, 2, axis=0),
+            keyframe_counts=cluster.count * np.array([start_s == 0, start_s > 0]),
+        )
+
+    first_half, second_half, later, neighbour = (
+        piece(0, 0, 200),
+        piece(0, 0, 200),
+        piece(14, 30, 300),
+        piece(38, 0, 300),
+    )
+    merged = merge([first_half, second_half, later, neighbour])
+    assert len(merged) == 2 and neighbour in merged
+
+
+def test_a_burst_s_small_spikes_are_no_fragments_for_being_timed_by_an_earlier_lobe(rng):
+    starts = regular_times(200)
+    early = 12  # samples, which brings them from 3.3 ms after the large spikes to 2.7
+    small = neuron(rng, spike((15, 4), time=WINDOW.before + early), starts + 66 - early)
+    assert units_of([neuron(rng, spike((30, 8)), starts), small]) == [0, 0]

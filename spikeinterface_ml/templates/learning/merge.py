@@ -251,15 +251,19 @@ def merge(clusters: list[Cluster]) -> list[Cluster]:
     already_compared: set[Cluster] = set()
     while True:
         used: set[Cluster] = set()
+        waiting: set[Cluster] = set()  # a closer partner of theirs is being merged with another
         merged = []
         for first, second, comparison in _closest_pairs(clusters, already_compared):
-            if first in used or second in used:
+            fits_one_template = _fits_one_template(comparison)
+            if not fits_one_template and not _took_over(first, second, comparison):
                 continue
-            could_be_one = _fits_one_template(comparison) or _took_over(first, second, comparison)
-            if could_be_one and are_one_unit(first, second, comparison):
+            # A neighbour can seem to take over too, so the closest partner must get its turn first.
+            if {first, second} & (used if fits_one_template else used | waiting):
+                waiting |= {first, second}
+            elif are_one_unit(first, second, comparison):
                 used |= {first, second}
                 merged.append(_merged(first, second, comparison.shift))
         if not merged:
             return clusters
-        already_compared = set(clusters)
+        already_compared = set(clusters) - waiting
         clusters = [cluster for cluster in clusters if cluster not in used] + merged

@@ -142,13 +142,24 @@ class _Cells:
         members = np.flatnonzero(self.labels == label)
         return np.sort(np.concatenate([self._clusters[member].times for member in members]))
 
+    def _times_as_timed_by(self, index: int, label: int) -> np.ndarray:
+        """A similar cluster may be timed by another lobe, which would bring a burst's next spike too close."""
+        shifts = {
+            larger: comparison.shift
+            for larger, comparison in self._neighbours[index]
+            if comparison.similarity > _MIN_SIMILARITY_BY_TIMING
+        }
+        members = np.flatnonzero(self.labels == label).tolist()
+        return np.sort(np.concatenate([self._clusters[member].times + shifts.get(member, 0) for member in members]))
+
     def _label_by_shape(self, index: int) -> int:
         cluster = self._clusters[index]
         neighbours = [near for near in self._neighbours[index] if self.labels[near.larger] != BACKGROUND]
         neighbours.sort(key=lambda near: -near.comparison.similarity)
         for larger, _ in neighbours:
-            is_smaller = cluster.energy < _MAX_FRAGMENT_ENERGY_SHARE * self._clusters[larger].energy
-            if is_smaller and _is_fragment(cluster.times, self._times_of(self.labels[larger]), self._rate_hz):
+            if cluster.energy >= _MAX_FRAGMENT_ENERGY_SHARE * self._clusters[larger].energy:
+                continue
+            if _is_fragment(cluster.times, self._times_as_timed_by(index, self.labels[larger]), self._rate_hz):
                 return BACKGROUND
         for larger, comparison in neighbours:
             is_similar = comparison.similarity > _MIN_SIMILARITY_BY_SHAPE
