@@ -10,7 +10,7 @@ from spikeinterface_ml.templates.bank import BACKGROUND
 from spikeinterface_ml.templates.learning.bimodality import SPLIT_SIGNIFICANCE, deepest_dip
 from spikeinterface_ml.templates.learning.compact import compact, expand
 from spikeinterface_ml.templates.learning.compare import compare
-from spikeinterface_ml.templates.learning.duplicates import absorb_duplicates, find_duplicates
+from spikeinterface_ml.templates.learning.duplicates import absorb_duplicates, find_duplicates, relieve_stand_ins
 from spikeinterface_ml.templates.learning.merge import merge
 from spikeinterface_ml.templates.learning.minority import find_minority
 from spikeinterface_ml.templates.learning.pieces import on_one_lobe
@@ -284,3 +284,15 @@ def test_a_burst_s_small_spikes_are_no_fragments_for_being_timed_by_an_earlier_l
     early = 12  # samples, which brings them from 3.3 ms after the large spikes to 2.7
     small = neuron(rng, spike((15, 4), time=WINDOW.before + early), starts + 66 - early)
     assert units_of([neuron(rng, spike((30, 8)), starts), small]) == [0, 0]
+
+
+def test_a_neighbour_that_fires_with_every_spike_of_a_large_cell_gives_that_part_back_and_stays(rng):
+    large_times = regular_times(100)
+    large = neuron(rng, spike((30, 0)), large_times)
+    own_times = regular_times(300, start=1500, interval=1000)
+    stand_in = neuron(rng, spike((4, 12)), np.r_[large_times + 3, own_times])
+    whole, same = relieve_stand_ins(absorb_duplicates([large, stand_in]))
+    assert same is stand_in
+    np.testing.assert_allclose(whole.mean, spike((30, 0)) + spike((4, 12), time=WINDOW.before + 3), atol=0.5)
+    synchronous = neuron(rng, spike((4, 12)), np.r_[large_times[::2] + 3, own_times])
+    assert relieve_stand_ins([large, synchronous]) == [large, synchronous]

@@ -12,7 +12,7 @@ from ..bank import BACKGROUND, Bank
 from ..keyframes import Keyframes
 from .cluster import MIN_SPIKES, Cluster, anchor_supports, stack, to_bank
 from .crowding import without_crowding
-from .duplicates import absorb_duplicates, find_duplicates
+from .duplicates import absorb_duplicates, find_duplicates, relieve_stand_ins
 from .gather import Pools, gather
 from .merge import merge
 from .pieces import on_one_lobe
@@ -70,7 +70,7 @@ def _regroup(
         cluster not in parts and cluster.energy > clear_energy and cluster.count > _MIN_CLEAR_SPLIT_SPIKES
         for cluster in matched
     )
-    parts = _pruned(absorb_duplicates(parts), sample)
+    parts = relieve_stand_ins(_pruned(absorb_duplicates(parts), sample))
     has_new = any(
         not part.is_matched and part.energy >= clear_energy and part.count >= _MIN_CLEAR_NEW_SPIKES for part in parts
     )
