@@ -12,6 +12,9 @@ import spikeinterface_ml as ml
 from spikeinterface_ml.signal.quality import Evidence, rate_units
 from spikeinterface_ml.simulation.tissue import renewal_times
 from spikeinterface_ml.simulation.troubles import Rig
+from spikeinterface_ml.templates.bank import Bank
+from spikeinterface_ml.templates.echoes import echo_shares
+from spikeinterface_ml.templates.window import Window
 
 RATE = 20_000
 
@@ -60,6 +63,33 @@ def test_a_few_violations_overrule_a_good_waveform_where_chance_would_make_few()
     mixed = np.sort(np.r_[cell, cell[10::20] + RATE // 800])
     rated = rate_units([cell, mixed], Evidence(np.ones(2), np.ones(2)), rate_hz=RATE)
     assert rated["quality"].tolist() == ["good", "mua"]
+
+
+def bank_of_units(sizes, channels):
+    """One template for each, on two channels."""
+    count = len(sizes)
+    return Bank(
+        waveforms=np.array(sizes)[:, None, None] * np.ones((count, 2, 16)),
+        support=np.array(channels),
+        units=np.arange(count),
+        **dict.fromkeys(["basis", "drift", "amplitude_spread", "rates_hz", "typical_residual", "lags"]),
+    )
+
+
+@settings(max_examples=10)
+@given(seed=st.integers(0, 1000), lag=st.integers(-25, 25))
+def test_a_larger_neighbours_echoes_count_as_foreign_and_synchrony_does_not(seed, lag):
+    rng = np.random.default_rng(seed)
+    large, *cells = (np.round(renewal_times(rng, 3, 600) * RATE).astype(int) for _ in range(4))
+    echoes = large[::4] + lag + rng.integers(-1, 2, len(large[::4]))
+    synchronous = large[::4] + rng.normal(0, RATE / 1000, len(echoes)).astype(int)
+    found = [large] + [np.sort(np.r_[cell, added]) for cell, added in zip(cells, [echoes, synchronous, echoes])]
+    bank = bank_of_units(sizes=[9, 2, 2, 2], channels=[[0, 1], [1, 2], [0, 3], [4, 5]])
+    shares = echo_shares(bank, found, Window(RATE, matched_after_ms=1, after_ms=3))
+    np.testing.assert_allclose(shares, [0, len(echoes) / len(found[1]), 0, 0], atol=0.03)
+    rated = rate_units(found, Evidence(np.ones(4), np.ones(4), known_contamination=shares), rate_hz=RATE)
+    assert rated["quality"][:2].tolist() == ["good", "mua"]
+    assert rated["estimated_accuracy"][1] == pytest.approx(len(cells[0]) / len(found[1]), abs=0.07)
 
 
 def test_the_estimate_can_be_turned_off(sorter):

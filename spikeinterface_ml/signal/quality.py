@@ -40,10 +40,11 @@ _MIN_JUDGED_SPIKES = 80
 
 
 class Evidence(NamedTuple):
-    """What a method expects of each unit, from the waveforms alone."""
+    """What a method expects of each unit, before its refractory violations are counted."""
 
     precision: np.ndarray
     recall: np.ndarray
+    known_contamination: np.ndarray | float = 0.0  # the share of its spikes that are seen to be foreign
 
 
 def _are_intermittent(trains: list[np.ndarray]) -> np.ndarray:
@@ -56,19 +57,22 @@ def _are_intermittent(trains: list[np.ndarray]) -> np.ndarray:
     )
 
 
-def _prior_chances(expected: float) -> np.ndarray:
-    """Of each share of foreign spikes: near the `expected` one or, after a hidden merge, any."""
-    near = np.exp(-_CONTAMINATIONS / max(expected, _LEAST_EXPECTED_CONTAMINATION))
-    return (1 - _HIDDEN_MERGE_CHANCE) * near / near.sum() + _HIDDEN_MERGE_CHANCE / len(near)
+def _prior_chances(*, expected: float, known: float) -> np.ndarray:
+    """Of each share of foreign spikes: the `known` one, and about the `expected` more or, after a hidden merge, any."""
+    unknown = _CONTAMINATIONS - min(known, _CONTAMINATIONS[-1])
+    is_possible = unknown >= 0
+    near = is_possible * np.exp(-unknown / max(expected, _LEAST_EXPECTED_CONTAMINATION))
+    return (1 - _HIDDEN_MERGE_CHANCE) * near / near.sum() + _HIDDEN_MERGE_CHANCE * is_possible / is_possible.sum()
 
 
-def _contamination_chances(train: np.ndarray, rate_hz: float, *, expected: float) -> np.ndarray:
+def _contamination_chances(train: np.ndarray, rate_hz: float, *, prior: np.ndarray) -> np.ndarray:
     """Of each share of foreign spikes, given the refractory violations."""
     per_ms = rate_hz / 1000
     observed = count_pairs(train, train, *np.multiply(_REFRACTORY_MS, per_ms))
     by_chance = count_pairs(train, train, *np.multiply(_FLANK_MS, per_ms)) * np.ptp(_REFRACTORY_MS) / np.ptp(_FLANK_MS)
     means = _CHANCE_VIOLATIONS + by_chance * _VIOLATION_SHARES
-    log_odds = observed * np.log(means) - means + np.log(_prior_chances(expected))
+    with np.errstate(divide="ignore"):
+        log_odds = observed * np.log(means) - means + np.log(prior)
     chances = np.exp(log_odds - log_odds.max())
     return chances / chances.sum()
 
@@ -79,9 +83,12 @@ def rate_units(
     """The two properties. A unit without spikes has an accuracy of 0, and a doubted one may be no neuron at all."""
     if evidence is None:
         evidence = Evidence(precision=np.full(len(trains), _UNINFORMED_PRECISION), recall=np.ones(len(trains)))
-    priors = np.maximum(1 - evidence.precision, _INTERMITTENT_CONTAMINATION * _are_intermittent(trains))
-    chances = np.array([_contamination_chances(train, rate_hz, expected=prior) for train, prior in zip(trains, priors)])
-    chances = chances.reshape(len(trains), len(_CONTAMINATIONS))
+    expected = np.maximum(1 - evidence.precision, _INTERMITTENT_CONTAMINATION * _are_intermittent(trains))
+    known = np.broadcast_to(evidence.known_contamination, len(trains))
+    chances = np.zeros((len(trains), len(_CONTAMINATIONS)))
+    for unit, train in enumerate(trains):
+        prior = _prior_chances(expected=expected[unit], known=known[unit])
+        chances[unit] = _contamination_chances(train, rate_hz, prior=prior)
     precision = 1 - chances @ _CONTAMINATIONS
     recall = evidence.recall * np.array([len(train) > 0 for train in trains], bool)
     accuracy = precision * recall / (precision + recall - precision * recall)

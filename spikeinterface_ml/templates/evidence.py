@@ -1,7 +1,7 @@
 """What a bank and its spikes' fits say about each unit's accuracy. docs/quality.md explains it.
 
-Four things go wrong: small spikes are lost in the noise, foreign ones are fitted in their place, two similar templates
-take each other's, and one cell is split into pieces.
+Five things go wrong: small spikes are lost in the noise, foreign ones are fitted in their place, a larger cell's leave
+echoes, two similar templates take each other's, and one cell is split into pieces.
 """
 
 from typing import NamedTuple
@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse.csgraph
 from scipy.special import expit, ndtr
 
-from ..signal.interpolation import parabola_peak
 from ..signal.quality import Evidence
 from .bank import BACKGROUND, Bank
+from .echoes import echo_shares
+from .learning.compare import align
 from .learning.refractory import count_violations
 from .window import Window
 
@@ -70,12 +71,8 @@ class _Pair(NamedTuple):
 
 def _compare(bank: Bank, first: int, second: int, window: Window) -> _Pair:
     first_slots, second_slots = np.nonzero(bank.support[first][:, None] == bank.support[second])
-    products = bank.waveforms[first, first_slots].T @ bank.waveforms[second, second_slots]
-    reach = window.samples(_MAX_SHIFT_MS) + 1
-    dots = np.array([products.trace(lag) for lag in range(-reach, reach + 1)], float)
-    best = 1 + int(dots[1:-1].argmax())
-    before, at, after = dots[best - 1 : best + 2]
-    dot = at + (after - before) * parabola_peak(before, at, after) / 4
+    shared = bank.waveforms[first, first_slots], bank.waveforms[second, second_slots]
+    dot = align(*shared, reach=window.samples(_MAX_SHIFT_MS)).dot
     first_energy, second_energy = (bank.waveforms[[first, second]].astype(float) ** 2).sum(axis=(1, 2))
     distance = np.sqrt(max(first_energy + second_energy - 2 * dot, 0))
     return _Pair(first, second, distance, similarity=dot / np.sqrt(first_energy * second_energy + 1e-30))
@@ -153,4 +150,5 @@ def weigh_evidence(bank: Bank, tallies: FitTallies, trains: list[np.ndarray], wi
     return Evidence(
         precision=(1 - false / reported).clip(0, 1),
         recall=recall * _shares_of_cells(bank, pairs, trains, window.rate_hz),
+        known_contamination=echo_shares(bank, trains, window),
     )

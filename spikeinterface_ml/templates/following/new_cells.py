@@ -11,7 +11,7 @@ from ...signal.whitening import Whitening
 from ..bank import Bank
 from ..learning.cluster import Cluster, to_bank
 from ..learning.compact import compact, expand
-from ..learning.compare import Comparison, best_shift, compare_waveforms
+from ..learning.compare import Comparison, align, compare_waveforms
 from ..learning.kriging import Kriging
 from ..learning.sample import Extent
 from .shifted import drift_by_shift
@@ -144,7 +144,7 @@ class CellFinder:
         """The events' times were whole samples."""
         mean = snippets.mean(axis=0)
         reach = self.extent.window.samples(_MAX_SHIFT_MS)
-        return np.array([delayed(snippet, best_shift(mean, snippet, reach)) for snippet in snippets])
+        return np.array([delayed(snippet, align(mean, snippet, reach).shift) for snippet in snippets])
 
     def _cluster(self, channel: int, snippets: np.ndarray, times: np.ndarray) -> Cluster:
         extent = self.extent

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -78,16 +79,23 @@ def _diagonal_sums(square: np.ndarray, reach: int) -> np.ndarray:
     return sums
 
 
-def best_shift(fixed: np.ndarray, moving: np.ndarray, reach: int) -> float:
-    """The delay, between samples, that makes `moving` most like `fixed`."""
+class Alignment(NamedTuple):
+    shift: float
+    dot: float  # the dot product at that shift
+
+
+def align(fixed: np.ndarray, moving: np.ndarray, reach: int) -> Alignment:
+    """By the delay, between samples, that makes `moving` most like `fixed`."""
     dots = _diagonal_sums(moving.T @ fixed, reach + 1)
     best = 1 + int(dots[1:-1].argmax())
-    return best - reach - 1 + float(parabola_peak(*dots[best - 1 : best + 2]))
+    before, at, after = dots[best - 1 : best + 2]
+    offset = float(parabola_peak(before, at, after))
+    return Alignment(shift=best - reach - 1 + offset, dot=at + (after - before) * offset / 4)
 
 
 def compare_waveforms(fixed: np.ndarray, moving: np.ndarray, *, reach: int, samples: slice) -> Comparison:
     """On those samples, at the best shift within `reach`. Both are on the same channels."""
-    shift = best_shift(fixed, moving, reach)
+    shift = align(fixed, moving, reach).shift
     is_compared = np.zeros(fixed.shape[1], np.float32)
     is_compared[samples] = 1
     return Comparison(shift, first=fixed * is_compared, second=delayed(moving, shift) * is_compared)
