@@ -13,6 +13,7 @@ from ..core import simd
 from ..core.kernels import kernel
 from ..core.simd import LANES
 from ..core.storage import Arrays
+from ..core.tiles import copy_tile
 from .detector_shape import DELAY_STEPS, FEATURES, HIDDEN, INPUT_STEPS, resampling
 
 _RING_STEPS = 8  # more than any layer looks back
@@ -75,17 +76,10 @@ def _layer(
 @kernel
 def _take_in_step(traces: np.ndarray, start: int, step: int, first_channel: int, inputs: np.ndarray) -> None:
     """Shift a tile's recent samples back by one step, and add the next."""
-    channels = traces.shape[1]
     kept = (INPUT_STEPS - 1) * step
     for row in range(kept):
         simd.store(inputs, row * LANES, simd.load(inputs, (row + step) * LANES))
-    for row in range(step):
-        to = (kept + row) * LANES
-        if first_channel + LANES <= channels:
-            simd.store(inputs, to, simd.load(traces, (start + row) * channels + first_channel))
-        else:
-            for lane in range(channels - first_channel):
-                inputs[to + lane] = traces[start + row, first_channel + lane]
+    copy_tile(traces[start : start + step], first_channel, out=inputs, start=kept * LANES)
 
 
 @kernel

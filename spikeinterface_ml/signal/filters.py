@@ -45,11 +45,6 @@ def mask_equal_runs(traces: np.ndarray, stuck_samples: np.ndarray) -> None:
             run_starts[channel] = row
 
 
-def _is_plain_int16(traces: np.ndarray) -> bool:
-    """Most rigs write these, so they have kernels of their own."""
-    return traces.dtype == np.int16 and traces.flags.c_contiguous
-
-
 def _read_only(traces: np.ndarray) -> np.ndarray:
     """Readers return both kinds of array, and numba would compile a kernel for each."""
     view = np.asarray(traces).view()
@@ -63,7 +58,7 @@ def as_floats(traces: np.ndarray, channels: np.ndarray | None = None) -> np.ndar
     dtype = np.float32 if fits_float32 else np.float64
     if channels is None:
         return np.array(traces, dtype=dtype, order="C")
-    if not _is_plain_int16(traces):
+    if traces.dtype != np.int16 or not traces.flags.c_contiguous:  # most rigs write these, so they have a kernel
         return np.ascontiguousarray(np.take(traces, channels, axis=1), dtype=dtype)
     out = np.empty((len(traces), len(channels)), dtype)
     take_channels(_read_only(traces), channels, out)

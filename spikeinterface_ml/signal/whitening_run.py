@@ -8,6 +8,7 @@ from numba import njit
 from ..core import simd
 from ..core.kernels import kernel
 from ..core.simd import LANES
+from ..core.tiles import copy_tile
 
 _PIECE_SAMPLES = 128
 
@@ -16,20 +17,9 @@ class _RunArrays(NamedTuple):
     temporal: np.ndarray  # (tiles, taps, 16)
     neighbours: np.ndarray
     spatial: np.ndarray
-    recent: np.ndarray  # (tiles, samples, 16): the samples before a piece that the filter needs, and then the piece
+    recent: np.ndarray  # (tiles, samples * 16): the samples before a piece that the filter needs, and then the piece
     square: np.ndarray  # scratch space for 16 samples of a tile
     piece: np.ndarray  # (channels and spare rows of zeros, samples), whitened in time only
-
-
-@kernel
-def _take_in_tile(traces: np.ndarray, first_channel: int, recent: np.ndarray, first_row: int) -> None:
-    channels = traces.shape[1]
-    for row in range(len(traces)):
-        if first_channel + LANES <= channels:
-            simd.store(recent, (first_row + row) * LANES, simd.load(traces, row * channels + first_channel))
-        else:
-            for lane in range(channels - first_channel):
-                recent[first_row + row, lane] = traces[row, first_channel + lane]
 
 
 @kernel
@@ -57,7 +47,7 @@ def _whiten_in_time(traces: np.ndarray, run: _RunArrays) -> None:
     stride = run.piece.shape[1]
     for tile in range(tiles):
         recent = run.recent[tile]
-        _take_in_tile(traces, tile * LANES, recent, first_row=taps - 1)
+        copy_tile(traces, tile * LANES, out=recent, start=(taps - 1) * LANES)
         for start in range(0, len(traces), LANES):
             _filter_square(recent, start, run.temporal[tile], run.square)
             simd.store_transposed(run.piece, tile * LANES * stride + start, stride, run.square)
@@ -103,7 +93,7 @@ class WhiteningRun:
             temporal=by_tile,
             neighbours=neighbours,
             spatial=spatial,
-            recent=simd.aligned_zeros((tiles, taps - 1 + _PIECE_SAMPLES, LANES)),
+            recent=simd.aligned_zeros((tiles, (taps - 1 + _PIECE_SAMPLES) * LANES)),
             square=simd.aligned_empty((LANES, LANES)),
             piece=simd.aligned_zeros((tiles * LANES + 1, _PIECE_SAMPLES + LANES)),
         )

@@ -138,19 +138,19 @@ class _Cells:
             larger, smaller = sorted(pair)
             self._neighbours[smaller].append(_Neighbour(larger, compare(clusters[larger], clusters[smaller])))
 
-    def _times_of(self, label: int) -> np.ndarray:
-        members = np.flatnonzero(self.labels == label)
-        return np.sort(np.concatenate([self._clusters[member].times for member in members]))
+    def _times_of(self, label: int, shifts: dict[int, float] | None = None) -> np.ndarray:
+        """`shifts` are added to the times of some of its clusters."""
+        shifts = shifts or {}
+        members = np.flatnonzero(self.labels == label).tolist()
+        return np.sort(np.concatenate([self._clusters[member].times + shifts.get(member, 0) for member in members]))
 
-    def _times_as_timed_by(self, index: int, label: int) -> np.ndarray:
+    def _shifts_onto(self, index: int) -> dict[int, float]:
         """A similar cluster may be timed by another lobe, which would bring a burst's next spike too close."""
-        shifts = {
+        return {
             larger: comparison.shift
             for larger, comparison in self._neighbours[index]
             if comparison.similarity > _MIN_SIMILARITY_BY_TIMING
         }
-        members = np.flatnonzero(self.labels == label).tolist()
-        return np.sort(np.concatenate([self._clusters[member].times + shifts.get(member, 0) for member in members]))
 
     def _label_by_shape(self, index: int) -> int:
         cluster = self._clusters[index]
@@ -159,7 +159,8 @@ class _Cells:
         for larger, _ in neighbours:
             if cluster.energy >= _MAX_FRAGMENT_ENERGY_SHARE * self._clusters[larger].energy:
                 continue
-            if _is_fragment(cluster.times, self._times_as_timed_by(index, self.labels[larger]), self._rate_hz):
+            unit_times = self._times_of(self.labels[larger], shifts=self._shifts_onto(index))
+            if _is_fragment(cluster.times, unit_times, self._rate_hz):
                 return BACKGROUND
         for larger, comparison in neighbours:
             is_similar = comparison.similarity > _MIN_SIMILARITY_BY_SHAPE
