@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from .errors import InputError, SortingWarning, logger
+from .memory import recycling
 from .params import CHUNK_NAMES, SorterParams
 
 Item = TypeVar("Item")
@@ -128,9 +129,10 @@ class Job:
         A `stateful` function gets the items one after another, while the caller works on earlier results.
         """
         if self.threads == 1:
-            yield from map(function, self.progress(items))
+            with recycling:
+                yield from map(function, self.progress(items))
             return
-        with ThreadPoolExecutor(1 if stateful else self.threads) as pool:
+        with recycling, ThreadPoolExecutor(1 if stateful else self.threads) as pool:
             pending: deque[Future[Result]] = deque()
             for item in self.progress(items):
                 pending.append(pool.submit(function, item))

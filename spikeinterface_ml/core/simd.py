@@ -4,10 +4,8 @@ LLVM's own vectoriser gives up on the short loops of a 1 ms block. These operati
 instructions the CPU has. Offsets count elements of a C-ordered array and are NOT checked: callers pad their arrays.
 """
 
-import math
 from typing import Any
 
-import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
@@ -37,20 +35,6 @@ class _VectorModel(models.PrimitiveModel):
 def padded(count: int) -> int:
     """The next multiple of the vector's length."""
     return -(-count // LANES) * LANES
-
-
-def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
-    """A float32 array that starts on a line of the CPU's cache. Otherwise each vector would straddle two."""
-    size = math.prod(shape)
-    spare = np.empty(size + LANES, np.float32)
-    start = -(spare.ctypes.data // spare.itemsize) % LANES
-    return spare[start : start + size].reshape(shape)
-
-
-def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    array = aligned_empty(shape)
-    array[:] = 0
-    return array
 
 
 def _is_flat_float32(array: Any) -> bool:

@@ -154,14 +154,13 @@ def without_repeats(
 
 
 def reassign(detections: Detections, sequences: list[Sequence], context: Context) -> list[Sequence]:
-    """Give each sequence the detections that fit it best. Only sequences with the same root compete."""
-    sequences = sorted(sequences, key=lambda sequence: sequence.root)
+    """Give each of one root's sequences the detections there that fit it best."""
     matches = find_matches(detections, Profiles.of(sequences, context), context)
     is_kept = without_repeats(
         detections.times[matches.detections],
-        detections.channels[matches.detections],
+        np.zeros(len(matches.costs), int),
         matches.costs,
-        are_rivals=np.eye(len(context.layout), dtype=bool),
+        are_rivals=np.ones((1, 1), bool),
         reach=context.samples(context.params.repeat_ms),
     )
     reassigned = []

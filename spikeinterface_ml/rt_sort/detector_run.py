@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from ..core import simd
+from ..core import memory, simd
 from ..core.kernels import kernel
 from ..core.simd import LANES
 from ..core.storage import Arrays
@@ -146,8 +146,8 @@ class DetectorRun:
         tiles = simd.padded(channels) // LANES
         self._arrays = _RunArrays(
             weights=_flat_weights(weights, step),
-            inputs=simd.aligned_zeros((tiles, INPUT_STEPS * step * LANES)),
-            rings=simd.aligned_zeros((tiles, _LAYERS * _RING_STEPS * FEATURES * LANES)),
+            inputs=memory.aligned_zeros((tiles, INPUT_STEPS * step * LANES)),
+            rings=memory.aligned_zeros((tiles, _LAYERS * _RING_STEPS * FEATURES * LANES)),
         )
         self._step = step
         self._steps_done = 0
@@ -155,7 +155,7 @@ class DetectorRun:
 
     def __call__(self, filtered: np.ndarray, raw: np.ndarray) -> np.ndarray:
         """Logits for a whole number of steps. Row i is about sample i - delay; spare columns are padding."""
-        logits = np.empty((len(filtered), simd.padded(filtered.shape[1])), np.float32)
+        logits = memory.empty((len(filtered), simd.padded(filtered.shape[1])))
         _run(filtered, self._step, self._steps_done, self._arrays, logits)
         self._steps_done += len(filtered) // self._step
         return logits

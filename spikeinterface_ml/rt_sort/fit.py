@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..core.jobs import Job
+from ..core.spike_trains import split_by_unit
 from ..signal.motion.field import Field
 from ..signal.source import Source
 from ..signal.whitening import fit_whitening
@@ -11,7 +14,7 @@ from .context import Context
 from .detections import Detections
 from .detector import BAND_HZ
 from .detector_files import AnyDetector
-from .merging import merge_sequences
+from .merging import merge_across_roots, merge_on_root
 from .propagation import Propagation
 from .scan import Scanned, scan_recording
 from .sequences import Sequence, measure_sequence
@@ -25,27 +28,41 @@ class FittedUnits(NamedTuple):
     scanned: Scanned | None
 
 
-def find_sequences(detections: Detections, context: Context, *, duration_s: float) -> list[Sequence]:
-    """The paper's steps."""
+def _sequences_on_root(detections: Detections, root: int, context: Context, *, min_spikes: float) -> list[Sequence]:
+    """The paper's steps, on one electrode's detections."""
     params = context.params
-    min_spikes = context.min_spikes_in(duration_s)
-    branches = split_by_interval(detections, context, min_root_spikes=min_spikes)
+    branches = split_by_interval(detections, root, context)
     branches = split_by_amplitude(detections, branches, params)
     sequences = [measure_sequence(detections, branch, context) for branch in branches]
     sequences = [sequence for sequence in sequences if sequence.is_sound(params.min_spikes)]
     sequences = reassign(detections, sequences, context)
     sequences = [sequence for sequence in sequences if sequence.is_sound(min_spikes)]
-    return merge_sequences(sequences, min_spikes=min_spikes)
+    return merge_on_root(sequences)
+
+
+def find_sequences(detections: Detections, context: Context, *, duration_s: float, job: Job) -> list[Sequence]:
+    min_spikes = context.min_spikes_in(duration_s)
+    rows_by_channel = split_by_unit(
+        np.arange(len(detections.times)), detections.channels, unit_count=len(context.layout)
+    )
+
+    def on_root(root: int) -> list[Sequence]:
+        return _sequences_on_root(detections.select(rows_by_channel[root]), root, context, min_spikes=min_spikes)
+
+    roots = np.flatnonzero(np.bincount(detections.channels[detections.is_root]) >= min_spikes).tolist()
+    sequences = [sequence for on_one_root in job.map(on_root, roots) for sequence in on_one_root]
+    return merge_across_roots(sequences, min_spikes=min_spikes)
 
 
 def fit_units(source: Source, detector: AnyDetector, context: Context, motion: Field, job: Job) -> FittedUnits:
     for_learning = source.for_learning()
     with job.stage("detection"):
-        scan = scan_recording(for_learning, detector, context, motion, job)
+        scan, detections = scan_recording(for_learning, detector, context, motion, job)
 
     with job.stage("sequences"):
         duration_s = source.seconds(scan.spans[: scan.sequence_span_count])
-        sequences = find_sequences(scan.detections, context, duration_s=duration_s)
+        sequences = find_sequences(detections, context, duration_s=duration_s, job=job)
+    del detections  # they take as much memory as the templates will
     if not context.params.match_templates:
         propagation = Propagation.of_sequences(sequences, rate_hz=source.rate_hz, duration_s=duration_s)
         return FittedUnits(Profiles.of(sequences, context), propagation, scanned=None)

@@ -2,7 +2,6 @@
 
 import heapq
 import itertools
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -72,19 +71,20 @@ def _merged(first: Sequence, second: Sequence) -> Sequence:
     )
 
 
-def _merge_cheapest_first(
-    sequences: list[Sequence], *, may_merge: Callable[[Sequence, Sequence], bool]
-) -> list[Sequence]:
+def _merge_cheapest_first(sequences: list[Sequence]) -> list[Sequence]:
     living: dict[int, Sequence] = {}
     queue: list[tuple[float, int, int]] = []  # the cost and the keys of each pair
+    roots = np.empty(2 * len(sequences), int)  # by key
     keys = itertools.count()
 
     def admit(sequence: Sequence) -> None:
         key = next(keys)
-        for other_key, other in living.items():
-            cost = _cost(other, sequence) if may_merge(sequence, other) else np.inf
+        for other_key in np.flatnonzero(sequence.context.are_inner[sequence.root, roots[:key]]).tolist():
+            other = living.get(other_key)
+            cost = _cost(other, sequence) if other is not None and _have_close_roots(sequence, other) else np.inf
             if cost < np.inf:
                 heapq.heappush(queue, (cost, other_key, key))
+        roots[key] = sequence.root
         living[key] = sequence
 
     for sequence in sequences:
@@ -96,14 +96,9 @@ def _merge_cheapest_first(
     return list(living.values())
 
 
-def _have_same_root(first: Sequence, second: Sequence) -> bool:
-    return first.root == second.root
-
-
 def _have_close_roots(first: Sequence, second: Sequence) -> bool:
     """All their earlier roots must be close too, or a chain of merges would run along the array."""
-    are_inner = first.context.are_inner
-    return bool(are_inner[first.root, second.root] and are_inner[np.ix_(first.roots, second.roots)].all())
+    return bool(first.context.are_inner[np.ix_(first.roots, second.roots)].all())
 
 
 def _moved_upstream(sequence: Sequence) -> Sequence:
@@ -117,10 +112,12 @@ def _moved_upstream(sequence: Sequence) -> Sequence:
     return sequence.rooted_at(int(choices[sequence.intervals[choices].argmin()]))
 
 
-def merge_sequences(sequences: list[Sequence], *, min_spikes: float) -> list[Sequence]:
-    sequences = _merge_cheapest_first(sequences, may_merge=_have_same_root)
-    sequences = [_moved_upstream(sequence) for sequence in sequences]
-    sequences = _merge_cheapest_first(sequences, may_merge=_have_close_roots)
+def merge_on_root(sequences: list[Sequence]) -> list[Sequence]:
+    return [_moved_upstream(sequence) for sequence in _merge_cheapest_first(sequences)]
+
+
+def merge_across_roots(sequences: list[Sequence], *, min_spikes: float) -> list[Sequence]:
+    sequences = _merge_cheapest_first(sequences)
     sequences = [sequence for sequence in sequences if sequence.is_sound(min_spikes)]
     sequences = [sequence.rooted_at(int(sequence.scores.argmax())) for sequence in sequences]
     return sorted(sequences, key=lambda sequence: (sequence.root, -sequence.root_amplitude))

@@ -35,9 +35,8 @@ class Scan:
     """Times are on the source's timeline."""
 
     spans: list[Span]
-    sequence_span_count: int  # how many of them `detections` covers
+    sequence_span_count: int  # how many of them the sequences are found in
     overview_span_count: int  # how many give a first view of the whole
-    detections: Detections
     loose_peaks: Peaks
     stringent_peaks: Peaks  # those of the loose ones that are also clear of masked samples
 
@@ -124,7 +123,9 @@ def loose_peaks_in(
     return peaks._replace(times=peaks.times - source.timeline_origin(chunk))
 
 
-def scan_recording(source: Source, detector: AnyDetector, context: Context, motion: Field, job: Job) -> Scan:
+def scan_recording(
+    source: Source, detector: AnyDetector, context: Context, motion: Field, job: Job
+) -> tuple[Scan, Detections]:
     spans = _choose_spans(source, context.params, motion)
     sequence_span_count = min(len(spans), span_count(source, context.params.sequence_duration_s))
     if not context.params.match_templates:
@@ -134,11 +135,11 @@ def scan_recording(source: Source, detector: AnyDetector, context: Context, moti
         return _scan_span(source, spans[index], detector, context, for_sequences=index < sequence_span_count)
 
     parts = list(job.map(scan_span, range(len(spans))))
-    return Scan(
+    scan = Scan(
         spans=spans,
         sequence_span_count=sequence_span_count,
         overview_span_count=min(len(spans), max(span_count(source, _OVERVIEW_S), sequence_span_count)),
-        detections=Detections.join([part.detections for part in parts if part.detections is not None]),
         loose_peaks=Peaks.join([part.loose_peaks for part in parts]),
         stringent_peaks=Peaks.join([part.stringent_peaks for part in parts]),
     )
+    return scan, Detections.join([part.detections for part in parts if part.detections is not None])

@@ -78,20 +78,17 @@ def _grow(detections: Detections, root: int, rows: np.ndarray, slots: list[int],
     return finished
 
 
-def split_by_interval(detections: Detections, context: Context, *, min_root_spikes: float) -> list[Branch]:
-    """What one tree leaves over starts another, from the next inner electrode."""
+def split_by_interval(detections: Detections, root: int, context: Context) -> list[Branch]:
+    """Of one electrode's detections. What one tree leaves over starts another, from the next inner electrode."""
     branches: list[Branch] = []
-    root_rows = np.flatnonzero(detections.is_root)
-    root_channels = detections.channels[root_rows]
-    for root in np.flatnonzero(np.bincount(root_channels) >= min_root_spikes).tolist():
-        rows = root_rows[root_channels == root]
-        inner_slots = np.flatnonzero(context.finder.is_inner[root])[1:].tolist()
-        for start in range(len(inner_slots)):
-            if len(rows) < context.params.min_spikes:
-                break
-            tree = _grow(detections, root, rows, inner_slots[start:], context)
-            rows = np.setdiff1d(rows, np.concatenate([branch.rows for branch in tree]))
-            branches += tree
+    rows = np.flatnonzero(detections.is_root)
+    inner_slots = np.flatnonzero(context.finder.is_inner[root])[1:].tolist()
+    for start in range(len(inner_slots)):
+        if len(rows) < context.params.min_spikes:
+            break
+        tree = _grow(detections, root, rows, inner_slots[start:], context)
+        rows = np.setdiff1d(rows, np.concatenate([branch.rows for branch in tree]))
+        branches += tree
     return branches
 
 

@@ -8,6 +8,7 @@ Its two stages are state-variable filters, which stay accurate in float32 even w
 import numpy as np
 from numba import njit
 
+from ..core import memory
 from .filter_kernels import STUCK_FLAG, Design, Stage, filter_rows, filter_stored_rows, new_states, take_channels
 
 # The flag of each sample. The filter sets the first three.
@@ -57,10 +58,12 @@ def as_floats(traces: np.ndarray, channels: np.ndarray | None = None) -> np.ndar
     fits_float32 = traces.dtype.itemsize <= 2 or traces.dtype == np.float32
     dtype = np.float32 if fits_float32 else np.float64
     if channels is None:
-        return np.array(traces, dtype=dtype, order="C")
+        out = memory.empty(traces.shape, dtype)
+        out[:] = traces
+        return out
     if traces.dtype != np.int16 or not traces.flags.c_contiguous:  # most rigs write these, so they have a kernel
         return np.ascontiguousarray(np.take(traces, channels, axis=1), dtype=dtype)
-    out = np.empty((len(traces), len(channels)), dtype)
+    out = memory.empty((len(traces), len(channels)), dtype)
     take_channels(_read_only(traces), channels, out)
     return out
 
@@ -116,15 +119,15 @@ class CausalFilter:
         """The filtered (samples, channels) block, and GOOD, MISSING or STUCK for each of its samples."""
         if traces.dtype != np.float32 or self._has_offsets:
             traces = self._as_float32(traces)
-        filtered = np.empty(traces.shape, np.float32)
-        flags = np.zeros(traces.shape, np.uint8)
+        filtered = memory.empty(traces.shape, np.float32)
+        flags = memory.zeros(traces.shape, np.uint8)
         filter_rows(np.ascontiguousarray(traces), self._design, self._states, filtered, flags)
         return filtered, flags
 
     def of_stored(self, stored: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same for some channels of C-ordered int16 values."""
-        filtered = np.empty((len(stored), len(channels)), np.float32)
-        flags = np.zeros(filtered.shape, np.uint8)
+        filtered = memory.empty((len(stored), len(channels)), np.float32)
+        flags = memory.zeros(filtered.shape, np.uint8)
         filter_stored_rows(_read_only(stored), channels, self._design, self._states, filtered, flags)
         return filtered, flags
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from ..core import simd
+from ..core import memory, simd
 from ..core.kernels import kernel
 from ..core.simd import LANES
 from ..core.tiles import copy_tile
@@ -87,15 +87,15 @@ class WhiteningRun:
     def __init__(self, temporal: np.ndarray, neighbours: np.ndarray, spatial: np.ndarray) -> None:
         channels, taps = temporal.shape
         tiles = simd.padded(channels) // LANES
-        by_tile = simd.aligned_empty((tiles, taps, LANES))
+        by_tile = memory.aligned_empty((tiles, taps, LANES))
         by_tile[:] = np.pad(temporal, ((0, tiles * LANES - channels), (0, 0))).reshape(-1, LANES, taps).swapaxes(1, 2)
         self._arrays = _RunArrays(
             temporal=by_tile,
             neighbours=neighbours,
             spatial=spatial,
-            recent=simd.aligned_zeros((tiles, (taps - 1 + _PIECE_SAMPLES) * LANES)),
-            square=simd.aligned_empty((LANES, LANES)),
-            piece=simd.aligned_zeros((tiles * LANES + 1, _PIECE_SAMPLES + LANES)),
+            recent=memory.aligned_zeros((tiles, (taps - 1 + _PIECE_SAMPLES) * LANES)),
+            square=memory.aligned_empty((LANES, LANES)),
+            piece=memory.aligned_zeros((tiles * LANES + 1, _PIECE_SAMPLES + LANES)),
         )
 
     def into(self, out: np.ndarray, traces: np.ndarray, *, first_column: int) -> None:

@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass, fields, replace
 import numpy as np
 
 from ..core.storage import Arrays, expect, nest, unnest
-from .keyframes import interpolation_weights
 from .window import Window
 
 BACKGROUND = -1  # the unit of a template that is subtracted but not reported
@@ -31,10 +30,9 @@ class Bank:
     def __len__(self) -> int:
         return len(self.units)
 
-    def at(self, places: np.ndarray) -> "Bank":
-        """With one keyframe, which has each template as it is at its own place among the keyframes."""
-        weights = interpolation_weights(places, len(self.drift))
-        return replace(self, drift=np.einsum("tk,ktsr->tsr", weights, self.drift)[None])
+    def select(self, templates: np.ndarray) -> "Bank":
+        arrays = {name: array[templates] for name, array in vars(self).items() if name != "drift"}
+        return Bank(**arrays, drift=self.drift[:, templates])
 
     def without_drift(self) -> "Bank":
         """With one keyframe, which has each template's mean."""

@@ -13,7 +13,7 @@ from scipy.special import expit, ndtr
 from ..signal.quality import Evidence
 from .bank import BACKGROUND, Bank
 from .echoes import echo_shares
-from .learning.compare import align
+from .learning.compare import align, overlaps_of
 from .learning.refractory import count_violations
 from .window import Window
 
@@ -80,11 +80,13 @@ def _compare(bank: Bank, first: int, second: int, window: Window) -> _Pair:
 
 def _close_pairs(bank: Bank, window: Window) -> list[_Pair]:
     """Of templates that belong to different units, or to a unit and the background."""
-    footprints = np.zeros((len(bank), bank.support.max(initial=0) + 1))
-    footprints[np.arange(len(bank))[:, None], bank.support] = np.linalg.norm(bank.waveforms.astype(float), axis=2)
-    footprints /= np.linalg.norm(footprints, axis=1, keepdims=True).clip(1e-9)
-    are_close = (footprints @ footprints.T > _MIN_OVERLAP) & (bank.units[:, None] != bank.units)
-    return [_compare(bank, first, second, window) for first, second in np.argwhere(np.triu(are_close)).tolist()]
+    footprints = np.linalg.norm(bank.waveforms, axis=2)
+    overlaps = overlaps_of(footprints / np.linalg.norm(footprints, axis=1, keepdims=True).clip(1e-9), bank.support)
+    return [
+        _compare(bank, first, second, window)
+        for first, second in zip(*(overlaps > _MIN_OVERLAP).nonzero())
+        if first < second and bank.units[first] != bank.units[second]
+    ]
 
 
 def _time_together(first: np.ndarray, second: np.ndarray) -> float:

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from known_templates import NOISE_VARIANCE, RATE_HZ, WINDOW, cluster_of, neuron, noisy, regular_times, rules, spike
 
+from spikeinterface_ml.core.jobs import Job
+from spikeinterface_ml.core.params import SorterParams
 from spikeinterface_ml.templates.bank import BACKGROUND
 from spikeinterface_ml.templates.learning.bimodality import SPLIT_SIGNIFICANCE, deepest_dip
 from spikeinterface_ml.templates.learning.compact import compact, expand
@@ -14,10 +16,11 @@ from spikeinterface_ml.templates.learning.duplicates import absorb_duplicates, f
 from spikeinterface_ml.templates.learning.merge import merge
 from spikeinterface_ml.templates.learning.minority import find_minority
 from spikeinterface_ml.templates.learning.pieces import on_one_lobe
-from spikeinterface_ml.templates.learning.prune import find_collisions, find_late_copies, find_outliers
+from spikeinterface_ml.templates.learning.prune import find_late_copies, find_outliers
 from spikeinterface_ml.templates.learning.quantiles import central_range, quantile
 from spikeinterface_ml.templates.learning.refractory import count_violations
 from spikeinterface_ml.templates.learning.split import split
+from spikeinterface_ml.templates.learning.sums_of_spikes import find_collisions
 from spikeinterface_ml.templates.learning.units import assign_units
 
 
@@ -180,7 +183,12 @@ def test_a_cluster_of_collisions_is_found_and_a_rare_neuron_is_not(rng):
         neuron(rng, collision, regular_times(20, start=300)),
         neuron(rng, spike((25, -20), width=3.5), regular_times(20, start=600)),
     ]
-    assert find_collisions(clusters, NOISE_VARIANCE, rules()).tolist() == [False, False, True, False]
+    assert find_collisions(clusters, NOISE_VARIANCE, rules(), Job(SorterParams())).tolist() == [
+        False,
+        False,
+        True,
+        False,
+    ]
 
 
 def test_outliers_are_small_clusters_that_are_loose_or_like_a_busy_one(rng):

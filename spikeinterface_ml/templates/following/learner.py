@@ -10,7 +10,7 @@ import numpy as np
 from ...signal.peaks import Peaks
 from ..matching.compiler import entry_kernel
 from ..matching.matcher import Matcher
-from ..matching.packed import NO_ENTRY, PackedBank
+from ..matching.packed import NO_ENTRY, PackedBank, channel_share
 from ..matching.state import FINAL_SPIKE
 from ..matching.strangers import is_sure_fit
 from .new_cells import MIN_EVENTS, CellFinder, Event, Known, NewCell, Verdict
@@ -42,7 +42,7 @@ def _clear_explained(
         last_sure_times[spike.template] = spike.time
         for index, row in enumerate(peaks.times):
             is_near = abs(origin + row - spike.time) <= reach
-            if is_near and bank.channel_share[spike.template, peaks.channels[index]] > _EXPLAINED_SHARE:
+            if is_near and channel_share(bank, spike.template, peaks.channels[index]) > _EXPLAINED_SHARE:
                 peaks.sizes[index] = 0
 
 
@@ -100,7 +100,7 @@ class Learner:
         bank = matcher.bank
         entries = bank.on_channel[channel]
         templates = entries[entries != NO_ENTRY] // bank.support.shape[1]
-        templates = templates[bank.channel_share[templates, channel] > _MIN_KNOWN_SHARE]
+        templates = templates[bank.channel_shares(templates, channel) > _MIN_KNOWN_SHARE]
         return Known(
             waveforms=bank.waveforms[matcher.rows_of(templates)],
             channels=bank.support[templates, 0],

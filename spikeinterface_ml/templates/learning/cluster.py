@@ -1,11 +1,11 @@
 """A group of spikes while it is being learnt, and how such clusters become a bank."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ...core.cached import cached_property
 from ...signal.filters import undo_high_pass
 from ...signal.interpolation import delayed
 from ..bank import BACKGROUND, DRIFT_RANK, Bank
@@ -72,7 +72,7 @@ class Cluster:
     typical_gain: float  # 0 for peaks that no template was subtracted from
     given_shift: int | None = None  # its anchor's, where it must keep the time of another piece of its cell
 
-    @property
+    @cached_property
     def count(self) -> float:
         return float(self.keyframe_counts.sum())
 
@@ -153,14 +153,13 @@ class Cluster:
 
     @cached_property
     def footprint(self) -> np.ndarray:
-        """The size on each of the recording's channels, with a norm of 1, when the tissue is in its median place."""
+        """The size on each channel of the support, with a norm of 1, when the tissue is in its median place."""
         waveform = self.denoised
         keyframes = self.extent.keyframes_by_shift
         if keyframes is not None:
             waveform = waveform + self.drift[np.abs(keyframes.values).argmin()] @ self.basis
-        sizes = np.zeros(len(self.extent.support) + 1, np.float32)  # the last is for unused slots
-        sizes[self.extent.support[self.channel]] = np.linalg.norm(waveform, axis=1)
-        return sizes[:-1] / max(float(np.linalg.norm(sizes)), 1e-9)
+        sizes = np.sqrt(np.vecdot(waveform, waveform))
+        return sizes / max(float(np.linalg.norm(sizes)), 1e-9)
 
     @cached_property
     def drift(self) -> np.ndarray:

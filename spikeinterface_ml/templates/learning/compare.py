@@ -1,12 +1,13 @@
 """Comparing the templates of two clusters."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numba import njit
 
+from ...core.cached import cached_property
 from ...signal.interpolation import delayed, parabola_peak
 from ..window import Window
 from .cluster import Cluster
@@ -117,10 +118,44 @@ def compare(first: Cluster, second: Cluster) -> Comparison:
     return compare_as_matched(fixed, moving, extent.window)
 
 
-def neighbouring_pairs(clusters: list[Cluster], *, min_overlap: float) -> list[tuple[int, int]]:
-    """The indices of pairs whose footprints have more than that cosine, the one with more spikes first."""
+def overlaps_of(footprints: np.ndarray, support: np.ndarray) -> scipy.sparse.csr_array:
+    """The dot product of each pair of (footprints, slots) sizes. Most pairs share no channel, and are left out."""
+    count, slots = support.shape
+    by_channel = scipy.sparse.csr_array(
+        (footprints.ravel(), support.ravel(), slots * np.arange(count + 1)), shape=(count, support.max(initial=0) + 1)
+    ).copy()
+    by_channel.eliminate_zeros()  # as in unused slots
+    return (by_channel @ by_channel.T).sorted_indices()
+
+
+def footprint_overlaps(clusters: list[Cluster]) -> scipy.sparse.csr_array:
+    """The cosines between their footprints. There must be at least one."""
+    support = clusters[0].extent.support[[cluster.channel for cluster in clusters]]
+    return overlaps_of(np.array([cluster.footprint for cluster in clusters]), support)
+
+
+class Neighbours(NamedTuple):
+    """Pairs of clusters, as indices."""
+
+    busier: np.ndarray
+    rarer: np.ndarray
+    overlaps: np.ndarray
+
+
+def find_neighbours(clusters: list[Cluster], *, min_overlap: float) -> Neighbours:
+    """The pairs whose footprints have more than that cosine."""
     if not clusters:
-        return []
-    footprints = np.array([cluster.footprint for cluster in clusters])
-    pairs = np.argwhere(np.triu(footprints @ footprints.T > min_overlap, 1)).tolist()
-    return [(one, other) if clusters[one].count >= clusters[other].count else (other, one) for one, other in pairs]
+        return Neighbours(np.empty(0, int), np.empty(0, int), np.empty(0))
+    overlaps = footprint_overlaps(clusters).tocoo()
+    is_pair = (overlaps.row < overlaps.col) & (overlaps.data > min_overlap)
+    one = overlaps.row[is_pair].astype(np.int64)
+    other = overlaps.col[is_pair].astype(np.int64)
+    counts = np.array([cluster.count for cluster in clusters])
+    is_busier = counts[one] >= counts[other]
+    return Neighbours(np.where(is_busier, one, other), np.where(is_busier, other, one), overlaps.data[is_pair])
+
+
+def neighbouring_pairs(clusters: list[Cluster], *, min_overlap: float) -> list[tuple[int, int]]:
+    """The same as a list, with the busier one first."""
+    neighbours = find_neighbours(clusters, min_overlap=min_overlap)
+    return list(zip(neighbours.busier.tolist(), neighbours.rarer.tolist()))

@@ -7,6 +7,7 @@ import numpy as np
 from ...core.jobs import Job
 from ...signal.cleaning.summary import name_some
 from .cluster import Cluster
+from .compare import footprint_overlaps
 from .sample import Sample
 
 # Tuned: about twice what the most crowded simulated tissue needs.
@@ -18,13 +19,14 @@ def without_crowding(clusters: list[Cluster], sample: Sample, job: Job) -> list[
     """Where there are too many, the busiest are kept."""
     if len(clusters) <= _MAX_CLUSTERS or sample.rules.fits_per_hop == np.inf:
         return clusters
-    footprints = np.array([cluster.footprint for cluster in clusters])
-    are_neighbours = footprints @ footprints.T > _SAME_PLACE_OVERLAP
+    overlaps = footprint_overlaps(clusters)
     is_kept = np.zeros(len(clusters), bool)
     for index in np.argsort([-cluster.count for cluster in clusters], kind="stable"):
-        is_kept[index] = (are_neighbours[index] & is_kept).sum() < _MAX_CLUSTERS
+        row = slice(*overlaps.indptr[index : index + 2])
+        neighbours = overlaps.indices[row][overlaps.data[row] > _SAME_PLACE_OVERLAP]
+        is_kept[index] = np.count_nonzero(is_kept[neighbours]) < _MAX_CLUSTERS
     if not is_kept.all():
-        channels = np.unique(footprints[~is_kept].argmax(axis=1))
+        channels = np.unique([cluster.anchor.channel for cluster in itertools.compress(clusters, ~is_kept)])
         job.warn(
             f"The limit of {_MAX_CLUSTERS} templates in one place was reached on channels "
             f"{name_some(sample.source.channel_ids[channels].tolist())}, so rare units there may be missing. "

@@ -3,7 +3,6 @@
 A neighbouring cell's template can play that role too, beside finding its own spikes. It is then a *stand-in*.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,8 +11,7 @@ from numba import njit
 
 from ...signal.interpolation import delayed
 from .cluster import Cluster
-from .compare import neighbouring_pairs
-from .quantiles import median
+from .compare import find_neighbours
 
 # All tuned.
 _MIN_OVERLAP = 0.02  # of the footprints: a duplicate can be a spike's faint edge
@@ -36,43 +34,72 @@ class _Duplicate(NamedTuple):
 
 
 @njit(cache=True, nogil=True)
-def _close_lags(times: np.ndarray, others: np.ndarray, reach: int) -> np.ndarray:
-    """Each time less the nearest of the others, where that is within reach. Both are in order."""
-    lags = np.empty(len(times))
+def _common_lag(times: np.ndarray, others: np.ndarray, reach: int, jitter: int, min_share: float) -> _Lag:
+    """From the nearest of the others to the times, which are both in order. Its share is 0 if too few are close."""
+    tested = times[:: len(times) // _MAX_TESTED_SPIKES + 1]
+    lags = np.empty(len(tested))
     count = 0
     nearest = 0
-    for time in times:
+    for time in tested:
         while nearest + 1 < len(others) and others[nearest] + others[nearest + 1] < 2 * time:
             nearest += 1
         if nearest < len(others) and abs(time - others[nearest]) < reach:
             lags[count] = time - others[nearest]
             count += 1
-    return lags[:count]
+    if count <= min_share * len(tested):
+        return _Lag(0.0, 0.0)
+    lag = np.median(lags[:count])
+    return _Lag(lag, np.count_nonzero(np.abs(lags[:count] - lag) < jitter) / len(tested))
 
 
-def _common_lag(cluster: Cluster, other: Cluster, *, min_share: float) -> _Lag | None:
-    """None unless more than that share of the cluster's spikes come at one lag after the other's."""
-    window = cluster.extent.window
-    tested = np.ascontiguousarray(cluster.times[:: len(cluster.times) // _MAX_TESTED_SPIKES + 1])
-    close = _close_lags(tested, other.times, window.samples(_MAX_LAG_MS))
-    if len(close) <= min_share * len(tested):
-        return None
-    lag = median(close)
-    share = (np.abs(close - lag) < window.samples(_LAG_JITTER_MS)).sum() / len(tested)
-    return _Lag(lag, share) if share > min_share else None
+@njit(cache=True, nogil=True)
+def _common_lags(
+    times: np.ndarray, starts: np.ndarray, pairs: np.ndarray, reach: int, jitter: int, min_share: float
+) -> np.ndarray:
+    """A `_Lag` in each row. The clusters' times lie end to end."""
+    lags = np.empty((len(pairs), 2))
+    for index in range(len(pairs)):
+        first, second = pairs[index]
+        lags[index] = _common_lag(
+            times[starts[first] : starts[first + 1]],
+            times[starts[second] : starts[second + 1]],
+            reach,
+            jitter,
+            min_share,
+        )
+    return lags
 
 
-def _small_and_large(clusters: list[Cluster]) -> Iterator[list[int]]:
-    for pair in neighbouring_pairs(clusters, min_overlap=_MIN_OVERLAP):
-        yield sorted(pair, key=lambda index: clusters[index].energy)
+def _locked_pairs(clusters: list[Cluster], pairs: np.ndarray, *, min_share: float) -> list[tuple[int, int, _Lag]]:
+    """Those in which more than that share of the first one's spikes come at one lag after the second's."""
+    if not len(pairs):
+        return []
+    window = clusters[0].extent.window
+    lags = _common_lags(
+        np.concatenate([cluster.times for cluster in clusters], dtype=float),
+        np.cumsum([0] + [len(cluster.times) for cluster in clusters]),
+        np.ascontiguousarray(pairs),
+        window.samples(_MAX_LAG_MS),
+        window.samples(_LAG_JITTER_MS),
+        min_share,
+    )
+    _, shares = lags.T
+    is_locked = shares > min_share
+    return [(*pair, _Lag(*lag)) for pair, lag in zip(pairs[is_locked].tolist(), lags[is_locked].tolist())]
+
+
+def _small_and_large(clusters: list[Cluster]) -> np.ndarray:
+    """(pairs, 2) indices."""
+    busier, rarer, _ = find_neighbours(clusters, min_overlap=_MIN_OVERLAP)
+    energies = np.array([cluster.energy for cluster in clusters])
+    return np.where((energies[busier] <= energies[rarer])[:, None], np.c_[busier, rarer], np.c_[rarer, busier])
 
 
 def _duplicates(clusters: list[Cluster]) -> dict[int, _Duplicate]:
     """By index, each with the cluster that it follows most closely."""
     found: dict[int, _Duplicate] = {}
-    for small, large in _small_and_large(clusters):
-        lag = _common_lag(clusters[small], clusters[large], min_share=_MIN_SHARE_AT_LAG)
-        if lag is not None and (small not in found or lag.share > found[small].lag.share):
+    for small, large, lag in _locked_pairs(clusters, _small_and_large(clusters), min_share=_MIN_SHARE_AT_LAG):
+        if small not in found or lag.share > found[small].lag.share:
             found[small] = _Duplicate(large, lag)
     return found
 
@@ -109,10 +136,8 @@ def absorb_duplicates(clusters: list[Cluster]) -> list[Cluster]:
 def relieve_stand_ins(clusters: list[Cluster]) -> list[Cluster]:
     """Fill the hole that each one leaves in a larger template. The stand-in stays, for its own cell."""
     relieved = list(clusters)
-    for small, large in _small_and_large(clusters):
-        if not clusters[small].was_subtracted:
-            continue
-        lag = _common_lag(clusters[large], clusters[small], min_share=_MIN_ACCOMPANIED_SHARE)
-        if lag is not None and _is_within_template(lag, clusters[large]):
+    large_and_small = _small_and_large(clusters)[:, ::-1]
+    for large, small, lag in _locked_pairs(clusters, large_and_small, min_share=_MIN_ACCOMPANIED_SHARE):
+        if clusters[small].was_subtracted and _is_within_template(lag, clusters[large]):
             relieved[large] = _with_part(relieved[large], clusters[small], lag=-lag.samples, share=lag.share)
     return relieved

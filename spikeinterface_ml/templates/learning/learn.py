@@ -50,8 +50,8 @@ def _split_all(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluste
     return [part for parts in all_parts for part in parts]
 
 
-def _pruned(clusters: list[Cluster], sample: Sample) -> list[Cluster]:
-    return prune(clusters, sample.whitening.variance, sample.rules, spares_rare_cells=sample.seeks_rare_cells)
+def _pruned(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:
+    return prune(clusters, sample.whitening.variance, sample.rules, job, spares_rare_cells=sample.seeks_rare_cells)
 
 
 def _regroup(
@@ -66,11 +66,12 @@ def _regroup(
     if not seeks_faint_cells:
         parts = [part for part in parts if part.was_subtracted or part.energy > clear_energy]
     parts = without_crowding(parts, sample, job)
+    whole = set(parts)
     has_split = any(
-        cluster not in parts and cluster.energy > clear_energy and cluster.count > _MIN_CLEAR_SPLIT_SPIKES
+        cluster not in whole and cluster.energy > clear_energy and cluster.count > _MIN_CLEAR_SPLIT_SPIKES
         for cluster in matched
     )
-    parts = relieve_stand_ins(_pruned(absorb_duplicates(parts), sample))
+    parts = relieve_stand_ins(_pruned(absorb_duplicates(parts), sample, job))
     has_new = any(
         not part.is_matched and part.energy >= clear_energy and part.count >= _MIN_CLEAR_NEW_SPIKES for part in parts
     )
@@ -78,9 +79,16 @@ def _regroup(
     return parts, not (has_split or has_new or has_moved)
 
 
+def _gather(clusters: list[Cluster], sample: Sample, pools: Pools, *, span_count: int, job: Job) -> list[Cluster]:
+    """Empties the list, so that its spikes and the new ones are not in memory together."""
+    bank = to_bank(clusters, sample.extent, duration_s=sample.duration_s)
+    clusters.clear()
+    return gather(sample, bank, pools, span_count=span_count, job=job)
+
+
 def _match_once_more(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:
     """Every template that is kept must have been matched as it is."""
-    return gather(sample, clusters, Pools.none(), span_count=len(sample.spans), job=job)
+    return _gather(clusters, sample, Pools.none(), span_count=len(sample.spans), job=job)
 
 
 def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: Job) -> list[Cluster]:
@@ -88,7 +96,7 @@ def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: J
     has_settled = False
     for phase in phases:
         for _ in range(phase.max_rounds):
-            clusters = gather(sample, clusters, Pools.by_channel(sample), span_count=phase.span_count, job=job)
+            clusters = _gather(clusters, sample, Pools.by_channel(sample), span_count=phase.span_count, job=job)
             clusters, has_settled = _regroup(clusters, sample, job, seeks_faint_cells=phase.seeks_faint_cells)
             if has_settled:
                 break
@@ -96,7 +104,7 @@ def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: J
         clusters = [cluster for cluster in clusters if cluster.is_matched]
     else:
         clusters = _match_once_more(clusters, sample, job)
-    return _pruned(merge(clusters), sample)
+    return _pruned(merge(clusters), sample, job)
 
 
 def _to_learnt(clusters: list[Cluster], units: np.ndarray, sample: Sample) -> Learnt:
@@ -139,7 +147,7 @@ def learn_templates(
     """
     clusters: list[Cluster] = []
     if seeds:
-        clusters = gather(sample, [], Pools.of_seeds(seeds), span_count=phases[0].span_count, job=job)
+        clusters = _gather([], sample, Pools.of_seeds(seeds), span_count=phases[0].span_count, job=job)
     if regroup:
         clusters = _refine(clusters, sample, phases, job)
     else:

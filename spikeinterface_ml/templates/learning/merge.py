@@ -9,7 +9,7 @@ from ...signal.interpolation import delayed
 from .bimodality import MERGE_SIGNIFICANCE, deepest_dip
 from .cluster import Cluster
 from .compact import compact, expand
-from .compare import Comparison, compare, neighbouring_pairs
+from .compare import Comparison, compare, find_neighbours
 from .hidden_cells import scatter
 from .jumps import MIN_JUMP_SIMILARITY, MIN_JUMP_UM
 from .minority import are_narrow_and_apart
@@ -229,14 +229,13 @@ class _Pair(NamedTuple):
 def _closest_pairs(clusters: list[Cluster], already_compared: set[Cluster]) -> list[_Pair]:
     """The pairs worth a test, from close to far."""
     pairs = []
-    for busier, rarer in neighbouring_pairs(clusters, min_overlap=_DRIFTED_OVERLAP):
+    for busier, rarer, overlap in zip(*find_neighbours(clusters, min_overlap=_DRIFTED_OVERLAP)):
         first = clusters[busier]
         second = clusters[rarer]
         if first in already_compared and second in already_compared:
             continue
         if not 1 / _MAX_ENERGY_RATIO < first.energy / second.energy < _MAX_ENERGY_RATIO:
             continue
-        overlap = first.footprint @ second.footprint
         if overlap > _SAME_PLACE_OVERLAP or _fire_in_turns(first, second):
             pairs.append(_Pair(first, second, compare(first, second)))
         elif overlap > _MOVING_PLACE_OVERLAP and first.extent.keyframes_by_shift is not None:

@@ -2,28 +2,17 @@
 
 import itertools
 from collections import defaultdict
-from functools import cache
 
 import numpy as np
 
-from ...core.simd import LANES
-from ..matching.matcher import Matcher
-from ..matching.packed import PackedBank, pack
-from ..matching.rules import MAX_PAIR_TRIALS, Rules
-from .cluster import Cluster, to_bank
+from ...core.jobs import Job
+from ..matching.rules import Rules
+from .cluster import Cluster
 from .compare import compare, compare_waveforms, neighbouring_pairs
 from .hidden_cells import MAX_SCATTER_RATIO, MIN_DISTANCE, are_a_phase, scatter, shape_deviations
+from .sums_of_spikes import find_collisions
 
 # All tuned.
-
-# A collision's template is explained by two templates with this many times its spikes.
-_MIN_BUSIER_FACTOR = 4
-_MAX_UNEXPLAINED_SHARE = 0.08  # of its energy, plus the noise of its mean, plus a margin:
-_ONE_SPIKE_NOISE_ENERGY = 60
-_UNEXPLAINED_MARGIN = 5
-# A template has little noise, so peaks of its residual are tried down to one standard deviation of a single spike's.
-_TEMPLATE_VARIANCE_SHARE = 0.25
-_TEMPLATE_PEAK_THRESHOLD = 2.0
 
 # Outliers are a few spikes that an unknown neighbour, or noise, has disturbed.
 _MAX_OUTLIER_SPIKES = 40
@@ -38,50 +27,6 @@ _MIN_EARLY_SHARE = 0.05
 _COPY_OVERLAP = 0.9
 _MAX_COPY_LAG_MS = 1.4
 _MAX_COPY_DIFFERENCE = 0.1  # of its energy
-
-
-def _residual_as_collision(bank: PackedBank, rules: Rules, template: int) -> float:
-    """The energy left when a template is itself matched as a signal; infinite unless it comes out as several spikes."""
-    length = bank.waveforms.shape[2]
-    samples = (2 * length + rules.settle) // rules.hop * rules.hop + rules.hop
-    channels = bank.support[template]
-    signal = np.zeros((len(bank.noise_variance), samples + LANES), np.float32)
-    signal[channels, rules.hop : rules.hop + length] = bank.waveforms[template]
-
-    matcher = Matcher(bank, rules, block_samples=samples)
-    if len(matcher.push(signal[:-1], samples=samples)) < 2:  # without the spare channel
-        return np.inf
-    start = rules.hop - matcher.origin
-    return (matcher.residual[channels, start + rules.matched_start : start + rules.matched_stop] ** 2).sum()
-
-
-def find_collisions(clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules) -> np.ndarray:
-    """Which clusters have a template that is the sum of the spikes of much busier ones."""
-    is_collision = np.zeros(len(clusters), bool)
-    if not clusters:
-        return is_collision
-    rules = rules._replace(adapt_interval=0.0, residual_threshold=_TEMPLATE_PEAK_THRESHOLD, pair_trials=MAX_PAIR_TRIALS)
-    extent = clusters[0].extent
-    unpacked = to_bank(clusters, extent, duration_s=1.0)
-
-    @cache
-    def bank_at(keyframe: int) -> PackedBank:
-        bank = pack(unpacked.at(np.full(len(clusters), keyframe)), noise_variance, rules)
-        bank.noise_variance[:] *= _TEMPLATE_VARIANCE_SHARE
-        bank.templates["typical_residual"] = 0
-        return bank
-
-    counts = np.array([cluster.count for cluster in clusters])
-    for index, cluster in enumerate(clusters):
-        is_busier = counts > _MIN_BUSIER_FACTOR * cluster.count
-        if not is_busier.any():
-            continue
-        bank = bank_at(0 if extent.drift_model is None else cluster.keyframe_counts.argmax())
-        bank.templates["prior_gain"] = np.where(is_busier, 0, -np.inf)  # only these may fire
-        noise_of_mean = _ONE_SPIKE_NOISE_ENERGY / counts[index]
-        allowed = _MAX_UNEXPLAINED_SHARE * cluster.energy + noise_of_mean + _UNEXPLAINED_MARGIN
-        is_collision[index] = _residual_as_collision(bank, rules, index) < allowed
-    return is_collision
 
 
 def _is_small_and_loose(cluster: Cluster) -> bool:
@@ -134,9 +79,9 @@ def find_late_copies(clusters: list[Cluster]) -> np.ndarray:
 
 
 def prune(
-    clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules, *, spares_rare_cells: bool = False
+    clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules, job: Job, *, spares_rare_cells: bool = False
 ) -> list[Cluster]:
-    is_unwanted = find_collisions(clusters, noise_variance, rules)
+    is_unwanted = find_collisions(clusters, noise_variance, rules, job)
     is_unwanted |= find_outliers(clusters, spares_rare_cells=spares_rare_cells)
     is_unwanted |= find_late_copies(clusters)
     return list(itertools.compress(clusters, ~is_unwanted))

@@ -5,20 +5,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core import simd
+from ...core.kernels import entry_kernel_using, inlined_kernel, kernel
 from ...core.simd import LANES
 from ...signal.interpolation import PHASE_KERNELS
-from ..matching.compiler import entry_kernel, inlined_kernel, kernel
 from ..matching.residual import read_between_samples
 from ..matching.rules import Rules
 from .cluster import MIN_SPIKES, Cluster
 from .compact import MAX_STEPS, STEPS_PER_NOISE, compact, expand
 from .copies import find_copies
+from .filtered_sums import FilteredSums, add_filtered, new_filtered_sums
 from .sample import Extent
+
+entry_kernel = entry_kernel_using("templates/learning/filtered_sums.py", "templates/matching/*.py", "core/simd.py")
 
 _DEVIATION_BYTES = 150 * 2**20
 _KEPT_SPIKES_RANGE = (300, 6000)  # of one cluster
-_FILTERED_SPIKES = 200  # enough for the mean before whitening, which only gives a template its channel and time
-_MAX_FILTERED_PEAK = 3.0  # tuned: times a spike's whitened size. More is an artefact or a far larger spike beside it.
 _MIN_AVERAGED_SPIKES = 3
 # An error in a template's level is left under all the spikes that overlap it, whatever their lags. In bursts there are
 # several, so correcting it in full would overshoot, and by more in each round. Tuned: this share is corrected.
@@ -29,7 +30,6 @@ _TALLY = np.dtype(
         ("seen", "i8"),
         ("kept", "i8"),  # deviations
         ("stride", "i8"),  # one spike in this many is kept
-        ("filtered", "i8"),  # spikes in the sum before whitening
     ]
 )
 
@@ -40,11 +40,10 @@ class Totals(NamedTuple):
     support: np.ndarray  # (clusters, slots)
     sums: np.ndarray  # (keyframes, clusters, slots, samples), of the spikes that fit well
     counts: np.ndarray  # (keyframes, clusters)
-    filtered_sums: np.ndarray  # (clusters, samples, slots)
+    filtered: FilteredSums  # only of those with a template
     deviations: np.ndarray  # (clusters, kept, feature channels, matched samples), from the reference
     kept_spikes: np.ndarray  # (clusters, kept): which of its cluster's spikes each deviation is
     tallies: np.ndarray
-    snippet: np.ndarray  # scratch space
     no_template: np.ndarray  # zeros
     phase_kernels: np.ndarray
 
@@ -61,7 +60,7 @@ class ChunkSignals(NamedTuple):
     references: np.ndarray  # likewise: what is taken off the single spikes that are kept
 
 
-def new_totals(extent: Extent, main_channels: np.ndarray) -> Totals:
+def new_totals(extent: Extent, main_channels: np.ndarray, *, templates: int) -> Totals:
     clusters = len(main_channels)
     slots = extent.support.shape[1]
     window = extent.window
@@ -71,15 +70,15 @@ def new_totals(extent: Extent, main_channels: np.ndarray) -> Totals:
     capacity -= capacity % 2  # it is halved when full
     tallies = np.zeros(clusters, _TALLY)
     tallies["stride"] = 1
+    support = extent.support[main_channels]
     return Totals(
-        support=extent.support[main_channels],
+        support=support,
         sums=np.zeros((extent.keyframes, clusters, slots, window.length), np.float32),
         counts=np.zeros((extent.keyframes, clusters), np.int64),
-        filtered_sums=np.zeros((clusters, window.length, slots), np.float32),
+        filtered=new_filtered_sums(support[:templates], channels=len(extent.support), samples=window.length),
         deviations=np.zeros((clusters, capacity, extent.feature_channels, feature_samples), np.int16),
         kept_spikes=np.zeros((clusters, capacity), np.int64),
         tallies=tallies,
-        snippet=np.empty(window.length, np.float32),
         no_template=np.zeros(window.length, np.float32),
         phase_kernels=PHASE_KERNELS,
     )
@@ -97,17 +96,6 @@ def _keep_every_other(totals: Totals, cluster: int) -> None:
                 deviations[index, channel, sample] = deviations[2 * index, channel, sample]
     totals.tallies[cluster].kept = capacity // 2
     totals.tallies[cluster].stride *= 2
-
-
-@kernel
-def _has_larger_event(traces: np.ndarray, start: int, length: int, channels: np.ndarray, spike: Any) -> bool:
-    """Nothing is subtracted from the filtered signal, so one huge event there could outweigh all of a cell's spikes."""
-    limit = _MAX_FILTERED_PEAK * spike.amplitude * np.sqrt(spike.energy)
-    for row in range(start, start + length):
-        for channel in channels:
-            if abs(traces[row, channel]) > limit:
-                return True
-    return False
 
 
 @inlined_kernel
@@ -139,10 +127,10 @@ def _keep_deviation(
 
 
 @kernel
-def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules) -> None:
+def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules, residual: np.ndarray) -> None:
     """A spike is the residual plus its own template, so the other spikes around it are not in it."""
     _, capacity, feature_channels, _ = totals.deviations.shape
-    length = len(totals.snippet)
+    length = len(residual)
     cluster = spike.template
     tally = totals.tallies[cluster]
     if tally.kept == capacity and tally.seen % tally.stride == 0:
@@ -153,7 +141,6 @@ def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules) 
     amplitude = np.float32(spike.amplitude)
     residual_start = spike.time - signals.residual_origin - rules.before
 
-    residual = totals.snippet
     for slot, channel in enumerate(totals.support[cluster]):
         if channel == signals.filtered.shape[1]:  # no more slots are used
             break
@@ -176,30 +163,14 @@ def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules) 
     tally.seen += 1
 
 
-@kernel
-def _add_filtered(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules) -> None:
-    cluster = spike.template
-    sums = totals.filtered_sums[cluster]
-    channels = totals.support[cluster]
-    while channels[-1] == signals.filtered.shape[1]:  # an unused slot
-        channels = channels[:-1]
-    start = round(spike.time) - signals.filtered_origin - rules.before
-    if cluster < len(signals.templates) and _has_larger_event(signals.filtered, start, len(sums), channels, spike):
-        return
-    for sample in range(len(sums)):
-        values = signals.filtered[start + sample]
-        for slot in range(len(channels)):
-            sums[sample, slot] += values[np.uint64(channels[slot])]  # unsigned: no test for a negative index
-    totals.tallies[cluster].filtered += 1
-
-
 @entry_kernel
-def add_spikes(totals: Totals, spikes: np.ndarray, signals: ChunkSignals, rules: Rules) -> None:
-    """`spikes` are FINAL_SPIKEs, whose `template` is their cluster."""
+def add_spikes(totals: Totals, spikes: np.ndarray, signals: ChunkSignals, rules: Rules, scratch: np.ndarray) -> None:
+    """`spikes` are FINAL_SPIKEs, whose `template` is their cluster. Threads may add to different clusters at once."""
     for spike in spikes:
-        _add_spike(totals, spike, signals, rules)
-        if spike.fits_well and totals.tallies[spike.template].filtered < _FILTERED_SPIKES:
-            _add_filtered(totals, spike, signals, rules)
+        _add_spike(totals, spike, signals, rules, residual=scratch)
+        if spike.fits_well and spike.template < len(signals.templates):
+            start = round(spike.time) - signals.filtered_origin - rules.before
+            add_filtered(totals.filtered, spike, signals.filtered, start)
 
 
 def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *, has_template: bool) -> Cluster | None:
@@ -229,7 +200,7 @@ def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *
         mean=mean,
         keyframe_offsets=compact(sums / counts.clip(1).astype(np.float32)[:, None, None] - mean),
         keyframe_counts=counts.astype(float),
-        filtered=totals.filtered_sums[index].T.copy() / np.float32(tally["filtered"]) if tally["filtered"] else mean,
+        filtered=totals.filtered.mean(index) if has_template and totals.filtered.counts[index] else mean,
         snippets=compact(deviations),
         snippet_times=kept["time"].copy(),
         times=np.sort(spikes["time"][spikes["fits_well"]]),

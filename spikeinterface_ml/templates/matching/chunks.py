@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import simd
+from ...core import memory, simd
 from ...signal.peaks import Peaks
 from ...signal.source import Source
 from ...signal.spans import Chunk, Span
@@ -44,7 +44,7 @@ def read_whitened(
     first_column = simd.padded(samples_kept(rules))
     # An odd number of vectors, so that the rows do not all fall on the same lines of the CPU's cache.
     columns = simd.padded(first_column + samples + samples_ahead(window.length)) | simd.LANES
-    whitened = simd.aligned_empty((channels + 1, columns))
+    whitened = memory.aligned_empty((channels + 1, columns))
     whitening.start().into(whitened, chunk.traces, first_column=first_column)
     whitened[:, :first_column] = 0
     whitened[:, first_column + samples :] = 0

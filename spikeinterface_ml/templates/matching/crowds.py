@@ -25,7 +25,7 @@ class Crowds(NamedTuple):
     @staticmethod
     def of(bank: PackedBank) -> "Crowds":
         spare = len(bank.weights) - 1
-        is_strong = np.take_along_axis(bank.channel_share, bank.support, axis=1) > STRONG_SHARE
+        is_strong = bank.slot_share[:, :-1] > STRONG_SHARE
         is_strong[:, 0] = True
         return Crowds(
             strong_channels=np.where(is_strong, bank.support, spare),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from ...core import memory
 from ...core.simd import LANES
 from ...signal.peaks import Peaks
 from ...signal.spans import Weighting
@@ -83,6 +84,7 @@ class Matcher:
         self._state = new_state(bank, residual, now=now, origin=first_sample - now, saved_fits=rules.max_saved_fits)
         self._is_weighted = bool((bank.weights != 1).any())
         self._waiting = _NO_TRIALS
+        self._spikes = np.empty(0, FINAL_SPIKE)
 
     @property
     def residual(self) -> np.ndarray:
@@ -154,10 +156,12 @@ class Matcher:
     def _pursue(self, whitened: np.ndarray, start: int, stop: int) -> np.ndarray:
         trials = self._waiting
         most_per_template = (stop - start + self._past) // self.rules.refractory + 1
-        spikes = np.empty(len(self.bank.templates) * most_per_template, FINAL_SPIKE)
-        count, tried = pursue(self.bank, self._state, self.rules, whitened, start, stop, trials, spikes)
+        room = len(self.bank.templates) * most_per_template
+        if room > len(self._spikes):
+            self._spikes = memory.empty((room,), FINAL_SPIKE)
+        count, tried = pursue(self.bank, self._state, self.rules, whitened, start, stop, trials, self._spikes)
         self._waiting = Trials(trials.samples[tried:], trials.channels[tried:])
-        return spikes[:count].copy()
+        return self._spikes[:count].copy()
 
     def _queued(self, peaks: Peaks) -> Trials:
         """The peaks that are still waiting, then these."""

@@ -1,7 +1,7 @@
 """The list of open spikes: those that are subtracted, but may still be put back and fitted again."""
 
 from .compiler import kernel
-from .packed import NO_ROW, PackedBank
+from .packed import NO_ROW, PackedBank, channel_share
 from .residual import put_back_spike, subtract_spike
 from .rules import Rules
 from .state import Spike, State
@@ -53,7 +53,7 @@ def newest_index(state: State) -> int:
 def touches(bank: PackedBank, state: State, index: int, channel: int, time: float, reach: int) -> bool:
     """Whether an open spike lies on that channel within `reach` of that time."""
     entry = state.open_spikes[index]
-    return abs(entry.time - time) < reach and bank.channel_share[entry.template, channel] > _TOUCHING_SHARE
+    return abs(entry.time - time) < reach and channel_share(bank, entry.template, channel) > _TOUCHING_SHARE
 
 
 @kernel

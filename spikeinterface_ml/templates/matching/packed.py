@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core import simd
+from ...core.simd import LANES
 from ..bank import Bank
-from .compiler import entry_kernel, kernel
+from .compiler import entry_kernel, inlined_kernel, kernel
 from .rules import Rules
 
 NO_ROW = -1
@@ -53,13 +55,41 @@ class PackedBank(NamedTuple):
     templates: np.ndarray
     support: np.ndarray  # (templates, slots)
     basis: np.ndarray
-    channel_share: np.ndarray  # (templates, channels): energy over that of the main channel
+    slot_share: np.ndarray  # (templates, slots and a last 0): energy over that of the main channel
+    slot_of: np.ndarray  # (templates, channels); that last one outside the support
     on_channel: np.ndarray  # (channels, entries): template * slots + slot for each template there, then NO_ENTRY
     noise_variance: np.ndarray  # of one sample on each channel
     weights: np.ndarray  # by which each channel's waveforms have been multiplied
 
     def copy(self) -> "PackedBank":
-        return PackedBank(*(array.copy() for array in self))
+        """Of what can change."""
+        return self._replace(**{name: getattr(self, name).copy() for name in _CHANGING_FIELDS})
+
+    def channel_shares(self, templates: np.ndarray, channels: np.ndarray | int) -> np.ndarray:
+        """`channel_share` for arrays."""
+        return self.slot_share[templates, self.slot_of[templates, channels]]
+
+
+_CHANGING_FIELDS = ("waveforms", "slot_energy", "rows", "templates", "slot_share", "weights")
+
+
+@inlined_kernel
+def channel_share(bank: PackedBank, template: int, channel: int) -> float:
+    """Its energy there over that on its main channel."""
+    return bank.slot_share[template, bank.slot_of[template, channel]]
+
+
+@inlined_kernel
+def _energy(values: np.ndarray) -> float:
+    whole = len(values) - len(values) % LANES
+    squares = simd.zeros()
+    for start in range(0, whole, LANES):
+        part = simd.load(values, start)
+        squares = simd.multiply_add(part, part, squares)
+    energy = float(simd.total(squares))
+    for value in values[whole:]:
+        energy += value * value
+    return energy
 
 
 @kernel
@@ -70,9 +100,7 @@ def measure_energies(bank: PackedBank, rules: Rules, row: int) -> None:
     main_energy = 1e-9
     main_slot = 0
     for slot in range(slots):
-        energy = 0.0
-        for sample in range(rules.matched_start, rules.matched_stop):
-            energy += bank.waveforms[row, slot, sample] ** 2
+        energy = _energy(bank.waveforms[row, slot][rules.matched_start : rules.matched_stop])
         bank.slot_energy[row, slot] = energy
         if energy > main_energy:
             main_energy = energy
@@ -81,7 +109,7 @@ def measure_energies(bank: PackedBank, rules: Rules, row: int) -> None:
     negligible = min(_NEGLIGIBLE_SHARE * main_energy, _NEGLIGIBLE_ENERGY + _NEGLIGIBLE_ENERGY_GROWTH * main_energy)
     total = 1e-9
     for slot in range(slots):
-        bank.channel_share[template, bank.support[template, slot]] = bank.slot_energy[row, slot] / main_energy
+        bank.slot_share[template, slot] = bank.slot_energy[row, slot] / main_energy
         if bank.slot_energy[row, slot] < negligible:
             bank.slot_energy[row, slot] = 0.0
         total += bank.slot_energy[row, slot]
@@ -111,7 +139,7 @@ def typical_residual(bank: PackedBank, row: int) -> float:
 
 @entry_kernel
 def _measure_rows(bank: PackedBank, rules: Rules, rows: np.ndarray) -> None:
-    """A template's `channel_share` is left as at the last of its rows."""
+    """A template's `slot_share` is left as at the last of its rows."""
     for row in rows:
         measure_energies(bank, rules, row)
 
@@ -156,6 +184,13 @@ def _entries_on_channels(support: np.ndarray, channels: int, rules: Rules) -> np
     return on_channel
 
 
+def _slots_of_channels(support: np.ndarray, channels: int) -> np.ndarray:
+    count, slots = support.shape
+    slot_of = np.full((count, channels + 1), slots, np.uint16)
+    slot_of[np.arange(count)[:, None], support] = np.arange(slots)
+    return slot_of
+
+
 def pack(bank: Bank, noise_variance: np.ndarray, rules: Rules, *, first_keyframe_only: bool = False) -> PackedBank:
     """A fresh copy. It has one spare channel, which the unused slots of the supports point to."""
     count, slots, length = bank.waveforms.shape
@@ -178,7 +213,8 @@ def pack(bank: Bank, noise_variance: np.ndarray, rules: Rules, *, first_keyframe
         templates=templates,
         support=np.array(bank.support, order="C"),
         basis=np.array(bank.basis, order="C"),
-        channel_share=np.zeros((count, channels + 1), np.float32),
+        slot_share=np.zeros((count, slots + 1), np.float32),
+        slot_of=_slots_of_channels(bank.support, channels),
         on_channel=_entries_on_channels(bank.support, channels, rules),
         noise_variance=np.append(noise_variance, 0).astype(np.float64),
         weights=np.ones(channels + 1),
@@ -201,6 +237,7 @@ def joined(bank: PackedBank, extra: PackedBank, rules: Rules, *, keyframe: int) 
         templates=np.concatenate([bank.templates, extra.templates]),
         support=support,
         basis=np.concatenate([bank.basis, extra.basis]),
-        channel_share=np.concatenate([bank.channel_share, extra.channel_share]),
+        slot_share=np.concatenate([bank.slot_share, extra.slot_share]),
+        slot_of=np.concatenate([bank.slot_of, extra.slot_of]),
         on_channel=_entries_on_channels(support, len(bank.weights) - 1, rules),
     )

@@ -5,7 +5,7 @@ import numpy as np
 from ...core.simd import LANES
 from .compiler import kernel
 from .open_spikes import is_refractory
-from .packed import NO_ENTRY, NO_ROW, PackedBank, strong_row
+from .packed import NO_ENTRY, NO_ROW, PackedBank, channel_share, strong_row
 from .rules import Rules
 from .scores import fit_template
 from .state import Spike, State
@@ -23,7 +23,7 @@ def _gain_threshold(bank: PackedBank, state: State, rules: Rules, channel: int, 
     for index in range(state.progress.open_count):
         other = state.open_spikes[index]
         if abs(other.time - time) < rules.collision:
-            threshold += bank.templates[other.template].typical_residual * bank.channel_share[other.template, channel]
+            threshold += bank.templates[other.template].typical_residual * channel_share(bank, other.template, channel)
     return threshold
 
 

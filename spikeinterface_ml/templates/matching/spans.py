@@ -16,7 +16,7 @@ from ..evidence import FitTallies, weigh_evidence
 from ..keyframes import Keyframes
 from ..window import Window
 from .chunks import PeakFinder, match_chunk, peaks_of, read_whitened
-from .packed import pack
+from .drifting import DriftingBank
 from .rules import Rules
 from .units import UnitSpikes
 from .work import Work, report_work
@@ -33,23 +33,22 @@ class SpanSorter:
     in_place: bool = True  # see `match_chunk`
 
     def sort(self, source: Source, spans: list[Span], job: Job, *, find_peaks: PeakFinder | None) -> Found:
-        packed = pack(self.bank, self.whitening.variance, self.rules, first_keyframe_only=True)
+        drifting = DriftingBank(self.bank, self.whitening.variance, self.rules)
 
         def in_span(span: Span) -> tuple[SpanSpikes, np.ndarray, Work]:
             signal = read_whitened(
                 source, span, band_hz=self.band_hz, whitening=self.whitening, window=self.window, rules=self.rules
             )
-            bank = packed
+            bank = drifting.at_start
             if self.keyframes is not None:
-                places = self.keyframes.places_in(span, source, self.bank.support[:, 0])
-                bank = pack(self.bank.at(places), self.whitening.variance, self.rules)
+                bank = drifting.at(self.keyframes.places_in(span, source, self.bank.support[:, 0]))
             origin = signal.chunk.first_sample
             peaks = Peaks.none() if find_peaks is None else peaks_of(signal.chunk, find_peaks, origin=origin)
             matched = match_chunk(signal, bank, self.rules, origin=origin, peaks=peaks, in_place=self.in_place)
             return SpanSpikes.none_in(signal.chunk), matched.spikes, matched.work
 
         tallies = FitTallies(len(self.bank))
-        unit_spikes = UnitSpikes(self.bank, packed, self.rules, tallies=tallies)
+        unit_spikes = UnitSpikes(self.bank, drifting.at_start, self.rules, tallies=tallies)
         found = []
         works = []
         for span, (no_spikes, spikes, work) in zip(spans, job.map(in_span, spans)):

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.simd import LANES, aligned_zeros
+from ...core.memory import aligned_zeros
+from ...core.simd import LANES
 from ...signal.interpolation import PHASE_KERNELS
 from .packed import NO_ROW, PackedBank
 from .strangers import Misfits, new_misfits
