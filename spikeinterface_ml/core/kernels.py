@@ -16,7 +16,7 @@ kernel = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc
 inlined_kernel = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
 
 
-def entry_kernel_using(*sources: str) -> Callable[[Any], Any]:
+def entry_kernel_using(*sources: str, allocates: bool = False) -> Callable[[Any], Any]:
     """A decorator for kernels that Python calls, which are cached on disk. `sources` are patterns of file names.
 
     numba renews a cached kernel only when its own file changes, and would keep old code for the kernels that it
@@ -27,6 +27,6 @@ def entry_kernel_using(*sources: str) -> Callable[[Any], Any]:
 
     def compile_cached(function: Any) -> Any:
         function.__qualname__ += f"_{digest}"
-        return njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function)
+        return njit(cache=True, nogil=True, error_model="numpy", _nrt=allocates)(function)
 
     return compile_cached

@@ -83,7 +83,7 @@ def _closest_unimodal_pair(flat: np.ndarray, clusters: list[np.ndarray]) -> tupl
     for first, second in pairs[: _PAIRS_TRIED_PER_CLUSTER * len(clusters)]:
         direction = means[second] - means[first]
         places = flat[np.r_[clusters[first], clusters[second]]] @ direction / max(np.linalg.norm(direction), 1e-9)
-        if deepest_dip(places).significance < MERGE_SIGNIFICANCE:
+        if deepest_dip(places.astype(float)).significance < MERGE_SIGNIFICANCE:
             return first, second
     return None
 

@@ -62,9 +62,8 @@ def _score_peaks(signal: ScoredSignal, start: int, stop: int, threshold: float) 
     """The samples and channels at which the score has a local maximum."""
     logits = signal.logits
     channel_count = signal.traces.shape[1]
-    samples = np.empty((stop - start + 1) // 2 * channel_count, np.int64)
-    channels = np.empty_like(samples)
-    count = 0
+    samples = []
+    channels = []
     limit = np.float32(threshold)
     for sample in range(start, stop):
         row = sample + signal.delay
@@ -77,10 +76,9 @@ def _score_peaks(signal: ScoredSignal, start: int, stop: int, threshold: float) 
             continue
         for channel in range(channel_count):
             if values[channel] >= limit and logits[row - 1, channel] < values[channel] > logits[row + 1, channel]:
-                samples[count] = sample
-                channels[count] = channel
-                count += 1
-    return samples[:count].copy(), channels[:count].copy()
+                samples.append(sample)
+                channels.append(channel)
+    return np.array(samples, np.int64), np.array(channels, np.int64)
 
 
 @njit(cache=True, nogil=True)

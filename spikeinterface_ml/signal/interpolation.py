@@ -1,6 +1,7 @@
 """Values between samples."""
 
 import numpy as np
+from numba import njit
 
 TAPS = 8
 PHASES = 16
@@ -20,11 +21,20 @@ PHASE_KERNELS = _phase_kernels()
 _MAX_PEAK_OFFSET = 0.49  # a peak's time must round back to its sample
 
 
+@njit(cache=True, nogil=True)
+def _delay_matrix(length: int, samples: float) -> np.ndarray:
+    matrix = np.zeros((length, length), np.float32)
+    lobes = TAPS // 2
+    for lag in range(int(np.floor(samples)) - lobes + 1, int(np.ceil(samples)) + lobes):
+        weight = np.sinc(lag - samples) * np.sinc((lag - samples) / lobes)
+        for source in range(max(-lag, 0), min(length - lag, length)):
+            matrix[source, source + lag] = weight
+    return matrix
+
+
 def delayed(waveforms: np.ndarray, samples: float) -> np.ndarray:
     """Waveforms moved later along their last axis."""
-    length = waveforms.shape[-1]
-    weights = lanczos(np.arange(1 - length, length) - samples).astype(np.float32)
-    return waveforms @ np.lib.stride_tricks.sliding_window_view(weights, length)[::-1].copy()
+    return waveforms @ _delay_matrix(waveforms.shape[-1], float(samples))
 
 
 def parabola_peak(before: np.ndarray, peak: np.ndarray, after: np.ndarray) -> np.ndarray:

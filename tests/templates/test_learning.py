@@ -255,9 +255,9 @@ def test_the_pieces_of_a_unit_take_their_time_from_one_lobe(rng):
 def test_a_slow_cell_is_found_beside_a_busy_one_whose_amplitudes_vary(rng):
     busy = noisy(rng, np.zeros_like(spike([0, 0])), 1500) + rng.uniform(0.7, 1.2, (1500, 1, 1)) * spike([14, 8])
     slow = noisy(rng, spike([11.5, 12.4]), 120)  # 5 from the busy cell, at right angles to it
-    is_slow = find_minority(cluster_of(np.r_[busy, slow], regular_times(1620)))
+    is_slow = find_minority(cluster_of(np.r_[busy, slow], regular_times(1620)).variation())
     assert is_slow[1500:].mean() > 0.9 and is_slow[:1500].mean() < 0.01
-    assert find_minority(cluster_of(busy, regular_times(1500))) is None
+    assert find_minority(cluster_of(busy, regular_times(1500)).variation()) is None
 
 
 def test_compact_spikes_keep_a_thirty_second_of_the_noise_and_never_wrap_around():

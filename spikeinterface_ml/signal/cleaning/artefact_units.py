@@ -7,6 +7,7 @@ also locked to a stimulus or a clock, and is otherwise doubted. Being locked is 
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from ...core.jobs import Job
 from ...core.params import SorterParams
@@ -94,6 +95,21 @@ def _likeness(body: np.ndarray, main: int) -> tuple[np.ndarray, np.ndarray]:
     return products / energies[main], products / np.sqrt(energies[main] * energies)
 
 
+@njit(cache=True, nogil=True)
+def _mean_of_steps(events: np.ndarray) -> np.ndarray:
+    """The events' mean, from 0. Steps are averaged, since those can be 0 where samples are missing."""
+    count, samples, channels = events.shape
+    mean = np.zeros((samples, channels))
+    for sample in range(1, samples):
+        for channel in range(channels):
+            mean[sample, channel] = mean[sample - 1, channel]
+        for event in range(count):
+            for channel in range(channels):
+                step = events[event, sample, channel] - events[event, sample - 1, channel]
+                mean[sample, channel] += step * (1 / count) if abs(step) < np.inf else 0.0
+    return mean
+
+
 class ArtefactJudge:
     def __init__(self, source: Source, layout: Layout, params: SorterParams, *, has_slow_waves: bool = False) -> None:
         self._source = source
@@ -122,9 +138,8 @@ class ArtefactJudge:
         return np.array([self._source.read(span, margin=half) for span in spans])
 
     def _mean(self, events: np.ndarray) -> np.ndarray:
-        """In units of the noise, from 0. Steps are averaged, since those can be 0 where samples are missing."""
-        steps = np.nan_to_num(np.diff(events, axis=1, prepend=events[:, :1]), nan=0, posinf=0, neginf=0)
-        mean = steps.mean(axis=0, dtype=float).cumsum(axis=0) * self._source.gains
+        """In units of the noise, from 0."""
+        mean = _mean_of_steps(events) * self._source.gains
         return mean - mean[: len(mean) // 8].mean(axis=0)
 
     def _follows_saturation(self, events: np.ndarray, main: int) -> bool:
@@ -187,9 +202,13 @@ class ArtefactJudge:
         with np.errstate(invalid="ignore"):  # infinite samples
             return self._signs(train, main).verdict() if len(train) else _SPIKE
 
+    def _verdicts(self, trains: list[np.ndarray], main_channels: np.ndarray | list[int], job: Job) -> np.ndarray:
+        verdicts = job.map(lambda unit: self._verdict(trains[unit], main_channels[unit]), range(len(trains)))
+        return np.array(list(verdicts), int)
+
     def are_doubted(self, trains: list[np.ndarray], main_channels: np.ndarray, job: Job) -> np.ndarray:
         """Of a model's units, in the recording that was sorted."""
-        verdicts = np.array([self._verdict(train, main) != _SPIKE for train, main in zip(trains, main_channels)], bool)
+        verdicts = self._verdicts(trains, main_channels, job) != _SPIKE
         if verdicts.any():
             job.warn(
                 f"Units {name_some(np.flatnonzero(verdicts).tolist())} have a waveform more like an artefact's than a "
@@ -199,7 +218,7 @@ class ArtefactJudge:
 
     def are_artefacts(self, trains: list[np.ndarray], main_channels: list[int], job: Job) -> np.ndarray:
         """The trains' segments lie SEGMENT_GAP apart."""
-        verdicts = np.array([self._verdict(*each) == _ARTEFACT for each in zip(trains, main_channels)], bool)
+        verdicts = self._verdicts(trains, main_channels, job) == _ARTEFACT
         if verdicts.any():
             channels = np.unique(np.array(main_channels)[verdicts])
             job.warn(

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-from numba import njit
 
-from .quantiles import quantile
+from .arithmetic import add_scaled, dot, inverse_scatter, norm, places_on
+from .compiler import inner_kernel, kernel
+from .features import Features, principal_features
 
 # Tuned, in standard deviations. The gap between the two keeps a split from being undone by the next merge.
 SPLIT_SIGNIFICANCE = 3.6
@@ -18,14 +18,6 @@ _MAX_DIP_SHARE = 0.85  # a dip must fall below this share of the lower mode, how
 _MIN_BINS_IN_RANGE = 1.5
 _STEPS_PER_BIN = 4
 _MAX_STEPS = 400
-
-# The features, tuned.
-_TEMPORAL_RANK = 7
-_TEMPORAL_SPIKES = 150  # the shapes in time are learnt from this many spikes, ...
-_TEMPORAL_CHANNELS = 4  # ... on this many channels, ...
-_TEMPORAL_MEAN_WEIGHT = 3  # ... and from the mean, with this weight
-_COMPONENTS = 6
-_OUTLIER_QUANTILE = 0.9
 
 # The directions, tuned.
 _STARTING_COMPONENTS = 3
@@ -43,14 +35,9 @@ class Cut(NamedTuple):
     sides: np.ndarray  # if not bimodal, the halves along the likeliest direction
 
 
-class Features(NamedTuple):
-    components: np.ndarray
-    robust: np.ndarray  # the same with outliers, such as missed collisions, pulled in
-
-
-@njit(cache=True, nogil=True)
-def _dip_in_bins(values: np.ndarray, centres: np.ndarray, width: float) -> tuple[float, float]:
-    """Its significance and position, among bins of one width. The values are in order."""
+@inner_kernel
+def _dip_in_bins(values: np.ndarray, centres: np.ndarray, width: float) -> Dip:
+    """Among bins of one width. The values are in order."""
     counts = np.empty(len(centres), np.int64)
     highest_before = np.empty(len(centres), np.int64)
     first = 0
@@ -77,15 +64,16 @@ def _dip_in_bins(values: np.ndarray, centres: np.ndarray, width: float) -> tuple
             tied.clear()
         if significance == best:
             tied.append(centres[index])
-    return best, tied[(len(tied) - 1) // 2]
+    return Dip(significance=best, position=tied[(len(tied) - 1) // 2])
 
 
+@kernel
 def deepest_dip(values: np.ndarray) -> Dip:
     """The bin whose count lies furthest below the lower of the highest counts on its two sides.
 
     The values are in units of the noise, so no mode is narrower than about 1. Bins of 1, 2, 4, ... are tried.
     """
-    values = np.sort(values).astype(float)
+    values = np.sort(values)
     ignored = min(_IGNORED_EXTREMES, len(values) - 1)
     low = float(values[ignored])
     high = float(values[-1 - ignored])
@@ -93,84 +81,66 @@ def deepest_dip(values: np.ndarray) -> Dip:
     width = 1.0
     while width < max(high - low, 2) / _MIN_BINS_IN_RANGE:
         step = max(width / _STEPS_PER_BIN, (high - low) / _MAX_STEPS)
-        dip = Dip(*_dip_in_bins(values, np.arange(low - width, high + width, step), width))
+        dip = _dip_in_bins(values, np.arange(low - width, high + width, step), width)
         if dip.significance > best.significance:
             best = dip
         width *= 2
     return best
 
 
-def _principal_axes(rows: np.ndarray, count: int) -> np.ndarray:
-    """As columns, the largest first."""
-    width = rows.shape[1]
-    wanted = (max(width - count, 0), width - 1)
-    return scipy.linalg.eigh(rows.T @ rows, subset_by_index=wanted, check_finite=False)[1][:, ::-1].copy()
-
-
-def principal_features(deviations: np.ndarray, mean: np.ndarray) -> Features:
-    """Of (spikes, channels, samples) deviations from a mean."""
-    spikes, channels, samples = deviations.shape
-    if channels > 1:
-        examples = deviations[:_TEMPORAL_SPIKES, :_TEMPORAL_CHANNELS].reshape(-1, samples)
-        shapes = _principal_axes(np.concatenate([examples, _TEMPORAL_MEAN_WEIGHT * mean]), _TEMPORAL_RANK)
-        deviations = deviations.reshape(-1, samples) @ shapes
-    flat = deviations.reshape(spikes, -1)
-    flat = flat - flat.mean(axis=0)
-    norms = np.sqrt(np.vecdot(flat, flat)).clip(1e-6)
-    shrinkage = (quantile(norms, _OUTLIER_QUANTILE) / norms[:, None]).clip(max=1)
-    components = flat @ _principal_axes(flat * shrinkage, _COMPONENTS)
-    return Features(components, robust=components * shrinkage)
-
-
-@njit(cache=True, nogil=True)
-def _two_means(features: np.ndarray, sides: np.ndarray, centres: np.ndarray) -> bool:
-    """Improve the halves in place, and fill in their two centres. False if one of them runs empty."""
-    spikes, width = features.shape
+@inner_kernel
+def _two_means(features: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Improve the halves in place. Returns their two centres, or none if one of them runs empty."""
+    centres = np.zeros((2, features.shape[1]))
     for _ in range(_TWO_MEANS_ROUNDS):
-        centres[:] = 0
-        second_count = 0
-        for spike in range(spikes):
-            second_count += sides[spike]
-            for column in range(width):
-                centres[int(sides[spike]), column] += features[spike, column]
-        if second_count in (0, spikes):
-            return False
-        for column in range(width):
-            centres[0, column] /= spikes - second_count
-            centres[1, column] /= second_count
-        for spike in range(spikes):
-            place = 0.0
-            for column in range(width):
-                middle = (centres[0, column] + centres[1, column]) / 2
-                place += (features[spike, column] - middle) * (centres[1, column] - centres[0, column])
-            sides[spike] = place > 0
-    return True
+        second_count = np.count_nonzero(sides)
+        if second_count in (0, len(sides)):
+            return centres[:0]
+        centres = np.zeros_like(centres)
+        for spike, side in enumerate(sides):
+            add_scaled(centres[int(side)], features[spike], 1 / (second_count if side else len(sides) - second_count))
+        between = centres[1] - centres[0]
+        middle = dot(centres[0] + centres[1], between) / 2
+        for spike in range(len(sides)):
+            sides[spike] = dot(features[spike], between) > middle
+    return centres
 
 
-def _two_means_directions(features: np.ndarray, sides: np.ndarray) -> list[np.ndarray]:
-    """From those halves: the line between the two means, and the direction that best separates them."""
-    centres = np.empty((2, features.shape[1]))
-    if not _two_means(features, sides, centres):
-        return []
-    between = centres[1] - centres[0]
-    within = features - centres[sides.astype(int)]
-    scatter = within.T @ within / len(within) + _SCATTER_RIDGE * np.eye(features.shape[1])
-    directions = [between, np.linalg.solve(scatter, between)]
-    return [direction / max(np.linalg.norm(direction), 1e-9) for direction in directions]
+@inner_kernel
+def _projections(features: Features) -> list[np.ndarray]:
+    """From several starting halves: on the line between the two means, and on the direction that best parts them."""
+    projections = []
+    for component in range(min(_STARTING_COMPONENTS, features.robust.shape[1])):
+        sides = features.robust[:, component] > 0
+        centres = _two_means(features.robust, sides)
+        if not len(centres):
+            continue
+        within = features.robust.copy()
+        for spike, side in enumerate(sides):
+            add_scaled(within[spike], centres[int(side)], -1.0)
+        between = centres[1] - centres[0]
+        for direction in (between, places_on(inverse_scatter(within, _SCATTER_RIDGE), between, 1.0)):
+            projections.append(places_on(features.components, direction, 1 / norm(direction)))
+    return projections
+
+
+@kernel
+def _clearest_cut(features: Features, amplitudes: np.ndarray) -> Cut:
+    projections = _projections(features)
+    projections.append(amplitudes)
+    cut = Cut(is_bimodal=False, sides=projections[0] > np.mean(projections[0]))
+    highest = SPLIT_SIGNIFICANCE
+    for projection in projections:
+        dip = deepest_dip(projection)
+        if dip.significance > highest:
+            highest = dip.significance
+            cut = Cut(is_bimodal=True, sides=projection > dip.position)
+    return cut
 
 
 def best_cut(deviations: np.ndarray, mean: np.ndarray) -> Cut:
-    """Project (spikes, channels, samples) deviations on several directions, and cut at the clearest dip."""
-    features = principal_features(deviations, mean)
-    projections = []
-    for component in features.robust.T[:_STARTING_COMPONENTS]:
-        for direction in _two_means_directions(features.robust, sides=component > 0):
-            projections.append(features.components @ direction)
-    amplitudes = deviations.reshape(len(deviations), -1) @ mean.ravel() / max(np.linalg.norm(mean), 1e-9)
-    projections.append(amplitudes)
-
-    dips = [deepest_dip(projection) for projection in projections]
-    best = int(np.argmax([dip.significance for dip in dips]))
-    if dips[best].significance > SPLIT_SIGNIFICANCE:
-        return Cut(is_bimodal=True, sides=projections[best] > dips[best].position)
-    return Cut(is_bimodal=False, sides=projections[0] > np.mean(projections[0]))
+    """Project deviations from a (channels, samples) mean on several directions, and cut at the clearest dip."""
+    rows = np.ascontiguousarray(deviations, np.float32).reshape(len(deviations), -1)
+    mean = np.ascontiguousarray(mean, np.float32)
+    amplitudes = rows @ mean.ravel() / max(np.linalg.norm(mean), 1e-9)
+    return _clearest_cut(principal_features(rows, mean), amplitudes.astype(float))

@@ -1,7 +1,7 @@
 """A group of spikes while it is being learnt, and how such clusters become a bank."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,19 +10,17 @@ from ...signal.filters import undo_high_pass
 from ...signal.interpolation import delayed
 from ..bank import BACKGROUND, DRIFT_RANK, Bank
 from ..keyframes import interpolation_weights
-from .compact import compact, expand
+from .compact import expand
+from .features import Variation
 from .lobes import SAME_LOBE_MS, largest_slot, main_peak
 from .quantiles import central_range
 from .refractory import Violations, count_violations
 from .sample import Extent
+from .shapes import Shapes, main_shapes, without_drift
 
 MIN_SPIKES = 8  # tuned: a mean of fewer is mostly noise
 
-# Denoising. Derived: noise gives a mean of n spikes squared singular values up to (√slots + √samples)² / n.
-_NOISE_FLOOR_SHARE = 0.8  # tuned: the share of that bound that is taken off
-
 # Drift, tuned.
-_LEAST_SHAPE_SHARE = 1e-5  # of the main shape's size; less is a rounding error, where there are few channels
 _DRIFT_CHANCE_FACTOR = 1.3  # a keyframe's change is shrunk by this many times what chance gives
 _MIN_KEYFRAME_SPIKES = 4  # a keyframe is measured if it has this many spikes ...
 _MIN_KEYFRAME_SHARE = 0.1  # ... and this share of the busiest one's
@@ -104,48 +102,39 @@ class Cluster:
         return self.extent.drift_model.keyframes.places(self.snippet_times, channels)
 
     @cached_property
-    def _compact_deviations(self) -> np.ndarray:
-        if self.extent.drift_model is None:
-            return self.snippets
-        drifts = (self.drift @ self.basis)[:, *self.feature_region].reshape(len(self.drift), -1)
-        at_snippets = interpolation_weights(self.snippet_places, len(drifts)) @ drifts
-        at_snippets -= at_snippets.mean(axis=0)
-        return compact(expand(self.snippets) - at_snippets.reshape(self.snippets.shape))
+    def feature_mean(self) -> np.ndarray:
+        return np.array(self.mean[self.feature_region], np.float32, order="C")
 
-    @property
-    def deviations(self) -> np.ndarray:
+    @cached_property
+    def compact_deviations(self) -> np.ndarray:
         """The snippets, less the drift at their times."""
-        return expand(self._compact_deviations)
+        snippets = np.ascontiguousarray(self.snippets)
+        if self.extent.drift_model is None:
+            return snippets
+        slots, samples = self.feature_region
+        drifts = (self.drift[:, slots] @ self.basis[:, samples]).reshape(len(self.drift), -1)
+        return without_drift(snippets, interpolation_weights(self.snippet_places, len(drifts)), drifts)
 
     @property
     def flat_deviations(self) -> np.ndarray:
-        """One row for each spike."""
-        return self.deviations.reshape(len(self.snippets), -1)
+        """In units of the noise, with one row for each spike."""
+        return expand(self.compact_deviations).reshape(len(self.snippets), -1)
+
+    def variation(self) -> Variation:
+        """It is large, and so not kept."""
+        return Variation(self.compact_deviations, self.feature_mean)
 
     @cached_property
-    def _components(self) -> np.ndarray:
-        """Orthonormal columns over the support, in order of how much of the mean they hold."""
-        mean = self.mean.astype(float)
-        return np.linalg.eigh(mean @ mean.T).eigenvectors[:, ::-1]  # several times as fast as the SVD
+    def _shapes(self) -> Shapes:
+        return main_shapes(np.ascontiguousarray(self.mean, np.float32), self.count)
 
-    @cached_property
+    @property
     def denoised(self) -> np.ndarray:
-        """The mean, without the components that the noise of averaging would explain."""
-        slots, samples = self.mean.shape
-        temporal = self._components.T @ self.mean
-        floor = _NOISE_FLOOR_SHARE * (np.sqrt(slots) + np.sqrt(samples)) ** 2 / self.count
-        kept_shares = np.sqrt(1 - floor / np.vecdot(temporal, temporal).clip(floor))
-        kept_shares[0] = 1
-        return ((self._components * kept_shares) @ temporal).astype(np.float32)
+        return self._shapes.denoised
 
-    @cached_property
+    @property
     def basis(self) -> np.ndarray:
-        """The mean's main shapes in time. Drift changes how much of each a channel has."""
-        shapes = np.zeros((DRIFT_RANK, self.mean.shape[1]), np.float32)
-        temporal = self._components[:, :DRIFT_RANK].T @ self.mean
-        sizes = np.linalg.norm(temporal, axis=1, keepdims=True)
-        np.divide(temporal, sizes, out=shapes[: len(temporal)], where=sizes > _LEAST_SHAPE_SHARE * sizes[0])
-        return shapes
+        return self._shapes.basis
 
     @cached_property
     def energy(self) -> float:
@@ -175,7 +164,7 @@ class Cluster:
         """The standard deviation of the spikes' amplitudes, less what the noise adds."""
         if len(self.snippets) < _MIN_SPIKES_FOR_SPREAD:
             return _DEFAULT_AMPLITUDE_SPREAD
-        mean = self.mean[self.feature_region].ravel()
+        mean = self.feature_mean.ravel()
         energy = max(float(mean @ mean), 1e-6)
         amplitudes = self.flat_deviations @ mean / energy
         variance = (central_range(amplitudes, CENTRAL_SHARE) / CENTRAL_SHARE_SDS) ** 2 - 1 / energy
@@ -217,14 +206,20 @@ class Cluster:
         is_later_lobe = window.samples(SAME_LOBE_MS) < lag <= window.samples(_MAX_LAG_MS)
         return lag if is_later_lobe and self.is_matched else 0
 
+    def measured(self) -> Self:
+        """With what takes longest worked out now, for a caller that has a thread to spare."""
+        _ = self.drift, self.footprint, self.energy
+        return self
+
     def on_anchor_channel(self, values: np.ndarray) -> np.ndarray:
         return self.extent.move(values, from_channel=self.channel, to_channel=self.anchor.channel)
 
+    def at_anchor_time(self, values: np.ndarray) -> np.ndarray:
+        return delayed(values, self.anchor.shift) if self.anchor.shift else values
+
     def anchored(self, waveform: np.ndarray) -> np.ndarray:
         """A waveform on this cluster's support and times, moved to those of its anchor."""
-        if self.anchor.shift:
-            waveform = delayed(waveform, self.anchor.shift)
-        return self.on_anchor_channel(waveform)
+        return self.on_anchor_channel(self.at_anchor_time(waveform))
 
 
 def stack(arrays: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
@@ -241,7 +236,7 @@ def to_bank(clusters: list[Cluster], extent: Extent, *, duration_s: float, units
     slots = extent.support.shape[1]
     length = extent.window.length
     waveforms = [cluster.anchored(cluster.denoised) for cluster in clusters]
-    bases = [delayed(cluster.basis, cluster.anchor.shift) for cluster in clusters]
+    bases = [cluster.at_anchor_time(cluster.basis) for cluster in clusters]
     drifts = [cluster.on_anchor_channel(cluster.drift) for cluster in clusters]
     return Bank(
         waveforms=stack(waveforms, (slots, length)),

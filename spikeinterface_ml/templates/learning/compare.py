@@ -66,8 +66,8 @@ def _activity(cluster: Cluster) -> np.ndarray:
 
 
 def _template_during(cluster: Cluster, keyframe_weights: np.ndarray) -> np.ndarray:
-    drift = np.einsum("k,ksr->sr", keyframe_weights.astype(np.float32), cluster.drift)
-    return cluster.denoised + drift @ cluster.basis
+    drift = keyframe_weights.astype(np.float32) @ cluster.drift.reshape(len(keyframe_weights), -1)
+    return cluster.denoised + drift.reshape(cluster.drift.shape[1:]) @ cluster.basis
 
 
 @njit(cache=True, nogil=True)
@@ -112,9 +112,8 @@ def compare(first: Cluster, second: Cluster) -> Comparison:
     weights = _activity(first) * _activity(second)
     weights = weights / weights.sum()
     moving = extent.move(_template_during(second, weights), from_channel=second.channel, to_channel=first.channel)
-    # There and back again drops the channels that the second lacks.
-    fixed = extent.move(_template_during(first, weights), from_channel=first.channel, to_channel=second.channel)
-    fixed = extent.move(fixed, from_channel=second.channel, to_channel=first.channel)
+    is_shared = (extent.support[first.channel][:, None] == extent.support[second.channel]).any(axis=1)
+    fixed = _template_during(first, weights) * is_shared[:, None]
     return compare_as_matched(fixed, moving, extent.window)
 
 

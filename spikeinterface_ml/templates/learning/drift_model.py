@@ -11,6 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from ..keyframes import Keyframes
+from .arithmetic import squared_norms
+from .compiler import inner_kernel, kernel
 from .kriging import Kriging
 
 # All tuned.
@@ -25,9 +27,39 @@ _NOISE_VARIANCE = 1.3
 _AMPLITUDE_SPREAD = 0.12
 
 
+@inner_kernel
 def _squared_scales(sizes: np.ndarray) -> np.ndarray:
-    channel_energies = (sizes**2).sum(axis=1, keepdims=True)
-    return sizes**2 + _CHANNEL_SHARE * channel_energies + _MAIN_CHANNEL_SHARE * channel_energies.max()
+    """Flat, for (support, rank) sizes."""
+    channel_energies = squared_norms(sizes)
+    floors = _CHANNEL_SHARE * channel_energies + _MAIN_CHANNEL_SHARE * channel_energies.max()
+    return sizes.ravel() ** 2 + np.repeat(floors, sizes.shape[1])
+
+
+@kernel
+def _smoothed(sizes: np.ndarray, changes: np.ndarray, counts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The likeliest true values of (keyframes, sizes) changes, for that covariance between the keyframes."""
+    # Along these axes, the measurements are independent of each other.
+    roots = np.sqrt(counts)
+    variances, axes = np.linalg.eigh(np.outer(roots, roots) * covariance)
+    projection = np.ascontiguousarray(roots.reshape(-1, 1) * axes)
+    measured = projection.T @ changes
+
+    noise = _NOISE_VARIANCE + (_AMPLITUDE_SPREAD * sizes.ravel()) ** 2
+    scales = _squared_scales(sizes)
+    best = np.zeros_like(measured)
+    least_cost = np.inf
+    for share in _CHANGE_SHARES:
+        cost = 0.0
+        weighed = np.empty_like(measured)
+        for axis, size in np.ndindex(measured.shape):
+            prior = share**2 * scales[size]
+            total = noise[size] + prior * max(variances[axis], 0.0)
+            cost += measured[axis, size] ** 2 / total + np.log(total)
+            weighed[axis, size] = prior / total * measured[axis, size]
+        if cost < least_cost:
+            least_cost = cost
+            best = weighed
+    return covariance @ projection @ best
 
 
 @dataclass(frozen=True)
@@ -57,16 +89,6 @@ class DriftModel:
         predicted = self._predicted(sizes, main_channel, shares)
         centring = np.eye(len(counts)) - shares  # the changes are from the mean of the spikes
         covariance = centring @ self._covariance @ centring.T
-
-        # Along these axes, the measurements are independent of each other.
-        roots = np.sqrt(counts)
-        variances, axes = np.linalg.eigh(roots[:, None] * covariance * roots)
-        projection = roots[:, None] * axes
-        measured = projection.T @ (changes - predicted).reshape(len(counts), -1)
-
-        noise = (_NOISE_VARIANCE + (_AMPLITUDE_SPREAD * sizes) ** 2).ravel()
-        priors = _CHANGE_SHARES[:, None, None] ** 2 * _squared_scales(sizes).ravel()
-        totals = noise + priors * variances.clip(0)[:, None]
-        best = (measured**2 / totals + np.log(totals)).sum(axis=(1, 2)).argmin()
-        corrections = covariance @ projection @ (priors[best] / totals[best] * measured)
+        unpredicted = (changes - predicted).reshape(len(counts), -1)
+        corrections = _smoothed(sizes.astype(float, order="C"), unpredicted, counts.astype(float), covariance)
         return (predicted + corrections.reshape(predicted.shape)).astype(np.float32)

@@ -155,10 +155,11 @@ def _to_clusters(totals: Totals, spikes: np.ndarray, extent: Extent, *, template
 
     def cluster_at(index: int) -> Cluster | None:
         members = spikes.take(order[bounds[index] : bounds[index + 1]])
-        return to_cluster(totals, index, members, extent, has_template=index < templates)
+        cluster = to_cluster(totals, index, members, extent, has_template=index < templates)
+        return None if cluster is None or cluster.count < MIN_SPIKES else cluster.measured()
 
     clusters = job.map(cluster_at, range(len(totals.support)))
-    return [cluster for cluster in clusters if cluster is not None and cluster.count >= MIN_SPIKES]
+    return [cluster for cluster in clusters if cluster is not None]
 
 
 def gather(sample: Sample, bank: Bank, pools: Pools, *, span_count: int, job: Job) -> list[Cluster]:

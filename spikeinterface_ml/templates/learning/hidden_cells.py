@@ -3,7 +3,10 @@
 import numpy as np
 
 from ..window import Window
+from .arithmetic import add_scaled, dot, mean_of, places_on, squared_norms
 from .cluster import MIN_SPIKES, Cluster
+from .compiler import inner_kernel, kernel
+from .features import Variation
 from .quantiles import median
 
 # All tuned.
@@ -30,24 +33,22 @@ _MAX_LARGE_SPIKES = 40
 _MIN_SIZE_OVER_MEAN = 1.5  # the mean of all the events would find smaller ones by itself
 
 
-def shape_deviations(cluster: Cluster) -> np.ndarray:
-    """(spikes, features): without the part that another amplitude explains."""
-    mean = cluster.mean[cluster.feature_region].ravel()
-    deviations = cluster.flat_deviations
-    return deviations - np.outer(deviations @ mean, mean / max(mean @ mean, 1e-9))
-
-
 def scatter(deviations: np.ndarray) -> float:
     return median(np.vecdot(deviations, deviations))
 
 
-def _most_alike(outliers: np.ndarray) -> np.ndarray:
-    """The indices of MIN_SPIKES outliers that have much in common."""
-    products = outliers @ outliers.T
-    norms = np.sqrt(products.diagonal())
-    likeness = products / np.outer(norms, norms).clip(1e-9)
-    partners = np.argsort(-likeness, axis=1)[:, :MIN_SPIKES]
-    return partners[np.take_along_axis(likeness, partners[:, -1:], axis=1).argmax()]
+@inner_kernel
+def _most_alike(deviations: np.ndarray, energies: np.ndarray, outliers: np.ndarray) -> np.ndarray:
+    """Marks MIN_SPIKES of those outliers that have much in common."""
+    directions = np.zeros((len(outliers), deviations.shape[1]), np.float32)
+    for row, spike in enumerate(outliers):
+        add_scaled(directions[row], deviations[spike], 1 / max(np.sqrt(energies[spike]), 1e-9))
+    likeness = (directions @ directions.T).astype(np.float64)
+    best = np.argmax(np.array([np.sort(row)[-MIN_SPIKES] for row in likeness]))
+    is_member = np.zeros(len(deviations), np.bool_)
+    for row in np.argsort(likeness[best])[-MIN_SPIKES:]:
+        is_member[outliers[row]] = True
+    return is_member
 
 
 def are_a_phase(rare: np.ndarray, busy: np.ndarray, window: Window) -> bool:
@@ -64,41 +65,49 @@ def are_a_phase(rare: np.ndarray, busy: np.ndarray, window: Window) -> bool:
     return bool(are_crowded.mean() > _MAX_PHASE_SHARE or in_bursts - by_chance > _MAX_PHASE_SHARE * (1 - by_chance))
 
 
-def find_hidden_cell(cluster: Cluster) -> np.ndarray | None:
+@kernel
+def _alike_outliers(deviations: np.ndarray, most: int, min_squared_distance: float) -> np.ndarray:
+    """Which of the deviations they are; none unless they lie apart from the rest."""
+    none = np.zeros(len(deviations), np.bool_)
+    energies = squared_norms(deviations)
+    is_member = _most_alike(deviations, energies, np.argsort(energies)[-most:])
+    for _ in range(_ROUNDS):
+        centre = mean_of(deviations, is_member)
+        places = places_on(deviations, centre, 1 / max(dot(centre, centre), 1e-9))
+        is_member = places > _BETWEEN[1]
+        count = np.count_nonzero(is_member)
+        if not MIN_SPIKES <= count <= most:
+            return none
+
+    usual_scatter = median(energies)
+    centre = mean_of(deviations, is_member)
+    is_apart = dot(centre, centre) - usual_scatter / count > min_squared_distance  # less the noise of their mean
+    own_scatter = median((energies - places_on(deviations, centre, 2.0))[is_member]) + dot(centre, centre)
+    is_consistent = own_scatter < MAX_SCATTER_RATIO * usual_scatter
+    between = np.count_nonzero(places > _BETWEEN[0]) - count
+    return is_member if is_apart and is_consistent and between <= _MAX_SHARE_BETWEEN * count else none
+
+
+def find_hidden_cell(cluster: Cluster, variation: Variation) -> np.ndarray | None:
     """Which of a busy cluster's kept spikes are a rare cell's; None if there is none.
 
     They are outliers, as missed collisions are. But they all differ from the mean in the same way, so their own mean
     fits them as well as the busy cell's fits its spikes.
     """
-    count = min(_MAX_OUTLIERS, int(_MAX_OUTLIER_SHARE * len(cluster.snippets)))
-    if count < MIN_SPIKES:
+    most = min(_MAX_OUTLIERS, int(_MAX_OUTLIER_SHARE * len(cluster.snippets)))
+    if most < MIN_SPIKES:
         return None
-    deviations = shape_deviations(cluster)
-    outliers = np.argsort(-np.vecdot(deviations, deviations))[:count]
-    members = outliers[_most_alike(deviations[outliers])]
-    for _ in range(_ROUNDS):
-        centre = deviations[members].mean(axis=0)
-        places = deviations @ centre / max(centre @ centre, 1e-9)
-        members = np.flatnonzero(places > _BETWEEN[1])
-        if not MIN_SPIKES <= len(members) <= count:
-            return None
-
-    usual_scatter = scatter(deviations)
-    centre = deviations[members].mean(axis=0)
-    squared_distance = centre @ centre - usual_scatter / len(members)  # less the noise of their mean
-    is_apart = squared_distance > max(MIN_DISTANCE**2, _MIN_DISTANCE_SHARE**2 * cluster.energy)
-    is_consistent = scatter(deviations[members] - centre) < MAX_SCATTER_RATIO * usual_scatter
-    between = np.count_nonzero((places > _BETWEEN[0]) & (places <= _BETWEEN[1]))
-    if not (is_apart and is_consistent and between <= _MAX_SHARE_BETWEEN * len(members)):
+    min_squared_distance = max(MIN_DISTANCE**2, _MIN_DISTANCE_SHARE**2 * cluster.energy)
+    is_member = _alike_outliers(variation.in_shape, most, min_squared_distance)
+    if not is_member.any():
         return None
-    is_member = np.isin(np.arange(len(deviations)), members)
     rare = cluster.snippet_times[is_member]
     return None if are_a_phase(rare, np.setdiff1d(cluster.times, rare), cluster.extent.window) else is_member
 
 
 def find_large_cell(cluster: Cluster) -> np.ndarray | None:
     """Which events of a cluster that has no template yet are a few large spikes of one shape, unlike all the rest."""
-    mean = cluster.mean[cluster.feature_region].ravel()
+    mean = cluster.feature_mean.ravel()
     events = cluster.flat_deviations + mean
     noise_energy = _NOISE_VARIANCE * events.shape[1]
     energies = np.vecdot(events, events)

@@ -1,6 +1,9 @@
 """How a template would change if its cell moved along the probe, by interpolation between the channels."""
 
+from typing import NamedTuple
+
 import numpy as np
+from numba import njit
 
 from ...signal.geometry import Layout
 from ...signal.motion.anchors import DEPTH_AXIS
@@ -11,15 +14,43 @@ _HEIGHT_UM = 40.0
 _NUGGET = 2e-3  # keeps the noise of a template from being magnified
 
 
-def _kernel(offsets_um: np.ndarray) -> np.ndarray:
-    return 1 / np.sqrt(1 + (offsets_um**2).sum(axis=-1) / _HEIGHT_UM**2)
+@njit(cache=True, nogil=True)
+def _moved_kernel(offsets_um: np.ndarray, steps_um: np.ndarray) -> np.ndarray:
+    """(steps, targets, sources), for (targets, sources, axes) offsets and (steps, axes) moves of the cell."""
+    values = np.empty((len(steps_um), *offsets_um.shape[:2]))
+    for step, target, source in np.ndindex(values.shape):
+        squared_um = 0.0
+        for axis in range(steps_um.shape[1]):
+            squared_um += (offsets_um[target, source, axis] - steps_um[step, axis]) ** 2
+        values[step, target, source] = 1 / np.sqrt(1 + squared_um / _HEIGHT_UM**2)
+    return values
+
+
+def _offsets_um(targets_um: np.ndarray, sources_um: np.ndarray) -> np.ndarray:
+    return np.array(targets_um[:, None] - sources_um, float, order="C")
+
+
+def _kernel(offsets_um: np.ndarray, shifts_um: np.ndarray) -> np.ndarray:
+    return _moved_kernel(offsets_um, np.outer(shifts_um, np.eye(offsets_um.shape[-1])[DEPTH_AXIS]))
+
+
+def _to_strengths(sources_um: np.ndarray) -> np.ndarray:
+    """From the signal on some electrodes to the strengths of point sources above them."""
+    among_sources = _kernel(_offsets_um(sources_um, sources_um), np.zeros(1))[0]
+    return np.linalg.inv(among_sources + _NUGGET * np.eye(len(sources_um)))
 
 
 def interpolation_matrices(sources_um: np.ndarray, targets_um: np.ndarray, shifts_um: np.ndarray) -> np.ndarray:
     """(shifts, targets, sources): from a cell's signal on some electrodes to that on others, after it has moved."""
-    among_sources = _kernel(sources_um[:, None] - sources_um) + _NUGGET * np.eye(len(sources_um))
-    steps_um = np.outer(shifts_um, np.eye(sources_um.shape[1])[DEPTH_AXIS])
-    return _kernel(targets_um[:, None] - sources_um - steps_um[:, None, None]) @ np.linalg.inv(among_sources)
+    return _kernel(_offsets_um(targets_um, sources_um), shifts_um) @ _to_strengths(sources_um)
+
+
+class _Place(NamedTuple):
+    """What all templates with one main channel share."""
+
+    offsets_um: np.ndarray
+    mixing: np.ndarray
+    to_strengths: np.ndarray  # from whitened sizes
 
 
 class Kriging:
@@ -29,16 +60,22 @@ class Kriging:
         self._positions_um = layout.positions_um
         self._whitening = whitening
         self._support = support
+        self._places: dict[int, _Place] = {}
+
+    def _place_of(self, main_channel: int) -> _Place:
+        if main_channel not in self._places:
+            support = self._support[main_channel]
+            channels = support[support < len(self._support)]
+            positions_um = self._positions_um[channels]
+            mixing = self._whitening.mixing_among(channels)
+            to_strengths = _to_strengths(positions_um) @ np.linalg.pinv(mixing.astype(float))
+            self._places[main_channel] = _Place(_offsets_um(positions_um, positions_um), mixing, to_strengths)
+        return self._places[main_channel]
 
     def moved(self, sizes: np.ndarray, main_channel: int, shifts_um: np.ndarray) -> np.ndarray:
         """(shifts, support, rank) from (support, rank) sizes. Only the differences between shifts are exact enough."""
-        support = self._support[main_channel]
-        channels = support[support < len(self._support)]
-        positions_um = self._positions_um[channels]
-        mixing = self._whitening.mixing_among(channels)
-        unwhitened = np.linalg.lstsq(mixing, sizes[: len(channels)], rcond=None)[0]
+        place = self._place_of(main_channel)
+        strengths = place.to_strengths @ sizes[: len(place.mixing)]
         moved = np.zeros((len(shifts_um), *sizes.shape))
-        moved[:, : len(channels)] = mixing @ (
-            interpolation_matrices(positions_um, positions_um, shifts_um) @ unwhitened
-        )
+        moved[:, : len(place.mixing)] = place.mixing @ (_kernel(place.offsets_um, shifts_um) @ strengths)
         return moved

@@ -22,10 +22,12 @@ from .split import split
 from .unit_rule import UnitRule
 from .units import assign_units
 
-# Tuned. The rounds stop once no clear cluster has split, is new, or has moved its time to another lobe.
+# Tuned. A change is a clear cluster that has split, is new, or has moved its time to another lobe.
 _CLEAR_ENERGY_FACTOR = 2  # times the least gain of a spike
 _MIN_CLEAR_SPLIT_SPIKES = 5 * MIN_SPIKES
 _MIN_CLEAR_NEW_SPIKES = 2 * MIN_SPIKES
+# Among hundreds of clusters some always change, so a phase also ends at this many changes for each cluster.
+_FEW_CHANGES = 0.1
 
 
 class Phase(NamedTuple):
@@ -56,8 +58,8 @@ def _pruned(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:
 
 def _regroup(
     clusters: list[Cluster], sample: Sample, job: Job, *, seeks_faint_cells: bool
-) -> tuple[list[Cluster], bool]:
-    """The clusters of one pass after merging, splitting and pruning; and whether they have settled."""
+) -> tuple[list[Cluster], int]:
+    """The clusters of one pass after merging, splitting and pruning; and the number of changes."""
     clear_energy = _CLEAR_ENERGY_FACTOR * sample.rules.min_gain
     matched = merge([cluster for cluster in clusters if cluster.is_matched])
     unexplained = [cluster for cluster in clusters if not cluster.is_matched]
@@ -67,16 +69,16 @@ def _regroup(
         parts = [part for part in parts if part.was_subtracted or part.energy > clear_energy]
     parts = without_crowding(parts, sample, job)
     whole = set(parts)
-    has_split = any(
+    splits = sum(
         cluster not in whole and cluster.energy > clear_energy and cluster.count > _MIN_CLEAR_SPLIT_SPIKES
         for cluster in matched
     )
     parts = relieve_stand_ins(_pruned(absorb_duplicates(parts), sample, job))
-    has_new = any(
+    new = sum(
         not part.is_matched and part.energy >= clear_energy and part.count >= _MIN_CLEAR_NEW_SPIKES for part in parts
     )
-    has_moved = any(part.energy >= clear_energy and abs(part.anchor.shift) > sample.rules.refractory for part in parts)
-    return parts, not (has_split or has_new or has_moved)
+    moved = sum(part.energy >= clear_energy and abs(part.anchor.shift) > sample.rules.refractory for part in parts)
+    return parts, splits + new + moved
 
 
 def _gather(clusters: list[Cluster], sample: Sample, pools: Pools, *, span_count: int, job: Job) -> list[Cluster]:
@@ -93,14 +95,14 @@ def _match_once_more(clusters: list[Cluster], sample: Sample, job: Job) -> list[
 
 def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: Job) -> list[Cluster]:
     clusters = merge(without_crowding(_split_all(clusters, sample, job), sample, job))
-    has_settled = False
+    changes = None
     for phase in phases:
         for _ in range(phase.max_rounds):
             clusters = _gather(clusters, sample, Pools.by_channel(sample), span_count=phase.span_count, job=job)
-            clusters, has_settled = _regroup(clusters, sample, job, seeks_faint_cells=phase.seeks_faint_cells)
-            if has_settled:
+            clusters, changes = _regroup(clusters, sample, job, seeks_faint_cells=phase.seeks_faint_cells)
+            if changes <= _FEW_CHANGES * len(clusters):
                 break
-    if has_settled:
+    if changes == 0:
         clusters = [cluster for cluster in clusters if cluster.is_matched]
     else:
         clusters = _match_once_more(clusters, sample, job)

@@ -11,10 +11,10 @@ from .cluster import Cluster
 from .compact import compact, expand
 from .compare import Comparison, compare, find_neighbours
 from .hidden_cells import scatter
-from .jumps import MIN_JUMP_SIMILARITY, MIN_JUMP_UM
 from .minority import are_narrow_and_apart
 from .quantiles import quantile
 from .refractory import count_violations
+from .takeovers import fire_in_turns, took_over
 
 # All tuned. Distances and sizes are in units of the noise.
 
@@ -32,17 +32,6 @@ _MIN_SIZE_RATIO = 0.65
 _SIZE_SLACK = 1
 _MAX_SHAPE_DISTANCE = 7.0  # ... or this share of the smaller template, if that is more:
 _MAX_SHAPE_DISTANCE_SHARE = 0.13
-
-# Whether one took over from the other under drift.
-_TURN_BIN_S = 2.0
-_MAX_TURNS = 4
-_MAX_SHARE_TOGETHER = 0.3  # of the rarer one's spikes, in bins where the other fires too
-_MIN_TAKEOVER_SIMILARITY = 0.85
-_MAX_TAKEOVER_DIFFERENCE = 0.35  # the energy of their difference over that of the busier one
-
-# Whether they meet at a jump. Each template is then known only on its own side, so they agree less.
-_SPIKES_BESIDE_JUMP = 8
-_MAX_JUMP_PAUSE = 4  # times as long as that many of the slower one's spikes usually take
 
 # Whether their spikes tell them apart.
 _INDISTINGUISHABLE_DISTANCE = 1.5
@@ -66,51 +55,6 @@ def _fits_one_template(comparison: Comparison) -> bool:
         comparison.similarity > _MIN_SIMILARITY
         and smaller > _MIN_SIZE_RATIO * larger - _SIZE_SLACK
         and comparison.shape_distance < max(_MAX_SHAPE_DISTANCE, _MAX_SHAPE_DISTANCE_SHARE * smaller)
-    )
-
-
-def _binned_counts(cluster: Cluster, *, bin_samples: float, last_time: float) -> np.ndarray:
-    """Scaled up to all its spikes, since a split cluster knows the times of only some."""
-    bins = (cluster.times // bin_samples).astype(int)
-    counts = np.bincount(bins, minlength=int(last_time // bin_samples) + 1)
-    return counts * (cluster.count / len(cluster.times))
-
-
-def _fire_in_turns(first: Cluster, second: Cluster) -> bool:
-    """Under drift, one template can take over from another, for a long stretch and without firing beside it."""
-    if first.extent.keyframes == 1 or not len(first.times) or not len(second.times):
-        return False
-    bin_samples = _TURN_BIN_S * first.extent.window.rate_hz
-    last_time = max(first.times[-1], second.times[-1])
-    first_counts = _binned_counts(first, bin_samples=bin_samples, last_time=last_time)
-    second_counts = _binned_counts(second, bin_samples=bin_samples, last_time=last_time)
-    leaders = np.sign(first_counts - second_counts)
-    turns = np.count_nonzero(np.diff(leaders[leaders != 0]))
-    together = np.minimum(first_counts, second_counts).sum()
-    return bool(
-        1 <= turns <= _MAX_TURNS and together < _MAX_SHARE_TOGETHER * min(first_counts.sum(), second_counts.sum())
-    )
-
-
-def _meet_at_a_jump(first: Cluster, second: Cluster) -> bool:
-    """Whether one stops, and the other starts, just as the tissue jumps."""
-    keyframes = first.extent.keyframes_by_shift
-    if keyframes is None or min(len(first.times), len(second.times)) < _SPIKES_BESIDE_JUMP:
-        return False
-    earlier, later = sorted([first.times, second.times], key=np.median)
-    ends = np.array([np.median(earlier[-_SPIKES_BESIDE_JUMP:]), np.median(later[:_SPIKES_BESIDE_JUMP])])
-    usual = _SPIKES_BESIDE_JUMP * max(np.diff(earlier).mean(), np.diff(later).mean())
-    before_um, after_um = keyframes.field.at(ends, np.full(2, first.channel))
-    return bool(0 < ends[1] - ends[0] < _MAX_JUMP_PAUSE * usual and abs(after_um - before_um) > MIN_JUMP_UM)
-
-
-def _took_over(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
-    if comparison.similarity > MIN_JUMP_SIMILARITY and _meet_at_a_jump(first, second):
-        return True
-    return (
-        comparison.similarity > _MIN_TAKEOVER_SIMILARITY
-        and comparison.distance**2 < _MAX_TAKEOVER_DIFFERENCE * first.energy
-        and _fire_in_turns(first, second)
     )
 
 
@@ -153,7 +97,7 @@ def _form_two_modes(first: Cluster, second: Cluster, comparison: Comparison) -> 
     second_places = comparison.distance + second_places[second_rows]
     if quantile(second_places, _RARER_QUANTILE) - quantile(first_places, _BUSIER_QUANTILE) > _PLAIN_GAP:
         return True
-    return deepest_dip(np.concatenate([first_places, second_places])).significance >= MERGE_SIGNIFICANCE
+    return deepest_dip(np.concatenate([first_places, second_places], dtype=float)).significance >= MERGE_SIGNIFICANCE
 
 
 def _differ_in_shape(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
@@ -182,7 +126,7 @@ def are_one_unit(first: Cluster, second: Cluster, comparison: Comparison) -> boo
         return True
     if violate_each_other(first, second, comparison.shift):
         return False
-    if _are_twins(comparison) or _differ_by_chance(first, second, comparison) or _took_over(first, second, comparison):
+    if _are_twins(comparison) or _differ_by_chance(first, second, comparison) or took_over(first, second, comparison):
         return True
     if first.extent.drift_model is not None and _differ_in_shape(first, second, comparison):
         return False
@@ -236,7 +180,7 @@ def _closest_pairs(clusters: list[Cluster], already_compared: set[Cluster]) -> l
             continue
         if not 1 / _MAX_ENERGY_RATIO < first.energy / second.energy < _MAX_ENERGY_RATIO:
             continue
-        if overlap > _SAME_PLACE_OVERLAP or _fire_in_turns(first, second):
+        if overlap > _SAME_PLACE_OVERLAP or fire_in_turns(first, second):
             pairs.append(_Pair(first, second, compare(first, second)))
         elif overlap > _MOVING_PLACE_OVERLAP and first.extent.keyframes_by_shift is not None:
             comparison = compare(first, second)
@@ -254,7 +198,7 @@ def merge(clusters: list[Cluster]) -> list[Cluster]:
         merged = []
         for first, second, comparison in _closest_pairs(clusters, already_compared):
             fits_one_template = _fits_one_template(comparison)
-            if not fits_one_template and not _took_over(first, second, comparison):
+            if not fits_one_template and not took_over(first, second, comparison):
                 continue
             # A neighbour can seem to take over too, so the closest partner must get its turn first.
             if {first, second} & (used if fits_one_template else used | waiting):

@@ -8,11 +8,20 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from .bimodality import SPLIT_SIGNIFICANCE, deepest_dip, principal_features
-from .cluster import MIN_SPIKES, Cluster
-from .hidden_cells import shape_deviations
+from .arithmetic import (
+    add_scaled,
+    dot,
+    inverse_scatter,
+    mean_of,
+    norm,
+    places_on,
+    squared_norms,
+)
+from .bimodality import SPLIT_SIGNIFICANCE, deepest_dip
+from .cluster import MIN_SPIKES
+from .compiler import also_in_kernels, inner_kernel, kernel
+from .features import Variation
 from .quantiles import central_range, median, quantile
 
 # All tuned. Distances are in units of the noise.
@@ -32,65 +41,69 @@ _MIN_NARROW_SPIKES = 40
 _SHARE_WITHIN_ONE_SD = 0.68  # derived: of a normal distribution
 
 
-class _Mixture(NamedTuple):
-    direction: np.ndarray
-    is_minor: np.ndarray
+class _Points(NamedTuple):
+    """What two Gaussians with one covariance are fitted to."""
+
+    features: np.ndarray  # less the inliers' mean
+    is_inlier: np.ndarray
+    precision: np.ndarray
 
 
-@njit(cache=True, nogil=True)
-def _mixture_step(inliers: np.ndarray, direction: np.ndarray, offset: float, sums: np.ndarray) -> float:
-    """Add each spike to `sums` by its chance of being in the minor mode. Returns the sum of those chances."""
-    count = 0.0
-    for spike in inliers:
-        log_odds = offset
-        for column in range(len(spike)):
-            log_odds += spike[column] * direction[column]
-        chance = 1 / (1 + np.exp(-log_odds))
-        count += chance
-        for column in range(len(spike)):
-            sums[column] += chance * spike[column]
-    return count
+@inner_kernel
+def _points_of(shapes: np.ndarray, amplitudes: np.ndarray) -> _Points:
+    features = np.zeros((len(shapes), shapes.shape[1] + 1))
+    for spike, row in enumerate(features):
+        add_scaled(row[:-1], shapes[spike], 1.0)
+        row[-1] = amplitudes[spike]
+    norms = np.sqrt(squared_norms(features))
+    is_inlier = norms <= quantile(norms, _INLIER_QUANTILE)
+    centre = mean_of(features, is_inlier)
+    for spike in features:
+        add_scaled(spike, centre, -1.0)
+    return _Points(features, is_inlier, precision=inverse_scatter(features[is_inlier], _SCATTER_RIDGE))
 
 
-class _Mixtures:
-    """Fits two Gaussians with one covariance to one set of features, from any start."""
+@inner_kernel
+def _fit_mixture(points: _Points, is_minor: np.ndarray) -> np.ndarray:
+    """Improves `is_minor` in place. Returns the places between the modes, or none if a mode has too few spikes."""
+    features = points.features
+    inliers = np.count_nonzero(points.is_inlier)
+    chances = is_minor.astype(np.float64)
+    places = chances[:0]
+    for _ in range(_ROUNDS):
+        minor_count = 0.0
+        minor_sums = np.zeros(features.shape[1])
+        for spike in range(len(features)):
+            if points.is_inlier[spike]:
+                minor_count += chances[spike]
+                add_scaled(minor_sums, features[spike], chances[spike])
+        if not MIN_SPIKES <= minor_count <= inliers - MIN_SPIKES:
+            return chances[:0]
+        share = minor_count / inliers
+        between = minor_sums / (minor_count * (1 - share))
+        # The scatter within the modes is the total less that between them, which only lengthens the direction.
+        direction = places_on(points.precision, between, 1.0)
+        length = norm(direction) / (1 - share * (1 - share) * dot(between, direction))
+        places = places_on(features, direction, 1 / norm(direction))
+        middle = (0.5 - share) * dot(between, direction) / norm(direction)
+        for spike, place in enumerate(places):
+            chances[spike] = 1 / (1 + (1 - share) / share * math.exp(length * (middle - place)))
+            is_minor[spike] = chances[spike] > 0.5
+    return places
 
-    def __init__(self, features: np.ndarray) -> None:
-        norms = np.linalg.norm(features, axis=1)
-        self._features = features
-        self._is_inlier = norms <= quantile(norms, _INLIER_QUANTILE)
-        self._inliers = np.ascontiguousarray(features[self._is_inlier], float)
-        self._mean = self._inliers.mean(axis=0)
-        self._precision = np.linalg.inv(np.cov(self._inliers.T, bias=True) + _SCATTER_RIDGE * np.eye(features.shape[1]))
 
-    def fit(self, is_minor: np.ndarray) -> _Mixture | None:
-        minor_count = float(is_minor[self._is_inlier].sum())
-        minor_sums = is_minor[self._is_inlier] @ self._inliers
-        for _ in range(_ROUNDS):
-            if not MIN_SPIKES <= minor_count <= len(self._inliers) - MIN_SPIKES:
-                return None
-            share = minor_count / len(self._inliers)
-            between = (minor_sums / minor_count - self._mean) / (1 - share)
-            # The scatter within the modes is the total less that between them, which only lengthens the direction.
-            direction = self._precision @ between
-            direction /= 1 - share * (1 - share) * (between @ direction)
-            middle = self._mean + (0.5 - share) * between
-            offset = math.log(share / (1 - share)) - middle @ direction
-            minor_sums = np.zeros(len(direction))
-            minor_count = _mixture_step(self._inliers, direction, offset, minor_sums)
-        is_minor = self._features @ direction + offset > 0
-        return _Mixture(direction / max(np.linalg.norm(direction), 1e-9), is_minor)
-
-
+@also_in_kernels
 def _spread(places: np.ndarray) -> float:
     return central_range(places, _SHARE_WITHIN_ONE_SD) / 2
 
 
-def _are_apart(first_places: np.ndarray, second_places: np.ndarray, *, least: float) -> bool:
+@also_in_kernels
+def _are_apart(first_places: np.ndarray, second_places: np.ndarray, least: float) -> bool:
     return abs(median(second_places) - median(first_places)) > least
 
 
-def are_narrow_and_apart(first_places: np.ndarray, second_places: np.ndarray, *, size: float) -> bool:
+@also_in_kernels
+def are_narrow_and_apart(first_places: np.ndarray, second_places: np.ndarray, size: float) -> bool:
     """Of two sets of spikes of about that size, along the difference of their shapes."""
     return (
         min(len(first_places), len(second_places)) >= _MIN_NARROW_SPIKES
@@ -99,30 +112,35 @@ def are_narrow_and_apart(first_places: np.ndarray, second_places: np.ndarray, *,
     )
 
 
-def _places_by_shape(shapes: np.ndarray, is_minor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    difference = shapes[is_minor].mean(axis=0) - shapes[~is_minor].mean(axis=0)
-    places = shapes @ difference / max(np.linalg.norm(difference), 1e-9)
-    return places[~is_minor], places[is_minor]
+@inner_kernel
+def _is_a_mode(shapes: np.ndarray, places: np.ndarray, is_minor: np.ndarray, size: float) -> bool:
+    if not len(places) or not MIN_SPIKES <= np.count_nonzero(is_minor) <= len(places) - MIN_SPIKES:
+        return False
+    difference = mean_of(shapes, is_minor) - mean_of(shapes, ~is_minor)
+    by_shape = places_on(shapes, difference, 1 / norm(difference))
+    major = by_shape[~is_minor]
+    minor = by_shape[is_minor]
+    if not _are_apart(major, minor, least=_MIN_SHAPE_DISTANCE_SHARE * size):
+        return False
+    return deepest_dip(places).significance > SPLIT_SIGNIFICANCE or are_narrow_and_apart(major, minor, size=size)
 
 
-def find_minority(cluster: Cluster) -> np.ndarray | None:
+@kernel
+def _minor_mode(shapes: np.ndarray, amplitudes: np.ndarray, size: float) -> np.ndarray:
+    """Which spikes are in it; none if there is none."""
+    points = _points_of(shapes, amplitudes)
+    for sign in (1.0, -1.0):
+        for component in range(_STARTING_COMPONENTS):
+            tail = sign * shapes[:, component]
+            is_minor = tail > quantile(tail, 1 - _STARTING_SHARE)
+            if _is_a_mode(shapes, _fit_mixture(points, is_minor), is_minor, size):
+                return is_minor
+    return np.zeros(len(shapes), np.bool_)
+
+
+def find_minority(variation: Variation) -> np.ndarray | None:
     """Which of a cluster's kept spikes form a smaller mode; None if there is none."""
-    if len(cluster.snippets) < _MIN_SPIKES:
+    if len(variation.in_amplitude) < _MIN_SPIKES:
         return None
-    mean = cluster.mean[cluster.feature_region]
-    shapes = principal_features(shape_deviations(cluster).reshape(cluster.snippets.shape), mean).components
-    size = max(float(np.linalg.norm(mean)), 1e-9)
-    features = np.c_[shapes, cluster.flat_deviations @ mean.ravel() / size]
-    components = shapes.T[:_STARTING_COMPONENTS]
-    mixtures = _Mixtures(features)
-    for tail in (*components, *-components):
-        mixture = mixtures.fit(is_minor=tail > quantile(tail, 1 - _STARTING_SHARE))
-        if mixture is None or not MIN_SPIKES <= mixture.is_minor.sum() <= len(tail) - MIN_SPIKES:
-            continue
-        by_shape = _places_by_shape(shapes, mixture.is_minor)
-        if not _are_apart(*by_shape, least=_MIN_SHAPE_DISTANCE_SHARE * size):
-            continue
-        has_dip = deepest_dip(features @ mixture.direction).significance > SPLIT_SIGNIFICANCE
-        if has_dip or are_narrow_and_apart(*by_shape, size=size):
-            return mixture.is_minor
-    return None
+    is_minor = _minor_mode(variation.shape_components, variation.in_amplitude, variation.size)
+    return is_minor if is_minor.any() else None

@@ -9,7 +9,7 @@ from ...core.jobs import Job
 from ..matching.rules import Rules
 from .cluster import Cluster
 from .compare import compare, compare_waveforms, neighbouring_pairs
-from .hidden_cells import MAX_SCATTER_RATIO, MIN_DISTANCE, are_a_phase, scatter, shape_deviations
+from .hidden_cells import MAX_SCATTER_RATIO, MIN_DISTANCE, are_a_phase, scatter
 from .sums_of_spikes import find_collisions
 
 # All tuned.
@@ -38,7 +38,7 @@ def _is_small_and_loose(cluster: Cluster) -> bool:
 def _is_rare_cell(rare: Cluster, similar: list[Cluster]) -> bool:
     """Whether it is a cell of its own beside busier, similar clusters, which may all be one cell's."""
     for busy in similar:
-        is_consistent = scatter(shape_deviations(rare)) < MAX_SCATTER_RATIO * scatter(shape_deviations(busy))
+        is_consistent = scatter(rare.variation().in_shape) < MAX_SCATTER_RATIO * scatter(busy.variation().in_shape)
         if not is_consistent or compare(busy, rare).distance <= MIN_DISTANCE:
             return False
     return not are_a_phase(rare.times, np.concatenate([busy.times for busy in similar]), rare.extent.window)

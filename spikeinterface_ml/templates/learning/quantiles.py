@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from .compiler import also_in_kernels
 
+
+@also_in_kernels
 def _quantile_of_sorted(values: np.ndarray, share: float) -> float:
     below, beyond = divmod(share * (len(values) - 1), 1)
     lower = float(values[int(below)])
@@ -10,14 +13,17 @@ def _quantile_of_sorted(values: np.ndarray, share: float) -> float:
     return lower + beyond * (upper - lower)
 
 
+@also_in_kernels
 def quantile(values: np.ndarray, share: float) -> float:
     return _quantile_of_sorted(np.sort(values), share)
 
 
+@also_in_kernels
 def median(values: np.ndarray) -> float:
     return quantile(values, 0.5)
 
 
+@also_in_kernels
 def central_range(values: np.ndarray, share: float) -> float:
     """The width of the range that holds that share of the values, with as many below it as above."""
     values = np.sort(values)

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .bimodality import best_cut, principal_features
+from .bimodality import best_cut
 from .cluster import CENTRAL_SHARE, CENTRAL_SHARE_SDS, MIN_SPIKES, Cluster
 from .compact import compact, expand
+from .features import Variation
 from .hidden_cells import find_hidden_cell, find_large_cell
 from .jumps import find_change_at_jump
 from .minority import find_minority
@@ -38,38 +39,33 @@ def _is_mixed(cluster: Cluster) -> bool:
     return observed >= _MIN_MIXED_VIOLATIONS and observed > _MIN_MIXED_VIOLATION_RATIO * expected
 
 
-def _halves_if_elongated(cluster: Cluster) -> np.ndarray | None:
+def _halves_if_elongated(cluster: Cluster, variation: Variation) -> np.ndarray | None:
     if len(cluster.snippets) < _MIN_ELONGATED_SPIKES or cluster.energy <= _MIN_ELONGATED_ENERGY:
         return None
-    mean = cluster.mean[cluster.feature_region]
-    size = np.linalg.norm(mean.ravel())
-    deviations = cluster.flat_deviations
-
-    amplitudes = deviations @ mean.ravel() / size
-    if central_range(amplitudes, CENTRAL_SHARE) > _MAX_AMPLITUDE_RANGE * size + CENTRAL_SHARE_SDS:
+    amplitudes = variation.in_amplitude
+    if central_range(amplitudes, CENTRAL_SHARE) > _MAX_AMPLITUDE_RANGE * variation.size + CENTRAL_SHARE_SDS:
         return amplitudes > amplitudes.mean()
-
-    shape_changes = (deviations - np.outer(amplitudes, mean.ravel() / size)).reshape(cluster.snippets.shape)
-    main_change = principal_features(shape_changes, mean).components[:, 0]
-    if central_range(main_change, _SHAPE_RANGE_SPIKES) > max(_MAX_SHAPE_RANGE, _MAX_SHAPE_RANGE_SHARE * size):
+    main_change = variation.shape_components[:, 0]
+    if central_range(main_change, _SHAPE_RANGE_SPIKES) > max(_MAX_SHAPE_RANGE, _MAX_SHAPE_RANGE_SHARE * variation.size):
         return main_change > main_change.mean()
     return None
 
 
 def _sides(cluster: Cluster, *, seeks_rare_cells: bool) -> np.ndarray | None:
     """Which of the cluster's kept spikes go to one half; None if it should stay whole."""
-    cut = best_cut(cluster.deviations, cluster.mean[cluster.feature_region])
+    cut = best_cut(cluster.flat_deviations, cluster.feature_mean)
     if cut.is_bimodal or _is_mixed(cluster):
         return cut.sides
     may_hide_a_cell = seeks_rare_cells and cluster.was_subtracted
+    variation = cluster.variation()
     sides = find_change_at_jump(cluster)
     # Unmodelled drift would pass for a second mode.
     if sides is None and may_hide_a_cell and cluster.extent.drift_model is not None:
-        sides = find_minority(cluster)
+        sides = find_minority(variation)
     if sides is None:
-        sides = _halves_if_elongated(cluster)
+        sides = _halves_if_elongated(cluster, variation)
     if sides is None and may_hide_a_cell:
-        return find_hidden_cell(cluster)
+        return find_hidden_cell(cluster, variation)
     return sides
 
 

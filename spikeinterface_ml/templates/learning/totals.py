@@ -193,6 +193,8 @@ def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *
             return None
     if kept["fits_well"].any():  # from the old template to the new mean
         deviations -= deviations[kept["fits_well"]].mean(axis=0)
+    snippets = totals.deviations[index, : len(kept)]  # in their place, since a copy would double the memory
+    snippets[:] = compact(deviations)
 
     return Cluster(
         extent=extent,
@@ -201,7 +203,7 @@ def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *
         keyframe_offsets=compact(sums / counts.clip(1).astype(np.float32)[:, None, None] - mean),
         keyframe_counts=counts.astype(float),
         filtered=totals.filtered.mean(index) if has_template and totals.filtered.counts[index] else mean,
-        snippets=compact(deviations),
+        snippets=snippets,
         snippet_times=kept["time"].copy(),
         times=np.sort(spikes["time"][spikes["fits_well"]]),
         typical_residual=max(float(np.median(spikes["residual_energy"])), 0.0) if has_template else None,

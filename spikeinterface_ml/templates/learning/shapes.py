@@ -1,0 +1,59 @@
+"""A mean waveform's few main shapes in time, and the drift along them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..bank import DRIFT_RANK
+from .arithmetic import add_scaled, dot, norm
+from .compact import MAX_STEPS, STEPS_PER_NOISE
+from .compiler import kernel
+
+# Derived: noise gives a mean of n spikes squared singular values up to (√slots + √samples)² / n.
+_NOISE_FLOOR_SHARE = 0.8  # tuned: the share of that bound that is taken off
+_LEAST_SHAPE_SHARE = 1e-5  # of the main shape's size; less is a rounding error, where there are few channels
+
+
+class Shapes(NamedTuple):
+    denoised: np.ndarray  # the mean, without the components that the noise of averaging would explain
+    basis: np.ndarray  # (rank, samples). Drift changes how much of each a channel has.
+
+
+@kernel
+def main_shapes(mean: np.ndarray, count: float) -> Shapes:
+    """Of a (support, samples) mean of that many spikes."""
+    slots, samples = mean.shape
+    exact = mean.astype(np.float64)
+    spatial = np.linalg.eigh(exact @ exact.T)[1].T[::-1].copy()  # several times as fast as the SVD
+    temporal = spatial @ exact
+    floor = _NOISE_FLOOR_SHARE * (np.sqrt(slots) + np.sqrt(samples)) ** 2 / count
+
+    shapes = Shapes(denoised=np.zeros_like(mean), basis=np.zeros((DRIFT_RANK, samples), np.float32))
+    for rank, shape in enumerate(temporal):
+        energy = dot(shape, shape)
+        if rank < DRIFT_RANK and energy > (_LEAST_SHAPE_SHARE * norm(temporal[0])) ** 2:
+            add_scaled(shapes.basis[rank], shape, 1 / np.sqrt(energy))
+        if rank == 0 or energy > floor:
+            kept_share = np.sqrt(1 - floor / energy) if rank else 1.0
+            for slot in range(slots):
+                add_scaled(shapes.denoised[slot], shape, kept_share * spatial[rank, slot])
+    return shapes
+
+
+@kernel
+def without_drift(snippets: np.ndarray, weights: np.ndarray, drifts: np.ndarray) -> np.ndarray:
+    """Compact snippets, less (spikes, keyframes) weights of the (keyframes, features) drifts. Their mean stays."""
+    mean_drift = np.zeros(drifts.shape[1], np.float32)
+    for keyframe, drift in enumerate(drifts):
+        add_scaled(mean_drift, drift, STEPS_PER_NOISE * weights[:, keyframe].mean())
+    rows = snippets.reshape(len(snippets), -1)
+    deviations = np.empty_like(rows)
+    for spike, row in enumerate(rows):
+        change = mean_drift.copy()
+        for keyframe, weight in enumerate(weights[spike]):
+            if weight > 0:
+                add_scaled(change, drifts[keyframe], -STEPS_PER_NOISE * weight)
+        for index in range(len(row)):
+            steps = np.rint(np.float32(row[index]) + change[index])
+            deviations[spike, index] = np.int32(min(max(steps, np.float32(-MAX_STEPS)), np.float32(MAX_STEPS)))
+    return deviations.reshape(snippets.shape)
