@@ -10,7 +10,7 @@ from ...signal.motion.locate import MIN_PEAK_SIZE
 from ...signal.motion.tracker import UPDATE_S
 from ...signal.peaks import Peaks, sizes_if_largest
 from ..matching.matcher import Matcher
-from ..matching.state import FINAL_SPIKE
+from ..matching.state import join_spikes
 from ..window import Window
 from .learner import LOOK_S, Learner
 from .new_cells import NewCell
@@ -95,8 +95,7 @@ class Follower:
 
     def _seek_new_cell(self, learner: Learner, filtered: np.ndarray, peaks: Peaks, origin: int) -> NewCell | None:
         shifts_um = np.zeros(len(self._rivals)) if self._mover is None else self._mover.tracker.shifts_um
-        # As bytes, since NumPy joins arrays of records slowly.
-        spikes = np.frombuffer(bytearray().join(part.tobytes() for part in self._spike_parts), FINAL_SPIKE)
+        spikes = join_spikes(self._spike_parts)
         self._spike_parts.clear()
         unexplained = learner.unexplained(peaks, spikes, self._matcher.bank, origin=origin)
         learner.keep(unexplained, filtered, origin=origin, shifts_um=shifts_um)

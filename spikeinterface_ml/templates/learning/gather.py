@@ -1,21 +1,20 @@
 """One pass over the fitting sample: match the templates, and gather each one's spikes into a cluster."""
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.jobs import Job
 from ...core.spike_trains import pairs_within
+from ...core.turns import InOrder
 from ...signal.peaks import Peaks
 from ...signal.spans import Span
 from ..bank import Bank
 from ..matching.chunks import WhitenedChunk, match_chunk, peaks_of, read_whitened
 from ..matching.drifting import DriftingBank
 from ..matching.packed import PackedBank
-from ..matching.rules import Rules
-from ..matching.state import FINAL_SPIKE
+from ..matching.state import FINAL_SPIKE, join_spikes
 from ..matching.work import Work, report_work
 from ..window import Window
 from .cluster import MIN_SPIKES, Cluster
@@ -25,7 +24,7 @@ from .totals import ChunkSignals, Totals, add_spikes, new_totals, to_cluster
 # Tuned. A spike explains the peaks this close to it, on channels with this share of its main channel's energy.
 _EXPLAINED_MS = 0.8
 _EXPLAINED_SHARE = 0.05
-_MATCHERS_PER_ADDER = 4  # threads: adding a spike to the totals takes about a fifth as long as finding it
+_THREADS_PER_PART = 4  # of the totals: adding a spike to them takes about a fifth as long as finding it
 
 
 class Pools(NamedTuple):
@@ -74,14 +73,6 @@ def _pooled_spikes(pools: Pools, span: Span, matched: np.ndarray, bank: PackedBa
     return spikes
 
 
-class _Matched(NamedTuple):
-    """One span."""
-
-    spikes: np.ndarray  # of the templates and the pools, by cluster, so that its sums stay in the CPU's cache
-    signals: ChunkSignals
-    work: Work
-
-
 def _nearest_keyframes(sample: Sample, span_index: int, main_channels: np.ndarray, *, templates: int) -> np.ndarray:
     """For each cluster. Without a drift model, only those that have a template are followed."""
     extent = sample.extent
@@ -92,12 +83,22 @@ def _nearest_keyframes(sample: Sample, span_index: int, main_channels: np.ndarra
     return places.round().astype(np.int64)
 
 
-def _matched_spans(sample: Sample, bank: Bank, pools: Pools, *, span_count: int, job: Job) -> Iterator[_Matched]:
-    drift_model = sample.extent.drift_model
-    drifting = DriftingBank(bank, sample.whitening.variance, sample.rules)
-    main_channels = np.r_[bank.support[:, 0], pools.main_channels]
+class _Pass:
+    """Its spans may be matched by many threads. Each cluster's spikes are still added up in order."""
 
-    def read(index: int) -> WhitenedChunk:
+    def __init__(self, sample: Sample, bank: Bank, pools: Pools, *, parts: int) -> None:
+        self._sample = sample
+        self._bank = bank
+        self._pools = pools
+        self._drifting = DriftingBank(bank, sample.whitening.variance, sample.rules)
+        self._main_channels = np.r_[bank.support[:, 0], pools.main_channels]
+        self.totals = new_totals(sample.extent, self._main_channels, templates=len(bank))
+        # The clusters are cut into parts, to which different threads can add at once.
+        self._first_clusters = np.arange(1, parts) * len(self._main_channels) // parts
+        self._parts = [InOrder() for _ in range(parts)]
+
+    def read(self, index: int) -> WhitenedChunk:
+        sample = self._sample
         return read_whitened(
             sample.source,
             sample.spans[index],
@@ -107,46 +108,40 @@ def _matched_spans(sample: Sample, bank: Bank, pools: Pools, *, span_count: int,
             rules=sample.rules,
         )
 
-    def match(index: int, signal: WhitenedChunk) -> _Matched:
+    def _add(self, index: int, spikes: np.ndarray, signals: ChunkSignals) -> None:
+        by_part = np.split(spikes, np.searchsorted(spikes["template"], self._first_clusters))
+        for part, in_part in zip(self._parts, by_part):
+            scratch = np.empty_like(self.totals.no_template)
+            part.hand_in(index, partial(add_spikes, self.totals, in_part, signals, self._sample.rules, scratch))
+
+    def match(self, index: int, signal: WhitenedChunk) -> tuple[np.ndarray, Work]:
+        """Returns the FINAL_SPIKEs of the templates and of the pools."""
+        sample = self._sample
+        bank = self._bank
         chunk = signal.chunk
-        packed = drifting.at_start
+        drift_model = sample.extent.drift_model
+        packed = self._drifting.at_start
         if drift_model is not None:
-            packed = drifting.at(drift_model.keyframes.places_in(chunk.span, sample.source, bank.support[:, 0]))
+            packed = self._drifting.at(drift_model.keyframes.places_in(chunk.span, sample.source, bank.support[:, 0]))
         origin = sample.source.timeline_origin(chunk)
         peaks = sample.trial_peaks
         if not isinstance(peaks, Peaks):
             peaks = peaks_of(chunk, peaks, origin=origin)
         found = match_chunk(signal, packed, sample.rules, origin=origin, peaks=peaks)
-        spikes = np.concatenate([found.spikes, _pooled_spikes(pools, chunk.span, found.spikes, packed, sample)])
+
+        spikes = join_spikes([found.spikes, _pooled_spikes(self._pools, chunk.span, found.spikes, packed, sample)])
+        spikes = spikes.take(np.argsort(spikes["template"], kind="stable"))  # so that each one's sums stay in the cache
         signals = ChunkSignals(
             residual=found.residual,
             residual_origin=found.residual_origin,
             filtered=chunk.traces,
             filtered_origin=origin,
-            keyframes=_nearest_keyframes(sample, index, main_channels, templates=len(bank)),
+            keyframes=_nearest_keyframes(sample, index, self._main_channels, templates=len(bank)),
             templates=packed.waveforms,
             references=packed.waveforms if drift_model is None else bank.waveforms,
         )
-        return _Matched(spikes[np.argsort(spikes["template"], kind="stable")], signals, found.work)
-
-    indices = range(span_count)
-    if sample.rules.adapt_interval > 0:  # templates that follow their own spikes must see the spans in order
-        return map(match, indices, job.map(read, indices))
-    return job.map(lambda index: match(index, read(index)), indices)
-
-
-def _add_in_parts(totals: Totals, matched: _Matched, rules: Rules, helpers: ThreadPoolExecutor, *, parts: int) -> None:
-    """Each cluster's spikes are in one part, so they are added in order however many parts there are."""
-
-    def add(spikes: np.ndarray) -> None:
-        add_spikes(totals, spikes, matched.signals, rules, np.empty_like(totals.no_template))
-
-    first_clusters = np.arange(1, parts) * len(totals.support) // parts
-    first, *others = np.split(matched.spikes, np.searchsorted(matched.spikes["template"], first_clusters))
-    added = [helpers.submit(add, spikes) for spikes in others]
-    add(first)
-    for future in added:
-        future.result()
+        self._add(index, spikes, signals)
+        return spikes, found.work
 
 
 def _to_clusters(totals: Totals, spikes: np.ndarray, extent: Extent, *, templates: int, job: Job) -> list[Cluster]:
@@ -164,14 +159,12 @@ def _to_clusters(totals: Totals, spikes: np.ndarray, extent: Extent, *, template
 
 def gather(sample: Sample, bank: Bank, pools: Pools, *, span_count: int, job: Job) -> list[Cluster]:
     """Match the templates in the first spans. Returns a new cluster for each template and for each pool."""
-    totals = new_totals(sample.extent, np.r_[bank.support[:, 0], pools.main_channels], templates=len(bank))
-    found = [np.empty(0, FINAL_SPIKE)]
-    works = []
-    adders = 1 + job.threads // _MATCHERS_PER_ADDER
-    with ThreadPoolExecutor(adders) as helpers:
-        for matched in _matched_spans(sample, bank, pools, span_count=span_count, job=job):
-            _add_in_parts(totals, matched, sample.rules, helpers, parts=adders)
-            found.append(matched.spikes)
-            works.append(matched.work)
-    report_work(works, sample.source, job, during="learning")
-    return _to_clusters(totals, np.concatenate(found), sample.extent, templates=len(bank), job=job)
+    one_pass = _Pass(sample, bank, pools, parts=1 + job.threads // _THREADS_PER_PART)
+    indices = range(span_count)
+    if sample.rules.adapt_interval > 0:  # templates that follow their own spikes must see the spans in order
+        matched = list(map(one_pass.match, indices, job.map(one_pass.read, indices)))
+    else:
+        matched = list(job.map(lambda index: one_pass.match(index, one_pass.read(index)), indices))
+    report_work([work for _, work in matched], sample.source, job, during="learning")
+    spikes = join_spikes([spikes for spikes, _ in matched])
+    return _to_clusters(one_pass.totals, spikes, sample.extent, templates=len(bank), job=job)

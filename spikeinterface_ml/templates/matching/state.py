@@ -57,6 +57,11 @@ _PROGRESS = np.dtype(
 )
 
 
+def join_spikes(parts: list[np.ndarray]) -> np.ndarray:
+    """FINAL_SPIKEs. As bytes, since NumPy joins arrays of records slowly."""
+    return np.frombuffer(bytearray().join(part.tobytes() for part in parts), FINAL_SPIKE)
+
+
 class Delayed(NamedTuple):
     """The templates that were last moved between samples. A spike is put back and subtracted again many times."""
 
