@@ -12,6 +12,7 @@ from .sorters import register as _register
 
 if TYPE_CHECKING:
     from ._api import fit, load_model
+    from .core.workers import spread_over
     from .cusp.pairing import pair_purkinje_cells
     from .pseudosorter.estimator import PseudoLabelClustering
     from .report.phy import export_to_phy
@@ -25,6 +26,7 @@ __all__ = [
     "fit",
     "load_model",
     "pair_purkinje_cells",
+    "spread_over",
 ]
 # Imported on first use, so that registering stays light.
 _HOMES = {
@@ -33,6 +35,7 @@ _HOMES = {
     "pair_purkinje_cells": ".cusp.pairing",
     "PseudoLabelClustering": ".pseudosorter.estimator",
     "export_to_phy": ".report.phy",
+    "spread_over": ".core.workers",
 }
 
 

@@ -9,6 +9,7 @@ from helpers import accuracy, assert_accurate, assert_identical, clean, like, sc
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.analysis.measured import measure_units
+from spikeinterface_ml.core.jobs import Job
 from spikeinterface_ml.report.drift_map import count_spikes_by_depth, presence
 from spikeinterface_ml.simulation.sessions import session, tetrode_positions
 from spikeinterface_ml.simulation.shapes import add_train, spike_shape
@@ -136,12 +137,12 @@ def test_templates_gain_no_level_over_the_rounds_where_all_cells_fire_in_bursts(
 def test_the_drift_map_holds_every_spike_and_follows_a_cell():
     recording, truth, true_motion = moving()
     units = measure_units(truth, recording)
-    assert count_spikes_by_depth(units, groups=[0])[0].counts.sum() == len(truth.to_spike_vector())
+    assert count_spikes_by_depth(units, groups=[0], job=Job.silent())[0].counts.sum() == len(truth.to_spike_vector())
 
     depths_um = units.calibration.layout.positions_um[units.main_channels, 1]
     is_steady = presence(units).reshape(len(depths_um), 4, -1).any(axis=2).all(axis=1)
     central = np.where(is_steady, np.abs(depths_um - 70), np.inf).argmin()
-    counts, edges_um = count_spikes_by_depth(units.select([central]), groups=[0])[0]
+    counts, edges_um = count_spikes_by_depth(units.select([central]), groups=[0], job=Job.silent())[0]
     early, late = (np.average(edges_um[1:], weights=part.sum(axis=1)) for part in np.array_split(counts, 4, 1)[::3])
     true_um = true_motion.at(trains(truth)[central] / 20_000, 70.0)
     quarters = trains(truth)[central] // 200_000

@@ -96,7 +96,7 @@ def _differences(units: MeasuredUnits, unit: int, second_train: np.ndarray) -> d
         return None
 
     source = units.source.select(np.r_[root, np.flatnonzero(is_loose)])
-    mean = units.averages.means[unit, :, root]
+    mean = units.averages.mean_on(unit, root)
     sign = np.sign(mean[np.abs(mean).argmax()])
     shared, only_first, only_second = (_measure_spread(source, times, sign=sign) for times in groups)
     return {
@@ -117,7 +117,7 @@ def difference_scores(
     their filtered peaks, on the electrodes where the unit exceeds three times the noise.
     """
     check_same_clock(second, recording)
-    units = measure_units(first, recording)
+    units = measure_units(first, recording, on_all_channels=True)
     second_trains = timeline_trains(second)
     rows = []
     for unit, pair in enumerate(overlap_scores(first, second).to_dict("records")):

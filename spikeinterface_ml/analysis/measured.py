@@ -9,11 +9,13 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.errors import InputError
+from ..core.jobs import Job
 from ..core.spike_trains import timeline_trains
+from ..signal.averages import Averages, average, channels_near_units
 from ..signal.calibration import Calibration
 from ..signal.checks import check_same_clock
 from ..signal.source import Source
-from ..signal.waveforms import Averages, average, open_source
+from ..signal.waveforms import open_source
 
 _HALF_MS = 2.0
 
@@ -35,17 +37,21 @@ class MeasuredUnits:
         return replace(
             self,
             sorting=self.sorting.select_units(unit_ids),
-            averages=Averages(self.averages.means[rows], self.averages.variances[rows]),
+            averages=self.averages.select(rows),
             main_channels=self.main_channels[rows],
         )
 
 
-def measure_units(sorting: BaseSorting, recording: BaseRecording) -> MeasuredUnits:
+def measure_units(
+    sorting: BaseSorting, recording: BaseRecording, job: Job | None = None, *, on_all_channels: bool = False
+) -> MeasuredUnits:
+    job = job or Job.silent()
     check_same_clock(sorting, recording)
-    calibration, source = open_source(recording, sorting=sorting)
+    calibration, source = open_source(recording, sorting=sorting, job=job)
     if not calibration.used:
         raise InputError("Every channel of the recording is flat, so no waveform can be measured.")
-    averages = average(source, sorting, half=source.samples(_HALF_MS))
+    channels = None if on_all_channels else channels_near_units(sorting, source, calibration.layout)
+    averages = average(source, sorting, job, half=source.samples(_HALF_MS), channels=channels)
     return MeasuredUnits(sorting, calibration, source, averages, main_channels=averages.main_channels(sorting, source))
 
 

@@ -72,7 +72,7 @@ def tabulate_units(units: MeasuredUnits) -> pd.DataFrame:
     source = units.source
     mains = units.main_channels
     duration_s = sum(source.lengths) / source.rate_hz
-    shapes = [_peak_and_width(mean[:, main], source.rate_hz) for mean, main in zip(units.averages.means, mains)]
+    shapes = [_peak_and_width(units.averages.mean_on(unit, main), source.rate_hz) for unit, main in enumerate(mains)]
     peaks, widths_ms = np.array(shapes).reshape(-1, 2).T
     noise_uv = calibration.noise_sizes[mains] if calibration.microvolts_per_unit else np.nan
 

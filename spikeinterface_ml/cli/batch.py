@@ -40,6 +40,9 @@ def batch(
     scheduler: Annotated[
         str | None, typer.Option(help="The address of a Dask scheduler whose workers see the same paths.")
     ] = None,
+    stretches: Annotated[
+        bool, typer.Option("--stretches", help="Give those workers stretches of one recording, not whole recordings.")
+    ] = False,
     *,
     reader: Reader,
 ) -> None:
@@ -47,10 +50,12 @@ def batch(
     import pandas as pd
 
     workers = min(workers, available_cores())
-    settings = with_job_settings(read_settings(config, overrides), scheduler=scheduler, workers=workers)
+    settings = with_job_settings(
+        read_settings(config, overrides), scheduler=scheduler, workers=workers, stretches=stretches
+    )
     jobs = Batch(sorter, settings, output)
     tasks = open_tasks(find_recordings(paths, pattern=pattern, output=output), reader, split_by=split_by)
-    with open_engine(scheduler=scheduler, workers=workers) as engine:
+    with open_engine(scheduler=scheduler, workers=workers, stretches=stretches) as engine:
         if not engine.has_workers:
             print("The cluster has no workers yet; the jobs will wait for one.", flush=True)
         jobs.run(tasks, engine, on_finished=_print_outcome)

@@ -10,6 +10,8 @@ from spikeinterface.sorters import run_sorter
 
 from .._methods import params_type
 from ..core.errors import InputError
+from ..core.jobs import Job
+from ..core.params import JOB_NAMES
 from ..files.configs import read_settings
 from ..files.recordings import Reader
 from ..files.tables import write_table
@@ -28,7 +30,7 @@ def _earlier_model(folder: Path, sorter: str | None) -> Any:
 
 
 def _write_results(
-    sorting: BaseSorting, recording: BaseRecording, folder: Path, *, title: str, phy: bool, n_jobs: Any
+    sorting: BaseSorting, recording: BaseRecording, folder: Path, *, title: str, phy: bool, job_kwargs: dict[str, Any]
 ) -> None:
     """The report, the table of units and, if asked, the export to Phy."""
     from .._api import load_model
@@ -43,14 +45,14 @@ def _write_results(
         write_table(changes, folder / "unit_changes.csv")
         counts = ", ".join(f"{count} {status}" for status, count in changes["status"].value_counts().items())
         print(f"Units: {counts or 'none'}. See {folder / 'unit_changes.csv'}")
-    section = sorting_section(sorting, recording, model=model)
+    section = sorting_section(sorting, recording, model=model, job=Job.of(job_kwargs))
     print(f"Report: {write_page(folder / 'report.html', title=title, sections=[section])}")
     if not sorting.get_num_units():
         print("There are no units" + (", so nothing was exported to Phy." if phy else "."))
         return
     write_table(unit_table(sorting, recording) if section.units is None else section.units, folder / "units.csv")
     if phy:
-        params_path = export_to_phy(sorting, recording, folder / "phy", n_jobs=n_jobs)
+        params_path = export_to_phy(sorting, recording, folder / "phy", **job_kwargs)
         print(f"Open it in Phy: phy template-gui {shlex.quote(str(params_path))}")
 
 
@@ -91,4 +93,5 @@ def sort(
     else:
         sorting = run_update(earlier, recording, folder=folder, overwrite=overwrite, params=params)
     print(f"{sorting.get_num_units()} units and {len(sorting.to_spike_vector())} spikes are in {folder}")
-    _write_results(sorting, recording, folder, title=path.resolve().name, phy=phy, n_jobs=params["n_jobs"])
+    job_kwargs = {name: value for name, value in params.items() if name in JOB_NAMES}
+    _write_results(sorting, recording, folder, title=path.resolve().name, phy=phy, job_kwargs=job_kwargs)

@@ -8,6 +8,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
@@ -18,7 +19,8 @@ from tqdm.auto import tqdm
 
 from .errors import InputError, SortingWarning, logger
 from .memory import recycling
-from .params import CHUNK_NAMES, SorterParams
+from .params import CHUNK_NAMES, JOB_NAMES, SorterParams
+from .workers import current_workers
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -67,6 +69,11 @@ class _OneBlasThread:
 one_blas_thread = _OneBlasThread()
 
 
+def _as_in_a_stage(function: Callable[[Item], Result], item: Item) -> Result:
+    with one_blas_thread:
+        return function(item)
+
+
 class Job:
     """One run of fitting or sorting: how it uses the machine, and what it has to report."""
 
@@ -80,6 +87,21 @@ class Job:
         self._chunk = {name: getattr(params, name) for name in CHUNK_NAMES if getattr(params, name) is not None}
         self._stage = ""
         self._quiet = quiet
+        self._workers = current_workers.get()
+
+    @staticmethod
+    def of(job_kwargs: dict[str, Any]) -> "Job":
+        """For a public function that takes SpikeInterface's job arguments and no other parameters."""
+        job = Job(SorterParams.checked(job_kwargs))
+        unknown = sorted(set(job_kwargs) - set(JOB_NAMES))
+        if unknown:
+            raise InputError(f"{unknown} are not job arguments. Leave them out.")
+        return job
+
+    @staticmethod
+    def silent() -> "Job":
+        """For short work, with SpikeInterface's number of jobs."""
+        return Job(SorterParams(progress_bar=False), quiet=True)
 
     def chunk_samples(self, recording: BaseRecording) -> int:
         if not self._chunk:
@@ -140,3 +162,14 @@ class Job:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
+
+    def map_anywhere(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+        """The same for spans of a recording, which may go to other machines. Only the results come back."""
+        if self._workers is None:
+            return self.map(function, items)
+        results = self._workers.map(partial(_as_in_a_stage, function), items)
+        return (result for _, result in zip(self.progress(items), results))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A function that goes to another machine may hold its job, but not the connection."""
+        return vars(self) | {"_workers": None}

@@ -15,6 +15,7 @@ TIME_NAMES = ("stimulus_times_s", "exclude_periods_s")
 CLEANING_NAMES = ("remove_hum", "remove_reference_noise", "remove_ripples", "find_artefacts", "watch_channels")
 # Switches that can change a spike. They are off in the papers' presets, and in models of format 1, which lack them.
 _SAFEGUARD_NAMES = (
+    "keep_up",
     *CLEANING_NAMES,
     "limit_work",
     "reject_artefact_units",

@@ -1,7 +1,24 @@
-"""Work that threads hand in as they finish, and that must still be done in order."""
+"""Letting threads take turns."""
 
 import threading
 from collections.abc import Callable
+from typing import Any
+
+
+class PortableLock:
+    """For an object that may be sent to another process, where it gets a lock of its own."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *_: Any) -> None:
+        self._lock.release()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return PortableLock, ()
 
 
 class InOrder:

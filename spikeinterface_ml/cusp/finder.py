@@ -151,7 +151,7 @@ class OnsetFinder:
                 scanner.network, self.discriminants
             )
 
-        return list(scanner.job.map(look_again, spans))
+        return list(scanner.job.map_anywhere(look_again, spans))
 
     def _assign(self, events: ComplexEvents, layout: Layout) -> np.ndarray:
         return self.exemplars.assign(events.features, keys=layout.group_indices[events.channels])

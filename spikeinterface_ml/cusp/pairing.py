@@ -7,12 +7,14 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 
 from ..core.errors import InputError
+from ..core.jobs import Job
 from ..core.spike_trains import sorting_of_trains, timeline_trains
 from ..core.storage import expect
+from ..signal.averages import average
 from ..signal.checks import check_same_clock
 from ..signal.geometry import channel_groups
 from ..signal.quality import quality_of
-from ..signal.waveforms import average, complex_units, open_source
+from ..signal.waveforms import complex_units, open_source
 from .pauses import INSIDE_MS, MIN_EXPECTED_SPIKES, Pause, is_during, measure_pause
 
 if TYPE_CHECKING:
@@ -99,9 +101,13 @@ def find_pairing(
     if not calibration.used:
         return Pairing(partners, overlaps=[], kept=[], main_channels=[0] * len(partners)), []
 
-    simple_averages = average(source, simple_sorting, half=source.samples(_SIMPLE_HALF_MS), sample_s=_SIMPLE_SAMPLE_S)
-    complex_averages = average(source, complex_sorting, half=source.samples(_COMPLEX_HALF_MS), sample_s=0.0)
-    simple_channels = simple_averages.sizes.argmax(axis=1)
+    simple_averages = average(
+        source, simple_sorting, Job.silent(), half=source.samples(_SIMPLE_HALF_MS), sample_s=_SIMPLE_SAMPLE_S
+    )
+    complex_averages = average(
+        source, complex_sorting, Job.silent(), half=source.samples(_COMPLEX_HALF_MS), sample_s=0.0
+    )
+    simple_channels = simple_averages.largest_channels
     complex_channels = complex_averages.main_channels(complex_sorting, source)
     distances_um = calibration.layout.distances_um[complex_channels[:, None], simple_channels]
 

@@ -41,7 +41,7 @@ class Scanner:
                 return self.first_looks[span]
             return look(self, self.read(span))
 
-        looks = list(self.job.map(in_span, spans))
+        looks = list(self.job.map_anywhere(in_span, spans))
         if remember:
             self.first_looks.update(zip(spans, looks))
         return looks

@@ -20,6 +20,7 @@ from .statistics import Statistics
 
 _REPORT_S = 0.5
 _STALL_S = 0.1
+_MAX_BACKLOG_S = 0.005  # chosen: more than the slow steps of a computer that keeps up ever add
 # Gaps in the sample numbers: one up to the first length is believed at once, and a longer one when the next block
 # follows it within the second. Past the third, it is a new acquisition.
 _BELIEVED_GAP_S = 0.1
@@ -52,6 +53,8 @@ class LiveSorter:
         their units.
     learn_units
         As in ``model.stream``. New units are listed in `status`, and published before their first spike.
+    keep_up
+        As in ``model.stream``. Here, optional work also waits while this computer is slower than the signal.
     """
 
     def __init__(
@@ -66,6 +69,7 @@ class LiveSorter:
         follow_drift: bool | None = None,
         watch_channels: bool = True,
         learn_units: bool | None = None,
+        keep_up: bool | None = None,
     ) -> None:
         if not isinstance(model, RTSortModel):
             raise InputError(f"Live sorting needs an RT-Sort model, not a {type(model).__name__}. Fit 'rt_sort'.")
@@ -77,7 +81,9 @@ class LiveSorter:
         self._stale_ms = stale_ms
         self._max_lag_s = max_lag_s
         self._adapter = Adapter(source, model._fitted.calibration)
-        changes = {"watch_channels": watch_channels} | ({} if follow_drift is None else {"follow_drift": follow_drift})
+        self._keeps_up = model.params["keep_up"] if keep_up is None else keep_up
+        self._backlog_s = 0.0
+        changes = {"watch_channels": watch_channels, "follow_drift": follow_drift, "keep_up": keep_up}
         self._stream = model._live_stream(changes, self._faults, learn_units=learn_units)
         with ExitStack() as resources:
             self._publisher = None if publish is None else resources.enter_context(SpikePublisher(publish))
@@ -229,9 +235,17 @@ class LiveSorter:
         missing = block.first_sample - self._offset - self._stream.num_samples
         if missing:
             self._deliver(self._stream.skip(missing))
-        spikes = self._stream.push(self._adapter(block.traces))
+        spikes = self._push(block.traces)
         self._statistics.add_block(samples=len(block.traces), busy_s=time.perf_counter() - start_s)
         self._deliver(spikes)
+
+    def _push(self, traces: np.ndarray) -> np.ndarray:
+        """The backlog counts this thread's own time, since hurrying would not help against a late source."""
+        start_s = time.thread_time()
+        spikes = self._stream.push(self._adapter(traces))
+        self._backlog_s = max(self._backlog_s + time.thread_time() - start_s - len(traces) / self._rate_hz, 0.0)
+        self._stream._set_late(self._keeps_up and self._backlog_s > _MAX_BACKLOG_S)
+        return spikes
 
     def _announce(self, unit: dict[str, Any]) -> None:
         unit = unit | {"sample_index": unit["sample_index"] + self._offset, "segment_index": self._segment}

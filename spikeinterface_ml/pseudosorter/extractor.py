@@ -56,7 +56,7 @@ class Extractor:
             peaks = self.detect(chunk)
             return peaks._replace(times=peaks.times + self.source.timeline_start(span.segment) + chunk.first_sample)
 
-        return Peaks.join(list(job.map(in_span, spans)))
+        return Peaks.join(list(job.map_anywhere(in_span, spans)))
 
     def features_of_all(self, peaks: Peaks, spans: list[Span], job: Job) -> np.ndarray:
         """For some of the peaks of `detect_all`, in order of time."""

@@ -9,11 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
 from ..analysis.measured import MeasuredUnits
+from ..core.jobs import Job
 from ..core.spike_trains import SEGMENT_GAP
 from ..signal.filters import SETTLING_MS
 from ..signal.motion.anchors import DEPTH_AXIS, Anchors
 from ..signal.motion.field import Field
-from ..signal.motion.locate import locate
+from ..signal.motion.locate import Located, locate
+from ..signal.spans import Span
 from ..signal.waveforms import SPIKE_BAND_HZ, is_complex, spikes_between
 from .page import Picture, picture
 from .style import axes, plain
@@ -36,7 +38,7 @@ class DriftMap(NamedTuple):
     depth_edges_um: np.ndarray
 
 
-def count_spikes_by_depth(units: MeasuredUnits, groups: np.ndarray) -> list[DriftMap]:
+def count_spikes_by_depth(units: MeasuredUnits, groups: np.ndarray, job: Job) -> list[DriftMap]:
     """Every spike, apart from complex ones, at the depth that its own sizes on the channels give."""
     source = units.source
     layout = units.calibration.layout
@@ -48,17 +50,21 @@ def count_spikes_by_depth(units: MeasuredUnits, groups: np.ndarray) -> list[Drif
 
     is_shown = ~is_complex(units.sorting)
     by_segment = units.sorting.to_spike_vector(concatenated=False)
-    for span in source.spans(source.samples(_SPAN_MS)):
+
+    def locate_in(span: Span) -> Located:
         spikes = spikes_between(by_segment[span.segment], span.start, span.stop)
         spikes = spikes[is_shown[spikes["unit_index"]]]
         if not len(spikes):
-            continue
+            return Located.join([])
         chunk = source.filtered(span, margin=source.samples(SETTLING_MS), band_hz=SPIKE_BAND_HZ)
         channels = units.main_channels[spikes["unit_index"]]
         located = locate(chunk.traces, spikes["sample_index"] - chunk.first_sample, channels, source, layout)
-        columns = (source.timeline_origin(chunk) + located.times) * _TIME_BINS // sum(source.lengths)
+        return located._replace(times=source.timeline_origin(chunk) + located.times)
+
+    for located in job.map(locate_in, source.spans(source.samples(_SPAN_MS))):
+        columns = located.times * _TIME_BINS // sum(source.lengths)
         for group, (counts, edges_um) in zip(groups, maps):
-            in_group = layout.group_indices[channels] == group
+            in_group = layout.group_indices[located.channels] == group
             rows = np.searchsorted(edges_um[1:-1], located.depths_um[in_group])
             np.add.at(counts, (rows, columns[in_group]), 1)
     return maps
@@ -109,13 +115,13 @@ def _fitted_field(units: MeasuredUnits, model: Any) -> Field | None:
     return model._fitted.motion.field
 
 
-def drift_pictures(units: MeasuredUnits, model: Any) -> Iterator[Picture]:
+def drift_pictures(units: MeasuredUnits, model: Any, job: Job) -> Iterator[Picture]:
     wide = partial(picture, inches=_WIDE_INCHES, is_wide=True)
     groups = np.unique(Anchors.on(units.calibration.layout).groups)[:_MAX_SHANKS]
     if len(groups) and not is_complex(units.sorting).all():
         field = _fitted_field(units, model)
         names = np.unique(units.calibration.groups)
-        for group, drift_map in zip(groups, count_spikes_by_depth(units, groups)):
+        for group, drift_map in zip(groups, count_spikes_by_depth(units, groups, job)):
             caption = f"Drift map{f' of group {names[group]}' if len(names) > 1 else ''}: every spike's depth."
             if field is not None:
                 caption += " The red lines are the estimated motion, which the bands should follow."

@@ -9,6 +9,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..analysis.measured import measure_units
 from ..analysis.units import tabulate_units
+from ..core.jobs import Job
 from ..signal.checks import check_same_clock
 from .drift_map import drift_pictures
 from .figures import pictures_for
@@ -65,8 +66,14 @@ def _parameters(sorting: BaseSorting, model: Any) -> dict[str, Any]:
 
 
 def sorting_section(
-    sorting: BaseSorting, recording: BaseRecording, *, model: Any = None, title: str | None = None
+    sorting: BaseSorting,
+    recording: BaseRecording,
+    *,
+    model: Any = None,
+    title: str | None = None,
+    job: Job | None = None,
 ) -> Section:
+    job = job or Job.silent()
     check_same_clock(sorting, recording)
     run = sorting.get_annotation("spikeinterface_ml") or {}  # empty for other packages' sorters
     sorter = run.get("sorter", "")
@@ -80,11 +87,12 @@ def sorting_section(
         notes=_notes(run) if run else None,
     )
     if spike_count:
-        units = measure_units(sorting, recording)
-        section.units = tabulate_units(units)
-        section.tables.append(_shown_units(section.units))
-        section.figures += pictures_for(sorter, units, section.units, model)
-        section.figures += [*drift_pictures(units, model), stretch_picture(units), *unit_cards(units)]
+        with job.stage("report"):
+            units = measure_units(sorting, recording, job)
+            section.units = tabulate_units(units)
+            section.tables.append(_shown_units(section.units))
+            section.figures += pictures_for(sorter, units, section.units, model)
+            section.figures += [*drift_pictures(units, model, job), stretch_picture(units), *unit_cards(units, job)]
     section.figures += cleaning_pictures(run, recording)
     params = _parameters(sorting, model)
     if params:
@@ -105,9 +113,12 @@ def write_report(
     *,
     model: Any = None,
     title: str = "Sorting report",
+    **job_kwargs: Any,
 ) -> Path:
     """Write one HTML file: what was left out, the units with their quality, plots, parameters and versions.
 
     With the `model`, the drift map shows the estimated motion, and an RT-Sort report how spikes propagate.
+    `job_kwargs` are SpikeInterface's job arguments.
     """
-    return write_page(Path(path), title=title, sections=[sorting_section(sorting, recording, model=model)])
+    section = sorting_section(sorting, recording, model=model, job=Job.of(job_kwargs))
+    return write_page(Path(path), title=title, sections=[section])

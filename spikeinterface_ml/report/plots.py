@@ -53,8 +53,8 @@ def draw_waveforms(units: MeasuredUnits, ax: Axes | None = None) -> Axes:
     times = np.linspace(0, 0.85, units.averages.means.shape[1])
     for unit, main in enumerate(mains):
         row, column = divmod(unit, columns)
-        mean = units.averages.means[unit, :, main]
-        spread = np.sqrt(units.averages.variances[unit, :, main].clip(0))
+        mean = units.averages.mean_on(unit, main)
+        spread = np.sqrt(units.averages.variance_on(unit, main).clip(0))
         scale = 0.45 / max(np.abs(mean).max(), 1e-9)
         colour = f"C{main % 10}"
         lower = (mean - spread) * scale - row

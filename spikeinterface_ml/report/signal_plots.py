@@ -113,7 +113,8 @@ def _draw_stretch(units: MeasuredUnits, ax: Axes) -> None:
     channels = np.arange(first, min(first + _STRETCH_CHANNELS, len(source.channels)))
     traces = chunk.traces[chunk.inside, channels]
     # By the units' size, so that an artefact does not flatten their spikes.
-    scale = min(np.abs(traces).max(), _MAX_SCALE_FACTOR * units.averages.sizes[:, channels].max())
+    largest = units.averages.sizes[np.isin(units.averages.channels, channels)].max()
+    scale = min(np.abs(traces).max(), _MAX_SCALE_FACTOR * largest)
     traces = traces / max(_ROW_SHARE * scale, 1e-9) + np.arange(len(channels))
     times_s = source.clock_s(segment, np.arange(span.start, span.stop))
     ax = axes(ax, x="Time (s)", y="Channel")

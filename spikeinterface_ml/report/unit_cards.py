@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from ..analysis.amplitudes import Amplitudes, sample_amplitudes
 from ..analysis.measured import MeasuredUnits
+from ..core.jobs import Job
 from ..core.spike_trains import count_pairs
 from ..signal.waveforms import is_complex
 from .page import Picture, picture
@@ -65,14 +66,14 @@ def _draw_cards(units: MeasuredUnits, amplitudes: list[Amplitudes], shown: range
     ax.set_axis_off()
 
 
-def unit_cards(units: MeasuredUnits) -> Iterator[Picture]:
-    amplitudes = sample_amplitudes(units)
+def unit_cards(units: MeasuredUnits, job: Job) -> Iterator[Picture]:
+    amplitudes = sample_amplitudes(units, job)
     complex_lags = " (±1 s for complex spikes)" if is_complex(units.sorting).any() else ""
     caption = (
         f"Each unit's autocorrelogram over ±{_MAX_LAG_MS} ms{complex_lags}, which for one neuron is empty in the "
         "middle; and the amplitudes of some of its spikes from the start to the end, which show drift and mixtures."
     )
-    for first in range(0, len(amplitudes), _UNITS_IN_A_PICTURE):
+    for first in job.progress(range(0, len(amplitudes), _UNITS_IN_A_PICTURE)):
         shown = range(first, min(first + _UNITS_IN_A_PICTURE, len(amplitudes)))
         inches = (_WIDTH_INCHES, _ROW_INCHES * -(-len(shown) // _COLUMNS))
         yield picture(caption, partial(_draw_cards, units, amplitudes, shown), inches=inches, is_wide=True)

@@ -19,6 +19,7 @@ from ..templates.following.shifted import Mover, ShiftedBank
 from ..templates.learning.kriging import Kriging
 from ..templates.matching.matcher import Matcher
 from ..templates.matching.packed import PackedBank, pack
+from ..templates.matching.rules import LIVE_FITS_PER_HOP
 from ..templates.matching.state import FINAL_SPIKE
 from ..templates.matching.units import UnitSpikes
 from ..templates.matching.work import Work
@@ -89,14 +90,17 @@ class TemplateAssigner:
         *,
         delay: int,
         learns_units: bool,
+        keeps_up: bool,
         tallies: FitTallies | None,
     ) -> None:
         units = templates.units
         follows_tissue = units.keyframes is not None
-        rules = template_rules(context.rate_hz, context.params, detector_delay=delay, hurries=follows_tissue)
+        rules = template_rules(context.rate_hz, context.params, detector_delay=delay, settles_sooner=follows_tissue)
         rules = rules._replace(shuns_strangers=context.params.reject_new_cells)
         if running.mover is not None and templates.fitted.motion.field.moves:
             rules = rules._replace(adapt_interval=_SLOWER_ADAPTING * rules.adapt_interval)
+        if keeps_up:
+            rules = rules._replace(live_fits_per_hop=LIVE_FITS_PER_HOP)
         self.lag = rules.settle
         self.new_units: list[NewUnit] = []
         self._fitted_count = len(templates.fitted.main_channels)
@@ -122,6 +126,9 @@ class TemplateAssigner:
     @property
     def work(self) -> Work:
         return self._matcher.work
+
+    def set_late(self, is_late: bool) -> None:
+        self._matcher.set_late(is_late)
 
     def __call__(self, block: ScoredBlock) -> tuple[np.ndarray, np.ndarray]:
         follower = self._follower

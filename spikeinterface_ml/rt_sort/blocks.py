@@ -55,5 +55,8 @@ class Assigner(Protocol):
     @property
     def work(self) -> Work: ...
 
+    def set_late(self, is_late: bool) -> None:
+        """While it is, work that can be left out is."""
+
     def __call__(self, block: ScoredBlock) -> tuple[np.ndarray, np.ndarray]:
         """The samples and units of the spikes that became final."""

@@ -4,6 +4,8 @@ The network advances in steps of about 0.2 ms. Its weights are defined for six s
 first and last layers are resampled.
 """
 
+from functools import cache
+
 import numpy as np
 
 from ..core.storage import Arrays, expect
@@ -21,6 +23,7 @@ def step_samples(rate_hz: float) -> int:
     return max(2, round(rate_hz / _STEPS_PER_S))
 
 
+@cache
 def resampling(step: int) -> tuple[np.ndarray, np.ndarray]:
     """Matrices from the input's samples to the weights' grid, and from that grid to the output's samples."""
     grid_in_samples = (np.arange(INPUT_STEPS * GRID) + 0.5) * step / GRID - 0.5

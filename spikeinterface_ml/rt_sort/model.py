@@ -85,7 +85,9 @@ class RTSortModel(TemplateModel[RTSortParams]):
         """
         return self._propagation.table(self._fitted.calibration)
 
-    def stream(self, *, follow_drift: bool | None = None, learn_units: bool | None = None) -> Stream:
+    def stream(
+        self, *, follow_drift: bool | None = None, learn_units: bool | None = None, keep_up: bool | None = None
+    ) -> Stream:
         """Start sorting live. Compilation happens here, not in the first block. The model itself never changes.
 
         Parameters
@@ -95,11 +97,13 @@ class RTSortModel(TemplateModel[RTSortParams]):
         learn_units
             Whether cells that the model lacks become new units, with the next indices. False keeps the set fixed.
             By default they do, unless the units are frozen or the model was loaded from a folder.
+        keep_up
+            False does all the work in a burst, however late its spikes then come. By default, as the model was fitted.
         """
-        changes = {} if follow_drift is None else {"follow_drift": follow_drift}
-        return self._live_stream(changes, Faults(), learn_units=learn_units)
+        return self._live_stream({"follow_drift": follow_drift, "keep_up": keep_up}, Faults(), learn_units=learn_units)
 
     def _live_stream(self, changes: dict[str, Any], faults: Faults, *, learn_units: bool | None) -> Stream:
+        """`changes` of None leave the model's parameter."""
         if not len(self.unit_ids):
             raise InputError(
                 "The model has no units, so there is nothing to sort live. Fit it on a livelier recording."
@@ -107,6 +111,7 @@ class RTSortModel(TemplateModel[RTSortParams]):
         has_templates = isinstance(self._units, TemplateUnits)
         if learn_units and not has_templates:
             raise InputError("Only a model with templates can learn units. Fit it again with match_templates=True.")
+        changes = {name: value for name, value in changes.items() if value is not None}
         params = self._fitted.params.model_copy(update={"device": "auto", **changes})
         if learn_units is None:
             learn_units = has_templates and params.follow_drift and not self._was_loaded

@@ -72,4 +72,5 @@ class RTSortParams(TemplateSorterParams):
     resolve_overlaps: bool = Field(True, description="Try poorly fitting events as two overlapping spikes.")
     min_snr: float = Field(6.5, ge=0, description="Units whose whitened template is smaller are left out as noise.")
     follow_drift: bool = Field(True, description="Let templates follow slow changes. False freezes the units.")
+    keep_up: bool = Field(True, description="Live, leave out the search for collisions while a burst makes a backlog.")
     causal: bool = Field(False, description="Give exactly the spikes that a live stream with fixed units would.")

@@ -134,7 +134,7 @@ def scan_recording(
     def scan_span(index: int) -> _SpanScan:
         return _scan_span(source, spans[index], detector, context, for_sequences=index < sequence_span_count)
 
-    parts = list(job.map(scan_span, range(len(spans))))
+    parts = list(job.map_anywhere(scan_span, range(len(spans))))
     scan = Scan(
         spans=spans,
         sequence_span_count=sequence_span_count,

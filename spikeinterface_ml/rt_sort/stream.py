@@ -1,11 +1,13 @@
 """The causal stream. Offline sorting pushes large blocks through this same code."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from ..core.errors import Faults, InputError, logger
+from ..core.jobs import available_cores
 from ..signal.filters import GOOD, as_floats
 from ..signal.history import History
 from ..signal.model import Fitted
@@ -23,6 +25,7 @@ _CLEAR_AFTER_S = 1.5e-3
 _RESET_MS = 30.0  # after so many missing samples nothing is left of the signal before, so the rest need no work
 _REVIEW_S = 0.25
 _PIECE_HOPS = 200  # a larger block is taken in pieces, which bounds the memory
+_SHARED_PART_VALUES = 50_000  # measured: handing a smaller part to another thread takes as long as it saves
 
 
 class Stream:
@@ -65,9 +68,11 @@ class Stream:
         self.new_units: list[dict[str, Any]] = []
         self._accounts = accounts
         self._skipped_peaks = 0
+        self._hops_behind = 0
         self._front = front
         self._detector = detector
         self._assigner = assigner
+        self._helper = ThreadPoolExecutor(1, thread_name_prefix="detector") if available_cores() > 1 else None
 
         self._waiting = np.empty((0, len(self._used)), np.float32)  # less than a hop
         self._scored = 0
@@ -115,20 +120,37 @@ class Stream:
             return np.concatenate([self.push(block[start : start + size]) for start in range(0, len(block), size)])
         if not self._uses_all_in_order:
             block = block.take(self._used, axis=1)
-        spikes = self._assign(self._score(as_floats(block)))
+        spikes = self._sort(block)
         if self._scored >= self._next_review:
             self._review()
         return spikes
+
+    def _sort(self, block: np.ndarray) -> np.ndarray:
+        """A large block is cut into parts. Another core then cleans and scores each while the last is matched."""
+        size = -(-_SHARED_PART_VALUES // (block.shape[1] * self._hop)) * self._hop
+        if self._helper is None or len(block) < 2 * size:
+            return self._assign(self._score(as_floats(block)))
+        parts = [block[start : start + size] for start in range(0, len(block), size)]
+        scored = self._helper.map(lambda part: self._score(as_floats(part)), parts)
+        return np.concatenate([self._assign(part) for part in scored])
+
+    def _set_late(self, is_late: bool) -> None:
+        self._assigner.set_late(is_late)
 
     def _review(self) -> None:
         """Report what went unsorted."""
         self._next_review = self._scored + _REVIEW_S * self._rate_hz
         if self._accounts is not None:
             self._accounts.check(self._front.large_peaks, certain_until=self._scored - self._assigner.lag - self._hop)
-        skipped = int(self._assigner.work.skipped.sum()) - self._skipped_peaks
+        work = self._assigner.work
+        skipped = int(work.skipped.sum()) - self._skipped_peaks
         if skipped:
             self.faults.report("limited_work", "too many peaks to try them all; spikes are missed", count=skipped)
             self._skipped_peaks += skipped
+        behind = (work.hops_behind - self._hops_behind) * self._hop
+        if behind:
+            self.faults.report("hurried_samples", "a backlog formed; some overlapping spikes are missed", count=behind)
+            self._hops_behind = work.hops_behind
 
     def blank(self, start_sample: int, stop_sample: int) -> None:
         """Ignore samples that have yet to be pushed, such as those around a stimulus that is about to be given."""

@@ -70,6 +70,7 @@ class Streams:
         gains: np.ndarray,
         running: RunningBank | None,
         faults: Faults,
+        is_live: bool = False,
         learns_units: bool = False,
         accounts: Accounts | None = None,
         tallies: FitTallies | None = None,
@@ -82,7 +83,13 @@ class Streams:
         else:
             assert running is not None
             assigner = TemplateAssigner(
-                self._stream_templates, running, context, delay=run.delay, learns_units=learns_units, tallies=tallies
+                self._stream_templates,
+                running,
+                context,
+                delay=run.delay,
+                learns_units=learns_units,
+                keeps_up=is_live and params.keep_up,
+                tallies=tallies,
             )
         return Stream(
             self.fitted,
@@ -106,6 +113,7 @@ class Streams:
                 gains=calibration.gains,
                 running=self._start_templates(params),
                 faults=faults,
+                is_live=True,
                 learns_units=learns_units,
                 accounts=accounts if params.count_unexplained else None,
             )
@@ -134,7 +142,7 @@ class Streams:
             front = CausalCleaner(calibration, cleaning, frame=hop_samples(calibration.rate_hz), faults=faults)
             running = self._start_templates(params)
             return self._new_stream(
-                params, front, gains=calibration.gains, running=running, faults=faults, tallies=tallies
+                params, front, gains=calibration.gains, running=running, faults=faults, is_live=True, tallies=tallies
             )
 
         found = self._find_with_streams(source.with_plan(Plan()), new_stream, job)

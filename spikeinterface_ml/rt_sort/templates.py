@@ -29,7 +29,7 @@ from .sequences import Sequence
 _MATCHED_AFTER_MS = 1.0
 _SUBTRACTED_AFTER_MS = 3.2
 _SETTLE_MS = 0.8
-_HURRIED_SETTLE_MS = 0.7  # makes up for the time that following the tissue takes; less loses spikes in bursts
+_SHORT_SETTLE_MS = 0.7  # makes up for the time that following the tissue takes; less loses spikes in bursts
 _MIN_GAIN = 24.0  # a spike of about 4.9 times the noise
 _MAX_TEMPLATE_CHANNELS = 32
 _FEATURE_CHANNELS = 14
@@ -45,13 +45,15 @@ def template_window(rate_hz: float) -> Window:
     return Window(rate_hz, matched_after_ms=_MATCHED_AFTER_MS, after_ms=_SUBTRACTED_AFTER_MS)
 
 
-def template_rules(rate_hz: float, params: RTSortParams, *, detector_delay: int = 0, hurries: bool = False) -> Rules:
+def template_rules(
+    rate_hz: float, params: RTSortParams, *, detector_delay: int = 0, settles_sooner: bool = False
+) -> Rules:
     """A spike cannot be fitted before the detector has seen it. Fitting assumes the shipped detector's delay."""
     return make_rules(
         template_window(rate_hz),
         hop=hop_samples(rate_hz),
         look_ahead=max(detector_delay, DELAY_STEPS * step_samples(rate_hz)) + 1,
-        settle_ms=_HURRIED_SETTLE_MS if hurries else _SETTLE_MS,
+        settle_ms=_SHORT_SETTLE_MS if settles_sooner else _SETTLE_MS,
         min_gain=_MIN_GAIN,
         residual_threshold=params.residual_threshold,
         resolve_overlaps=params.resolve_overlaps,

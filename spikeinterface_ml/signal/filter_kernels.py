@@ -27,7 +27,7 @@ _STATE_LENGTH = 9 * LANES
 
 
 class Stage(NamedTuple):
-    """The coefficients of one second-order Butterworth stage."""
+    """The coefficients of one second-order stage."""
 
     frequency: float  # tan(pi * corner / rate); 0 leaves the stage out
     damping: float
@@ -35,8 +35,16 @@ class Stage(NamedTuple):
 
     @staticmethod
     def at(corner_hz: float, rate_hz: float) -> "Stage":
+        """A Butterworth stage."""
         frequency = float(np.tan(np.pi * corner_hz / rate_hz))
         return Stage(frequency, damping=2**0.5 + frequency, scale=1 / (1 + 2**0.5 * frequency + frequency**2))
+
+    @staticmethod
+    def with_pole(pole: complex) -> "Stage":
+        """And its conjugate, in the units of `frequency`."""
+        frequency = float(abs(pole))
+        resistance = float(-2 * pole.real / frequency)
+        return Stage(frequency, damping=resistance + frequency, scale=1 / (1 + resistance * frequency + frequency**2))
 
 
 class Design(NamedTuple):
@@ -63,7 +71,7 @@ def new_states(gains: np.ndarray, stuck_samples: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _high_pass(step: Any, level: Any, band: Any, stage: Stage) -> tuple[Any, Any, Any]:
+def high_pass(step: Any, level: Any, band: Any, stage: Stage) -> tuple[Any, Any, Any]:
     """The output for one step of the signal, and the new level and band."""
     level = add(level, step)
     passed = multiply(multiply_add(band, splat(-stage.damping), level), splat(stage.scale))
@@ -73,7 +81,7 @@ def _high_pass(step: Any, level: Any, band: Any, stage: Stage) -> tuple[Any, Any
 
 
 @kernel
-def _low_pass(value: Any, level: Any, band: Any, stage: Stage) -> tuple[Any, Any, Any]:
+def low_pass(value: Any, level: Any, band: Any, stage: Stage) -> tuple[Any, Any, Any]:
     """Likewise, for one value."""
     if stage.frequency == 0:
         return value, level, band
@@ -110,8 +118,8 @@ def _filter_sound_tile(
         equal_run = if_equal(value, last_value, add(equal_run, splat(1.0)), simd.zeros())
         squared_steps = if_less(equal_run, stuck_run, multiply_add(step, step, squared_steps), splat(np.inf))
         last_value = value
-        passed, high_level, high_band = _high_pass(step, high_level, high_band, design.high_pass)
-        passed, low_level, low_band = _low_pass(passed, low_level, low_band, design.low_pass)
+        passed, high_level, high_band = high_pass(step, high_level, high_band, design.high_pass)
+        passed, low_level, low_band = low_pass(passed, low_level, low_band, design.low_pass)
         simd.store(filtered, at, passed)
     if not simd.total(squared_steps) < _CORRUPT_SQUARED_STEP:
         return False
@@ -174,8 +182,8 @@ def _filter_tile(
         gap = if_equal(missing, zero, zero, add(gap, one))
         gap = if_less(equal_run, stuck_run, gap, splat(np.inf))
 
-        passed, high_level, high_band = _high_pass(step, high_level, high_band, design.high_pass)
-        passed, low_level, low_band = _low_pass(passed, low_level, low_band, design.low_pass)
+        passed, high_level, high_band = high_pass(step, high_level, high_band, design.high_pass)
+        passed, low_level, low_band = low_pass(passed, low_level, low_band, design.low_pass)
         # In a long gap, both stages are held at rest.
         high_level = if_less(gap, long_gap, high_level, zero)
         high_band = if_less(gap, long_gap, high_band, zero)

@@ -1,17 +1,18 @@
 """Reading a recording in chunks with margins."""
 
 import copy
-import threading
 from dataclasses import replace
 
 import numpy as np
 from spikeinterface.core import BaseRecording
 
 from ..core.spike_trains import SEGMENT_GAP
+from ..core.turns import PortableLock
 from .cleaning.plan import Plan
 from .filters import BLIND, GOOD, STUCK, CausalFilter, as_floats, mask_equal_runs
 from .peaks import Peaks
 from .spans import Chunk, Span, Weighting
+from .zero_phase import filter_both_ways
 
 # A spike is not reported, or learnt from, if a sample this close to it is masked.
 CLEAR_BEFORE_MS = 0.5
@@ -46,7 +47,7 @@ class Source:
         # For each segment, a row of starts and a row of stops.
         self._blind_bounds = [blind[blind[:, 0] == segment, 1:].T.copy() for segment in range(len(self.lengths))]
         self._reads_all_in_order = np.array_equal(channels, np.arange(recording.get_num_channels()))
-        self._lock = threading.Lock()  # many readers seek in one shared file handle
+        self._lock = PortableLock()  # many readers seek in one shared file handle
 
     def with_plan(self, plan: Plan) -> "Source":
         source = copy.copy(self)
@@ -80,6 +81,13 @@ class Source:
             gains=self.gains[rows],
             stuck_samples=self.stuck_samples[rows],
         )
+
+    def covering(self, rows: np.ndarray) -> tuple["Source", np.ndarray]:
+        """A source that reads as few channels as give those their values here; and their places in it."""
+        plan = self.plan
+        if plan.corrections or len(plan.masks) or plan.periods is not None or plan.reference is not None:
+            return self, rows
+        return self.select(rows).with_plan(plan), np.arange(len(rows))
 
     @property
     def channel_ids(self) -> np.ndarray:
@@ -232,12 +240,8 @@ class Source:
 
     def zero_phase(self, span: Span, *, margin: int, band_hz: tuple[float, float]) -> Chunk:
         """For showing and measuring waveforms, which the causal filter reshapes. The margin is widened as needed."""
-        import scipy.signal  # slow to import, and sorting does not need it
-
         bottom_hz, top_hz = band_hz
         settling = self.samples(1000 * _ZERO_PHASE_SETTLING_CYCLES / bottom_hz)
         chunk = self.filtered(span, margin=margin + settling, band_hz=(bottom_hz / _BRIDGING_CORNER_RATIO, np.inf))
         top_hz = min(top_hz, _ZERO_PHASE_MAX_CORNER_SHARE * self.rate_hz)
-        sections = scipy.signal.butter(2, (bottom_hz, top_hz), "bandpass", fs=self.rate_hz, output="sos")
-        traces = scipy.signal.sosfiltfilt(sections, np.ascontiguousarray(chunk.traces.T), padlen=0)
-        return replace(chunk, traces=traces.T.astype(np.float32, order="C"))
+        return replace(chunk, traces=filter_both_ways(chunk.traces, self.rate_hz, (bottom_hz, top_hz)))

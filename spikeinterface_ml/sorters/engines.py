@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ..core.errors import InputError
 from ..core.jobs import available_cores
+from ..core.workers import spread_over
 
 _MAX_SUBMITTED = 512
 
@@ -32,8 +33,11 @@ def _dask_client(scheduler: str) -> Any:
 
 
 @contextmanager
-def open_engine(*, scheduler: str | None, workers: int) -> Iterator[Engine]:
-    if scheduler is not None:
+def open_engine(*, scheduler: str | None, workers: int, stretches: bool) -> Iterator[Engine]:
+    if scheduler is not None and stretches:  # one recording at a time, here
+        with _dask_client(scheduler) as client, spread_over(client):
+            yield Engine("loop", {}, jobs_at_a_time=1, has_workers=bool(client.nthreads()))
+    elif scheduler is not None:
         with _dask_client(scheduler) as client:
             yield Engine("dask", {"client": client}, jobs_at_a_time=_MAX_SUBMITTED, has_workers=bool(client.nthreads()))
     elif workers == 1:
@@ -44,9 +48,13 @@ def open_engine(*, scheduler: str | None, workers: int) -> Iterator[Engine]:
         )
 
 
-def with_job_settings(settings: dict[str, Any], *, scheduler: str | None, workers: int) -> dict[str, Any]:
+def with_job_settings(
+    settings: dict[str, Any], *, scheduler: str | None, workers: int, stretches: bool
+) -> dict[str, Any]:
     """The sorter's parameters, with each job's share of the cores."""
-    if scheduler is not None:  # a Dask worker runs as many jobs as it has threads
+    if stretches and (scheduler is None or workers > 1):
+        raise InputError("--stretches hands parts of each recording to a cluster. Give --scheduler, and no --workers.")
+    if scheduler is not None and not stretches:  # a Dask worker runs as many jobs as it has threads
         return {"progress_bar": False, **settings, "n_jobs": 1}
     if workers > 1:
         return {"progress_bar": False, **settings, "n_jobs": available_cores() // workers}

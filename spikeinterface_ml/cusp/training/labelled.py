@@ -11,8 +11,9 @@ from ...core.errors import InputError
 from ...core.jobs import Job
 from ...core.networks import torch_threads
 from ...core.spike_trains import match_events, precision_recall_f1
+from ...signal.averages import average
 from ...signal.checks import check_same_clock
-from ...signal.waveforms import average, complex_units, open_source, spikes_between
+from ...signal.waveforms import complex_units, open_source, spikes_between
 from ..band_chunk import BandChunk
 from ..bands import AP_BAND_HZ, SPAN_MS
 from ..events import find_events
@@ -54,7 +55,7 @@ class _LabelledRecording:
         self._layout = calibration.layout
         self._spikes = sorting.to_spike_vector(concatenated=False)
         self._spans = self._source.spread_spans(self._source.samples(SPAN_MS), _SAMPLE_S)
-        means = average(self._source, sorting, half=self._source.samples(_WAVEFORM_HALF_MS)).means
+        means = average(self._source, sorting, Job.silent(), half=self._source.samples(_WAVEFORM_HALF_MS)).means
         sizes = np.sqrt((means**2).sum(axis=1))
         self._sizes = _ASSUMED_SIZE * sizes / sizes.max(axis=1, keepdims=True).clip(1e-9)
         self._is_covered = self._sizes.max(axis=0) > _COVERED_SIZE

@@ -32,6 +32,9 @@ class SequenceAssigner:
         """It fits no templates, and its work is bounded by the detections."""
         return Work(fits=0, skipped=np.zeros(len(self._context.layout), np.int64))
 
+    def set_late(self, is_late: bool) -> None:
+        """The paper's steps have none that could be left out."""
+
     def __call__(self, block: ScoredBlock) -> tuple[np.ndarray, np.ndarray]:
         amplitudes = block.filtered if self._baseline is None else self._baseline(block.raw)
         signal = ScoredSignal(

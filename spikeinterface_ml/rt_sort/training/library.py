@@ -7,9 +7,10 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from ...core.errors import InputError
 from ...core.jobs import Job
+from ...signal.averages import Averages, average
 from ...signal.checks import check_same_clock
 from ...signal.source import Source
-from ...signal.waveforms import Averages, average, open_source, spikes_between
+from ...signal.waveforms import open_source, spikes_between
 from ..detector import BAND_HZ
 from .examples import Examples
 
@@ -115,7 +116,7 @@ def build_library(recording: BaseRecording, sorting: BaseSorting, *, min_size: f
     check_same_clock(sorting, recording)
     _, source = open_source(recording)
     half = source.samples(_WAVEFORM_HALF_MS)
-    averages = average(source, sorting, half=2 * half, sample_s=_SAMPLE_S)  # with room to centre on any peak
+    averages = average(source, sorting, job, half=2 * half, sample_s=_SAMPLE_S)  # with room to centre on any peak
     waveforms = _waveforms(sorting, averages, half=half, min_size=min_size)
     noise = _noise_snippets(source, sorting, averages.sizes, job)
     if len(waveforms) < _MIN_WAVEFORMS or len(noise) < _MIN_SNIPPETS:

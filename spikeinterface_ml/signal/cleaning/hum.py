@@ -1,11 +1,11 @@
 """Subtracting the mains and steady tones offline. Each second has a fit of its own, so they may come and go."""
 
-import threading
 from collections import OrderedDict
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...core.turns import PortableLock
 from ..filters import GOOD
 from ..noise_scale import robust_size
 from ..spans import Chunk, Span
@@ -117,7 +117,7 @@ class Hum:
         self._band_hz = band_hz
         self._blocks = Blocks(source)
         self._fade = source.samples(_FADE_MS)
-        self._lock = threading.Lock()
+        self._lock = PortableLock()
         self._kept: OrderedDict[Span, list[Cycle]] = OrderedDict()
         self._kept_bytes = 0
         self._frequencies_hz: dict[Span, tuple[float, ...]] = {}  # of every block that was searched
@@ -129,6 +129,15 @@ class Hum:
             for rounded in {round(frequency_hz) for frequency_hz in frequencies_hz}:
                 seconds[rounded] = seconds.get(rounded, 0.0) + block.samples / self._source.rate_hz
         return seconds
+
+    def frequencies_in(self, block: Span) -> tuple[float, ...]:
+        """Of a block that was searched."""
+        return self._frequencies_hz[block]
+
+    def take_over(self, block: Span, frequencies_hz: tuple[float, ...]) -> None:
+        """What a copy on another machine found."""
+        with self._lock:
+            self._frequencies_hz[block] = frequencies_hz
 
     def _fit(self, chunk: Chunk, frames: Frames | None) -> list[Cycle]:
         if chunk.span.samples < MIN_SEARCHED_S * self._source.rate_hz:

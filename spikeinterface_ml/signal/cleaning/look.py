@@ -41,6 +41,7 @@ class Look(NamedTuple):
     findings: Findings
     levels: Levels | None
     transients: list[Transient]  # those that start in the block
+    hum_hz: tuple[float, ...]
 
 
 class _Signal(NamedTuple):
@@ -148,5 +149,8 @@ class Looker:
         ]
         peaks = self._large_peaks(signal, masks, source, block)
         return Look(
-            Findings(ripples[is_inside], frequencies_hz[is_inside], clipped(masks, block), peaks), levels, transients
+            findings=Findings(ripples[is_inside], frequencies_hz[is_inside], clipped(masks, block), peaks),
+            levels=levels,
+            transients=transients,
+            hum_hz=() if self.hum is None else self.hum.frequencies_in(block),
         )

@@ -80,6 +80,10 @@ class Ripples:
         self._fade = source.samples(_FADE_MS)
         self._wave = lru_cache(1 + _KEPT_CHANNEL_WAVES // len(source.channels))(self._fit_wave)
 
+    def __reduce__(self) -> tuple[type, tuple["Source", np.ndarray, np.ndarray]]:
+        """Another process gets it without the waves that it has kept."""
+        return Ripples, (self._source, self.patches.table, self._frequencies_hz)
+
     def _fit_wave(self, index: int) -> np.ndarray:
         """From one fade before a patch to one after it."""
         patch = self.patches.table[index]

@@ -72,10 +72,12 @@ class _FirstPass:
         self.kinds = Kinds()
         watch = ChannelWatch(len(source.channels), max_noise_ratio=params.max_noise_ratio)
         stretches = {}
-        looks = zip(blocks, job.map(partial(looker.look, source, is_first=True), blocks))
+        looks = zip(blocks, job.map_anywhere(partial(looker.look, source, is_first=True), blocks))
         for segment, in_segment in itertools.groupby(looks, key=lambda pair: pair[0].segment):
             for block, look in in_segment:
                 self.findings[block] = look.findings
+                if looker.hum is not None:
+                    looker.hum.take_over(block, look.hum_hz)
                 if look.levels is not None:
                     watch.update(look.levels)
                 for transient in look.transients:
@@ -130,6 +132,6 @@ def survey(
 
     # What was rescaled or subtracted is judged anew.
     again = [block for block in blocks if _needs_second_look(block, periods, repeats)]
-    for block, look in zip(again, job.map(partial(looker.look, source, is_first=False), again)):
+    for block, look in zip(again, job.map_anywhere(partial(looker.look, source, is_first=False), again)):
         first.findings[block] = look.findings
     return _with_masks(_with_findings(source, list(first.findings.values())), [repeat.cores() for repeat in repeats])

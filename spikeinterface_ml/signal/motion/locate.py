@@ -134,4 +134,4 @@ def _locate_in_span(source: Source, span: Span, layout: Layout, band_hz: tuple[f
 def locate_peaks(
     source: Source, spans: list[Span], layout: Layout, *, band_hz: tuple[float, float], job: Job
 ) -> Located:
-    return Located.join(job.map(lambda span: _locate_in_span(source, span, layout, band_hz), spans))
+    return Located.join(job.map_anywhere(lambda span: _locate_in_span(source, span, layout, band_hz), spans))

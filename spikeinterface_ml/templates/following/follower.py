@@ -44,6 +44,7 @@ class Follower:
         self._same_spike = window.samples(SAME_SPIKE_FRAMES * FRAME_MS)
         self._tick_samples = round(_TICK_S * window.rate_hz / rules.hop) * rules.hop
         self._ticks = 0
+        self._turns = 0  # the ticks that had time for the slower steps
         self.room = self._tick_samples  # what may be taken in before the next tick
 
         # A peak is looked at once its waveform is whole, and the spikes around it are final.
@@ -86,9 +87,9 @@ class Follower:
 
     def _follow_motion(self, mover: Mover, filtered: np.ndarray, peaks: Peaks) -> None:
         mover.tracker.add(filtered, peaks)
-        if self._ticks % _TICKS_PER_UPDATE == _LOCATING_TICK:
+        if self._turns % _TICKS_PER_UPDATE == _LOCATING_TICK:
             mover.tracker.locate()
-        elif self._ticks % _TICKS_PER_UPDATE == _UPDATING_TICK:
+        elif self._turns % _TICKS_PER_UPDATE == _UPDATING_TICK:
             mover.tracker.update()
         else:
             mover.move(self._matcher)
@@ -100,7 +101,7 @@ class Follower:
         unexplained = learner.unexplained(peaks, spikes, self._matcher.bank, origin=origin)
         learner.keep(unexplained, filtered, origin=origin, shifts_um=shifts_um)
 
-        if self._ticks % _TICKS_PER_LOOK != _LOOKING_TICK:
+        if self._turns % _TICKS_PER_LOOK != _LOOKING_TICK:
             return None
         cell = learner.finish_look(shifts_um)
         if cell is None:  # otherwise the next look must know of it
@@ -116,6 +117,10 @@ class Follower:
         filtered = history.last(self._kept + self._tick_samples)
         origin = self._ticks * self._tick_samples - len(filtered)
         peaks = self._take_clear_peaks(filtered, origin)
+        if self._matcher.is_behind:  # these peaks are passed over, and the steps come later
+            self._spike_parts = self._spike_parts[-1:]
+            return None
+        self._turns += 1
         if self._mover is not None:
             self._follow_motion(self._mover, filtered, peaks)
         return None if self._learner is None else self._seek_new_cell(self._learner, filtered, peaks, origin)

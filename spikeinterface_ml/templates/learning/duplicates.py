@@ -85,14 +85,15 @@ def _locked_pairs(clusters: list[Cluster], pairs: np.ndarray, *, min_share: floa
     )
     _, shares = lags.T
     is_locked = shares > min_share
-    return [(*pair, _Lag(*lag)) for pair, lag in zip(pairs[is_locked].tolist(), lags[is_locked].tolist())]
+    return [(first, second, _Lag(*lag)) for (first, second), lag in zip(pairs[is_locked], lags[is_locked])]
 
 
 def _small_and_large(clusters: list[Cluster]) -> np.ndarray:
     """(pairs, 2) indices."""
     busier, rarer, _ = find_neighbours(clusters, min_overlap=_MIN_OVERLAP)
     energies = np.array([cluster.energy for cluster in clusters])
-    return np.where((energies[busier] <= energies[rarer])[:, None], np.c_[busier, rarer], np.c_[rarer, busier])
+    is_busier_smaller = energies[busier] <= energies[rarer]
+    return np.column_stack([np.where(is_busier_smaller, busier, rarer), np.where(is_busier_smaller, rarer, busier)])
 
 
 def _duplicates(clusters: list[Cluster]) -> dict[int, _Duplicate]:

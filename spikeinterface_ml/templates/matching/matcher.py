@@ -99,7 +99,18 @@ class Matcher:
     @property
     def work(self) -> Work:
         """So far."""
-        return Work(fits=int(self._state.progress["fits"]), skipped=self._state.skipped[:-1])
+        progress = self._state.progress
+        return Work(
+            fits=int(progress["fits"]), skipped=self._state.skipped[:-1], hops_behind=int(progress["hops_behind"])
+        )
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether the last hop left out what it could."""
+        return bool(self._state.progress["is_behind"])
+
+    def set_late(self, is_late: bool) -> None:
+        self._state.progress["is_late"] = is_late
 
     def rows_of(self, templates: np.ndarray) -> np.ndarray:
         """At the present keyframe."""

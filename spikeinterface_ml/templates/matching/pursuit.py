@@ -15,7 +15,7 @@ from .open_spikes import NO_INDEX, close_spike, older_spike_touches, open_spike,
 from .overshadowed import is_overshadowed
 from .packed import PackedBank
 from .residual import NO_PEAK, LocalResidual, residual_around, residual_peak
-from .rules import Rules
+from .rules import MAX_BACKLOG_FITS, Rules
 from .scores import gain_of
 from .search import NARROW, WIDE, best_in_place_of, best_spike
 from .state import Spike, State
@@ -47,6 +47,15 @@ def _take_in_hop(state: State, rules: Rules, whitened: np.ndarray, start: int) -
     for channel in range(len(state.saved_fits)):
         state.saved_fits[channel] = min(state.saved_fits[channel] + rules.fits_per_hop, rules.max_saved_fits)
     state.progress.now += rules.hop
+
+
+@kernel
+def _review_backlog(state: State, rules: Rules) -> None:
+    """Work is counted, not timed, so that a signal always gives the same spikes."""
+    progress = state.progress
+    progress.paid_fits = min(progress.paid_fits + rules.live_fits_per_hop, progress.fits)
+    progress.is_behind = progress.is_late or progress.fits - progress.paid_fits > MAX_BACKLOG_FITS
+    progress.hops_behind += progress.is_behind
 
 
 @kernel
@@ -147,7 +156,8 @@ def _refit_due_spikes(bank: PackedBank, state: State, rules: Rules) -> None:
         channel = bank.rows[state.open_spikes[index].row].main_channel
         spike = best_in_place_of(bank, state, rules, undo_spike(bank, state, rules, index))
         # Collisions are the first thing to be given up when work runs short.
-        may_try_pairs = rules.pair_trials > 0 and state.saved_fits[channel] >= _PAIR_RESERVE * rules.max_saved_fits
+        has_reserve = state.saved_fits[channel] >= _PAIR_RESERVE * rules.max_saved_fits
+        may_try_pairs = rules.pair_trials > 0 and has_reserve and not state.progress.is_behind
         if open_spike(bank, state, rules, spike) and may_try_pairs and is_doubtful(bank, state, rules, spike):
             resolve_collision(bank, state, rules)
         state.saved_fits[channel] -= state.progress.fits - fits_before
@@ -198,7 +208,7 @@ def _finalise_due_spikes(bank: PackedBank, state: State, rules: Rules, out: np.n
         state.last_final[bank.rows[spike.row].template] = spike.time
         if state.progress.voters_left > 0:
             state.progress.voters_left -= 1
-        elif rules.adapt_interval > 0:
+        elif rules.adapt_interval > 0 and not state.progress.is_behind:
             follow_spike(bank, state, rules, spike, left)
     return count
 
@@ -222,6 +232,7 @@ def pursue(
     tried_count = np.int64(0)
     for hop_start in range(start, stop, rules.hop):
         _take_in_hop(state, rules, whitened, hop_start)
+        _review_backlog(state, rules)
         tried_count = _try_detected_peaks(bank, state, rules, trials, tried_count)
         if rules.residual_threshold < np.inf:
             _try_residual_peaks(bank, state, rules)

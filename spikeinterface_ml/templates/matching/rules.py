@@ -15,6 +15,10 @@ _ADAPT_INTERVAL_S = 0.15  # about the interval between a typical unit's spikes
 # Each channel may use this many fits of a template in a hop, and save them up for a burst over this many hops.
 _FITS_PER_HOP = 60
 _SAVED_HOPS = 1000
+# Chosen. A stream keeps up if a whole array needs this many fits in a hop, which take about half of its time. It is
+# behind when they are more by the second number.
+LIVE_FITS_PER_HOP = 1200.0
+MAX_BACKLOG_FITS = 2400.0
 
 
 class Rules(NamedTuple):
@@ -35,6 +39,7 @@ class Rules(NamedTuple):
     adapt_interval: float  # the interval at which templates adapt at their nominal rate; 0 freezes them
     fits_per_hop: float  # on each channel; infinite if the work is not limited
     max_saved_fits: float
+    live_fits_per_hop: float  # on all channels together; infinite unless a stream must keep up
     gives_up_early: bool  # on a template whose first channels fit badly
     shuns_strangers: bool  # see strangers.py
     shuns_overshadowed: bool  # see overshadowed.py
@@ -72,6 +77,7 @@ def make_rules(
         adapt_interval=_ADAPT_INTERVAL_S * window.rate_hz if follow_drift else 0.0,
         fits_per_hop=float(_FITS_PER_HOP) if limit_work else np.inf,
         max_saved_fits=float(_FITS_PER_HOP * _SAVED_HOPS) if limit_work else np.inf,
+        live_fits_per_hop=np.inf,
         gives_up_early=limit_work,
         shuns_strangers=False,  # in learning, they must be kept so that they can be split off
         shuns_overshadowed=reject_overshadowed,

@@ -51,7 +51,7 @@ class SpanSorter:
         unit_spikes = UnitSpikes(self.bank, drifting.at_start, self.rules, tallies=tallies)
         found = []
         works = []
-        for span, (no_spikes, spikes, work) in zip(spans, job.map(in_span, spans)):
+        for span, (no_spikes, spikes, work) in zip(spans, job.map_anywhere(in_span, spans)):
             if span.start == 0:
                 unit_spikes.start_segment()
             samples, units = unit_spikes(spikes)

@@ -53,7 +53,12 @@ _PROGRESS = np.dtype(
         ("keyframe", "i8"),
         ("voters_left", "i8"),  # spikes still to come before the keyframe is fixed
         ("fits", "i8"),  # the work so far: how often a template was compared with the signal
-    ]
+        ("paid_fits", "f8"),  # how many of those there has been time for
+        ("is_late", "?"),  # by a clock, as the caller says
+        ("is_behind", "?"),  # that, or by its work; what can be left out then is
+        ("hops_behind", "i8"),
+    ],
+    align=True,
 )
 
 

@@ -12,6 +12,7 @@ from ...signal.source import Source
 class Work(NamedTuple):
     fits: int
     skipped: np.ndarray  # for each channel, the peaks that were not tried
+    hops_behind: int = 0
 
 
 def report_work(works: list[Work], source: Source, job: Job, *, during: str) -> None:

@@ -1,0 +1,104 @@
+"""The channels and the mean waveforms, as Phy gets them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from spikeinterface.core import BaseSorting
+
+from ..core.jobs import Job
+from ..signal.averages import average, channels_near_units
+from ..signal.calibration import Calibration
+from ..signal.geometry import Layout
+from ..signal.source import Source
+from ..signal.waveforms import COMPLEX_BAND_HZ, SPIKE_BAND_HZ, is_complex
+
+_CHANNELS_PER_UNIT = 16
+_COUNTS_PER_NOISE = 32
+_SPIKE_HALF_MS = 1.7
+_COMPLEX_HALF_MS = 12.0
+_SPACING_UM = 200  # between things that would otherwise lie on top of each other
+_OTHER_GROUP_UM = 1e9
+
+
+@dataclass(frozen=True)
+class Channels:
+    """As Phy gets them. phylib drops axes of length 1, so a lone channel gets an empty partner."""
+
+    scales: np.ndarray  # from units of the noise to counts
+    positions_um: np.ndarray
+    groups: np.ndarray
+
+    @staticmethod
+    def of(calibration: Calibration) -> "Channels":
+        noise = calibration.noise_sizes
+        positions_um = _flat_positions_um(calibration.layout)
+        extra = 1 if len(noise) == 1 else 0
+        return Channels(
+            scales=np.pad(_COUNTS_PER_NOISE * noise / np.median(noise), (0, extra)).astype(np.float32),
+            positions_um=np.concatenate([positions_um, positions_um[:extra] + _SPACING_UM]),
+            groups=np.pad(calibration.layout.group_indices, (0, extra)),
+        )
+
+    def nearest_to(self, mains: np.ndarray, *, among: np.ndarray) -> np.ndarray:
+        """For each main channel, places in its row of `among`."""
+        distances_um = np.linalg.norm(self.positions_um[mains, None] - self.positions_um[among], axis=2)
+        distances_um += _OTHER_GROUP_UM * (self.groups[mains, None] != self.groups[among])
+        return np.argsort(distances_um, axis=1, kind="stable")[:, :_CHANNELS_PER_UNIT]
+
+
+class Templates(NamedTuple):
+    waveforms: np.ndarray  # (units, samples, channels of each), in counts
+    channels: np.ndarray
+    similarities: np.ndarray
+    band_hz: tuple[float, float]
+
+
+def _has_repeats(positions_um: np.ndarray) -> bool:
+    return len(np.unique(positions_um, axis=0)) < len(positions_um)
+
+
+def _flat_positions_um(layout: Layout) -> np.ndarray:
+    """Flat and distinct, as Phy needs them: groups that overlap are put side by side."""
+    two_longest_axes = np.sort(np.argsort(-np.ptp(layout.positions_um, axis=0), kind="stable")[:2])
+    positions_um = layout.positions_um[:, two_longest_axes].copy()
+    if _has_repeats(positions_um):
+        positions_um[:, 0] += layout.group_indices * (np.ptp(positions_um[:, 0]) + _SPACING_UM)
+    if _has_repeats(positions_um):
+        positions_um[:, 0] += np.arange(len(positions_um))
+    return positions_um
+
+
+def _similarities(means: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    """The cosines between (units, samples, slots) waveforms on those (units, slots) channels."""
+    directions = means / np.linalg.norm(means, axis=(1, 2), keepdims=True).clip(1e-9)
+    similarities = np.zeros((len(means), len(means)), np.float32)
+    for channel in np.unique(channels):
+        units, slots = np.nonzero(channels == channel)
+        on_channel = directions[units, :, slots]
+        similarities[np.ix_(units, units)] += on_channel @ on_channel.T
+    return similarities
+
+
+def measure_templates(source: Source, layout: Layout, sorting: BaseSorting, channels: Channels, job: Job) -> Templates:
+    has_complex = is_complex(sorting).any()
+    band_hz = COMPLEX_BAND_HZ if has_complex else SPIKE_BAND_HZ
+    half = source.samples(_COMPLEX_HALF_MS if has_complex else _SPIKE_HALF_MS)
+    near = channels_near_units(sorting, source, layout)
+    averages = average(source, sorting, job, half=half, band_hz=band_hz, channels=near)
+    means = averages.means * channels.scales[averages.channels][:, None, :]
+    on_channels = averages.channels
+    if len(layout) == 1:  # its empty partner
+        means = np.pad(means, ((0, 0), (0, 0), (0, 1)))
+        on_channels = np.c_[on_channels, on_channels + 1]
+    if len(means) == 1:  # likewise
+        means = np.concatenate([means, np.zeros_like(means)])
+        on_channels = np.concatenate([on_channels, on_channels])
+    mains = on_channels[np.arange(len(means)), np.abs(means).max(axis=1).argmax(axis=1)]
+    slots = channels.nearest_to(mains, among=on_channels)
+    return Templates(
+        waveforms=np.take_along_axis(means, slots[:, None, :], axis=2),
+        channels=np.take_along_axis(on_channels, slots, axis=1),
+        similarities=_similarities(means, on_channels),
+        band_hz=band_hz,
+    )
