@@ -19,7 +19,7 @@ from ..templates.following.shifted import Mover, ShiftedBank
 from ..templates.learning.kriging import Kriging
 from ..templates.matching.matcher import Matcher
 from ..templates.matching.packed import PackedBank, pack
-from ..templates.matching.rules import LIVE_FITS_PER_HOP
+from ..templates.matching.rules import keeping_up
 from ..templates.matching.state import FINAL_SPIKE
 from ..templates.matching.units import UnitSpikes
 from ..templates.matching.work import Work
@@ -100,7 +100,7 @@ class TemplateAssigner:
         if running.mover is not None and templates.fitted.motion.field.moves:
             rules = rules._replace(adapt_interval=_SLOWER_ADAPTING * rules.adapt_interval)
         if keeps_up:
-            rules = rules._replace(live_fits_per_hop=LIVE_FITS_PER_HOP)
+            rules = keeping_up(rules, channels=len(context.layout))
         self.lag = rules.settle
         self.new_units: list[NewUnit] = []
         self._fitted_count = len(templates.fitted.main_channels)

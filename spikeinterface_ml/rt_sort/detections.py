@@ -58,6 +58,14 @@ class _Spread(NamedTuple):
 
 
 @njit(cache=True, nogil=True)
+def _count_above(values: np.ndarray, limit: float) -> int:
+    count = 0
+    for index in range(len(values)):
+        count += values[index] >= limit
+    return count
+
+
+@njit(cache=True, nogil=True)
 def _score_peaks(signal: ScoredSignal, start: int, stop: int, threshold: float) -> tuple[np.ndarray, np.ndarray]:
     """The samples and channels at which the score has a local maximum."""
     logits = signal.logits
@@ -69,10 +77,7 @@ def _score_peaks(signal: ScoredSignal, start: int, stop: int, threshold: float) 
         row = sample + signal.delay
         values = logits[row]
         # Most rows have nothing above the limit, which a plain count finds out quickly.
-        above = 0
-        for channel in range(channel_count):
-            above += values[channel] >= limit
-        if above == 0:
+        if _count_above(values[:channel_count], limit) == 0:
             continue
         for channel in range(channel_count):
             if values[channel] >= limit and logits[row - 1, channel] < values[channel] > logits[row + 1, channel]:
@@ -108,8 +113,10 @@ def _measure_spread(
             spread.scores[index, slot] = 1 / (1 + np.exp(-logits[best, channel]))
             spread.intervals[index, slot] = best - row
             spread.amplitudes[index, slot] = abs(signal.traces[best - signal.delay, channel])
-        for channel in range(channel_count):
-            spread.loose_counts[index] += logits[row, channel] >= loose_logit
+        if index and samples[index] == samples[index - 1]:
+            spread.loose_counts[index] = spread.loose_counts[index - 1]
+        else:
+            spread.loose_counts[index] = _count_above(logits[row, :channel_count], loose_logit)
     return spread
 
 

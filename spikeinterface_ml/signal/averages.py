@@ -15,7 +15,7 @@ from .waveforms import SPIKE_BAND_HZ, sample_snippets, spikes_between
 
 _SPAN_MS = 500
 _MIN_AVERAGED_SPIKES = 30
-_NEAR_CHANNELS = 32
+_NEAR_CHANNELS = 64
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from known_templates import NOISE_VARIANCE, RATE_HZ, WINDOW, cluster_of, neuron, noisy, regular_times, rules, spike
+from known_templates import (
+    EXTENT,
+    NOISE_VARIANCE,
+    RATE_HZ,
+    WINDOW,
+    cluster_of,
+    neuron,
+    noisy,
+    regular_times,
+    rules,
+    spike,
+)
 
 from spikeinterface_ml.core.jobs import Job
 from spikeinterface_ml.core.params import SorterParams
@@ -304,3 +315,17 @@ def test_a_neighbour_that_fires_with_every_spike_of_a_large_cell_gives_that_part
     np.testing.assert_allclose(whole.mean, spike((30, 0)) + spike((4, 12), time=WINDOW.before + 3), atol=0.5)
     synchronous = neuron(rng, spike((4, 12)), np.r_[large_times[::2] + 3, own_times])
     assert relieve_stand_ins([large, synchronous]) == [large, synchronous]
+
+
+def test_a_collision_is_found_across_the_edge_of_two_regions_of_a_large_array(rng):
+    channels = np.arange(200)
+    extent = replace(EXTENT, support=np.c_[channels, np.where(channels % 2, channels + 1, channels - 1).clip(0, 199)])
+    waveforms = [spike((20, 5)), spike((8, 16)), spike((20, 5)) + spike((8, 16), time=WINDOW.before + 7)]
+    clusters = [
+        replace(neuron(rng, waveform, regular_times(count)), extent=extent, channel=channel)
+        for channel, counts in ((63, (500, 500, 20)), (151, (20, 20, 20)))
+        for waveform, count in zip(waveforms, counts)
+    ]
+    is_collision = find_collisions(clusters, np.ones(200, np.float32), rules(), Job(SorterParams()))
+    assert {cluster.anchor.channel for cluster in clusters[:3]} == {63, 64}
+    assert is_collision.tolist() == [False, False, True, False, False, False]

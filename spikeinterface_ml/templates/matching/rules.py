@@ -15,10 +15,12 @@ _ADAPT_INTERVAL_S = 0.15  # about the interval between a typical unit's spikes
 # Each channel may use this many fits of a template in a hop, and save them up for a burst over this many hops.
 _FITS_PER_HOP = 60
 _SAVED_HOPS = 1000
-# Chosen. A stream keeps up if a whole array needs this many fits in a hop, which take about half of its time. It is
-# behind when they are more by the second number.
-LIVE_FITS_PER_HOP = 1200.0
-MAX_BACKLOG_FITS = 2400.0
+# Measured on one fast core. A stream's hop has time for this many fits, less one for so many samples that it must clean
+# and score. The last number is the backlog, of about 1 ms, at which it is behind.
+_LIVE_FITS_PER_HOP = 1500
+_SAMPLES_PER_FIT = 20
+_LEAST_LIVE_FITS_PER_HOP = 500  # an array that leaves fewer needs a faster computer, and must not always be behind
+MAX_BACKLOG_FITS = 2000
 
 
 class Rules(NamedTuple):
@@ -83,3 +85,8 @@ def make_rules(
         shuns_overshadowed=reject_overshadowed,
         crowd_fading=float(window.samples(_CROWD_FADING_MS)) if keep_crowded_spikes else 0.0,
     )
+
+
+def keeping_up(rules: Rules, *, channels: int) -> Rules:
+    fits = max(_LIVE_FITS_PER_HOP - channels * rules.hop / _SAMPLES_PER_FIT, _LEAST_LIVE_FITS_PER_HOP)
+    return rules._replace(live_fits_per_hop=float(fits))
