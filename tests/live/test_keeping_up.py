@@ -20,9 +20,10 @@ def with_burst():
     recording, truth = scene("rt_sort")
     traces = recording.get_traces().astype(np.float32)[: 4 * RATE]
     rng = np.random.default_rng(0)
+    volleys = np.arange(BURST.start, BURST.stop, 200) + rng.integers(0, 100, 100)  # steady ones would be a tone
     for train in trains(truth):
         mean = np.mean([recording.get_traces()[time - 20 : time + 50] for time in train[2:-2]], axis=0)
-        for time in np.arange(BURST.start, BURST.stop, 200) + rng.integers(0, 12, 100):
+        for time in volleys + rng.integers(0, 12, 100):
             traces[time - 20 : time + 50] += mean - mean[0]
     return traces, [train[train < len(traces)] for train in trains(truth)]
 
@@ -53,7 +54,7 @@ def test_a_burst_is_sorted_with_less_work_which_is_counted_and_ends_with_it(litt
     traces, true = with_burst()
     _, thorough, all_fits = streamed(traces, 20, keep_up=False)
     spikes, stream, fits = streamed(traces, 20)
-    in_burst = slice(BURST.start // 20, BURST.stop // 20)
+    in_burst = slice((BURST.start + BURST.stop) // 40, BURST.stop // 20)  # its second half, when a backlog has formed
     assert fits[in_burst].sum() < 0.6 * all_fits[in_burst].sum()
     assert "hurried_samples" not in thorough.faults and RATE / 2 < stream.faults["hurried_samples"] < 1.5 * RATE
     later = [[train[train > BURST.stop + 100] for train in each] for each in (true, by_unit(spikes))]

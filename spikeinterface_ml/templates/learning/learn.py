@@ -61,7 +61,7 @@ def _regroup(
 ) -> tuple[list[Cluster], int]:
     """The clusters of one pass after merging, splitting and pruning; and the number of changes."""
     clear_energy = _CLEAR_ENERGY_FACTOR * sample.rules.min_gain
-    matched = merge([cluster for cluster in clusters if cluster.is_matched])
+    matched = merge([cluster for cluster in clusters if cluster.is_matched], is_last=False)
     unexplained = [cluster for cluster in clusters if not cluster.is_matched]
     parts = _split_all(matched + unexplained, sample, job)
     parts = [part for part in parts if part.count >= MIN_SPIKES and part.energy > sample.rules.min_gain]
@@ -94,7 +94,7 @@ def _match_once_more(clusters: list[Cluster], sample: Sample, job: Job) -> list[
 
 
 def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: Job) -> list[Cluster]:
-    clusters = merge(without_crowding(_split_all(clusters, sample, job), sample, job))
+    clusters = merge(without_crowding(_split_all(clusters, sample, job), sample, job), is_last=False)
     changes = None
     for phase in phases:
         for _ in range(phase.max_rounds):

@@ -121,12 +121,16 @@ def _are_twins(comparison: Comparison) -> bool:
     return comparison.similarity > _TWIN_SIMILARITY and smaller > _TWIN_SIZE_RATIO * larger
 
 
-def are_one_unit(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
+def are_one_unit(first: Cluster, second: Cluster, comparison: Comparison, *, is_last: bool = True) -> bool:
     if comparison.distance < _INDISTINGUISHABLE_DISTANCE:
         return True
     if violate_each_other(first, second, comparison.shift):
         return False
-    if _are_twins(comparison) or _differ_by_chance(first, second, comparison) or took_over(first, second, comparison):
+    if (
+        _are_twins(comparison)
+        or _differ_by_chance(first, second, comparison)
+        or took_over(first, second, comparison, is_last=is_last)
+    ):
         return True
     if first.extent.drift_model is not None and _differ_in_shape(first, second, comparison):
         return False
@@ -189,7 +193,7 @@ def _closest_pairs(clusters: list[Cluster], already_compared: set[Cluster]) -> l
     return sorted(pairs, key=lambda pair: pair.comparison.distance)
 
 
-def merge(clusters: list[Cluster]) -> list[Cluster]:
+def merge(clusters: list[Cluster], *, is_last: bool = True) -> list[Cluster]:
     """Merge the closest pairs that neither two modes nor refractory violations tell apart, until none is left."""
     already_compared: set[Cluster] = set()
     while True:
@@ -198,12 +202,12 @@ def merge(clusters: list[Cluster]) -> list[Cluster]:
         merged = []
         for first, second, comparison in _closest_pairs(clusters, already_compared):
             fits_one_template = _fits_one_template(comparison)
-            if not fits_one_template and not took_over(first, second, comparison):
+            if not fits_one_template and not took_over(first, second, comparison, is_last=is_last):
                 continue
             # A neighbour can seem to take over too, so the closest partner must get its turn first.
             if {first, second} & (used if fits_one_template else used | waiting):
                 waiting |= {first, second}
-            elif are_one_unit(first, second, comparison):
+            elif are_one_unit(first, second, comparison, is_last=is_last):
                 used |= {first, second}
                 merged.append(_merged(first, second, comparison.shift))
         if not merged:

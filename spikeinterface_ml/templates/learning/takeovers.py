@@ -8,6 +8,7 @@ from .compare import Comparison
 from .jumps import MIN_JUMP_SIMILARITY, MIN_JUMP_UM
 
 # All tuned.
+_SURE_SIMILARITY = 0.95  # in simulated jumps, two neighbours reach about 0.9
 
 # Under drift.
 _TURN_BIN_S = 2.0
@@ -67,7 +68,13 @@ def _meet_at_a_jump(first: Cluster, second: Cluster) -> bool:
     return bool(0 < ends[1] - ends[0] < _MAX_JUMP_PAUSE * usual and abs(after_um - before_um) > MIN_JUMP_UM)
 
 
-def took_over(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
+def took_over(first: Cluster, second: Cluster, comparison: Comparison, *, is_last: bool) -> bool:
+    """In moving tissue, a doubtful pair waits for the last merge.
+
+    Before it, a cell's true successor may still be hidden in a neighbour's cluster, and the next best would be taken.
+    """
+    if not is_last and first.extent.keyframes_by_shift is not None and comparison.similarity < _SURE_SIMILARITY:
+        return False
     if comparison.similarity > MIN_JUMP_SIMILARITY and _meet_at_a_jump(first, second):
         return True
     return (
