@@ -28,6 +28,7 @@ SETS = {
     "crowded": partial(simulation.sparse_recording, (7, 10, 15), 120),
     "shank": partial(simulation.dense_recording, 32, 20, 60),
     "shank_drift": partial(simulation.dense_recording, 32, 20, 60, drift_um=50),
+    "packed_shank": partial(simulation.dense_recording, 64, 64, 120, sampling_frequency=20_000),
     "cerebellum": partial(simulation.cerebellar_recording, 32, 4, 60),
     "shank_session": partial(session, shank_positions(32), num_units=24, duration_s=600, drift_um=40, jump_um=15),
     "tetrode_session": partial(session, tetrode_positions(2), num_units=14, duration_s=900, drift_um=12),
@@ -94,7 +95,9 @@ def _measure(
     recording, peak = si.load(Path(folder) / "recording"), [0]
     recording = recording.frame_slice(0, round(seconds * recording.sampling_frequency)) if seconds else recording
     recording = si.concatenate_recordings([recording] * repeats) if repeats > 1 else recording
-    recording = _side_by_side(recording, copies) if copies > 1 else recording
+    if copies > 1:  # as one file, which a rig would write
+        copies_folder = tempfile.TemporaryDirectory()
+        recording = _side_by_side(recording, copies).save(folder=Path(copies_folder.name) / "all", progress_bar=False)
 
     def watch() -> None:
         while True:

@@ -2,6 +2,7 @@
 
     python benchmarks/scaling.py length [SORTER=FOLDER ...]
     python benchmarks/scaling.py channels [SORTER=FOLDER ...]
+    python benchmarks/scaling.py chip [SORTER=FOLDER ...]
 
 A folder holds a saved `recording`; by default the simulator's sets are used.
 """
@@ -13,16 +14,20 @@ import spikeinterface.core as si
 from measure import print_row, run, stored
 
 OWN_SETS = {"pseudosorter": "sparse", "rt_sort": "shank", "cusp": "cerebellum"}
-CHANNELS, CHANNEL_SECONDS = (64, 256, 1024), 12
+CHIP_SETS = {"rt_sort": "packed_shank"}
+CHANNELS = {"channels": (64, 256, 1024), "chip": (256, 4096)}
+CHANNEL_SECONDS = 12
 
 if __name__ == "__main__":
+    kind = sys.argv[1]
     given = dict(argument.split("=", 1) for argument in sys.argv[2:])
-    for sorter, folder in (given or {sorter: stored(name, 0) for sorter, name in OWN_SETS.items()}).items():
+    own = CHIP_SETS if kind == "chip" else OWN_SETS
+    for sorter, folder in (given or {sorter: stored(name, 0) for sorter, name in own.items()}).items():
         recording = si.load(Path(folder) / "recording")
-        if sys.argv[1] == "length":
+        if kind == "length":
             results = [run(Path(folder), sorter, repeats=repeats) for repeats in (1, 10)]
         else:
-            copies = [count // recording.get_num_channels() for count in CHANNELS]
+            copies = [count // recording.get_num_channels() for count in CHANNELS[kind]]
             results = [run(Path(folder), sorter, copies=count, seconds=CHANNEL_SECONDS) for count in copies]
         cells = [result.get("error") or f"{result['seconds']:.1f} s, {result['peak_mb']} MB" for result in results]
         ratios = [

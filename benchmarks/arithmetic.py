@@ -1,0 +1,81 @@
+"""How near each pass over the signal comes to what one core can compute: python benchmarks/arithmetic.py
+
+The limit is the speed of a large matrix product in float32, in the same run.
+"""
+
+import timeit
+from collections.abc import Callable
+
+import numpy as np
+from measure import print_row
+
+import spikeinterface_ml as ml
+from spikeinterface_ml.core.jobs import one_blas_thread
+from spikeinterface_ml.core.memory import recycling
+from spikeinterface_ml.rt_sort.detector import BAND_HZ
+from spikeinterface_ml.rt_sort.detector_shape import step_samples
+from spikeinterface_ml.rt_sort.templates import template_rules, template_window
+from spikeinterface_ml.signal.peaks import Peaks
+from spikeinterface_ml.signal.spans import Span
+from spikeinterface_ml.signal.waveforms import open_source
+from spikeinterface_ml.templates.matching.chunks import MatchedChunk, WhitenedChunk, match_chunk, read_whitened
+from spikeinterface_ml.templates.matching.packed import pack
+
+CHANNELS, UNITS, FITTED_S = 384, 384, 6
+CHUNK_S = 0.25
+MATRIX_SIDE = 1500
+FILTER_OPERATIONS = 24  # for one sample of one channel
+SCANNED_TIMES = 16  # by one fit
+
+
+def seconds(work: Callable[[], object]) -> float:
+    return min(timeit.repeat(work, number=1, repeat=7))
+
+
+if __name__ == "__main__":
+    recording, _ = ml.simulation.dense_recording(CHANNELS, UNITS, FITTED_S)
+    rate_hz = recording.sampling_frequency
+    model = ml.fit("rt_sort", recording, n_jobs=2, progress_bar=False)
+    whitening, bank = model._units.whitening, model._units.bank
+    _, source = open_source(recording)
+    span = Span(0, round(rate_hz), round((1 + CHUNK_S) * rate_hz))
+    traces = source.filtered(span, margin=0, band_hz=BAND_HZ).traces
+    whitened = np.empty((CHANNELS, len(traces) + 64), np.float32)
+    detector = model._detector.start(rate_hz, gains=source.gains, device="cpu")
+    window = template_window(rate_hz)
+    rules = template_rules(rate_hz, model._fitted.params)._replace(adapt_interval=0.0)
+    packed = pack(bank.without_drift(), whitening.variance, rules)
+
+    def read() -> WhitenedChunk:
+        return read_whitened(source, span, band_hz=BAND_HZ, whitening=whitening, window=window, rules=rules)
+
+    def match() -> MatchedChunk:
+        return match_chunk(read(), packed, rules, origin=0, peaks=Peaks.none())
+
+    scored_values = (packed.slot_energy > 0).sum(axis=1).mean() * (window.matched.stop - window.matched.start)
+    taps = whitening.temporal.shape[1] + whitening.spatial.shape[1]
+    matrix = np.ones((MATRIX_SIDE, MATRIX_SIDE), np.float32)
+    with one_blas_thread, recycling:
+        limit = 2 * MATRIX_SIDE**3 / seconds(lambda: matrix @ matrix)
+        steps = {
+            "Reading and filtering": (
+                FILTER_OPERATIONS * traces.size,
+                seconds(lambda: source.filtered(span, margin=0, band_hz=BAND_HZ)),
+            ),
+            "Whitening": (
+                2 * taps * traces.size,
+                seconds(lambda: whitening.start().into(whitened, traces, first_column=0)),
+            ),
+            "The detector": (
+                2 * len(detector._arrays.weights) * traces.size / step_samples(rate_hz),
+                seconds(lambda: detector(traces, traces)),
+            ),
+            "Matching, at most": (
+                2 * SCANNED_TIMES * scored_values * match().work.fits,
+                seconds(match) - seconds(read),
+            ),
+        }
+    print(f"The limit is {limit / 1e9:.0f} GFLOP/s.")
+    print_row("Step", "GFLOP for 1 s of signal", "Time for it (ms)", "Share of the limit")
+    for name, (operations, spent_s) in steps.items():
+        print_row(name, operations / CHUNK_S / 1e9, 1000 * spent_s / CHUNK_S, f"{operations / spent_s / limit:.0%}")
