@@ -4,6 +4,7 @@ Otherwise each is handed back to the system, which clears it anew. That took a t
 """
 
 import math
+import mmap
 import threading
 import weakref
 from collections import defaultdict
@@ -80,3 +81,10 @@ def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
     array = empty(shape, dtype)
     array.fill(0)
     return array
+
+
+def sparse_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Only the parts that are written to take memory. NumPy asks for pages so large that all would be."""
+    count = math.prod(shape)
+    pages = mmap.mmap(-1, max(count * np.dtype(dtype).itemsize, 1), access=mmap.ACCESS_COPY)
+    return np.frombuffer(pages, dtype, count).reshape(shape)

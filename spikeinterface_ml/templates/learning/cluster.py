@@ -167,6 +167,7 @@ class Cluster:
         mean = self.feature_mean.ravel()
         energy = max(float(mean @ mean), 1e-6)
         amplitudes = self.flat_deviations @ mean / energy
+        self.forget_deviations()
         variance = (central_range(amplitudes, CENTRAL_SHARE) / CENTRAL_SHARE_SDS) ** 2 - 1 / energy
         least, most = _AMPLITUDE_SPREAD_RANGE
         return float(np.sqrt(np.clip(variance, least**2, most**2)))
@@ -210,6 +211,10 @@ class Cluster:
         """With what takes longest worked out now, for a caller that has a thread to spare."""
         _ = self.drift, self.footprint, self.energy
         return self
+
+    def forget_deviations(self) -> None:
+        """They are as large as the snippets, and can be worked out again."""
+        vars(self).pop("compact_deviations", None)
 
     def on_anchor_channel(self, values: np.ndarray) -> np.ndarray:
         return self.extent.move(values, from_channel=self.channel, to_channel=self.anchor.channel)

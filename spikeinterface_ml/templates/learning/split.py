@@ -110,6 +110,7 @@ def split(cluster: Cluster, depth: int = 0, *, seeks_rare_cells: bool = False) -
     if len(cluster.snippets) < MIN_SPIKES_TO_SPLIT or depth == _MAX_DEPTH:
         return [cluster]
     sides = _sides(cluster, seeks_rare_cells=seeks_rare_cells)
+    cluster.forget_deviations()
     if sides is None or min(sides.sum(), (~sides).sum()) < MIN_SPIKES:
         return [cluster]
     children = (_child(cluster, sides), _child(cluster, ~sides))

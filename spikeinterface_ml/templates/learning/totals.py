@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core import simd
+from ...core import memory, simd
 from ...core.kernels import entry_kernel_using, inlined_kernel, kernel
 from ...core.simd import LANES
 from ...signal.interpolation import PHASE_KERNELS
@@ -76,7 +76,7 @@ def new_totals(extent: Extent, main_channels: np.ndarray, *, templates: int) -> 
         sums=np.zeros((extent.keyframes, clusters, slots, window.length), np.float32),
         counts=np.zeros((extent.keyframes, clusters), np.int64),
         filtered=new_filtered_sums(support[:templates], channels=len(extent.support), samples=window.length),
-        deviations=np.zeros((clusters, capacity, extent.feature_channels, feature_samples), np.int16),
+        deviations=memory.sparse_zeros((clusters, capacity, extent.feature_channels, feature_samples), np.int16),
         kept_spikes=np.zeros((clusters, capacity), np.int64),
         tallies=tallies,
         no_template=np.zeros(window.length, np.float32),
