@@ -1,6 +1,6 @@
 """How near each pass over the signal comes to what one core can compute: python benchmarks/arithmetic.py
 
-The limit is the speed of a large matrix product in float32, in the same run.
+The limit is the speed of float32 multiply-adds that touch no memory, in the same run.
 """
 
 import timeit
@@ -8,9 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 from measure import print_row
+from numba import njit
 
 import spikeinterface_ml as ml
-from spikeinterface_ml.core.jobs import one_blas_thread
+from spikeinterface_ml.core import simd
 from spikeinterface_ml.core.memory import recycling
 from spikeinterface_ml.rt_sort.detector import BAND_HZ
 from spikeinterface_ml.rt_sort.detector_shape import step_samples
@@ -23,9 +24,25 @@ from spikeinterface_ml.templates.matching.packed import pack
 
 CHANNELS, UNITS, FITTED_S = 384, 384, 6
 CHUNK_S = 0.25
-MATRIX_SIDE = 1500
+LIMIT_ROUNDS = 2_000_000
+SUMS = 12  # enough that no addition waits for the one before
 FILTER_OPERATIONS = 24  # for one sample of one channel
 SCANNED_TIMES = 16  # by one fit
+
+
+@njit
+def multiply_add(values: np.ndarray) -> float:
+    factor = simd.load(values, 0)
+    a, b, c, d = simd.load(values, 1), simd.load(values, 2), simd.load(values, 3), simd.load(values, 4)
+    e, f, g, h = simd.load(values, 5), simd.load(values, 6), simd.load(values, 7), simd.load(values, 8)
+    i, j, k, m = simd.load(values, 9), simd.load(values, 10), simd.load(values, 11), simd.load(values, 12)
+    step = simd.multiply_add
+    for _ in range(LIMIT_ROUNDS):
+        a, b, c = step(a, factor, factor), step(b, factor, factor), step(c, factor, factor)
+        d, e, f = step(d, factor, factor), step(e, factor, factor), step(f, factor, factor)
+        g, h, i = step(g, factor, factor), step(h, factor, factor), step(i, factor, factor)
+        j, k, m = step(j, factor, factor), step(k, factor, factor), step(m, factor, factor)
+    return simd.total(step(step(a, b, c), step(d, e, f), step(step(g, h, i), j, simd.add(k, m))))
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -54,9 +71,8 @@ if __name__ == "__main__":
 
     scored_values = (packed.slot_energy > 0).sum(axis=1).mean() * (window.matched.stop - window.matched.start)
     taps = whitening.temporal.shape[1] + whitening.spatial.shape[1]
-    matrix = np.ones((MATRIX_SIDE, MATRIX_SIDE), np.float32)
-    with one_blas_thread, recycling:
-        limit = 2 * MATRIX_SIDE**3 / seconds(lambda: matrix @ matrix)
+    with recycling:
+        limit = 2 * SUMS * simd.LANES * LIMIT_ROUNDS / seconds(lambda: multiply_add(np.full(32, 0.5, np.float32)))
         steps = {
             "Reading and filtering": (
                 FILTER_OPERATIONS * traces.size,

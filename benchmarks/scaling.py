@@ -13,16 +13,18 @@ from pathlib import Path
 import spikeinterface.core as si
 from measure import print_row, run, stored
 
-OWN_SETS = {"pseudosorter": "sparse", "rt_sort": "shank", "cusp": "cerebellum"}
-CHIP_SETS = {"rt_sort": "packed_shank"}
+OWN_SETS = {
+    "length": {"pseudosorter": "sparse", "rt_sort": "shank", "cusp": "cerebellum"},
+    "channels": {"pseudosorter": "sparse", "cusp": "cerebellum"},
+    "chip": {"rt_sort": "packed_shank"},
+}
 CHANNELS = {"channels": (64, 256, 1024), "chip": (256, 4096)}
 CHANNEL_SECONDS = 12
 
 if __name__ == "__main__":
     kind = sys.argv[1]
     given = dict(argument.split("=", 1) for argument in sys.argv[2:])
-    own = CHIP_SETS if kind == "chip" else OWN_SETS
-    for sorter, folder in (given or {sorter: stored(name, 0) for sorter, name in own.items()}).items():
+    for sorter, folder in (given or {sorter: stored(name, 0) for sorter, name in OWN_SETS[kind].items()}).items():
         recording = si.load(Path(folder) / "recording")
         if kind == "length":
             results = [run(Path(folder), sorter, repeats=repeats) for repeats in (1, 10)]

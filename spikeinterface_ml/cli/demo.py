@@ -35,7 +35,7 @@ def demo(
 
     if sorter is not None:
         params_type(sorter)  # refuses an unknown name
-    print("The first run after installing also compiles the inner loops, which takes up to a minute.")
+    print("The first run after installing also compiles the inner loops, which takes a minute or two.")
     sections = []
     for name in [sorter] if sorter else NAMES:
         description, (recording, truth) = _simulate(name, seed)

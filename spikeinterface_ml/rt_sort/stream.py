@@ -25,7 +25,7 @@ _CLEAR_AFTER_S = 1.5e-3
 _RESET_MS = 30.0  # after so many missing samples nothing is left of the signal before, so the rest need no work
 _REVIEW_S = 0.25
 _PIECE_HOPS = 200  # a larger block is taken in pieces, which bounds the memory
-_SHARED_PART_VALUES = 50_000  # measured: handing a smaller part to another thread takes as long as it saves
+_SHARED_PART_VALUES = 50_000  # chosen: about half a millisecond of work, well above what handing it over takes
 
 
 class Stream:

@@ -1,6 +1,6 @@
 """A band-pass filter that leaves waveforms in their place, for showing and measuring them.
 
-It is SciPy's `sosfiltfilt` with a second-order Butterworth band-pass, which takes twenty times as long.
+It is SciPy's `sosfiltfilt` with a second-order Butterworth band-pass, on 16 channels at a time.
 """
 
 from functools import lru_cache

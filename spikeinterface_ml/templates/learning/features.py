@@ -18,7 +18,7 @@ _TEMPORAL_MEAN_WEIGHT = 3  # ... and from the mean, with this weight
 _COMPONENTS = 6
 _OUTLIER_QUANTILE = 0.9
 
-# Enough to find an axis that stands a quarter above the noise. An exact solver would take four times as long.
+# Enough to find an axis that stands a quarter above the noise. An exact solver would dominate the time of a split.
 _POWER_ITERATIONS = 24
 _RIDGE_SHARE = 1e-6  # keeps the axes apart where there are too few spikes to span them
 
