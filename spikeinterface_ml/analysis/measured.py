@@ -11,7 +11,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from ..core.errors import InputError
 from ..core.jobs import Job
 from ..core.spike_trains import timeline_trains
-from ..signal.averages import Averages, average, channels_near_units
+from ..signal.averages import Averages, average, channels_near_units, stated_main_channels
 from ..signal.calibration import Calibration
 from ..signal.checks import check_same_clock
 from ..signal.source import Source
@@ -50,9 +50,10 @@ def measure_units(
     calibration, source = open_source(recording, sorting=sorting, job=job)
     if not calibration.used:
         raise InputError("Every channel of the recording is flat, so no waveform can be measured.")
-    channels = None if on_all_channels else channels_near_units(sorting, source, calibration.layout)
+    stated = stated_main_channels(sorting, source)
+    channels = None if on_all_channels else channels_near_units(stated, calibration.layout)
     averages = average(source, sorting, job, half=source.samples(_HALF_MS), channels=channels)
-    return MeasuredUnits(sorting, calibration, source, averages, main_channels=averages.main_channels(sorting, source))
+    return MeasuredUnits(sorting, calibration, source, averages, main_channels=averages.main_channels(stated))
 
 
 def check_has_unit(sorting: BaseSorting, unit_id: object) -> None:

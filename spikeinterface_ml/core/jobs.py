@@ -1,13 +1,12 @@
 """Threads, progress bars, and the log of stages and warnings."""
 
 import os
-import threading
 import time
 import warnings
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -20,6 +19,7 @@ from tqdm.auto import tqdm
 from .errors import InputError, SortingWarning, logger
 from .memory import recycling
 from .params import CHUNK_NAMES, JOB_NAMES, SorterParams
+from .turns import SharedContext, results_in_order
 from .workers import current_workers
 
 Item = TypeVar("Item")
@@ -45,28 +45,8 @@ def _thread_count(n_jobs: float) -> int:
     return max(1, min(cores, int(n_jobs)))
 
 
-class _OneBlasThread:
-    """Sums that are split over threads differ in their last bits. Counts its users, who may be concurrent."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limits = ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._users == 0:
-                self._limits.enter_context(threadpool_limits(1, "blas"))
-            self._users += 1
-
-    def __exit__(self, *_: Any) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limits.close()
-
-
-one_blas_thread = _OneBlasThread()
+# Sums that are split over threads differ in their last bits.
+one_blas_thread = SharedContext(partial(threadpool_limits, 1, "blas"))
 
 
 def _as_in_a_stage(function: Callable[[Item], Result], item: Item) -> Result:
@@ -155,13 +135,8 @@ class Job:
                 yield from map(function, self.progress(items))
             return
         with recycling, ThreadPoolExecutor(1 if stateful else self.threads) as pool:
-            pending: deque[Future[Result]] = deque()
-            for item in self.progress(items):
-                pending.append(pool.submit(function, item))
-                if len(pending) > self.threads + _SPARE_ITEMS:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
+            futures = (pool.submit(function, item) for item in self.progress(items))
+            yield from results_in_order(futures, most_ahead=self.threads + _SPARE_ITEMS)
 
     def map_anywhere(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
         """The same for spans of a recording, which may go to other machines. Only the results come back."""

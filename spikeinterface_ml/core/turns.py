@@ -1,8 +1,13 @@
 """Letting threads take turns."""
 
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, ExitStack
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
 
 
 class PortableLock:
@@ -41,3 +46,36 @@ class InOrder:
             with self._lock:
                 self._next += 1
                 due = self._tasks.pop(self._next, None)
+
+
+class SharedContext:
+    """For a setting of the whole process. The first thread to come enters the context, and the last to go leaves it."""
+
+    def __init__(self, new_context: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._new_context = new_context
+        self._lock = threading.Lock()
+        self._entered = ExitStack()
+        self.users = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self.users == 0:
+                self._entered.enter_context(self._new_context())
+            self.users += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self.users -= 1
+            if self.users == 0:
+                self._entered.close()
+
+
+def results_in_order(futures: Iterable[Future[Result]], *, most_ahead: int) -> Iterator[Result]:
+    """`futures` submits each task only when it is asked for, so that few results wait in memory."""
+    pending: deque[Future[Result]] = deque()
+    for future in futures:
+        pending.append(future)
+        if len(pending) > most_ahead:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()

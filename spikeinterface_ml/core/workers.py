@@ -2,7 +2,6 @@
 
 import pickle
 import warnings
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,6 +11,7 @@ from typing import Any
 from .._version import __version__
 from .errors import InputError
 from .memory import recycling
+from .turns import results_in_order
 
 _STRETCH_SPANS = 32  # for one task: 8 to 64 s of signal, so that sending it takes little of its time
 _TASKS_PER_THREAD = 3  # sent ahead
@@ -39,14 +39,11 @@ class Workers:
             warnings.filterwarnings("ignore", "Sending large graph")
             sent = self._client.submit(bytes, cloudpickle.dumps(function), pure=False)
         most_pending = _TASKS_PER_THREAD * max(sum(self._client.nthreads().values()), 1)
-        pending: deque[Any] = deque()
-        for start in range(0, len(items), _STRETCH_SPANS):
-            stretch = tuple(items[start : start + _STRETCH_SPANS])
-            pending.append(self._client.submit(partial(_run_stretch, __version__, stretch), sent, pure=False))
-            if len(pending) > most_pending:
-                yield from pending.popleft().result()
-        while pending:
-            yield from pending.popleft().result()
+        stretches = (tuple(items[start : start + _STRETCH_SPANS]) for start in range(0, len(items), _STRETCH_SPANS))
+        tasks = (partial(_run_stretch, __version__, stretch) for stretch in stretches)
+        futures = (self._client.submit(task, sent, pure=False) for task in tasks)
+        for results in results_in_order(futures, most_ahead=most_pending):
+            yield from results
 
 
 current_workers: ContextVar[Workers | None] = ContextVar("current_workers", default=None)

@@ -10,7 +10,7 @@ from ..core.errors import InputError
 from ..core.jobs import Job
 from ..core.spike_trains import sorting_of_trains, timeline_trains
 from ..core.storage import expect
-from ..signal.averages import average
+from ..signal.averages import average, stated_main_channels
 from ..signal.checks import check_same_clock
 from ..signal.geometry import channel_groups
 from ..signal.quality import quality_of
@@ -108,7 +108,7 @@ def find_pairing(
         source, complex_sorting, Job.silent(), half=source.samples(_COMPLEX_HALF_MS), sample_s=0.0
     )
     simple_channels = simple_averages.largest_channels
-    complex_channels = complex_averages.main_channels(complex_sorting, source)
+    complex_channels = complex_averages.main_channels(stated_main_channels(complex_sorting, source))
     distances_um = calibration.layout.distances_um[complex_channels[:, None], simple_channels]
 
     onsets = timeline_trains(complex_sorting)

@@ -7,7 +7,7 @@ import numpy as np
 from spikeinterface.core import BaseSorting
 
 from ..core.jobs import Job
-from ..signal.averages import average, channels_near_units
+from ..signal.averages import average, channels_near_units, stated_main_channels
 from ..signal.calibration import Calibration
 from ..signal.geometry import Layout
 from ..signal.source import Source
@@ -84,7 +84,7 @@ def measure_templates(source: Source, layout: Layout, sorting: BaseSorting, chan
     has_complex = is_complex(sorting).any()
     band_hz = COMPLEX_BAND_HZ if has_complex else SPIKE_BAND_HZ
     half = source.samples(_COMPLEX_HALF_MS if has_complex else _SPIKE_HALF_MS)
-    near = channels_near_units(sorting, source, layout)
+    near = channels_near_units(stated_main_channels(sorting, source), layout)
     averages = average(source, sorting, job, half=half, band_hz=band_hz, channels=near)
     means = averages.means * channels.scales[averages.channels][:, None, :]
     on_channels = averages.channels

@@ -44,13 +44,13 @@ class Averages:
     def variance_on(self, unit: int, channel: int) -> np.ndarray:
         return self.variances[unit, :, np.searchsorted(self.channels[unit], channel)]
 
-    def main_channels(self, sorting: BaseSorting, source: Source) -> np.ndarray:
-        """Among the source's channels: those that the sorter names, or else the largest."""
-        stated = _stated_main_channels(sorting, source)
+    def main_channels(self, stated: np.ndarray | None) -> np.ndarray:
+        """Those that the sorter names, or else the largest."""
         return self.largest_channels if stated is None else stated
 
 
-def _stated_main_channels(sorting: BaseSorting, source: Source) -> np.ndarray | None:
+def stated_main_channels(sorting: BaseSorting, source: Source) -> np.ndarray | None:
+    """Among the source's channels; None unless the sorter names one of them for every unit."""
     rows = {name: row for row, name in enumerate(source.channel_ids.astype(str).tolist())}
     stated = sorting.get_property("main_channel_id")
     if stated is None or not set(stated.astype(str)) <= set(rows):
@@ -58,14 +58,11 @@ def _stated_main_channels(sorting: BaseSorting, source: Source) -> np.ndarray | 
     return np.array([rows[name] for name in stated.astype(str)], int)
 
 
-def channels_near_units(sorting: BaseSorting, source: Source, layout: Layout) -> np.ndarray | None:
+def channels_near_units(mains: np.ndarray | None, layout: Layout) -> np.ndarray | None:
     """Where sorting has found each unit's main channel, the rest of a large array need not be averaged."""
-    mains = _stated_main_channels(sorting, source)
     if mains is None or len(layout) <= _NEAR_CHANNELS:
         return None
-    distances_um = layout.distances_um[mains]
-    distances_um[np.arange(len(mains)), mains] = -1  # even if other channels lie in the same place
-    return np.sort(np.argsort(distances_um, axis=1, kind="stable")[:, :_NEAR_CHANNELS], axis=1)
+    return np.sort(layout.neighbours(np.inf, _NEAR_CHANNELS)[mains], axis=1)
 
 
 @njit(cache=True, nogil=True)
@@ -76,9 +73,8 @@ def _add_snippets(
     for start, unit in zip(starts, units):
         for sample in range(sums.shape[2]):
             for slot in range(channels.shape[1]):
-                value = traces[
-                    start + sample, np.uint64(channels[unit, slot])
-                ]  # unsigned: no test for a negative index
+                channel = np.uint64(channels[unit, slot])  # unsigned: no test for a negative index
+                value = traces[start + sample, channel]
                 sums[unit, 0, sample, slot] += value
                 sums[unit, 1, sample, slot] += value * value
 
@@ -110,13 +106,11 @@ def average(
         _add_snippets(chunk.traces, spikes["sample_index"] - chunk.first_sample - half, units, channels, sums)
         counts += np.bincount(units, minlength=len(counts))
 
-    for unit in job.progress(
-        np.flatnonzero(counts < [min(len(train), _MIN_AVERAGED_SPIKES) for train in trains]).tolist()
-    ):
+    wanted_counts = [min(len(train), _MIN_AVERAGED_SPIKES) for train in trains]
+    for unit in job.progress(np.flatnonzero(counts < wanted_counts).tolist()):
         narrow, places = source.covering(channels[unit])
-        snippets = sample_snippets(narrow, trains[unit], most=_MIN_AVERAGED_SPIKES, half=half, band_hz=band_hz)[
-            ..., places
-        ]
+        snippets = sample_snippets(narrow, trains[unit], most=_MIN_AVERAGED_SPIKES, half=half, band_hz=band_hz)
+        snippets = snippets[..., places]
         sums[unit] = snippets.sum(axis=0), (snippets**2).sum(axis=0)
         counts[unit] = len(snippets)
 

@@ -34,17 +34,19 @@ class Stage(NamedTuple):
     scale: float
 
     @staticmethod
+    def of(frequency: float, *, resistance: float) -> "Stage":
+        """`resistance` is 1 over the quality factor."""
+        return Stage(frequency, damping=resistance + frequency, scale=1 / (1 + resistance * frequency + frequency**2))
+
+    @staticmethod
     def at(corner_hz: float, rate_hz: float) -> "Stage":
         """A Butterworth stage."""
-        frequency = float(np.tan(np.pi * corner_hz / rate_hz))
-        return Stage(frequency, damping=2**0.5 + frequency, scale=1 / (1 + 2**0.5 * frequency + frequency**2))
+        return Stage.of(float(np.tan(np.pi * corner_hz / rate_hz)), resistance=2**0.5)
 
     @staticmethod
     def with_pole(pole: complex) -> "Stage":
         """And its conjugate, in the units of `frequency`."""
-        frequency = float(abs(pole))
-        resistance = float(-2 * pole.real / frequency)
-        return Stage(frequency, damping=resistance + frequency, scale=1 / (1 + resistance * frequency + frequency**2))
+        return Stage.of(float(abs(pole)), resistance=float(-2 * pole.real / abs(pole)))
 
 
 class Design(NamedTuple):

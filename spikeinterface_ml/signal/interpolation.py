@@ -2,12 +2,14 @@
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
 TAPS = 8
 PHASES = 16
 
 
-def lanczos(distance: np.ndarray, lobes: int = TAPS // 2) -> np.ndarray:
+@register_jitable
+def lanczos(distance: np.ndarray | float, lobes: int = TAPS // 2) -> np.ndarray:
     return np.sinc(distance) * np.sinc(distance / lobes) * (np.abs(distance) < lobes)
 
 
@@ -26,7 +28,7 @@ def _delay_matrix(length: int, samples: float) -> np.ndarray:
     matrix = np.zeros((length, length), np.float32)
     lobes = TAPS // 2
     for lag in range(int(np.floor(samples)) - lobes + 1, int(np.ceil(samples)) + lobes):
-        weight = np.sinc(lag - samples) * np.sinc((lag - samples) / lobes)
+        weight = lanczos(lag - samples, lobes)
         for source in range(max(-lag, 0), min(length - lag, length)):
             matrix[source, source + lag] = weight
     return matrix

@@ -14,6 +14,14 @@ from .filter_kernels import Stage, high_pass, low_pass
 
 _BATCH_ROWS = 64  # stay in the cache while the tiles take their turns
 
+# A tile's state is these vectors, end to end.
+_LAST_VALUE = 0 * LANES
+_HIGH_LEVEL = 1 * LANES
+_HIGH_BAND = 2 * LANES
+_LOW_LEVEL = 3 * LANES
+_LOW_BAND = 4 * LANES
+_STATE_LENGTH = 5 * LANES
+
 _entry_kernel = entry_kernel_using("signal/filter_kernels.py", "core/simd.py", allocates=True)
 
 
@@ -31,16 +39,17 @@ def _stages(rate_hz: float, band_hz: tuple[float, float]) -> tuple[Stage, Stage,
 def _filter_one_way(traces: np.ndarray, out: np.ndarray, high: Stage, low: Stage, gain: float) -> None:
     """Into `out`, in reverse order. The rows of both are whole tiles."""
     samples, width = out.shape
-    states = np.zeros((5, width), np.float32)
-    for channel in range(traces.shape[1]):
-        states[0, channel] = traces[0, channel]
+    states = np.zeros((width // LANES, _STATE_LENGTH), np.float32)
+    for tile, state in enumerate(states):
+        simd.store(state, _LAST_VALUE, simd.load(traces, tile * LANES))
     for start in range(0, samples, _BATCH_ROWS):
-        for channel in range(0, width, LANES):
-            last_value = simd.load(states, channel)
-            high_level = simd.load(states, width + channel)
-            high_band = simd.load(states, 2 * width + channel)
-            low_level = simd.load(states, 3 * width + channel)
-            low_band = simd.load(states, 4 * width + channel)
+        for tile, state in enumerate(states):
+            channel = tile * LANES
+            last_value = simd.load(state, _LAST_VALUE)
+            high_level = simd.load(state, _HIGH_LEVEL)
+            high_band = simd.load(state, _HIGH_BAND)
+            low_level = simd.load(state, _LOW_LEVEL)
+            low_band = simd.load(state, _LOW_BAND)
             for row in range(start, min(start + _BATCH_ROWS, samples)):
                 value = simd.load(traces, row * traces.shape[1] + channel)
                 step = simd.multiply(simd.subtract(value, last_value), simd.splat(gain))
@@ -48,11 +57,11 @@ def _filter_one_way(traces: np.ndarray, out: np.ndarray, high: Stage, low: Stage
                 passed, high_level, high_band = high_pass(step, high_level, high_band, high)
                 passed, low_level, low_band = low_pass(passed, low_level, low_band, low)
                 simd.store(out, (samples - 1 - row) * width + channel, passed)
-            simd.store(states, channel, last_value)
-            simd.store(states, width + channel, high_level)
-            simd.store(states, 2 * width + channel, high_band)
-            simd.store(states, 3 * width + channel, low_level)
-            simd.store(states, 4 * width + channel, low_band)
+            simd.store(state, _LAST_VALUE, last_value)
+            simd.store(state, _HIGH_LEVEL, high_level)
+            simd.store(state, _HIGH_BAND, high_band)
+            simd.store(state, _LOW_LEVEL, low_level)
+            simd.store(state, _LOW_BAND, low_band)
 
 
 def filter_both_ways(traces: np.ndarray, rate_hz: float, band_hz: tuple[float, float]) -> np.ndarray:

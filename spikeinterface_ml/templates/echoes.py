@@ -5,10 +5,10 @@ violate a refractory period, and may fit well, so nothing else gives them away.
 """
 
 import numpy as np
-import scipy.sparse
 from numba import njit
 
 from .bank import BACKGROUND, Bank
+from .learning.compare import overlaps_of
 from .window import Window
 
 # Tuned. An echo comes within the first time of the larger spike, and its lag varies by no more than the second.
@@ -41,14 +41,12 @@ def _count_echoes(times: np.ndarray, larger_times: np.ndarray, window: Window) -
     return excess if excess > _MIN_EXCESS_SDS * np.sqrt(by_chance + 1) else 0.0
 
 
-def _neighbouring_units(bank: Bank, unit_count: int) -> list[list[int]]:
+def _neighbouring_units(bank: Bank) -> list[list[int]]:
     """The pairs whose templates share a channel, in both orders."""
-    templates, slots = np.nonzero(bank.waveforms.any(axis=2) & (bank.units != BACKGROUND)[:, None])
-    covers = scipy.sparse.csr_array(
-        (np.ones(len(slots)), (bank.units[templates], bank.support[templates, slots])),
-        shape=(unit_count, bank.support.max(initial=0) + 1),
-    )
-    return np.transpose((covers @ covers.T).nonzero()).tolist()
+    templates = np.flatnonzero(bank.units != BACKGROUND)
+    is_covered = bank.waveforms[templates].any(axis=2).astype(float)
+    pairs = np.transpose(overlaps_of(is_covered, bank.support[templates]).nonzero())
+    return np.unique(bank.units[templates][pairs], axis=0).tolist()
 
 
 def echo_shares(bank: Bank, trains: list[np.ndarray], window: Window) -> np.ndarray:
@@ -56,7 +54,7 @@ def echo_shares(bank: Bank, trains: list[np.ndarray], window: Window) -> np.ndar
     template_energies = (bank.waveforms**2).sum(axis=(1, 2))
     energies = [template_energies[bank.units == unit].max(initial=0) for unit in range(len(trains))]
     shares = np.zeros(len(trains))
-    for unit, other in _neighbouring_units(bank, len(trains)):
+    for unit, other in _neighbouring_units(bank):
         if energies[other] > energies[unit]:
             shares[unit] += _count_echoes(trains[unit], trains[other], window) / max(len(trains[unit]), 1)
     return shares.clip(max=1)

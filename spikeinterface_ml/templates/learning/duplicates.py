@@ -138,7 +138,9 @@ def relieve_stand_ins(clusters: list[Cluster]) -> list[Cluster]:
     """Fill the hole that each one leaves in a larger template. The stand-in stays, for its own cell."""
     relieved = list(clusters)
     large_and_small = _small_and_large(clusters)[:, ::-1]
-    for large, small, lag in _locked_pairs(clusters, large_and_small, min_share=_MIN_ACCOMPANIED_SHARE):
-        if clusters[small].was_subtracted and _is_within_template(lag, clusters[large]):
+    was_subtracted = np.array([cluster.was_subtracted for cluster in clusters], bool)
+    pairs = large_and_small[was_subtracted[large_and_small[:, 1]]]
+    for large, small, lag in _locked_pairs(clusters, pairs, min_share=_MIN_ACCOMPANIED_SHARE):
+        if _is_within_template(lag, clusters[large]):
             relieved[large] = _with_part(relieved[large], clusters[small], lag=-lag.samples, share=lag.share)
     return relieved

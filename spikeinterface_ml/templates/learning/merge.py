@@ -14,7 +14,7 @@ from .hidden_cells import scatter
 from .minority import are_narrow_and_apart
 from .quantiles import quantile
 from .refractory import count_violations
-from .takeovers import fire_in_turns, took_over
+from .takeovers import fire_in_turns, is_doubtful_takeover, took_over
 
 # All tuned. Distances and sizes are in units of the noise.
 
@@ -121,16 +121,12 @@ def _are_twins(comparison: Comparison) -> bool:
     return comparison.similarity > _TWIN_SIMILARITY and smaller > _TWIN_SIZE_RATIO * larger
 
 
-def are_one_unit(first: Cluster, second: Cluster, comparison: Comparison, *, is_last: bool = True) -> bool:
+def are_one_unit(first: Cluster, second: Cluster, comparison: Comparison, *, is_takeover: bool) -> bool:
     if comparison.distance < _INDISTINGUISHABLE_DISTANCE:
         return True
     if violate_each_other(first, second, comparison.shift):
         return False
-    if (
-        _are_twins(comparison)
-        or _differ_by_chance(first, second, comparison)
-        or took_over(first, second, comparison, is_last=is_last)
-    ):
+    if is_takeover or _are_twins(comparison) or _differ_by_chance(first, second, comparison):
         return True
     if first.extent.drift_model is not None and _differ_in_shape(first, second, comparison):
         return False
@@ -194,7 +190,10 @@ def _closest_pairs(clusters: list[Cluster], already_compared: set[Cluster]) -> l
 
 
 def merge(clusters: list[Cluster], *, is_last: bool = True) -> list[Cluster]:
-    """Merge the closest pairs that neither two modes nor refractory violations tell apart, until none is left."""
+    """Merge the closest pairs that neither two modes nor refractory violations tell apart, until none is left.
+
+    A doubtful takeover waits for the last merge.
+    """
     already_compared: set[Cluster] = set()
     while True:
         used: set[Cluster] = set()
@@ -202,12 +201,14 @@ def merge(clusters: list[Cluster], *, is_last: bool = True) -> list[Cluster]:
         merged = []
         for first, second, comparison in _closest_pairs(clusters, already_compared):
             fits_one_template = _fits_one_template(comparison)
-            if not fits_one_template and not took_over(first, second, comparison, is_last=is_last):
+            may_be_takeover = is_last or not is_doubtful_takeover(first, comparison)
+            is_takeover = may_be_takeover and took_over(first, second, comparison)
+            if not fits_one_template and not is_takeover:
                 continue
             # A neighbour can seem to take over too, so the closest partner must get its turn first.
             if {first, second} & (used if fits_one_template else used | waiting):
                 waiting |= {first, second}
-            elif are_one_unit(first, second, comparison, is_last=is_last):
+            elif are_one_unit(first, second, comparison, is_takeover=is_takeover):
                 used |= {first, second}
                 merged.append(_merged(first, second, comparison.shift))
         if not merged:

@@ -68,13 +68,12 @@ def _meet_at_a_jump(first: Cluster, second: Cluster) -> bool:
     return bool(0 < ends[1] - ends[0] < _MAX_JUMP_PAUSE * usual and abs(after_um - before_um) > MIN_JUMP_UM)
 
 
-def took_over(first: Cluster, second: Cluster, comparison: Comparison, *, is_last: bool) -> bool:
-    """In moving tissue, a doubtful pair waits for the last merge.
+def is_doubtful_takeover(cluster: Cluster, comparison: Comparison) -> bool:
+    """In moving tissue, a cell's true successor may still be hidden in a neighbour's cluster."""
+    return cluster.extent.keyframes_by_shift is not None and comparison.similarity < _SURE_SIMILARITY
 
-    Before it, a cell's true successor may still be hidden in a neighbour's cluster, and the next best would be taken.
-    """
-    if not is_last and first.extent.keyframes_by_shift is not None and comparison.similarity < _SURE_SIMILARITY:
-        return False
+
+def took_over(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
     if comparison.similarity > MIN_JUMP_SIMILARITY and _meet_at_a_jump(first, second):
         return True
     return (

@@ -11,6 +11,7 @@ from .compare import Comparison, compare, neighbouring_pairs
 from .merge import are_one_unit
 from .pieces import are_pieces
 from .refractory import FIRST_COUNTED_MS, count_violations
+from .takeovers import took_over
 
 # All tuned.
 
@@ -156,15 +157,18 @@ class _Cells:
         cluster = self._clusters[index]
         neighbours = [near for near in self._neighbours[index] if self.labels[near.larger] != BACKGROUND]
         neighbours.sort(key=lambda near: -near.comparison.similarity)
+        shifts = self._shifts_onto(index)
         for larger, _ in neighbours:
             if cluster.energy >= _MAX_FRAGMENT_ENERGY_SHARE * self._clusters[larger].energy:
                 continue
-            unit_times = self._times_of(self.labels[larger], shifts=self._shifts_onto(index))
+            unit_times = self._times_of(self.labels[larger], shifts=shifts)
             if _is_fragment(cluster.times, unit_times, self._rate_hz):
                 return BACKGROUND
         for larger, comparison in neighbours:
-            is_similar = comparison.similarity > _MIN_SIMILARITY_BY_SHAPE
-            if is_similar and are_one_unit(self._clusters[larger], cluster, comparison):
+            if comparison.similarity <= _MIN_SIMILARITY_BY_SHAPE:
+                continue
+            other = self._clusters[larger]
+            if are_one_unit(other, cluster, comparison, is_takeover=took_over(other, cluster, comparison)):
                 return self.labels[larger]
         return index
 
