@@ -23,7 +23,7 @@ class _VectorType(types.Type):
         super().__init__(name="float32x16")
 
 
-_vector = _VectorType()
+vector_type = _VectorType()
 
 
 @register_model(_VectorType)
@@ -41,19 +41,19 @@ def _is_flat_float32(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
 
 
-def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def address_of(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     return builder.gep(data, [args[1]])
 
 
-def _broadcast(builder: Any, value: Any) -> Any:
+def broadcast(builder: Any, value: Any) -> Any:
     first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INDEX(0))
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, LANES), None))
 
 
 @intrinsic
 def zeros(_typing: Any) -> Any:
-    return _vector(), lambda *_: ir.Constant(_VECTOR, None)
+    return vector_type(), lambda *_: ir.Constant(_VECTOR, None)
 
 
 @intrinsic
@@ -61,9 +61,9 @@ def load(_typing: Any, array: Any, offset: Any) -> Any:
     """16 consecutive values."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(builder.bitcast(_pointer(context, builder, signature, args), _VECTOR.as_pointer()), align=4)
+        return builder.load(builder.bitcast(address_of(context, builder, signature, args), _VECTOR.as_pointer()), align=4)
 
-    return (_vector(array, types.intp), generate) if _is_flat_float32(array) else None
+    return (vector_type(array, types.intp), generate) if _is_flat_float32(array) else None
 
 
 def _lanes_from(builder: Any, first: Any, second: Any, start: int) -> Any:
@@ -77,12 +77,12 @@ def load_next(_typing: Any, array: Any, offset: Any, earlier: Any) -> Any:
     """The same as `load`, given what that returns HALF values earlier. It reads half as much."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = _pointer(context, builder, signature, args)
+        pointer = address_of(context, builder, signature, args)
         pointer = builder.bitcast(builder.gep(pointer, [_INDEX(HALF)]), _HALF_VECTOR.as_pointer())
         half = builder.load(pointer, align=4)
         return _lanes_from(builder, args[2], _lanes_from(builder, half, half, 0), HALF)
 
-    return (_vector(array, types.intp, _vector), generate) if _is_flat_float32(array) else None
+    return (vector_type(array, types.intp, vector_type), generate) if _is_flat_float32(array) else None
 
 
 @intrinsic
@@ -90,25 +90,25 @@ def repeat(_typing: Any, array: Any, offset: Any) -> Any:
     """One element of an array in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _broadcast(builder, builder.load(_pointer(context, builder, signature, args)))
+        return broadcast(builder, builder.load(address_of(context, builder, signature, args)))
 
-    return (_vector(array, types.intp), generate) if _is_flat_float32(array) else None
+    return (vector_type(array, types.intp), generate) if _is_flat_float32(array) else None
 
 
 @intrinsic
 def splat(_typing: Any, value: Any) -> Any:
     """One number in every lane."""
-    return _vector(types.float32), lambda _context, builder, _signature, args: _broadcast(builder, args[0])
+    return vector_type(types.float32), lambda _context, builder, _signature, args: broadcast(builder, args[0])
 
 
 @intrinsic
 def store(_typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = builder.bitcast(_pointer(context, builder, signature, args), _VECTOR.as_pointer())
+        pointer = builder.bitcast(address_of(context, builder, signature, args), _VECTOR.as_pointer())
         builder.store(args[2], pointer, align=4)
         return context.get_dummy_value()
 
-    return (types.void(array, types.intp, _vector), generate) if _is_flat_float32(array) else None
+    return (types.void(array, types.intp, vector_type), generate) if _is_flat_float32(array) else None
 
 
 @intrinsic
@@ -116,7 +116,7 @@ def prefetch(_typing: Any, array: Any, offset: Any) -> Any:
     """Start bringing 16 values into the CPU's cache. They may lie beyond the array."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = builder.bitcast(_pointer(context, builder, signature, args), cgutils.voidptr_t)
+        address = builder.bitcast(address_of(context, builder, signature, args), cgutils.voidptr_t)
         function_type = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
         function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
         builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # to read, soon, as data
@@ -142,7 +142,7 @@ def store_transposed(_typing: Any, array: Any, offset: Any, stride: Any, square:
         for _ in range(4):  # each round moves one bit of a value's row number into its column number
             pairs = zip(rows[:HALF], rows[HALF:])
             rows = [_interleaved(builder, first, second, start) for first, second in pairs for start in (0, HALF)]
-        target = _pointer(context, builder, signature, args)
+        target = address_of(context, builder, signature, args)
         for row in rows:
             builder.store(row, builder.bitcast(target, _VECTOR.as_pointer()), align=4)
             target = builder.gep(target, [args[2]])
@@ -154,24 +154,24 @@ def store_transposed(_typing: Any, array: Any, offset: Any, stride: Any, square:
 
 @intrinsic
 def add(_typing: Any, a: Any, b: Any) -> Any:
-    return _vector(_vector, _vector), lambda _context, builder, _signature, args: builder.fadd(*args)
+    return vector_type(vector_type, vector_type), lambda _context, builder, _signature, args: builder.fadd(*args)
 
 
 @intrinsic
 def subtract(_typing: Any, a: Any, b: Any) -> Any:
-    return _vector(_vector, _vector), lambda _context, builder, _signature, args: builder.fsub(*args)
+    return vector_type(vector_type, vector_type), lambda _context, builder, _signature, args: builder.fsub(*args)
 
 
 @intrinsic
 def multiply(_typing: Any, a: Any, b: Any) -> Any:
-    return _vector(_vector, _vector), lambda _context, builder, _signature, args: builder.fmul(*args)
+    return vector_type(vector_type, vector_type), lambda _context, builder, _signature, args: builder.fmul(*args)
 
 
 def _selection(comparison: str) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered(comparison, args[0], args[1]), args[2], args[3])
 
-    return _vector(_vector, _vector, _vector, _vector), generate
+    return vector_type(vector_type, vector_type, vector_type, vector_type), generate
 
 
 @intrinsic
@@ -192,7 +192,7 @@ def multiply_add(_typing: Any, a: Any, b: Any, total: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         return builder.fadd(builder.fmul(args[0], args[1], flags=["contract"]), args[2], flags=["contract"])
 
-    return _vector(_vector, _vector, _vector), generate
+    return vector_type(vector_type, vector_type, vector_type), generate
 
 
 @intrinsic
@@ -200,15 +200,15 @@ def correlate(_typing: Any, weights: Any, offset: Any, first: Any, second: Any) 
     """Lane n is the sum of HALF weights times the values from n on, in the two vectors laid end to end."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = _pointer(context, builder, signature, args)
+        pointer = address_of(context, builder, signature, args)
         result = ir.Constant(_VECTOR, None)
         for tap in range(HALF):
-            weight = _broadcast(builder, builder.load(builder.gep(pointer, [_INDEX(tap)])))
+            weight = broadcast(builder, builder.load(builder.gep(pointer, [_INDEX(tap)])))
             product = builder.fmul(_lanes_from(builder, args[2], args[3], tap), weight, flags=["contract"])
             result = builder.fadd(product, result, flags=["contract"])
         return result
 
-    return (_vector(weights, types.intp, _vector, _vector), generate) if _is_flat_float32(weights) else None
+    return (vector_type(weights, types.intp, vector_type, vector_type), generate) if _is_flat_float32(weights) else None
 
 
 @intrinsic
@@ -217,7 +217,7 @@ def relu(_typing: Any, a: Any) -> Any:
         zero = ir.Constant(_VECTOR, None)
         return builder.select(builder.fcmp_ordered(">", args[0], zero), args[0], zero)
 
-    return _vector(_vector), generate
+    return vector_type(vector_type), generate
 
 
 def _reduction(combine: Any) -> Any:
@@ -228,7 +228,7 @@ def _reduction(combine: Any) -> Any:
             value = combine(builder, value, builder.shuffle_vector(value, value, order))
         return builder.extract_element(value, _INDEX(0))
 
-    return types.float32(_vector), generate
+    return types.float32(vector_type), generate
 
 
 @intrinsic

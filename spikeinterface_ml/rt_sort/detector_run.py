@@ -7,27 +7,26 @@ the order in which the kernels read them.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from ..core import memory, simd
-from ..core.kernels import kernel
+from ..core import memory, simd, simd_sums
+from ..core.kernels import entry_kernel_using, kernel
 from ..core.simd import LANES
 from ..core.storage import Arrays
 from ..core.tiles import copy_tile
 from .detector_shape import DELAY_STEPS, FEATURES, HIDDEN, INPUT_STEPS, resampling
 
-_RING_STEPS = 8  # more than any layer looks back
+_RING_STEPS = 1 + max((taps - 1) * dilation for taps, dilation in HIDDEN)  # no more, since they crowd the cache
 _LAYERS = len(HIDDEN) + 1
 _MAX_TAPS = max(taps for taps, _ in HIDDEN)
-_FEATURES_AT_A_TIME = 8 if simd.FITS_ONE_REGISTER else 4  # their sums fit in the CPU's registers
 _BATCH_STEPS = 32  # stay in the cache while the tiles take their turns
 _NO_TAP = -1
 
 
 @kernel
 def _in_ring(layer: int, step: int) -> int:
-    """Where a layer's features of one step start."""
-    return (layer * _RING_STEPS + step % _RING_STEPS) * FEATURES * LANES
+    """Where a layer's features of one step start. No later step reads the last layer's."""
+    place = step % _RING_STEPS if layer < _LAYERS - 1 else 0
+    return (layer * _RING_STEPS + place) * FEATURES * LANES
 
 
 @kernel
@@ -35,41 +34,17 @@ def _layer(
     inputs: np.ndarray, taps: np.ndarray, width: int, weights: np.ndarray, at: int, ring: np.ndarray, to: int
 ) -> int:
     """One step of one layer, from `width` input vectors at each of the `taps`. Returns where the next weights are."""
-    # With four features at a time, the last four sums are never stored, and the compiler leaves them out.
-    for group in range(FEATURES // _FEATURES_AT_A_TIME):
-        sum0 = simd.repeat(weights, at)  # the biases come first
-        sum1 = simd.repeat(weights, at + 1)
-        sum2 = simd.repeat(weights, at + 2)
-        sum3 = simd.repeat(weights, at + 3)
-        sum4 = simd.repeat(weights, at + 4)
-        sum5 = simd.repeat(weights, at + 5)
-        sum6 = simd.repeat(weights, at + 6)
-        sum7 = simd.repeat(weights, at + 7)
-        at += _FEATURES_AT_A_TIME
+    for group in range(FEATURES // simd_sums.COUNT):
+        sums = simd_sums.start(weights, at)  # the biases come first
+        at += simd_sums.COUNT
         for tap in taps:
             if tap == _NO_TAP:
                 break
             for index in range(width):
-                value = simd.load(inputs, tap + index * LANES)
-                sum0 = simd.multiply_add(value, simd.repeat(weights, at), sum0)
-                sum1 = simd.multiply_add(value, simd.repeat(weights, at + 1), sum1)
-                sum2 = simd.multiply_add(value, simd.repeat(weights, at + 2), sum2)
-                sum3 = simd.multiply_add(value, simd.repeat(weights, at + 3), sum3)
-                sum4 = simd.multiply_add(value, simd.repeat(weights, at + 4), sum4)
-                sum5 = simd.multiply_add(value, simd.repeat(weights, at + 5), sum5)
-                sum6 = simd.multiply_add(value, simd.repeat(weights, at + 6), sum6)
-                sum7 = simd.multiply_add(value, simd.repeat(weights, at + 7), sum7)
-                at += _FEATURES_AT_A_TIME
-        first = to + group * _FEATURES_AT_A_TIME * LANES
-        simd.store(ring, first, simd.relu(sum0))
-        simd.store(ring, first + LANES, simd.relu(sum1))
-        simd.store(ring, first + 2 * LANES, simd.relu(sum2))
-        simd.store(ring, first + 3 * LANES, simd.relu(sum3))
-        if _FEATURES_AT_A_TIME == 8:
-            simd.store(ring, first + 4 * LANES, simd.relu(sum4))
-            simd.store(ring, first + 5 * LANES, simd.relu(sum5))
-            simd.store(ring, first + 6 * LANES, simd.relu(sum6))
-            simd.store(ring, first + 7 * LANES, simd.relu(sum7))
+                sums = simd_sums.add_weighted(weights, at, simd.load(inputs, tap + index * LANES), sums)
+                at += simd_sums.COUNT
+        for index in range(simd_sums.COUNT):
+            simd.store(ring, to + (group * simd_sums.COUNT + index) * LANES, simd.relu(sums[index]))
     return at
 
 
@@ -103,7 +78,7 @@ class _RunArrays(NamedTuple):
     rings: np.ndarray
 
 
-@njit(cache=True, nogil=True)
+@entry_kernel_using("core/simd*.py", "core/tiles.py", allocates=True)
 def _run(traces: np.ndarray, step: int, steps_done: int, run: _RunArrays, logits: np.ndarray) -> None:
     steps = len(traces) // step
     weights = run.weights
@@ -132,7 +107,7 @@ def _flat_weights(weights: Arrays, step: int) -> np.ndarray:
     for index in range(len(HIDDEN)):
         by_tap = weights[f"hidden.{index}.weight"].transpose(0, 2, 1).reshape(FEATURES, -1)
         layers.append(np.c_[weights[f"hidden.{index}.bias"], by_tap])
-    groups = [group.T for layer in layers for group in np.split(layer, FEATURES // _FEATURES_AT_A_TIME)]
+    groups = [group.T for layer in layers for group in np.split(layer, FEATURES // simd_sums.COUNT)]
     last = outward @ np.c_[weights["last.bias"], weights["last.weight"]]
     return np.concatenate([part.ravel() for part in (*groups, last)]).astype(np.float32)
 
@@ -147,7 +122,7 @@ class DetectorRun:
         self._arrays = _RunArrays(
             weights=_flat_weights(weights, step),
             inputs=memory.aligned_zeros((tiles, INPUT_STEPS * step * LANES)),
-            rings=memory.aligned_zeros((tiles, _LAYERS * _RING_STEPS * FEATURES * LANES)),
+            rings=memory.aligned_zeros((tiles, ((_LAYERS - 1) * _RING_STEPS + 1) * FEATURES * LANES)),
         )
         self._step = step
         self._steps_done = 0
