@@ -61,7 +61,9 @@ def load(_typing: Any, array: Any, offset: Any) -> Any:
     """16 consecutive values."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(builder.bitcast(address_of(context, builder, signature, args), _VECTOR.as_pointer()), align=4)
+        return builder.load(
+            builder.bitcast(address_of(context, builder, signature, args), _VECTOR.as_pointer()), align=4
+        )
 
     return (vector_type(array, types.intp), generate) if _is_flat_float32(array) else None
 
@@ -183,6 +185,17 @@ def if_less(_typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 @intrinsic
 def if_equal(_typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return _selection("==")
+
+
+@intrinsic
+def any_above(_typing: Any, a: Any, limit: Any) -> Any:
+    """Whether any lane exceeds a number."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        lanes = builder.bitcast(builder.fcmp_ordered(">", args[0], broadcast(builder, args[1])), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", lanes, lanes.type(0))
+
+    return types.boolean(vector_type, types.float32), generate
 
 
 @intrinsic

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..templates.learning.bimodality import MERGE_SIGNIFICANCE, Cut, best_cut, deepest_dip
 from ..templates.learning.cluster import MIN_SPIKES
+from ..templates.learning.features import Variation
 from ..templates.learning.split import MIN_SPIKES_TO_SPLIT
 
 # All tuned, on simulated electrodes.
@@ -63,7 +64,7 @@ def _reassigned(features: np.ndarray, clusters: list[np.ndarray], *, keep_count:
 
 def _best_cut(features: np.ndarray, rows: np.ndarray) -> Cut:
     mean = features[rows].mean(axis=0)
-    return best_cut(features[rows] - mean, mean)
+    return best_cut(Variation(features[rows] - mean, mean))
 
 
 def _split_if_bimodal(features: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:

@@ -37,7 +37,9 @@ def fit_units(
     spans = source.spread_spans(span_samples(source), params.fit_duration_s or _NETWORK_S)
 
     with job.stage("whitening"):
-        whitening = fit_whitening(source, layout, band_hz=fitted.calibration.band_hz, radius_um=params.radius_um)
+        whitening = fit_whitening(
+            source, layout, band_hz=fitted.calibration.band_hz, radius_um=params.radius_um, job=job
+        )
 
     with job.stage("detection"):
         stretch = params.stretch or measure_stretch(Extractor(source, layout, whitening, params, stretch=1.0), spans)

@@ -31,6 +31,7 @@ from .templates import TemplateUnits, template_extent, template_rules, template_
 
 # Tuned. Where the tissue is known to move, templates follow their own spikes this much less, or they would move twice.
 _SLOWER_ADAPTING = 3.0
+_LOGIT_ROWS = 2  # a maximum of the score is known one sample later, and is compared with the sample before
 
 
 class RunningBank(NamedTuple):
@@ -67,16 +68,16 @@ class StreamTemplates:
         tracker = MotionTracker(self.fitted.motion, calibration.layout, locator)
         return RunningBank(pack(self._shifted.at(tracker.shifts_um), variance, rules), Mover(self._shifted, tracker))
 
-    def new_learner(self) -> Learner:
+    @cached_property
+    def cell_finder(self) -> CellFinder:
         extent = template_extent(self.context, keyframes=1)
-        finder = CellFinder(
+        return CellFinder(
             extent=extent,
             whitening=self.units.whitening,
             kriging=self._kriging,
             min_snr=self.context.params.min_snr,
             inputs=[self.units.whitening.inputs_of(support) for support in extent.support],
         )
-        return Learner(finder, rates_hz=self.units.bank.rates_hz)
 
 
 class TemplateAssigner:
@@ -109,12 +110,12 @@ class TemplateAssigner:
         self._delay = delay
         self._kept = delay + 2 * context.finder.reach + 2
         self._filtered = History(self._kept, room=HISTORY_ROOM)
-        self._logits = History(self._kept, room=HISTORY_ROOM, fill=SILENT_LOGIT)
+        self._logits = History(_LOGIT_ROWS, room=0, fill=SILENT_LOGIT)
         self._whiten = units.whitening.start()
         self._matcher = Matcher(running.packed, rules)
         self._follower = None
         if running.mover is not None or learns_units:
-            learner = templates.new_learner() if learns_units else None
+            learner = Learner(templates.cell_finder, rates_hz=units.bank.rates_hz) if learns_units else None
             window = template_window(context.rate_hz)
             self._follower = Follower(self._matcher, context.layout, window, mover=running.mover, learner=learner)
             self._filtered = self._follower.history(least_rows=self._kept)
@@ -157,8 +158,8 @@ class TemplateAssigner:
     def _match(self, block: ScoredBlock) -> tuple[np.ndarray, np.ndarray]:
         count = len(block.filtered)
         filtered = self._filtered.prepend_to(block.filtered)[-self._kept - count :]
-        signal = ScoredSignal(filtered, self._logits.prepend_to(block.logits), self._delay)
-        start = self._kept - self._delay - 1  # a maximum of the score is known one sample later
+        start = self._kept - self._delay - 1  # the first sample whose peak was not known yet
+        signal = ScoredSignal(filtered, self._logits.prepend_to(block.logits), delay=_LOGIT_ROWS - 1 - start)
         peaks = self._finder.loose_peaks(signal, start=start, stop=start + count)
         peaks = Peaks(times=peaks.times + (block.first - self._kept), channels=peaks.channels, sizes=peaks.sizes)
         whitened = self._whiten(block.filtered)

@@ -6,6 +6,9 @@ import numpy as np
 from numba import njit
 from scipy.special import logit
 
+from ..core import simd
+from ..core.kernels import entry_kernel_using
+from ..core.simd import LANES
 from ..signal.geometry import Layout
 from ..signal.peaks import Peaks, sizes_if_largest
 from .detector_files import AnyDetector
@@ -20,6 +23,8 @@ _RIVAL_RADIUS_SHARE = 0.9  # of the inner radius
 _MAX_RIVALS = 9
 _RIVAL_JITTER_MS = 0.07
 _MIN_SHARE_OF_LARGEST = 0.9
+
+_entry_kernel = entry_kernel_using("signal/peaks.py", "core/simd.py", allocates=True)
 
 
 class ScoredSignal(NamedTuple):
@@ -65,7 +70,7 @@ def _count_above(values: np.ndarray, limit: float) -> int:
     return count
 
 
-@njit(cache=True, nogil=True)
+@_entry_kernel
 def _score_peaks(signal: ScoredSignal, start: int, stop: int, threshold: float) -> tuple[np.ndarray, np.ndarray]:
     """The samples and channels at which the score has a local maximum."""
     logits = signal.logits
@@ -73,17 +78,29 @@ def _score_peaks(signal: ScoredSignal, start: int, stop: int, threshold: float) 
     samples = []
     channels = []
     limit = np.float32(threshold)
+    just_below = np.nextafter(limit, np.float32(-np.inf))
     for sample in range(start, stop):
         row = sample + signal.delay
-        values = logits[row]
-        # Most rows have nothing above the limit, which a plain count finds out quickly.
-        if _count_above(values[:channel_count], limit) == 0:
-            continue
-        for channel in range(channel_count):
-            if values[channel] >= limit and logits[row - 1, channel] < values[channel] > logits[row + 1, channel]:
-                samples.append(sample)
-                channels.append(channel)
+        for first in range(0, channel_count, LANES):
+            # Most tiles have nothing at the limit, which one vector finds out.
+            is_whole = first + LANES <= logits.shape[1]
+            if is_whole and not simd.any_above(simd.load(logits, row * logits.shape[1] + first), just_below):
+                continue
+            for channel in range(first, min(first + LANES, channel_count)):
+                value = logits[row, channel]
+                if value >= limit and logits[row - 1, channel] < value > logits[row + 1, channel]:
+                    samples.append(sample)
+                    channels.append(channel)
     return np.array(samples, np.int64), np.array(channels, np.int64)
+
+
+@_entry_kernel
+def _largest_peaks(
+    signal: ScoredSignal, start: int, stop: int, threshold: float, rivals: np.ndarray, jitter: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    samples, channels = _score_peaks(signal, start, stop, threshold)
+    sizes = sizes_if_largest(signal.traces, samples, channels, rivals, jitter, _MIN_SHARE_OF_LARGEST)
+    return samples[sizes > 0], channels[sizes > 0], sizes[sizes > 0]
 
 
 @njit(cache=True, nogil=True)
@@ -141,9 +158,7 @@ class PeakFinder:
 
     def loose_peaks(self, signal: ScoredSignal, *, start: int, stop: int) -> Peaks:
         """Loose detections on their locally largest electrode, at whole samples."""
-        samples, channels = _score_peaks(signal, start, stop, self._loose_logit)
-        sizes = sizes_if_largest(signal.traces, samples, channels, self._rivals, self._jitter, _MIN_SHARE_OF_LARGEST)
-        return Peaks(samples, channels, sizes).select(sizes > 0)
+        return Peaks(*_largest_peaks(signal, start, stop, self._loose_logit, self._rivals, self._jitter))
 
     def detections(self, signal: ScoredSignal, *, start: int, stop: int) -> Detections:
         """Without those that much of the array shares, which are noise."""

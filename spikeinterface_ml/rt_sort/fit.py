@@ -69,7 +69,7 @@ def fit_units(source: Source, detector: AnyDetector, context: Context, motion: F
 
     with job.stage("whitening"):
         radius_um = context.params.outer_radius_um
-        whitening = fit_whitening(for_learning, context.layout, band_hz=BAND_HZ, radius_um=radius_um)
+        whitening = fit_whitening(for_learning, context.layout, band_hz=BAND_HZ, radius_um=radius_um, job=job)
 
     with job.stage("templates"):
         learnt = refine_sequences(

@@ -8,11 +8,15 @@ from ..core.errors import Faults
 from ..signal.calibration import Calibration
 from ..signal.cleaning.causal_hum import HumTracker
 from ..signal.cleaning.reference import Reference
+from ..templates.following.new_cells import MIN_EVENTS, CellFinder, Event, Known
 from .stream import Stream
 
 _NOISE_S = 0.26  # long enough for the steps that come once in a quarter of a second
 _TONE_HZ = 1000.0
 _TONE_FRAME = 10
+_SPIKE_SIZE = 30.0  # in units of the noise
+_SPIKE_WIDTH_MS = 0.15
+_SPIKE_INTERVAL_MS = 100.0
 
 
 class _Unlogged(Faults):
@@ -34,6 +38,22 @@ def _rehearse_rare_steps(rng: np.random.Generator) -> None:
     Reference(scopes=np.zeros(channels, int), loadings=np.ones(channels), shares=np.ones(channels)).subtract(
         traces, flags
     )
+
+
+def rehearse_new_cell(finder: CellFinder) -> None:
+    """The thread that seeks cells would hold Python's lock, and so the stream, while it loaded its kernels."""
+    rng = np.random.default_rng(0)
+    window = finder.extent.window
+    times = np.arange(finder.samples_before + window.length) - finder.samples_before
+    spike = -_SPIKE_SIZE * np.exp(-0.5 * (times / window.samples(_SPIKE_WIDTH_MS)) ** 2)
+    events = []
+    for index in range(2 * MIN_EVENTS):
+        filtered = rng.normal(scale=0.1, size=(len(times), len(finder.inputs))).astype(np.float32)
+        filtered[:, 0] += spike
+        piece = finder.cut(filtered, row=finder.samples_before, channel=0)
+        events.append(Event(time=index * window.samples(_SPIKE_INTERVAL_MS), shift_um=0.0, filtered=piece))
+    none = np.empty(0)
+    finder.look(0, events, Known(waveforms=none, channels=none, rates_hz=none, last_sure_times=none))
 
 
 def rehearse(new_stream: Callable[[Faults], Stream], calibration: Calibration) -> None:

@@ -28,7 +28,7 @@ from .fronts import Front, PlannedFront
 from .lost_units import warn_of_lost_units
 from .paper.assigner import SequenceAssigner
 from .params import RTSortParams
-from .rehearsal import rehearse
+from .rehearsal import rehearse, rehearse_new_cell
 from .stream import Stream
 from .templates import TemplateUnits, template_window
 
@@ -119,6 +119,8 @@ class Streams:
             )
 
         rehearse(new_stream, calibration)
+        if learns_units:
+            rehearse_new_cell(self._stream_templates.cell_finder)
         return new_stream(faults)
 
     def find_in_order(self, source: Source, params: RTSortParams, job: Job) -> Found:

@@ -1,18 +1,21 @@
 """Whitening by the recording's own noise: causal in time, then across neighbouring channels."""
 
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.ndimage
 
+from ..core.cached import cached_property
+from ..core.jobs import Job
 from ..core.storage import Arrays, expect, nest, unnest
 from .filters import SETTLING_MS
 from .geometry import Layout
 from .source import Source
 from .spans import Span
-from .whitening_run import WhiteningRun
+from .whitening_run import WhiteningRun, taps_by_tile
 
 # Tuned on simulated and hybrid recordings.
 _ORDER_MS = 0.8  # the past that predicts the next sample of noise
@@ -54,9 +57,13 @@ class Whitening:
         expect(whitening.variance, np.float32, (channels,))
         return whitening
 
+    @cached_property
+    def _taps_by_tile(self) -> np.ndarray:
+        return taps_by_tile(self.temporal)
+
     def start(self) -> WhiteningRun:
         """For a signal that comes in blocks."""
-        return WhiteningRun(self.temporal, self.neighbours, self.spatial)
+        return WhiteningRun(self._taps_by_tile, self.neighbours, self.spatial)
 
     def apply(self, traces: np.ndarray) -> np.ndarray:
         """For a whole signal."""
@@ -106,12 +113,11 @@ def _read_noise(source: Source, span: Span, band_hz: tuple[float, float]) -> _No
     return _NoiseSample(chunk.traces, is_quiet=~is_near_busy & chunk.owns(np.arange(len(chunk.traces))))
 
 
-def _lagged_products(noise_samples: list[_NoiseSample], channels: int, taps: int) -> np.ndarray:
-    products = np.zeros((channels, taps))
-    for traces, is_quiet in noise_samples:
-        noise = np.ascontiguousarray(traces.T) * is_quiet
-        for lag in range(min(taps, noise.shape[1])):
-            products[:, lag] += np.vecdot(noise[:, lag:], noise[:, : noise.shape[1] - lag])
+def _lagged_products(sample: _NoiseSample, taps: int) -> np.ndarray:
+    noise = np.ascontiguousarray(sample.traces.T) * sample.is_quiet
+    products = np.zeros((len(noise), taps))
+    for lag in range(min(taps, noise.shape[1])):
+        products[:, lag] = np.vecdot(noise[:, lag:], noise[:, : noise.shape[1] - lag])
     return products
 
 
@@ -125,7 +131,7 @@ def _temporal_filter(autocovariance: np.ndarray) -> np.ndarray:
     return solution[::-1] / np.sqrt(solution[0])
 
 
-def _channel_products(noise_samples: list[_NoiseSample], temporal: np.ndarray) -> np.ndarray:
+def _channel_products(noise_samples: list[_NoiseSample], temporal: np.ndarray, job: Job) -> np.ndarray:
     """Summed products between channels, after whitening in time."""
     count = len(temporal)
     in_time_only = Whitening(
@@ -134,11 +140,14 @@ def _channel_products(noise_samples: list[_NoiseSample], temporal: np.ndarray) -
         spatial=np.ones((count, 1), np.float32),
         variance=np.ones(count, np.float32),
     )
+
+    def every_other(sample: _NoiseSample) -> np.ndarray:
+        """Enough, at half the cost."""
+        return in_time_only.apply(sample.traces)[:, : len(sample.traces) : 2] * sample.is_quiet[:, ::2]
+
     products = np.zeros((count, count), np.float32)
-    for traces, is_quiet in noise_samples:
-        noise = in_time_only.apply(traces)[:, : len(traces)] * is_quiet
-        every_other = noise[:, ::2].copy()  # enough, at half the cost
-        products += 2 * every_other @ every_other.T
+    for noise in job.map(every_other, noise_samples):
+        products += 2 * (noise @ noise.T)
     return products
 
 
@@ -152,20 +161,20 @@ def _spatial_filters(products: np.ndarray, scale: np.ndarray, neighbours: np.nda
     return spatial
 
 
-def fit_whitening(source: Source, layout: Layout, *, band_hz: tuple[float, float], radius_um: float) -> Whitening:
+def fit_whitening(
+    source: Source, layout: Layout, *, band_hz: tuple[float, float], radius_um: float, job: Job
+) -> Whitening:
     channels = len(layout)
     total_s = np.clip(_SAMPLE_VALUES / (channels * source.rate_hz), *_SAMPLE_RANGE_S)
-    noise_samples = [
-        _read_noise(source, span, band_hz) for span in source.spread_spans(source.samples(_SPAN_MS), total_s)
-    ]
+    spans = source.spread_spans(source.samples(_SPAN_MS), total_s)
+    noise_samples = list(job.map(partial(_read_noise, source, band_hz=band_hz), spans))
     quiet_counts = sum(noise.is_quiet.sum(axis=1) for noise in noise_samples) + np.ones(channels)
 
-    autocovariances = (
-        _lagged_products(noise_samples, channels, taps=source.samples(_ORDER_MS) + 1) / quiet_counts[:, None]
-    )
+    lagged = job.map(partial(_lagged_products, taps=source.samples(_ORDER_MS) + 1), noise_samples)
+    autocovariances = sum(lagged) / quiet_counts[:, None]
     temporal = np.array([_temporal_filter(row) for row in autocovariances], np.float32)
 
-    products = _channel_products(noise_samples, temporal)
+    products = _channel_products(noise_samples, temporal, job)
     scale = np.sqrt(products.diagonal().clip(1e-12))
     neighbours = layout.neighbours(radius_um, _MAX_NEIGHBOURS)
     return Whitening(

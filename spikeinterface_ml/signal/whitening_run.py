@@ -81,14 +81,20 @@ def _whiten(traces: np.ndarray, run: _RunArrays, out: np.ndarray, first_column: 
         _whiten_in_space(run.piece, count, run.neighbours, run.spatial, out=out, start=first_column + start)
 
 
+def taps_by_tile(temporal: np.ndarray) -> np.ndarray:
+    """(channels, taps) as (tiles, taps, 16)."""
+    channels, taps = temporal.shape
+    tiles = simd.padded(channels) // LANES
+    by_tile = memory.aligned_empty((tiles, taps, LANES))
+    by_tile[:] = np.pad(temporal, ((0, tiles * LANES - channels), (0, 0))).reshape(-1, LANES, taps).swapaxes(1, 2)
+    return by_tile
+
+
 class WhiteningRun:
     """The filter's state along one signal."""
 
-    def __init__(self, temporal: np.ndarray, neighbours: np.ndarray, spatial: np.ndarray) -> None:
-        channels, taps = temporal.shape
-        tiles = simd.padded(channels) // LANES
-        by_tile = memory.aligned_empty((tiles, taps, LANES))
-        by_tile[:] = np.pad(temporal, ((0, tiles * LANES - channels), (0, 0))).reshape(-1, LANES, taps).swapaxes(1, 2)
+    def __init__(self, by_tile: np.ndarray, neighbours: np.ndarray, spatial: np.ndarray) -> None:
+        tiles, taps, _ = by_tile.shape
         self._arrays = _RunArrays(
             temporal=by_tile,
             neighbours=neighbours,

@@ -45,7 +45,8 @@ class Keyframes:
 
     def places_in(self, span: Span, source: Source, channels: np.ndarray) -> np.ndarray:
         """Of templates with those main channels, in the middle of a span."""
-        return self.places(np.full(len(channels), np.mean(source.timeline_range(span))), channels)
+        start, stop = source.timeline_range(span)
+        return self.places(np.full(len(channels), (start + stop) / 2), channels)
 
     def to_arrays(self) -> Arrays:
         return {_STORED_NAME: self.values}

@@ -83,18 +83,21 @@ import spikeinterface_ml as ml
 
 model, signals = ml.load_model(sys.argv[1]), np.load(sys.argv[2])
 for (name, traces), dtype in zip(signals.items(), itertools.cycle(["float32", "float64", "int16"])):
-    stream = model.stream()
+    stream = model.stream(learn_units=True)
     with numba.core.event.install_recorder("numba:compiler_lock") as recorder:  # also taken to load from disk
         for block in np.split(traces.astype(dtype), [7, 20, 40, *range(5000, len(traces), 4001)]):
             stream.push(block)
         stream.skip(1000)
     if recorder.buffer:
         print(name, dtype)
+assert stream.new_units
 """
 
 
 def test_no_kernel_is_compiled_or_loaded_once_a_stream_runs(tmp_path):
     fitted("rt_sort").save(tmp_path / "model")
     signals = {trouble: in_stored_units(troubled("rt_sort", trouble)[0]) for trouble in FAULTS}
+    other, _ = ml.simulation.dense_recording(12, 4, 12, sampling_frequency=RATE, amplitudes_uv=(150, 250), seed=2)
+    signals["new_cells"] = other.get_traces()
     np.savez(tmp_path / "signals.npz", **signals)
     assert python(LATE_KERNELS, tmp_path / "model", tmp_path / "signals.npz") == ""

@@ -90,7 +90,7 @@ def test_whitened_noise_has_unit_variance_along_a_spike_and_no_correlation():
     coloured = scipy.signal.lfilter([1], [1, -0.7], rng.normal(size=(200_000, 4)) @ (np.eye(4) + 0.3), axis=0)
     recording = like(scene("rt_sort")[0], coloured, np.c_[np.zeros(4), np.arange(4) * 20.0])
     calibration, source = open_source(recording)
-    whitening = fit_whitening(source, calibration.layout, band_hz=calibration.band_hz, radius_um=100)
+    whitening = fit_whitening(source, calibration.layout, band_hz=calibration.band_hz, radius_um=100, job=Job.silent())
     white = whitening.start()(source.filtered(Span(0, 0, 200_000), margin=0, band_hz=calibration.band_hz).traces)[
         :, :200_000
     ]
@@ -101,7 +101,7 @@ def test_whitened_noise_has_unit_variance_along_a_spike_and_no_correlation():
 
 def test_some_channels_can_be_whitened_from_their_neighbours_alone():
     calibration, source = open_source(scene("rt_sort")[0])
-    whitening = fit_whitening(source, calibration.layout, band_hz=calibration.band_hz, radius_um=40)
+    whitening = fit_whitening(source, calibration.layout, band_hz=calibration.band_hz, radius_um=40, job=Job.silent())
     traces = source.filtered(Span(0, 0, 2000), margin=0, band_hz=calibration.band_hz).traces
     channels = np.array([3, 0])
     inputs = whitening.inputs_of(channels)

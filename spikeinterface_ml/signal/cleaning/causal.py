@@ -55,7 +55,7 @@ class CausalCleaner:
         self._watch = LiveWatch(calibration, params, faults)
         self._ripples = None
         if params.remove_ripples:
-            self._ripples = RipplePredictor(rate_hz=rate_hz, frame=frame, room=_PIECE_FRAMES)
+            self._ripples = RipplePredictor(channels, rate_hz=rate_hz, frame=frame)
         self._rules = make_artefact_rules(calibration.layout, rate_hz=rate_hz, frame=frame)
         self._marks = np.zeros(channels, np.uint8)
         self._frame = frame

@@ -1,9 +1,9 @@
 """Subtracting ripples as the signal arrives: each frame of one is predicted from the few milliseconds before it."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import njit
-
-from ..history import History
 
 # All tuned.
 _PAST_FRAMES = 7
@@ -16,76 +16,132 @@ _SPIKE_SIZE = 0.8  # in such a mean
 _FIT_ROUNDS = 3
 
 
-@njit(cache=True, nogil=True)
-def _find_loud(powers: np.ndarray) -> np.ndarray:
-    """Where a ripple may be going on, as flat indices into the frames that follow the first _PAST_FRAMES."""
-    counts = np.zeros((len(powers) - _PAST_FRAMES, powers.shape[1]), np.int32)
-    for index in range(len(counts)):
-        for earlier in range(index, index + _PAST_FRAMES):
-            for channel in range(powers.shape[1]):
-                counts[index, channel] += powers[earlier, channel] > np.float32(_LOUD_POWER)
-    return np.flatnonzero(counts >= _MIN_LOUD_FRAMES)
+_PAST_PARTS = _PAST_FRAMES * _PARTS_OF_A_FRAME
 
 
-def _median_sizes(values: np.ndarray) -> np.ndarray:
-    """Of each column, which has an even length. Several times as fast as `np.median` on so few."""
-    sizes = np.sort(np.abs(values), axis=0)
-    return (sizes[len(sizes) // 2 - 1] + sizes[len(sizes) // 2]) / 2
+class _Fits(NamedTuple):
+    """For each frequency, a matrix that is applied to the past means."""
+
+    steady: np.ndarray  # gives their fit by a sine wave
+    changing: np.ndarray  # the same with a size and a phase that change steadily
+    next_frame: np.ndarray  # gives that wave's next samples
 
 
+class _Past(NamedTuple):
+    """The first two are rings, with a column for each channel."""
+
+    means: np.ndarray
+    was_loud: np.ndarray
+    loud_counts: np.ndarray
+
+
+@njit(no_cpython_wrapper=True)
+def _times(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    result = np.zeros(len(matrix), np.float32)
+    for row in range(len(matrix)):
+        for column in range(len(values)):
+            result[row] += matrix[row, column] * values[column]
+    return result
+
+
+@njit(no_cpython_wrapper=True)
 def _clipped(values: np.ndarray, limit: float) -> np.ndarray:
-    return np.minimum(np.maximum(values, -limit), limit)
+    return np.minimum(np.maximum(values, np.float32(-limit)), np.float32(limit))
+
+
+@njit(no_cpython_wrapper=True)
+def _subtract_wave(frame: np.ndarray, channels: np.ndarray, means: np.ndarray, fits: _Fits) -> bool:
+    """From a frame's loud channels, which have those (channels, parts) past means. False if most do not oscillate."""
+    sizes = np.array([np.median(np.abs(row)) for row in means])
+    pilot = _clipped(means[sizes.argmax()], 2 * sizes.max())
+    best = np.array([(_times(steady, pilot) * pilot).sum() for steady in fits.steady]).argmax()
+
+    waves = np.zeros((len(channels), len(frame)), np.float32)
+    pure_count = 0
+    for index, heard in enumerate(means):
+        fit = heard
+        cleaned = heard
+        for _ in range(_FIT_ROUNDS):
+            fit = _times(fits.changing[best], cleaned)
+            cleaned = fit + _clipped(heard - fit, _SPIKE_SIZE)
+        if np.median(np.abs(heard - fit)) ** 2 < (1 - _MIN_PURITY) * sizes[index] ** 2:
+            pure_count += 1
+            for row, value in enumerate(_times(fits.next_frame[best], cleaned)):
+                waves[index, row] = value
+    if 2 * pure_count <= len(channels):
+        return False
+    for index, row in np.ndindex(waves.shape):
+        frame[row, channels[index]] -= waves[index, row]
+    return True
+
+
+@njit(no_cpython_wrapper=True)
+def _remember(frame: np.ndarray, powers: np.ndarray, past: _Past, place: int) -> None:
+    """At that place of the rings."""
+    for part in range(_PARTS_OF_A_FRAME):
+        start = -(-part * len(frame) // _PARTS_OF_A_FRAME)
+        stop = -(-(part + 1) * len(frame) // _PARTS_OF_A_FRAME)
+        share = np.float32(1 / (stop - start))
+        means = past.means[place * _PARTS_OF_A_FRAME + part]
+        means[:] = 0
+        for row in range(start, stop):
+            for channel in range(len(means)):
+                means[channel] += share * frame[row, channel]
+    for channel in range(len(powers)):
+        is_loud = np.int32(powers[channel] > np.float32(_LOUD_POWER))
+        past.loud_counts[channel] += is_loud - past.was_loud[place, channel]
+        past.was_loud[place, channel] = is_loud
+
+
+@njit(cache=True, nogil=True)
+def _subtract(traces: np.ndarray, powers: np.ndarray, frames_done: int, past: _Past, fits: _Fits) -> bool:
+    length = len(traces) // len(powers)
+    has_ripples = False
+    for index in range(len(powers)):
+        frame = traces[index * length : (index + 1) * length]
+        oldest = (frames_done + index) % _PAST_FRAMES
+        has_loud = past.loud_counts.max() >= _MIN_LOUD_FRAMES
+        loud = np.flatnonzero(past.loud_counts >= _MIN_LOUD_FRAMES) if has_loud else np.empty(0, np.int64)
+        means = np.empty((len(loud), _PAST_PARTS), np.float32)
+        for row, part in np.ndindex(means.shape):
+            means[row, part] = past.means[(oldest * _PARTS_OF_A_FRAME + part) % _PAST_PARTS, loud[row]]
+        _remember(frame, powers[index], past, oldest)
+        if has_loud and _subtract_wave(frame, loud, means, fits):
+            has_ripples = True
+    return has_ripples
+
+
+def _fits_for(*, rate_hz: float, frame: int) -> _Fits:
+    past = _PAST_FRAMES * frame
+    times_s = (np.arange(past + frame) - past) / rate_hz
+    waves = np.exp(2j * np.pi * np.outer(_FREQUENCIES_HZ, times_s))
+    waves = np.stack([waves, waves * times_s * 100], axis=2)
+    bases = np.concatenate([waves.real, waves.imag], axis=2)  # (frequencies, samples, 4)
+    parts = np.arange(past) * _PARTS_OF_A_FRAME // frame
+    averaging = (np.eye(_PAST_PARTS)[parts] / np.bincount(parts)).T
+    fitted = averaging @ bases[:, :past]
+    solving = np.linalg.pinv(fitted)
+    return _Fits(
+        steady=(fitted[..., ::2] @ np.linalg.pinv(fitted[..., ::2])).astype(np.float32),
+        changing=(fitted @ solving).astype(np.float32),
+        next_frame=(bases[:, past:] @ solving).astype(np.float32),
+    )
 
 
 class RipplePredictor:
-    """Fits a sine wave whose size and phase change steadily. It takes up to `room` frames at a time."""
+    """Fits a sine wave whose size and phase change steadily."""
 
-    def __init__(self, *, rate_hz: float, frame: int, room: int) -> None:
-        self._frame = frame
-        past = _PAST_FRAMES * frame
-        self._traces = History(past, room=room * frame)
-        self._powers = History(_PAST_FRAMES, room=room)
-
-        times_s = (np.arange(past + frame) - past) / rate_hz
-        waves = np.exp(2j * np.pi * np.outer(_FREQUENCIES_HZ, times_s))
-        waves = np.stack([waves, waves * times_s * 100], axis=2)
-        bases = np.concatenate([waves.real, waves.imag], axis=2)  # (frequencies, samples, 4)
-        parts = np.arange(past) * _PARTS_OF_A_FRAME // frame
-        self._averaging = (np.eye(parts.max() + 1)[parts] / np.bincount(parts)).T.astype(np.float32)
-        fitted = self._averaging @ bases[:, :past]
-        solving = np.linalg.pinv(fitted)
-        self._projections = (fitted @ solving).astype(np.float32)
-        self._steady_projections = (fitted[..., ::2] @ np.linalg.pinv(fitted[..., ::2])).astype(np.float32)
-        self._predictions = (bases[:, past:] @ solving).astype(np.float32)
+    def __init__(self, channels: int, *, rate_hz: float, frame: int) -> None:
+        self._fits = _fits_for(rate_hz=rate_hz, frame=frame)
+        self._past = _Past(
+            means=np.zeros((_PAST_PARTS, channels), np.float32),
+            was_loud=np.zeros((_PAST_FRAMES, channels), np.int32),
+            loud_counts=np.zeros(channels, np.int32),
+        )
+        self._frames_done = 0
 
     def subtract(self, traces: np.ndarray, powers: np.ndarray) -> bool:
         """In place, from the signal's next frames. Returns whether there were any ripples."""
-        heard = self._traces.prepend_to(traces)
-        loud = _find_loud(self._powers.prepend_to(powers))
-        if not len(loud):
-            return False
-        indices, channels = np.divmod(loud, traces.shape[1])
-        has_ripples = False
-        for index in set(indices.tolist()):
-            start = index * self._frame
-            loud_channels = channels[indices == index]
-            wave = self._predict(heard[start : start + _PAST_FRAMES * self._frame, loud_channels])
-            if wave is not None:
-                traces[start : start + self._frame, loud_channels] -= wave
-                has_ripples = True
+        has_ripples = _subtract(traces, powers, self._frames_done, self._past, self._fits)
+        self._frames_done += len(powers)
         return has_ripples
-
-    def _predict(self, past: np.ndarray) -> np.ndarray | None:
-        """The next frame of (samples, loud channels) traces; None if they do not oscillate."""
-        means = self._averaging @ past
-        sizes = _median_sizes(means)
-        pilot = _clipped(means[:, sizes.argmax()], 2 * sizes.max())
-        best = int((self._steady_projections @ pilot @ pilot).argmax())
-        cleaned = means
-        for _ in range(_FIT_ROUNDS):
-            fit = self._projections[best] @ cleaned
-            cleaned = fit + _clipped(means - fit, _SPIKE_SIZE)
-        is_pure = _median_sizes(means - fit) ** 2 < (1 - _MIN_PURITY) * sizes**2
-        if 2 * np.count_nonzero(is_pure) <= len(is_pure):
-            return None
-        return self._predictions[best] @ cleaned * is_pure

@@ -32,4 +32,4 @@ class Field:
 
     def at(self, times: np.ndarray, channels: np.ndarray) -> np.ndarray:
         """For events with those times and channels."""
-        return (self.at_anchors(times) * self.anchors.weights[channels]).sum(axis=1)
+        return np.vecdot(self.at_anchors(times), self.anchors.weights[channels])

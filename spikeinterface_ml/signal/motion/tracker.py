@@ -5,6 +5,7 @@ move the estimate far.
 """
 
 import numpy as np
+import scipy.sparse
 
 from ..geometry import Layout
 from ..peaks import Peaks
@@ -34,8 +35,10 @@ class _Shank:
     def __init__(self, landmarks: Located, anchor_weights: np.ndarray) -> None:
         """`anchor_weights` are (channels, this group's anchors)."""
         self._channels = np.flatnonzero(anchor_weights.any(axis=1))
-        self._weights = (anchor_weights[self._channels].T ** _LOCAL_OVERLAP).astype(np.float32)
-        self._shares = (anchor_weights[self._channels].sum(axis=0) / self._weights.sum(axis=1))[:, None]
+        weights = (anchor_weights[self._channels].T ** _LOCAL_OVERLAP).astype(np.float32)
+        self._shares = (anchor_weights[self._channels].sum(axis=0) / weights.sum(axis=1))[:, None]
+        # Sparse, since BLAS would share the product with other cores, and wait for them if they are busy.
+        self._weights = scipy.sparse.csr_array(weights)
         self._pattern = Pattern.of_landmarks(landmarks, margin_um=REACH_UM)
         self._scores = np.zeros((len(self._channels), 2 * REACH_UM + 1), np.float32)
         self._counts = np.zeros(len(self._channels), np.float32)
@@ -50,7 +53,7 @@ class _Shank:
 
     def next_shifts(self, shifts_um: np.ndarray) -> np.ndarray:
         """Of its anchors. First all step together, which carries along those where no cell fires."""
-        by_shift = self._weights / (self._counts + np.float32(_HALF_VOTE_PEAKS)) @ self._scores
+        by_shift = self._weights @ (self._scores / (self._counts + np.float32(_HALF_VOTE_PEAKS))[:, None])
         columns = (shifts_um[:, None] + _STEPS_UM + REACH_UM).clip(0, 2 * REACH_UM)
         by_step = np.take_along_axis(by_shift, columns, axis=1)
 
@@ -71,7 +74,8 @@ class MotionTracker:
         self._channel_groups = layout.group_indices
         self._locator = locator
         self._at_anchors_um = motion.field.shifts_um[-1].round().astype(np.int64).clip(-REACH_UM, REACH_UM)
-        self.shifts_um = self._anchors.weights @ self._at_anchors_um  # at each channel
+        self._anchor_weights = scipy.sparse.csr_array(self._anchors.weights)
+        self.shifts_um = self._anchor_weights @ self._at_anchors_um  # at each channel
         landmark_groups = layout.group_indices[motion.landmarks.channels]
         self._shanks = {
             group: _Shank(
@@ -103,4 +107,4 @@ class MotionTracker:
             shank.take_in(peaks.select(self._channel_groups[peaks.channels] == group))
             is_member = self._anchors.groups == group
             self._at_anchors_um[is_member] = shank.next_shifts(self._at_anchors_um[is_member])
-        self.shifts_um = self._anchors.weights @ self._at_anchors_um
+        self.shifts_um = self._anchor_weights @ self._at_anchors_um

@@ -6,7 +6,7 @@ import numpy as np
 
 from .arithmetic import add_scaled, dot, inverse_scatter, norm, places_on
 from .compiler import inner_kernel, kernel
-from .features import Features, principal_features
+from .features import Features, Variation
 
 # Tuned, in standard deviations. The gap between the two keeps a split from being undone by the next merge.
 SPLIT_SIGNIFICANCE = 3.6
@@ -138,9 +138,6 @@ def _clearest_cut(features: Features, amplitudes: np.ndarray) -> Cut:
     return cut
 
 
-def best_cut(deviations: np.ndarray, mean: np.ndarray) -> Cut:
-    """Project deviations from a (channels, samples) mean on several directions, and cut at the clearest dip."""
-    rows = np.ascontiguousarray(deviations, np.float32).reshape(len(deviations), -1)
-    mean = np.ascontiguousarray(mean, np.float32)
-    amplitudes = rows @ mean.ravel() / max(np.linalg.norm(mean), 1e-9)
-    return _clearest_cut(principal_features(rows, mean), amplitudes.astype(float))
+def best_cut(variation: Variation) -> Cut:
+    """Project the spikes on several directions, and cut at the clearest dip."""
+    return _clearest_cut(variation.features(), variation.in_amplitude)

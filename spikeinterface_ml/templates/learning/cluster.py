@@ -16,7 +16,7 @@ from .lobes import SAME_LOBE_MS, largest_slot, main_peak
 from .quantiles import central_range
 from .refractory import Violations, count_violations
 from .sample import Extent
-from .shapes import Shapes, main_shapes, without_drift
+from .shapes import Shapes, main_shapes, steps_along, subtract_drift
 
 MIN_SPIKES = 8  # tuned: a mean of fewer is mostly noise
 
@@ -105,24 +105,31 @@ class Cluster:
     def feature_mean(self) -> np.ndarray:
         return np.array(self.mean[self.feature_region], np.float32, order="C")
 
-    @cached_property
-    def compact_deviations(self) -> np.ndarray:
-        """The snippets, less the drift at their times."""
-        snippets = np.ascontiguousarray(self.snippets)
-        if self.extent.drift_model is None:
-            return snippets
+    def _drift_of_snippets(self) -> tuple[np.ndarray, np.ndarray]:
+        """As (spikes, keyframes) weights, and the (keyframes, features) drifts."""
         slots, samples = self.feature_region
         drifts = (self.drift[:, slots] @ self.basis[:, samples]).reshape(len(self.drift), -1)
-        return without_drift(snippets, interpolation_weights(self.snippet_places, len(drifts)), drifts)
+        return interpolation_weights(self.snippet_places, len(drifts)), drifts
 
-    @property
-    def flat_deviations(self) -> np.ndarray:
-        """In units of the noise, with one row for each spike."""
-        return expand(self.compact_deviations).reshape(len(self.snippets), -1)
+    def deviations(self) -> np.ndarray:
+        """The snippets less the drift at their times, with one row for each. They are large, and so not kept."""
+        deviations = expand(self.snippets).reshape(len(self.snippets), -1)
+        if self.extent.drift_model is not None:
+            subtract_drift(deviations, *self._drift_of_snippets())
+        return deviations
+
+    def deviations_along(self, direction: np.ndarray) -> np.ndarray:
+        """The same as `deviations() @ direction`, but much faster."""
+        rows = np.ascontiguousarray(self.snippets).reshape(len(self.snippets), -1)
+        places = steps_along(rows, direction.astype(np.float32))
+        if self.extent.drift_model is None:
+            return places
+        weights, drifts = self._drift_of_snippets()
+        by_drift = weights @ (drifts @ direction)
+        return places - (by_drift - by_drift.mean())
 
     def variation(self) -> Variation:
-        """It is large, and so not kept."""
-        return Variation(self.compact_deviations, self.feature_mean)
+        return Variation(self.deviations(), self.feature_mean)
 
     @cached_property
     def _shapes(self) -> Shapes:
@@ -166,8 +173,7 @@ class Cluster:
             return _DEFAULT_AMPLITUDE_SPREAD
         mean = self.feature_mean.ravel()
         energy = max(float(mean @ mean), 1e-6)
-        amplitudes = self.flat_deviations @ mean / energy
-        self.forget_deviations()
+        amplitudes = self.deviations_along(mean) / energy
         variance = (central_range(amplitudes, CENTRAL_SHARE) / CENTRAL_SHARE_SDS) ** 2 - 1 / energy
         least, most = _AMPLITUDE_SPREAD_RANGE
         return float(np.sqrt(np.clip(variance, least**2, most**2)))
@@ -208,13 +214,9 @@ class Cluster:
         return lag if is_later_lobe and self.is_matched else 0
 
     def measured(self) -> Self:
-        """With what takes longest worked out now, for a caller that has a thread to spare."""
-        _ = self.drift, self.footprint, self.energy
+        """With its slow properties worked out. Threads do that, since merging and pruning use only one core."""
+        _ = self.drift, self.footprint, self.energy, self.anchor, self.violations, self.amplitude_spread
         return self
-
-    def forget_deviations(self) -> None:
-        """They are as large as the snippets, and can be worked out again."""
-        vars(self).pop("compact_deviations", None)
 
     def on_anchor_channel(self, values: np.ndarray) -> np.ndarray:
         return self.extent.move(values, from_channel=self.channel, to_channel=self.anchor.channel)

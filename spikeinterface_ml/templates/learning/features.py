@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.cached import cached_property
-from .arithmetic import add_scaled, dot, mean_of, norm, places_on, squared_norms
-from .compact import STEPS_PER_NOISE
+from .arithmetic import add_scaled, dot, mean_of, norm, squared_norms
 from .compiler import inner_kernel, kernel
 from .quantiles import quantile
 
@@ -85,27 +84,30 @@ def principal_features(deviations: np.ndarray, mean: np.ndarray) -> Features:
 
 
 @kernel
-def without_amplitudes(steps: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Compact deviations as rows, less the part that another amplitude explains; and the sizes of that part."""
-    flat = steps.reshape(-1)
-    values = np.empty(len(flat), np.float32)
-    for index in range(len(flat)):
-        values[index] = np.float32(flat[index]) * np.float32(1 / STEPS_PER_NOISE)
-    deviations = values.reshape(len(steps), -1)
-    size = norm(mean.ravel())
-    amplitudes = places_on(deviations, mean.ravel(), 1 / size)
-    for index, row in enumerate(deviations):
-        add_scaled(row, mean.ravel(), -amplitudes[index] / size)
-    return deviations, amplitudes
+def _without_amplitudes(deviations: np.ndarray, amplitudes: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    shapes = deviations.copy()
+    for index, row in enumerate(shapes):
+        add_scaled(row, direction, -amplitudes[index])
+    return shapes
 
 
 class Variation:
-    """How a cluster's spikes differ from its mean, in units of the noise. Several tests share it."""
+    """How spikes differ from their (channels, samples) mean, in units of the noise. Several tests share it."""
 
-    def __init__(self, steps: np.ndarray, mean: np.ndarray) -> None:
-        self._mean = mean
+    def __init__(self, deviations: np.ndarray, mean: np.ndarray) -> None:
+        self._deviations = np.ascontiguousarray(deviations, np.float32).reshape(len(deviations), -1)
+        self._mean = np.ascontiguousarray(mean, np.float32)
         self.size = max(float(np.linalg.norm(mean)), 1e-9)
-        self.in_shape, self.in_amplitude = without_amplitudes(steps, mean)
+        self._direction = self._mean.ravel() / np.float32(self.size)
+        self.in_amplitude = (self._deviations @ self._direction).astype(float)
+
+    def features(self) -> Features:
+        return principal_features(self._deviations, self._mean)
+
+    @cached_property
+    def in_shape(self) -> np.ndarray:
+        """With one row for each spike, less the part that another amplitude explains."""
+        return _without_amplitudes(self._deviations, self.in_amplitude, self._direction)
 
     @cached_property
     def shape_components(self) -> np.ndarray:

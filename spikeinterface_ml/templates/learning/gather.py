@@ -57,7 +57,7 @@ def _is_explained(
     near_peaks, near_spikes = pairs_within(times, spikes["time"][order], window.samples(_EXPLAINED_MS))
     templates = spikes["template"][order[near_spikes]]
     is_on_channel = bank.channel_shares(templates, channels[near_peaks]) > _EXPLAINED_SHARE
-    return np.isin(np.arange(len(times)), near_peaks[is_on_channel])
+    return np.bincount(near_peaks[is_on_channel], minlength=len(times)) > 0
 
 
 def _pooled_spikes(pools: Pools, span: Span, matched: np.ndarray, bank: PackedBank, sample: Sample) -> np.ndarray:

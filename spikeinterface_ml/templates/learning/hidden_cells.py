@@ -108,7 +108,7 @@ def find_hidden_cell(cluster: Cluster, variation: Variation) -> np.ndarray | Non
 def find_large_cell(cluster: Cluster) -> np.ndarray | None:
     """Which events of a cluster that has no template yet are a few large spikes of one shape, unlike all the rest."""
     mean = cluster.feature_mean.ravel()
-    events = cluster.flat_deviations + mean
+    events = cluster.deviations() + mean
     noise_energy = _NOISE_VARIANCE * events.shape[1]
     energies = np.vecdot(events, events)
     large = np.argsort(-energies)[:_MAX_LARGE_SPIKES]

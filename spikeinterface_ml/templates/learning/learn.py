@@ -2,7 +2,6 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -48,8 +47,10 @@ class Learnt:
 
 
 def _split_all(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:
-    all_parts = job.map(partial(split, seeks_rare_cells=sample.seeks_rare_cells), clusters)
-    return [part for parts in all_parts for part in parts]
+    def parts_of(cluster: Cluster) -> list[Cluster]:
+        return [part.measured() for part in split(cluster, seeks_rare_cells=sample.seeks_rare_cells)]
+
+    return [part for parts in job.map(parts_of, clusters) for part in parts]
 
 
 def _pruned(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:

@@ -79,7 +79,7 @@ def _thinned_alike(first: Cluster, second: Cluster) -> tuple[np.ndarray, np.ndar
 
 def _deviations_along(cluster: Cluster, direction: np.ndarray) -> np.ndarray:
     seen = direction[cluster.feature_region].ravel()
-    return cluster.flat_deviations @ seen / max(np.linalg.norm(seen), _MIN_SEEN_DIRECTION)
+    return cluster.deviations_along(seen) / max(np.linalg.norm(seen), _MIN_SEEN_DIRECTION)
 
 
 def places_along(first: Cluster, second: Cluster, direction: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarray]:
@@ -112,7 +112,7 @@ def _differ_by_chance(first: Cluster, second: Cluster, comparison: Comparison) -
     fewer, more = sorted([first.count, second.count])
     if more < _MIN_CHANCE_COUNT_RATIO * fewer or comparison.distance > _MAX_CHANCE_DISTANCE:
         return False
-    noise = sum(scatter(each.flat_deviations) / each.count for each in (first, second))
+    noise = sum(scatter(each.deviations()) / each.count for each in (first, second))
     return comparison.distance**2 < _CHANCE_FACTOR * noise
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bank import DRIFT_RANK
-from .arithmetic import add_scaled, dot, norm
-from .compact import MAX_STEPS, STEPS_PER_NOISE
+from .arithmetic import add_scaled, dot, norm, places_on
+from .compact import STEPS_PER_NOISE
 from .compiler import kernel
 
 # Derived: noise gives a mean of n spikes squared singular values up to (√slots + √samples)² / n.
@@ -41,19 +41,19 @@ def main_shapes(mean: np.ndarray, count: float) -> Shapes:
 
 
 @kernel
-def without_drift(snippets: np.ndarray, weights: np.ndarray, drifts: np.ndarray) -> np.ndarray:
-    """Compact snippets, less (spikes, keyframes) weights of the (keyframes, features) drifts. Their mean stays."""
+def subtract_drift(deviations: np.ndarray, weights: np.ndarray, drifts: np.ndarray) -> None:
+    """In place: (spikes, keyframes) weights of the (keyframes, features) drifts. The rows' mean stays."""
     mean_drift = np.zeros(drifts.shape[1], np.float32)
     for keyframe, drift in enumerate(drifts):
-        add_scaled(mean_drift, drift, STEPS_PER_NOISE * weights[:, keyframe].mean())
-    rows = snippets.reshape(len(snippets), -1)
-    deviations = np.empty_like(rows)
-    for spike, row in enumerate(rows):
-        change = mean_drift.copy()
+        add_scaled(mean_drift, drift, weights[:, keyframe].mean())
+    for spike, row in enumerate(deviations):
+        add_scaled(row, mean_drift, 1.0)
         for keyframe, weight in enumerate(weights[spike]):
             if weight > 0:
-                add_scaled(change, drifts[keyframe], -STEPS_PER_NOISE * weight)
-        for index in range(len(row)):
-            steps = np.rint(np.float32(row[index]) + change[index])
-            deviations[spike, index] = np.int32(min(max(steps, np.float32(-MAX_STEPS)), np.float32(MAX_STEPS)))
-    return deviations.reshape(snippets.shape)
+                add_scaled(row, drifts[keyframe], -weight)
+
+
+@kernel
+def steps_along(snippets: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """The dot product of each compact row with the direction, in units of the noise."""
+    return places_on(snippets, direction, 1 / STEPS_PER_NOISE)

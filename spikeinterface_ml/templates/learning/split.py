@@ -53,11 +53,11 @@ def _halves_if_elongated(cluster: Cluster, variation: Variation) -> np.ndarray |
 
 def _sides(cluster: Cluster, *, seeks_rare_cells: bool) -> np.ndarray | None:
     """Which of the cluster's kept spikes go to one half; None if it should stay whole."""
-    cut = best_cut(cluster.flat_deviations, cluster.feature_mean)
+    variation = cluster.variation()
+    cut = best_cut(variation)
     if cut.is_bimodal or _is_mixed(cluster):
         return cut.sides
     may_hide_a_cell = seeks_rare_cells and cluster.was_subtracted
-    variation = cluster.variation()
     sides = find_change_at_jump(cluster)
     # Unmodelled drift would pass for a second mode.
     if sides is None and may_hide_a_cell and cluster.extent.drift_model is not None:
@@ -110,7 +110,6 @@ def split(cluster: Cluster, depth: int = 0, *, seeks_rare_cells: bool = False) -
     if len(cluster.snippets) < MIN_SPIKES_TO_SPLIT or depth == _MAX_DEPTH:
         return [cluster]
     sides = _sides(cluster, seeks_rare_cells=seeks_rare_cells)
-    cluster.forget_deviations()
     if sides is None or min(sides.sum(), (~sides).sum()) < MIN_SPIKES:
         return [cluster]
     children = (_child(cluster, sides), _child(cluster, ~sides))

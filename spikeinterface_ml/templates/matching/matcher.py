@@ -10,16 +10,16 @@ from ...core.simd import LANES
 from ...signal.peaks import Peaks
 from ...signal.spans import Weighting
 from .packed import PackedBank, change_sizes, joined, weigh_channels
-from .pursuit import Trials, pursue
+from .pursuit import pursue
 from .rules import Rules
-from .state import FINAL_SPIKE, new_delayed, new_state
+from .state import FINAL_SPIKE, join_spikes, new_delayed, new_state
 from .strangers import extended
+from .trials import NO_TRIALS, Trials, queued
 from .work import Work
 
 _SPARE_HOPS = 16  # the buffer is shifted back once in this many
 _SAFETY_SAMPLES = 8 * LANES  # the kernels do not check bounds: this exceeds how far any fit can wander
 _ALREADY_THERE = np.empty((0, 0), np.float32)
-_NO_TRIALS = Trials(samples=np.empty(0, np.int64), channels=np.empty(0, np.int64))
 
 
 def _odd(samples: int) -> int:
@@ -83,7 +83,7 @@ class Matcher:
             residual, now = whole
         self._state = new_state(bank, residual, now=now, origin=first_sample - now, saved_fits=rules.max_saved_fits)
         self._is_weighted = bool((bank.weights != 1).any())
-        self._waiting = _NO_TRIALS
+        self._waiting = NO_TRIALS
         self._spikes = np.empty(0, FINAL_SPIKE)
 
     @property
@@ -150,7 +150,8 @@ class Matcher:
         """
         self._make_room(samples)
         if peaks is not None:
-            self._waiting = self._queued(peaks)
+            hop_start = self._first_sample - self.rules.look_ahead
+            self._waiting = queued(self._waiting, peaks, hop_start=hop_start, hop=self.rules.hop)
         if not weightings and not self._is_weighted:
             return self._pursue(whitened, start, start + samples)
 
@@ -172,18 +173,7 @@ class Matcher:
             self._spikes = memory.empty((room,), FINAL_SPIKE)
         count, tried = pursue(self.bank, self._state, self.rules, whitened, start, stop, trials, self._spikes)
         self._waiting = Trials(trials.samples[tried:], trials.channels[tried:])
-        return self._spikes[:count].copy()
-
-    def _queued(self, peaks: Peaks) -> Trials:
-        """The peaks that are still waiting, then these."""
-        if not len(peaks.times):
-            return self._waiting
-        hops = (peaks.times - self._first_sample + self.rules.look_ahead) // self.rules.hop
-        order = np.lexsort((peaks.channels, peaks.times, -peaks.sizes, hops))
-        return Trials(
-            samples=np.concatenate([self._waiting.samples, peaks.times[order]]),
-            channels=np.concatenate([self._waiting.channels, peaks.channels[order]]),
-        )
+        return join_spikes([self._spikes[:count]])  # a copy
 
     def _make_room(self, samples: int) -> None:
         """If the block does not fit, shift what is still needed to the start of the buffer, and widen it if need be."""

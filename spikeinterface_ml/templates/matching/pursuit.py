@@ -4,10 +4,13 @@ A spike is subtracted as soon as it can be fitted, and stays open for a short wh
 and once more before it is final, it is put back and fitted again. A poor fit is tried as two colliding spikes.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from ...core import simd
+from ...core.references import by_reference
+from ...core.simd import LANES
 from .collisions import is_doubtful, resolve_collision
 from .compiler import entry_kernel, kernel
 from .drift import follow_spike, vote_on_keyframe
@@ -19,6 +22,7 @@ from .rules import MAX_BACKLOG_FITS, Rules
 from .scores import gain_of
 from .search import NARROW, WIDE, best_in_place_of, best_spike
 from .state import Spike, State
+from .trials import Trials
 
 # Tuned. A final spike fits well if it leaves less than this many standard deviations of the noise's energy, plus
 # this share of its own energy. The others stay subtracted, but are not reported.
@@ -29,21 +33,19 @@ _MIN_LATE_LOBE = 5.0  # in units of the noise, which seldom reaches it
 _PAIR_RESERVE = 0.25  # the share of a channel's saved work that is kept for single spikes
 
 
-class Trials(NamedTuple):
-    """A detector's peaks in the order in which they are tried: hop by hop, and the largest first."""
-
-    samples: np.ndarray
-    channels: np.ndarray
-
-
 @kernel
 def _take_in_hop(state: State, rules: Rules, whitened: np.ndarray, start: int) -> None:
     # Added, not copied: the tails of subtracted spikes already reach into this hop.
+    residual = state.residual
+    whole = rules.hop - rules.hop % LANES
     for channel in range(len(whitened)):
-        residual = state.residual[channel, state.progress.now :]
-        arrived = whitened[channel, start:]
-        for sample in range(rules.hop):
-            residual[sample] += arrived[sample]
+        to = channel * residual.shape[1] + state.progress.now
+        simd.prefetch(residual, to + 2 * rules.hop)
+        for sample in range(0, whole, LANES):
+            arrived = simd.load(whitened, channel * whitened.shape[1] + start + sample)
+            simd.store(residual, to + sample, simd.add(simd.load(residual, to + sample), arrived))
+        for sample in range(whole, rules.hop):
+            residual[channel, np.uint64(state.progress.now + sample)] += whitened[channel, np.uint64(start + sample)]
     for channel in range(len(state.saved_fits)):
         state.saved_fits[channel] = min(state.saved_fits[channel] + rules.fits_per_hop, rules.max_saved_fits)
     state.progress.now += rules.hop
@@ -228,6 +230,9 @@ def pursue(
 
     `whitened` has no rows if the residual holds the signal already.
     """
+    bank = by_reference(bank)
+    state = by_reference(state)
+    rules = by_reference(rules)
     final_count = np.int64(0)
     tried_count = np.int64(0)
     for hop_start in range(start, stop, rules.hop):

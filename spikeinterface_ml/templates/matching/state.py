@@ -64,7 +64,7 @@ _PROGRESS = np.dtype(
 
 def join_spikes(parts: list[np.ndarray]) -> np.ndarray:
     """FINAL_SPIKEs. As bytes, since NumPy joins arrays of records slowly."""
-    return np.frombuffer(bytearray().join(part.tobytes() for part in parts), FINAL_SPIKE)
+    return np.frombuffer(bytearray().join([part.tobytes() for part in parts]), FINAL_SPIKE)
 
 
 class Delayed(NamedTuple):
