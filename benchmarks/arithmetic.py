@@ -1,6 +1,6 @@
 """How near each pass over the signal comes to what one core can compute: python benchmarks/arithmetic.py
 
-The limit is the speed of float32 multiply-adds that touch no memory, in the same run.
+The limit is the speed of float32 multiply-adds that stay in the CPU's registers, in the same run.
 """
 
 import timeit
@@ -11,7 +11,7 @@ from measure import print_row
 from numba import njit
 
 import spikeinterface_ml as ml
-from spikeinterface_ml.core import simd
+from spikeinterface_ml.core import simd, simd_sums
 from spikeinterface_ml.core.memory import recycling
 from spikeinterface_ml.rt_sort.detector import BAND_HZ
 from spikeinterface_ml.rt_sort.detector_shape import step_samples
@@ -25,24 +25,21 @@ from spikeinterface_ml.templates.matching.packed import pack
 CHANNELS, UNITS, FITTED_S = 384, 384, 6
 CHUNK_S = 0.25
 LIMIT_ROUNDS = 2_000_000
-SUMS = 12  # enough that no addition waits for the one before
+LIMIT_PLACES = 1024
 FILTER_OPERATIONS = 24  # for one sample of one channel
 SCANNED_TIMES = 16  # by one fit
 
 
 @njit
 def multiply_add(values: np.ndarray) -> float:
-    factor = simd.load(values, 0)
-    a, b, c, d = simd.load(values, 1), simd.load(values, 2), simd.load(values, 3), simd.load(values, 4)
-    e, f, g, h = simd.load(values, 5), simd.load(values, 6), simd.load(values, 7), simd.load(values, 8)
-    i, j, k, m = simd.load(values, 9), simd.load(values, 10), simd.load(values, 11), simd.load(values, 12)
-    step = simd.multiply_add
-    for _ in range(LIMIT_ROUNDS):
-        a, b, c = step(a, factor, factor), step(b, factor, factor), step(c, factor, factor)
-        d, e, f = step(d, factor, factor), step(e, factor, factor), step(f, factor, factor)
-        g, h, i = step(g, factor, factor), step(h, factor, factor), step(i, factor, factor)
-        j, k, m = step(j, factor, factor), step(k, factor, factor), step(m, factor, factor)
-    return simd.total(step(step(a, b, c), step(d, e, f), step(step(g, h, i), j, simd.add(k, m))))
+    sums = simd_sums.start(values, 0)
+    for index in range(LIMIT_ROUNDS):
+        vector = simd.load(values, index % LIMIT_PLACES)  # it changes, or the compiler would multiply only once
+        sums = simd_sums.add_weighted(values, 0, vector, sums)
+    total = 0.0
+    for index in range(simd_sums.COUNT):
+        total += simd.total(sums[index])
+    return total
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -72,7 +69,13 @@ if __name__ == "__main__":
     scored_values = (packed.slot_energy > 0).sum(axis=1).mean() * (window.matched.stop - window.matched.start)
     taps = whitening.temporal.shape[1] + whitening.spatial.shape[1]
     with recycling:
-        limit = 2 * SUMS * simd.LANES * LIMIT_ROUNDS / seconds(lambda: multiply_add(np.full(32, 0.5, np.float32)))
+        limit = (
+            2
+            * simd_sums.COUNT
+            * simd.LANES
+            * LIMIT_ROUNDS
+            / seconds(lambda: multiply_add(np.full(LIMIT_PLACES + simd.LANES, 0.5, np.float32)))
+        )
         steps = {
             "Reading and filtering": (
                 FILTER_OPERATIONS * traces.size,

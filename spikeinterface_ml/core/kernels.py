@@ -8,6 +8,7 @@ from typing import Any
 from numba import njit
 
 _PACKAGE = Path(__file__).parents[1]
+_ALWAYS_USED = ("core/simd*.py", "core/references.py")
 
 # Called only from other kernels. Python wrappers for their many arrays would double the time to compile.
 # No kernel allocates, so numba's reference counting is left out: it would cost more than the arithmetic.
@@ -22,6 +23,7 @@ def entry_kernel_using(*sources: str, allocates: bool = False) -> Callable[[Any]
     numba renews a cached kernel only when its own file changes, and would keep old code for the kernels that it
     calls. It files the cache under the function's name, so the name gets a digest of all their sources.
     """
+    sources += _ALWAYS_USED
     paths = [path for pattern in sources for path in sorted(_PACKAGE.glob(pattern))]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]
 

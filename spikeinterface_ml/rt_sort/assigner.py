@@ -10,7 +10,6 @@ from ..signal.history import History
 from ..signal.model import Fitted
 from ..signal.motion.locate import Locator
 from ..signal.motion.tracker import MotionTracker
-from ..signal.peaks import Peaks
 from ..templates.evidence import FitTallies
 from ..templates.following.follower import Follower
 from ..templates.following.learner import Learner
@@ -26,6 +25,7 @@ from ..templates.matching.work import Work
 from .blocks import HISTORY_ROOM, NewUnit, ScoredBlock
 from .context import Context
 from .detections import SILENT_LOGIT, ScoredSignal
+from .held import HeldSpikes
 from .params import RTSortParams
 from .templates import TemplateUnits, template_extent, template_rules, template_window
 
@@ -120,8 +120,9 @@ class TemplateAssigner:
             self._follower = Follower(self._matcher, context.layout, window, mover=running.mover, learner=learner)
             self._filtered = self._follower.history(least_rows=self._kept)
         self._unit_spikes = UnitSpikes(units.bank, running.packed, rules, tallies=tallies)
-        # None yet. Asking for them loads the kernels that the first spike would otherwise wait for.
-        self._held_samples, self._held_units = self._unit_spikes(np.empty(0, FINAL_SPIKE))
+        self._held = HeldSpikes()
+        # These load the kernels that the first spike and the first move would otherwise wait for.
+        self._no_spikes = self._unit_spikes(np.empty(0, FINAL_SPIKE))
         self._matcher.change_templates(np.empty(0, np.int64), np.empty((0, 0, 0), np.float32))
 
     @property
@@ -160,24 +161,12 @@ class TemplateAssigner:
         filtered = self._filtered.prepend_to(block.filtered)[-self._kept - count :]
         start = self._kept - self._delay - 1  # the first sample whose peak was not known yet
         signal = ScoredSignal(filtered, self._logits.prepend_to(block.logits), delay=_LOGIT_ROWS - 1 - start)
-        peaks = self._finder.loose_peaks(signal, start=start, stop=start + count)
-        peaks = Peaks(times=peaks.times + (block.first - self._kept), channels=peaks.channels, sizes=peaks.sizes)
+        peaks = self._finder.loose_peaks(signal, start=start, stop=start + count, origin=block.first - self._kept)
         whitened = self._whiten(block.filtered)
         spikes = self._matcher.push(whitened, samples=count, peaks=peaks, weightings=block.weightings)
         if self._follower is not None:
             if block.altered_from < block.first + count:  # later peaks would pass for motion, or for new cells
                 peaks = peaks.select(peaks.times < block.altered_from)
-            self._follower.take_in(flags=block.flags, peaks=peaks, spikes=spikes)
-        if not len(spikes) and not len(self._held_samples):
-            return spikes["sample"], spikes["template"]
-        return self._due(*self._unit_spikes(spikes), before=block.first + count - self.lag)
-
-    def _due(self, samples: np.ndarray, units: np.ndarray, *, before: int) -> tuple[np.ndarray, np.ndarray]:
-        """A spike whose time lags its template's is held back until no earlier one can follow."""
-        if len(self._held_samples):
-            samples = np.concatenate([self._held_samples, samples])
-            units = np.concatenate([self._held_units, units])
-        is_due = samples < before
-        self._held_samples = samples[~is_due]
-        self._held_units = units[~is_due]
-        return samples[is_due], units[is_due]
+            self._follower.take_in(samples=count, flags=block.flags, peaks=peaks, spikes=spikes)
+        samples, units = self._unit_spikes(spikes) if len(spikes) else self._no_spikes
+        return self._held.due(samples, units, before=block.first + count - self.lag)

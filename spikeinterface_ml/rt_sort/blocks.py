@@ -22,7 +22,7 @@ class ScoredBlock(NamedTuple):
     first: int
     raw: np.ndarray
     filtered: np.ndarray
-    flags: np.ndarray
+    flags: np.ndarray | None  # None if all are GOOD
     weightings: tuple[Weighting, ...]
     altered_from: float  # see `Cleaned`
     logits: np.ndarray
@@ -34,7 +34,7 @@ class ScoredBlock(NamedTuple):
             first=self.first + start,
             raw=self.raw[rows],
             filtered=self.filtered[rows],
-            flags=self.flags[rows],
+            flags=None if self.flags is None else self.flags[rows],
             weightings=tuple(each._replace(row=each.row - start) for each in self.weightings),
             logits=self.logits[rows],
         )
@@ -59,4 +59,4 @@ class Assigner(Protocol):
         """While it is, work that can be left out is."""
 
     def __call__(self, block: ScoredBlock) -> tuple[np.ndarray, np.ndarray]:
-        """The samples and units of the spikes that became final."""
+        """The samples and units of the spikes that became final, in order of sample and then of unit."""

@@ -24,7 +24,7 @@ _MAX_RIVALS = 9
 _RIVAL_JITTER_MS = 0.07
 _MIN_SHARE_OF_LARGEST = 0.9
 
-_entry_kernel = entry_kernel_using("signal/peaks.py", "core/simd.py", allocates=True)
+_entry_kernel = entry_kernel_using("signal/peaks.py", allocates=True)
 
 
 class ScoredSignal(NamedTuple):
@@ -96,11 +96,12 @@ def _score_peaks(signal: ScoredSignal, start: int, stop: int, threshold: float) 
 
 @_entry_kernel
 def _largest_peaks(
-    signal: ScoredSignal, start: int, stop: int, threshold: float, rivals: np.ndarray, jitter: int
+    signal: ScoredSignal, start: int, stop: int, origin: int, threshold: float, rivals: np.ndarray, jitter: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     samples, channels = _score_peaks(signal, start, stop, threshold)
     sizes = sizes_if_largest(signal.traces, samples, channels, rivals, jitter, _MIN_SHARE_OF_LARGEST)
-    return samples[sizes > 0], channels[sizes > 0], sizes[sizes > 0]
+    kept = np.flatnonzero(sizes)
+    return origin + samples[kept], channels[kept], sizes[kept]
 
 
 @njit(cache=True, nogil=True)
@@ -156,9 +157,9 @@ class PeakFinder:
         self._rivals = layout.neighbours(_RIVAL_RADIUS_SHARE * params.inner_radius_um, _MAX_RIVALS)
         self._jitter = max(1, round(_RIVAL_JITTER_MS * per_ms))
 
-    def loose_peaks(self, signal: ScoredSignal, *, start: int, stop: int) -> Peaks:
-        """Loose detections on their locally largest electrode, at whole samples."""
-        return Peaks(*_largest_peaks(signal, start, stop, self._loose_logit, self._rivals, self._jitter))
+    def loose_peaks(self, signal: ScoredSignal, *, start: int, stop: int, origin: int = 0) -> Peaks:
+        """Loose detections on their locally largest electrode, at whole samples. `origin` numbers the first row."""
+        return Peaks(*_largest_peaks(signal, start, stop, origin, self._loose_logit, self._rivals, self._jitter))
 
     def detections(self, signal: ScoredSignal, *, start: int, stop: int) -> Detections:
         """Without those that much of the array shares, which are noise."""

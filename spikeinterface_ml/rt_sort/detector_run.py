@@ -78,7 +78,7 @@ class _RunArrays(NamedTuple):
     rings: np.ndarray
 
 
-@entry_kernel_using("core/simd*.py", "core/tiles.py", allocates=True)
+@entry_kernel_using("core/tiles.py", allocates=True)
 def _run(traces: np.ndarray, step: int, steps_done: int, run: _RunArrays, logits: np.ndarray) -> None:
     steps = len(traces) // step
     weights = run.weights

@@ -31,7 +31,8 @@ class PlannedFront:
     def __call__(self, raw: np.ndarray, first_sample: int) -> Cleaned:
         traces, flags = self._filter(raw)
         span = Span(self._segment, first_sample, first_sample + len(raw))
-        return Cleaned(traces, flags, weightings=self._source.correct_filtered(traces, flags, span))
+        weightings = self._source.correct_filtered(traces, flags, span)
+        return Cleaned(traces, flags=flags if np.count_nonzero(flags) else None, weightings=weightings)
 
     def skip(self, samples: int) -> None:
         """Nothing here depends on the time that has passed."""

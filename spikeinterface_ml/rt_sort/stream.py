@@ -9,19 +9,16 @@ import numpy as np
 from ..core.errors import Faults, InputError, logger
 from ..core.jobs import available_cores
 from ..signal.filters import GOOD, as_floats
-from ..signal.history import History
 from ..signal.model import Fitted
 from ..signal.unexplained import covered_channels
 from .accounts import Accounts
-from .blocks import HISTORY_ROOM, Assigner, NewUnit, ScoredBlock, hop_samples
+from .blocks import Assigner, NewUnit, ScoredBlock, hop_samples
 from .fronts import Front
 from .lost_units import longest_silences_s
+from .masks import RecentMasks
 from .params import RTSortParams
 
 _STREAM_SPIKE = np.dtype([("sample_index", "int64"), ("unit_index", "int64")])
-# A spike is not reported if a sample this close to it is masked, as far as the stream looks ahead.
-_CLEAR_BEFORE_S = 0.5e-3
-_CLEAR_AFTER_S = 1.5e-3
 _RESET_MS = 30.0  # after so many missing samples nothing is left of the signal before, so the rest need no work
 _REVIEW_S = 0.25
 _PIECE_HOPS = 200  # a larger block is taken in pieces, which bounds the memory
@@ -80,9 +77,7 @@ class Stream:
         self._skipped = 0
         self._blanks: list[tuple[int, int]] = []
 
-        clear_before = round(_CLEAR_BEFORE_S * rate_hz)
-        self._clear_offsets = np.arange(-clear_before, min(assigner.lag, round(_CLEAR_AFTER_S * rate_hz)))
-        self._flags = History(assigner.lag + clear_before, room=HISTORY_ROOM)
+        self._masks = RecentMasks(lag=assigner.lag, rate_hz=rate_hz)
         self._main_channels = fitted.main_channels
 
         self._last_spikes = np.zeros(len(fitted.main_channels), np.int64)
@@ -174,7 +169,7 @@ class Stream:
         end = self.num_samples
         end_without_skips = end - self._skipped
         block = self._score(self._missing(self._assigner.lag + 2 * self._hop))
-        if block is not None:
+        if block is not None and block.flags is not None:
             block.flags[max(end_without_skips - block.first, 0) :] = GOOD  # the end of a signal is not a fault
         spikes = self._assign(block)
         return spikes[spikes["sample_index"] < end]
@@ -217,12 +212,12 @@ class Stream:
         self, samples: np.ndarray, units: np.ndarray, block: ScoredBlock
     ) -> tuple[np.ndarray, np.ndarray]:
         """The spikes that lie inside the signal, and have no masked sample near them on their main channel."""
-        flags = self._flags.prepend_to(block.flags)
-        flags_origin = block.first - self._flags.rows
-        if not len(samples) or (flags_origin >= 0 and not np.count_nonzero(flags)):
+        flags = self._masks.flags_with(block)
+        if not len(samples) or (flags is None and samples[0] >= 0):
             return samples, units
-        rows = samples[:, None] + (self._clear_offsets - flags_origin)
-        is_clear = ~flags[rows, self._main_channels[units, None]].any(axis=1) & (samples >= 0)
+        is_clear = samples >= 0
+        if flags is not None:
+            is_clear &= self._masks.are_clear(flags, rows=samples - block.first, channels=self._main_channels[units])
         return samples[is_clear], units[is_clear]
 
     def _announce(self, unit: NewUnit) -> None:
@@ -254,10 +249,9 @@ class Stream:
         samples, units = self._clear_of_masks(samples, units, block)
         spikes = np.empty(len(samples), _STREAM_SPIKE)
         if len(samples):
-            order = np.lexsort((units, samples))
-            spikes["sample_index"] = samples[order] + self._skipped
-            spikes["unit_index"] = units[order]
+            spikes["sample_index"] = samples + self._skipped
+            spikes["unit_index"] = units
             self._last_spikes[units] = samples
             if self._accounts is not None:
-                self._accounts.add_spikes(samples[order], units[order])
+                self._accounts.add_spikes(samples, units)
         return spikes

@@ -38,7 +38,7 @@ def _sort_segment(stream: Stream, source: Source, spans: list[Span], segment: in
     masked = np.zeros(len(source.channels), int)
     for block in job.map(lambda span: stream._score(source.read(span)), spans, stateful=True):
         parts.append(stream._assign(block))
-        if block is not None:
+        if block is not None and block.flags is not None:
             masked += count_lost(block.flags)
     spikes = np.concatenate([*parts, stream.flush()])
     return SpanSpikes(segment=segment, samples=spikes["sample_index"], units=spikes["unit_index"], masked=masked)

@@ -22,7 +22,7 @@ _LOW_LEVEL = 3 * LANES
 _LOW_BAND = 4 * LANES
 _STATE_LENGTH = 5 * LANES
 
-_entry_kernel = entry_kernel_using("signal/filter_kernels.py", "core/simd.py", allocates=True)
+_entry_kernel = entry_kernel_using("signal/filter_kernels.py", allocates=True)
 
 
 @lru_cache(maxsize=8)

@@ -49,4 +49,6 @@ class SequenceAssigner:
         roots = detections.channels[matches.detections]
         is_kept = without_repeats(times, roots, matches.costs, are_rivals=self._context.are_inner, reach=self._repeat)
         is_kept &= (times >= start) & (times < stop)
-        return times[is_kept] + block.first - self._kept, matches.sequences[is_kept]
+        kept = np.flatnonzero(is_kept)
+        kept = kept[np.lexsort((matches.sequences[kept], times[kept]))]
+        return times[kept] + block.first - self._kept, matches.sequences[kept]

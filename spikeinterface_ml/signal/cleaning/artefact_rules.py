@@ -109,7 +109,7 @@ def make_artefact_rules(layout: Layout, *, rate_hz: float, frame: int) -> Artefa
 
 
 class Signals(NamedTuple):
-    """Both have `history` rows before the first frame to be marked, and `frames` has BURST_FRAMES."""
+    """Both have `history` rows before the first frame to be marked, and `frames` has BURST_FRAMES or more."""
 
     raw: np.ndarray
     raw_gains: np.ndarray

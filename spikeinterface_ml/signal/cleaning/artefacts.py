@@ -6,7 +6,8 @@ noise. All look only backwards, so that the stream can use them.
 
 import numpy as np
 
-from ...core.kernels import entry_kernel_using, kernel
+from ...core.kernels import entry_kernel_using, inlined_kernel, kernel
+from ...core.references import by_reference
 from .artefact_rules import ArtefactRules, Signals
 from .edges import could_have_edge, has_edge, recent_peak
 from .far_reach import MIN_FAR_CHANNELS, is_fast, likeness, reaches_far
@@ -118,6 +119,14 @@ def _spread(
             marks[channel] = marks[pilot]
 
 
+@inlined_kernel
+def _is_loud(powers: np.ndarray, peaks: np.ndarray, index: int, group: range) -> bool:
+    for channel in group:
+        if powers[index, channel] >= _BURST_POWER or recent_peak(peaks, index, channel) > _MIN_PEAK:
+            return True
+    return False
+
+
 @kernel
 def _mark_group(signals: Signals, index: int, stop: int, group: range, rules: ArtefactRules, marks: np.ndarray) -> None:
     frames = signals.frames
@@ -128,6 +137,8 @@ def _mark_group(signals: Signals, index: int, stop: int, group: range, rules: Ar
         peak = frames.peaks[index, channel]
         if peak > frames.peaks[index, loudest]:
             loudest = channel
+        if not _is_loud(frames.powers, frames.peaks, index, range(channel, channel + 1)):
+            continue
         is_burst = _is_sustained(frames.powers, index, channel) and _is_noise_burst(frames, index, channel, rules)
         if is_burst and not _is_network_burst(signals, index, stop, channel, rules):
             marks[channel] = NOISE_BURST
@@ -145,24 +156,20 @@ def _mark_group(signals: Signals, index: int, stop: int, group: range, rules: Ar
         _spread(signals, index, stop, pilot, group, rules, marks)
 
 
-@kernel
-def _is_loud(powers: np.ndarray, peaks: np.ndarray, index: int, group: range) -> bool:
-    for channel in group:
-        if powers[index, channel] > _BURST_POWER or recent_peak(peaks, index, channel) > _MIN_PEAK:
-            return True
-    return False
-
-
 @entry_kernel_using("signal/cleaning/artefact_rules.py", "signal/cleaning/edges.py", "signal/cleaning/far_reach.py")
-def mark_artefacts(signals: Signals, rules: ArtefactRules, previous: np.ndarray, marks: np.ndarray) -> None:
-    """Fill in `marks`, which are (frames, channels) and CLEAR. `previous` is the last row of the call before.
+def mark_artefacts(signals: Signals, rules: ArtefactRules, first: int, previous: np.ndarray, marks: np.ndarray) -> bool:
+    """Fill in the CLEAR (frames, channels) `marks`, from the frame `first` on. Returns whether any was set.
 
+    `previous` is the last row of the call before.
     An artefact starts with a burst of noise, an edge, ringing or a waveform that reaches far. It lasts while a
     channel is loud.
     """
+    signals = by_reference(signals)
+    rules = by_reference(rules)
     powers = signals.frames.powers
+    any_marks = np.uint8(CLEAR)
     for row in range(len(marks)):
-        index = BURST_FRAMES + row
+        index = first + row
         stop = rules.history + (row + 1) * rules.frame
         for group in range(len(rules.group_bounds) - 1):
             channels = range(rules.group_bounds[group], rules.group_bounds[group + 1])
@@ -172,3 +179,6 @@ def mark_artefacts(signals: Signals, rules: ArtefactRules, previous: np.ndarray,
         for channel in range(len(before)):
             if before[channel] != CLEAR and powers[index, channel] > QUIET_POWER:
                 marks[row, channel] = max(marks[row, channel], before[channel])
+        for mark in marks[row]:
+            any_marks |= mark
+    return any_marks != CLEAR

@@ -16,13 +16,14 @@ from ..history import History
 from ..peaks import Peaks
 from ..spans import Weighting
 from .artefact_rules import Signals, make_artefact_rules
-from .artefacts import BURST_FRAMES, mark_artefacts
+from .artefacts import mark_artefacts
 from .causal_hum import HumTracker
 from .causal_ripples import RipplePredictor
 from .causal_watch import LiveWatch
-from .frames import Frames, flags_by_frame, measure_frames
+from .frames import flags_by_frame
 from .large_peaks import FRAMES_AFTER, FRAMES_BEFORE, find_large_peaks
 from .levels import LEVEL_FRAMES
+from .recent_frames import RecentFrames
 from .survey import MAX_BRIDGED_STEP
 
 _PIECE_FRAMES = 20  # the slower steps come after whole pieces; few enough that a piece stays in the cache
@@ -30,7 +31,7 @@ _PIECE_FRAMES = 20  # the slower steps come after whole pieces; few enough that 
 
 class Cleaned(NamedTuple):
     traces: np.ndarray
-    flags: np.ndarray
+    flags: np.ndarray | None  # None if all are GOOD
     weightings: tuple[Weighting, ...]
     altered_from: float = np.inf  # the sample from which cleaning gives all spikes other footprints than the model's
 
@@ -57,7 +58,8 @@ class CausalCleaner:
         if params.remove_ripples:
             self._ripples = RipplePredictor(channels, rate_hz=rate_hz, frame=frame)
         self._rules = make_artefact_rules(calibration.layout, rate_hz=rate_hz, frame=frame)
-        self._marks = np.zeros(channels, np.uint8)
+        self._no_marks = np.zeros(channels, np.uint8)
+        self._marks = self._no_marks  # of the last frame
         self._frame = frame
         self._done = 0  # frames
         self._altered_from = np.inf
@@ -65,10 +67,7 @@ class CausalCleaner:
 
         self._raw = History(self._rules.history, room=_PIECE_FRAMES * frame, fill=np.nan)
         self._traces = History((FRAMES_BEFORE + FRAMES_AFTER) * frame, room=_PIECE_FRAMES * frame)
-        self._powers = History(BURST_FRAMES, room=_PIECE_FRAMES)
-        self._step_powers = History(BURST_FRAMES, room=_PIECE_FRAMES)
-        self._peaks = History(BURST_FRAMES, room=_PIECE_FRAMES)
-        self._frame_flags = History(BURST_FRAMES, room=_PIECE_FRAMES)
+        self._recent = RecentFrames(channels, frame=frame)
 
     def skip(self, samples: int) -> None:
         if self._hum is not None:
@@ -77,71 +76,75 @@ class CausalCleaner:
     def __call__(self, raw: np.ndarray, first_sample: int) -> Cleaned:
         traces, flags = self._filter(raw)
         weightings = []
+        has_flags = False
         start = 0
         while start < len(raw):
             room = (_PIECE_FRAMES - self._done % _PIECE_FRAMES) * self._frame
             rows = slice(start, min(start + room, len(raw)))
             weightings.append(Weighting(start, self._watch.weights))
-            self._clean(raw[rows], traces[rows], flags[rows])
+            has_flags |= self._clean(raw[rows], traces[rows], flags[rows])
             if self._done % _PIECE_FRAMES == 0 and self._params.count_unexplained:
                 self.large_peaks.append(self._find_large_peaks())
             if self._done % LEVEL_FRAMES == 0:
                 self._take_stock()
             start = rows.stop
-        return Cleaned(traces, flags, tuple(weightings) if self._watch.was_ever_weighted else (), self._altered_from)
+        return Cleaned(
+            traces,
+            flags=flags if has_flags else None,
+            weightings=tuple(weightings) if self._watch.was_ever_weighted else (),
+            altered_from=self._altered_from,
+        )
 
-    def _clean(self, raw: np.ndarray, traces: np.ndarray, flags: np.ndarray) -> None:
-        in_level = self._done % LEVEL_FRAMES
+    def _clean(self, raw: np.ndarray, traces: np.ndarray, flags: np.ndarray) -> bool:
+        """Returns whether any sample may be flagged."""
+        recent = self._recent
         frame_flags = flags_by_frame(flags, self._frame)
         if self._hum is not None:
             self._hum.subtract(traces, flags, has_flags=frame_flags is not None)
         self._watch.rescale(traces, flags)
-        frames = measure_frames(traces, self._frame)
-        if self._ripples is not None and self._ripples.subtract(traces, frames.powers):
-            frames = measure_frames(traces, self._frame)
-        self._watch.listen(frames, frame_flags, first=in_level)
-        self._watch.silence(traces, flags, frames)
+        recent.add(traces)
+        if self._ripples is not None and self._ripples.subtract(traces, recent.frames.powers[recent.start :]):
+            recent.measure_again(traces)
+        self._watch.listen(recent, frame_flags)
+        self._watch.silence(traces, flags, recent)
+        if frame_flags is not None:
+            recent.flags[recent.start : recent.stop] = frame_flags
+        self._done += recent.stop - recent.start
 
-        signals = self._with_history(raw, traces, frames)
-        if frame_flags is None:
-            frame_flags = np.zeros(frames.powers.shape, np.uint8)
-        if self._params.find_artefacts:
-            self._mask_artefacts(signals, traces, flags, frame_flags)
-        self._frame_flags.prepend_to(frame_flags)
-        self._done += len(frame_flags)
-
-    def _with_history(self, raw: np.ndarray, traces: np.ndarray, frames: Frames) -> Signals:
         self._traces.prepend_to(traces)
-        return Signals(
+        has_artefacts = self._params.find_artefacts and self._mask_artefacts(raw, traces, flags)
+        return has_artefacts or frame_flags is not None
+
+    def _mask_artefacts(self, raw: np.ndarray, traces: np.ndarray, flags: np.ndarray) -> bool:
+        """Returns whether there were any."""
+        recent = self._recent
+        signals = Signals(
             raw=self._raw.prepend_to(raw),
             raw_gains=self._watch.raw_gains,
             filtered=self._traces.last(self._rules.history + len(traces)),
-            frames=Frames(
-                powers=self._powers.prepend_to(frames.powers),
-                step_powers=self._step_powers.prepend_to(frames.step_powers),
-                peaks=self._peaks.prepend_to(frames.peaks),
-            ),
+            frames=recent.frames,
         )
-
-    def _mask_artefacts(self, signals: Signals, traces: np.ndarray, flags: np.ndarray, frame_flags: np.ndarray) -> None:
-        marks = np.zeros(frame_flags.shape, np.uint8)
-        mark_artefacts(signals, self._rules, self._marks, marks)
+        marks = np.zeros((recent.stop - recent.start, traces.shape[1]), np.uint8)
+        if not mark_artefacts(signals, self._rules, recent.start, self._marks, marks):
+            self._marks = self._no_marks
+            return False
         self._marks = marks[-1]
-        if not np.count_nonzero(marks):
-            return
         is_masked = np.repeat(marks > 0, self._frame, axis=0)
         traces[is_masked] = 0
         flags[is_masked] = ARTEFACT
-        frame_flags[marks > 0] = ARTEFACT
+        recent.flags[recent.start : recent.stop][marks > 0] = ARTEFACT
         masked = int(marks.any(axis=1).sum()) * self._frame
         self._faults.report("artefact_samples", "an artefact is masked; no spike is reported there", count=masked)
+        return True
 
     def _find_large_peaks(self) -> Peaks:
         """Of the frames that have not been searched and have enough after them, away from masks."""
         count = FRAMES_BEFORE + _PIECE_FRAMES + FRAMES_AFTER
         traces = self._traces.last(count * self._frame)
-        peaks = find_large_peaks(traces, self._peaks.last(count), frame=self._frame, layout=self._calibration.layout)
-        frame_flags = self._frame_flags.last(count)
+        rows = slice(self._recent.stop - count, self._recent.stop)
+        frame_peaks = self._recent.frames.peaks[rows]
+        peaks = find_large_peaks(traces, frame_peaks, frame=self._frame, layout=self._calibration.layout)
+        frame_flags = self._recent.flags[rows]
         if np.count_nonzero(frame_flags):
             around = peaks.times[:, None] // self._frame + np.arange(-FRAMES_BEFORE, FRAMES_AFTER + 1)
             peaks = peaks.select(~frame_flags[around, peaks.channels[:, None]].any(axis=1))

@@ -93,21 +93,30 @@ def _remember(frame: np.ndarray, powers: np.ndarray, past: _Past, place: int) ->
         past.was_loud[place, channel] = is_loud
 
 
+@njit(no_cpython_wrapper=True)
+def _has_loud(past: _Past) -> bool:
+    most = 0
+    for channel in range(len(past.loud_counts)):
+        most = max(most, past.loud_counts[channel])
+    return most >= _MIN_LOUD_FRAMES
+
+
 @njit(cache=True, nogil=True)
 def _subtract(traces: np.ndarray, powers: np.ndarray, frames_done: int, past: _Past, fits: _Fits) -> bool:
-    length = len(traces) // len(powers)
+    length = fits.next_frame.shape[1]
     has_ripples = False
-    for index in range(len(powers)):
+    for index in range(len(traces) // length):
         frame = traces[index * length : (index + 1) * length]
         oldest = (frames_done + index) % _PAST_FRAMES
-        has_loud = past.loud_counts.max() >= _MIN_LOUD_FRAMES
-        loud = np.flatnonzero(past.loud_counts >= _MIN_LOUD_FRAMES) if has_loud else np.empty(0, np.int64)
+        if not _has_loud(past):
+            _remember(frame, powers[index], past, oldest)
+            continue
+        loud = np.flatnonzero(past.loud_counts >= _MIN_LOUD_FRAMES)
         means = np.empty((len(loud), _PAST_PARTS), np.float32)
         for row, part in np.ndindex(means.shape):
             means[row, part] = past.means[(oldest * _PARTS_OF_A_FRAME + part) % _PAST_PARTS, loud[row]]
         _remember(frame, powers[index], past, oldest)
-        if has_loud and _subtract_wave(frame, loud, means, fits):
-            has_ripples = True
+        has_ripples |= _subtract_wave(frame, loud, means, fits)
     return has_ripples
 
 
@@ -138,10 +147,11 @@ class RipplePredictor:
             was_loud=np.zeros((_PAST_FRAMES, channels), np.int32),
             loud_counts=np.zeros(channels, np.int32),
         )
+        self._frame = frame
         self._frames_done = 0
 
     def subtract(self, traces: np.ndarray, powers: np.ndarray) -> bool:
-        """In place, from the signal's next frames. Returns whether there were any ripples."""
+        """In place, from the signal's next frames, whose `powers` come first. Returns whether it had ripples."""
         has_ripples = _subtract(traces, powers, self._frames_done, self._past, self._fits)
-        self._frames_done += len(powers)
+        self._frames_done += len(traces) // self._frame
         return has_ripples

@@ -9,6 +9,7 @@ from ..filters import GOOD
 from ..spans import Weighting
 from .frames import Frames
 from .levels import LEVEL_FRAMES, measure_levels
+from .recent_frames import RecentFrames
 from .reference import SharedNoise
 from .summary import name_some
 from .watch import ChannelWatch
@@ -29,7 +30,7 @@ class LiveWatch:
         self._faults = faults
         self._names = np.array(calibration.channel_ids)[calibration.used]
         self._watch = ChannelWatch(channels, max_noise_ratio=params.max_noise_ratio)
-        self._heard = Frames(*np.zeros((3, LEVEL_FRAMES, channels), np.float32))
+        self._heard = np.zeros((len(Frames._fields), LEVEL_FRAMES, channels), np.float32)
         self._heard_flags = np.zeros((LEVEL_FRAMES, channels), np.uint8)
         self._reference = calibration.reference if params.remove_reference_noise else None
         self._shared_noise: SharedNoise | None = None
@@ -54,28 +55,26 @@ class LiveWatch:
         if self._reference is not None:
             self._reference.subtract(traces, flags, (Weighting(0, self.weights),))
 
-    def listen(self, frames: Frames, frame_flags: np.ndarray | None, *, first: int) -> None:
-        """To the rescaled frames and the highest flag of each, from that index of a level on."""
-        rows = slice(first, first + len(frames.powers))
-        for heard, values in zip(self._heard, frames):
-            heard[rows] = values
+    def listen(self, recent: RecentFrames, frame_flags: np.ndarray | None) -> None:
+        """To the latest frames, as they were rescaled, and the highest flag of each."""
+        self._heard[:, recent.rows_in_level] = recent.sizes[:, recent.start : recent.stop]
         if frame_flags is not None:
-            self._heard_flags[rows] = frame_flags
+            self._heard_flags[recent.rows_in_level] = frame_flags
 
-    def silence(self, traces: np.ndarray, flags: np.ndarray, frames: Frames) -> None:
+    def silence(self, traces: np.ndarray, flags: np.ndarray, recent: RecentFrames) -> None:
         """The channels that are left out. Their spikes are found on the others."""
         if not len(self._left_out):
             return
         flags[:, self._left_out] = GOOD
-        for values in (traces, *frames):
-            values[:, self._left_out] = 0
+        traces[:, self._left_out] = 0
+        recent.sizes[:, recent.start : recent.stop, self._left_out] = 0
 
     def update(self) -> None:
         """After each level."""
         if not self._params.watch_channels:
             return
         flags = self._heard_flags if self._heard_flags.any() else None
-        levels = measure_levels(self._heard, flags, starts=np.zeros(1, int))
+        levels = measure_levels(Frames(*self._heard), flags, starts=np.zeros(1, int))
         self._heard_flags[:] = GOOD
         if self._factors is not None:
             levels = levels._replace(noise=levels.noise / self._factors)

@@ -56,18 +56,25 @@ def _measure_tile(traces: np.ndarray, rows: range, first_channel: int, scratch: 
 
 
 @njit(cache=True, nogil=True)
-def measure_frames(traces: np.ndarray, frame: int) -> Frames:
-    """Of the whole frames in C-ordered float32 (samples, channels) traces."""
+def measure_frames_into(traces: np.ndarray, frame: int, sizes: np.ndarray, first_row: int) -> None:
+    """`sizes` are the three arrays of `Frames`, stacked."""
     count = len(traces) // frame
     channels = traces.shape[1]
-    sizes = np.empty((3, count, channels), np.float32)
     scratch = np.zeros((3, LANES), np.float32)
     share = np.float32(1 / frame)
     for index in range(count):
         for first_channel in range(0, channels, LANES):
             _measure_tile(traces, range(index * frame, (index + 1) * frame), first_channel, scratch)
             for lane in range(min(LANES, channels - first_channel)):
-                sizes[0, index, first_channel + lane] = share * scratch[0, lane]
-                sizes[1, index, first_channel + lane] = share * scratch[1, lane]
-                sizes[2, index, first_channel + lane] = scratch[2, lane]
-    return Frames(powers=sizes[0], step_powers=sizes[1], peaks=sizes[2])
+                row = np.uint64(first_row + index)  # unsigned: no test for a negative index
+                channel = np.uint64(first_channel + lane)
+                sizes[0, row, channel] = share * scratch[0, lane]
+                sizes[1, row, channel] = share * scratch[1, lane]
+                sizes[2, row, channel] = scratch[2, lane]
+
+
+def measure_frames(traces: np.ndarray, frame: int) -> Frames:
+    """Of the whole frames in C-ordered float32 (samples, channels) traces."""
+    sizes = np.empty((len(Frames._fields), len(traces) // frame, traces.shape[1]), np.float32)
+    measure_frames_into(traces, frame, sizes, 0)
+    return Frames(*sizes)

@@ -107,7 +107,7 @@ class Looker:
         first_row = BURST_FRAMES * self._frame - self._rules.history
         signals = Signals(signal.raw[first_row:], source.gains, signal.filtered[first_row:], signal.frames)
         marks = np.zeros(signal.frames.powers.shape, np.uint8)
-        mark_artefacts(signals, self._rules, marks[0], marks[BURST_FRAMES:])
+        mark_artefacts(signals, self._rules, BURST_FRAMES, marks[0], marks[BURST_FRAMES:])
         block = Block(signal.raw, source.gains, signal.filtered, signal.frames.powers, self._frame, source.rate_hz)
         return find_extents(block, marks)
 

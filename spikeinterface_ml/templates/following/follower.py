@@ -58,15 +58,15 @@ class Follower:
         """For the filtered signal. The caller fills it, and hands it to each tick."""
         return History(max(self._kept, least_rows), room=self._tick_samples)
 
-    def take_in(self, *, flags: np.ndarray, peaks: Peaks, spikes: np.ndarray) -> None:
+    def take_in(self, *, samples: int, flags: np.ndarray | None, peaks: Peaks, spikes: np.ndarray) -> None:
         """A block's flags and peaks, and the FINAL_SPIKEs that the matcher returned for it."""
         if len(peaks.times):
             self._peaks.append(peaks)
-        if np.count_nonzero(flags):
+        if flags is not None:
             self._was_masked |= flags.any(axis=0)
         if self._learner is not None and len(spikes):
             self._spike_parts.append(spikes)
-        self.room -= len(flags)
+        self.room -= samples
 
     def _take_clear_peaks(self, filtered: np.ndarray, origin: int) -> Peaks:
         """Those that are due, and no part of a larger spike.

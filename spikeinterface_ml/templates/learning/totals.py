@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core import memory, simd
 from ...core.kernels import entry_kernel_using, inlined_kernel, kernel
+from ...core.references import by_reference
 from ...core.simd import LANES
 from ...signal.interpolation import PHASE_KERNELS
 from ..matching.residual import read_between_samples
@@ -16,7 +17,7 @@ from .copies import find_copies
 from .filtered_sums import FilteredSums, add_filtered, new_filtered_sums
 from .sample import Extent
 
-entry_kernel = entry_kernel_using("templates/learning/filtered_sums.py", "templates/matching/*.py", "core/simd.py")
+entry_kernel = entry_kernel_using("templates/learning/filtered_sums.py", "templates/matching/*.py")
 
 _DEVIATION_BYTES = 150 * 2**20
 _KEPT_SPIKES_RANGE = (300, 6000)  # of one cluster
@@ -166,6 +167,8 @@ def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules, 
 @entry_kernel
 def add_spikes(totals: Totals, spikes: np.ndarray, signals: ChunkSignals, rules: Rules, scratch: np.ndarray) -> None:
     """`spikes` are FINAL_SPIKEs, whose `template` is their cluster. Threads may add to different clusters at once."""
+    totals = by_reference(totals)
+    signals = by_reference(signals)
     for spike in spikes:
         _add_spike(totals, spike, signals, rules, residual=scratch)
         if spike.fits_well and spike.template < len(signals.templates):

@@ -5,7 +5,7 @@ import numpy as np
 from ...core import simd
 from ...core.simd import LANES
 from ..bank import DRIFT_RANK
-from .compiler import kernel
+from .compiler import inlined_kernel, kernel
 from .packed import PackedBank, measure_energies
 from .residual import LocalResidual, read_between_samples
 from .rules import Rules
@@ -35,7 +35,7 @@ def vote_on_keyframe(bank: PackedBank, state: State, rules: Rules, channel: int,
             state.progress.keyframe = keyframe
 
 
-@kernel
+@inlined_kernel
 def _move_along_shape(bank: PackedBank, difference: np.ndarray, waveform: int, shape: int, rate: float) -> None:
     """Add the part of `difference` that lies along one drift shape. `waveform` and `shape` are flat offsets."""
     length = bank.waveforms.shape[2]
@@ -48,6 +48,12 @@ def _move_along_shape(bank: PackedBank, difference: np.ndarray, waveform: int, s
         simd.store(
             bank.waveforms, waveform + sample, simd.multiply_add(simd.load(bank.basis, shape + sample), step, before)
         )
+
+
+@inlined_kernel
+def _add_multiple(total: np.ndarray, values: np.ndarray, factor: float) -> None:
+    for index in range(len(total)):
+        total[index] += factor * values[index]
 
 
 @kernel
@@ -65,9 +71,9 @@ def _move_towards(bank: PackedBank, state: State, rules: Rules, spike: Spike, ra
         read_between_samples(
             state.residual, channel, spike.time - rules.before, length, state.phase_kernels, out=difference
         )
-        for sample in range(length):
-            left = difference[sample] if sample < rules.matched_stop else 0.0  # later samples may not have arrived
-            difference[sample] = left + (spike.amplitude - 1) * bank.waveforms[spike.row, slot, sample]
+        for sample in range(rules.matched_stop, length):  # these may not have arrived
+            difference[np.uint64(sample)] = 0
+        _add_multiple(difference, bank.waveforms[spike.row, slot], spike.amplitude - 1)
         waveform = (spike.row * slots + slot) * length
         for rank in range(DRIFT_RANK):
             _move_along_shape(bank, difference, waveform, shape=(template * DRIFT_RANK + rank) * length, rate=rate)

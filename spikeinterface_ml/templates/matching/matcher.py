@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from ...core import memory
+from ...core import memory, simd
 from ...core.simd import LANES
 from ...signal.peaks import Peaks
 from ...signal.spans import Weighting
+from .compiler import entry_kernel
 from .packed import PackedBank, change_sizes, joined, weigh_channels
 from .pursuit import pursue
 from .rules import Rules
@@ -27,17 +27,17 @@ def _odd(samples: int) -> int:
     return samples | 1
 
 
-@njit(cache=True, nogil=True)
+@entry_kernel
 def _shift_back(residual: np.ndarray, shift: int, kept: int, out: np.ndarray) -> None:
     """Move `kept` samples from `shift` to the start of `out`, which may be the same array, and clear the rest."""
-    row = np.empty(kept, np.float32)
     for channel in range(len(residual)):
         source = residual[channel, shift:]
         target = out[channel]
-        for sample in range(kept):
-            row[sample] = source[sample]
-        for sample in range(kept):
-            target[sample] = row[sample]
+        whole = kept - kept % LANES
+        for sample in range(0, whole, LANES):  # forwards, so that no value is overwritten before it is read
+            simd.store(target, sample, simd.load(source, sample))
+        for sample in range(whole, kept):
+            target[sample] = source[sample]
         target[kept:] = 0
 
 
