@@ -1,23 +1,20 @@
 """The paper's assignment of detections to sequences."""
 
-from dataclasses import asdict, dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from ..core.kernels import entry_kernel_using
 from ..core.spike_trains import pairs_within
 from ..core.storage import Arrays, expect, nest, unnest
 from .context import Context
+from .costs import Limits, Profile, cost_of
 from .detections import Detections
 from .sequences import Sequence, measure_sequence
 from .splitting import Branch
 
-_AGREEMENT_WEIGHT = 0.5  # in the cost, of the share of a detection's loose electrodes that the sequence has too
-_PAIRS_AT_A_TIME = 20_000
 
-
-@dataclass(frozen=True)
-class Profiles:
+class Profiles(NamedTuple):
     """Sequences as arrays over their roots' outer electrodes, sorted by root."""
 
     roots: np.ndarray
@@ -48,7 +45,7 @@ class Profiles:
         )
 
     def to_arrays(self) -> Arrays:
-        return nest("profiles", asdict(self))
+        return nest("profiles", self._asdict())
 
     @staticmethod
     def from_arrays(arrays: Arrays, *, units: int, context: Context) -> "Profiles":
@@ -60,22 +57,7 @@ class Profiles:
             expect(values, np.float32, (units, width))
         for values in (profiles.loose, profiles.inner_loose):
             expect(values, bool, (units, width))
-        return profiles
-
-
-class Differences(NamedTuple):
-    """Weighted means over the electrodes, each in units of its limit."""
-
-    interval: np.ndarray
-    amplitude: np.ndarray
-
-    @property
-    def are_within_limits(self) -> np.ndarray:
-        return (self.interval <= 1) & (self.amplitude <= 1)
-
-    @property
-    def total(self) -> np.ndarray:
-        return self.interval + self.amplitude
+        return Profiles(*map(np.array, profiles))  # stored arrays are read-only, for which numba would compile anew
 
 
 class Matches(NamedTuple):
@@ -86,53 +68,32 @@ class Matches(NamedTuple):
     costs: np.ndarray
 
 
-def weighted_differences(
-    *, weights: np.ndarray, interval_gaps: np.ndarray, amplitude_gaps: np.ndarray, reference: int, context: Context
-) -> Differences:
-    """Along the last axis. Intervals count from the electrode `reference`, so that one has no say in theirs."""
-    params = context.params
-
-    def mean_in_limits(gaps: np.ndarray, limit: float, weights: np.ndarray) -> np.ndarray:
-        clipped = (np.abs(gaps) / limit).clip(max=params.clip_factor)
-        return (weights * clipped).sum(-1) / weights.sum(-1).clip(1e-9)
-
-    is_other = np.arange(weights.shape[-1]) != reference
-    return Differences(
-        interval=mean_in_limits(interval_gaps, context.samples(params.max_interval_diff_ms), weights * is_other),
-        amplitude=mean_in_limits(amplitude_gaps, params.max_amplitude_diff, weights),
-    )
-
-
-def _costs(detections: Detections, sequences: np.ndarray, profiles: Profiles, context: Context) -> np.ndarray:
-    """Of each detection as a spike of the sequence at the same index; infinite if it fails a test."""
-    params = context.params
-    expected = profiles.amplitudes[sequences]
-    gaps = detections.amplitudes.astype(np.float32) - expected
-    differences = weighted_differences(
-        weights=profiles.weights[sequences],
-        interval_gaps=detections.intervals - profiles.intervals[sequences],
-        amplitude_gaps=gaps / expected.clip(1e-6),
-        reference=0,
-        context=context,
-    )
-    is_reached = detections.scores >= context.finder.loose
-    is_loose = profiles.loose[sequences]
-    agreeing = (is_reached & is_loose).sum(axis=1)
-
-    root_fits = np.abs(gaps[:, 0]) <= params.max_root_z * profiles.root_spreads[sequences]
-    enough_inner = (is_reached & profiles.inner_loose[sequences]).sum(axis=1) >= params.min_inner_loose
-    enough_loose = agreeing >= np.maximum(params.min_loose, params.min_loose_fraction * is_loose.sum(axis=1))
-    passes = differences.are_within_limits & root_fits & enough_inner & enough_loose
-    costs = differences.total - _AGREEMENT_WEIGHT * agreeing / is_reached.sum(axis=1).clip(1)
-    return np.where(passes, costs, np.inf)
+@entry_kernel_using("rt_sort/costs.py", allocates=True)
+def _costs(
+    detections: Detections, rows: np.ndarray, profiles: Profiles, sequences: np.ndarray, limits: Limits
+) -> np.ndarray:
+    """Of each of those detections as a spike of the sequence at the same index."""
+    costs = np.empty(len(rows))
+    for index, (row, sequence) in enumerate(zip(rows, sequences)):
+        profile = Profile(
+            weights=profiles.weights[sequence],
+            intervals=profiles.intervals[sequence],
+            amplitudes=profiles.amplitudes[sequence],
+            loose=profiles.loose[sequence],
+            inner_loose=profiles.inner_loose[sequence],
+            root_spread=profiles.root_spreads[sequence],
+        )
+        scores = detections.scores[row]
+        costs[index] = cost_of(scores, detections.intervals[row], detections.amplitudes[row], profile, limits)
+    return costs
 
 
 def find_matches(detections: Detections, profiles: Profiles, context: Context) -> Matches:
     rows, sequences = pairs_within(detections.channels, profiles.roots, reach=0)
-    batches = np.array_split(np.arange(len(rows)), 1 + len(rows) // _PAIRS_AT_A_TIME)
-    costs = np.concatenate(
-        [_costs(detections.select(rows[batch]), sequences[batch], profiles, context) for batch in batches]
+    in_float32 = detections._replace(  # numba lacks float16
+        scores=detections.scores.astype(np.float32), amplitudes=detections.amplitudes.astype(np.float32)
     )
+    costs = _costs(in_float32, rows, profiles, sequences, context.limits)
     passes = np.isfinite(costs)
     return Matches(detections=rows[passes], sequences=sequences[passes], costs=costs[passes])
 
@@ -156,13 +117,10 @@ def without_repeats(
 def reassign(detections: Detections, sequences: list[Sequence], context: Context) -> list[Sequence]:
     """Give each of one root's sequences the detections there that fit it best."""
     matches = find_matches(detections, Profiles.of(sequences, context), context)
-    is_kept = without_repeats(
-        detections.times[matches.detections],
-        np.zeros(len(matches.costs), int),
-        matches.costs,
-        are_rivals=np.ones((1, 1), bool),
-        reach=context.samples(context.params.repeat_ms),
-    )
+    times = detections.times[matches.detections]
+    roots = detections.channels[matches.detections]
+    reach = context.samples(context.params.repeat_ms)
+    is_kept = without_repeats(times, roots, matches.costs, are_rivals=context.are_inner, reach=reach)
     reassigned = []
     for index, sequence in enumerate(sequences):
         rows = matches.detections[is_kept & (matches.sequences == index)]

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..signal.geometry import Layout
+from .costs import Limits
 from .detections import PeakFinder
 from .detector_files import AnyDetector
 from .params import RTSortParams
@@ -21,6 +22,20 @@ class Context:
     def are_inner(self) -> np.ndarray:
         """(channels, channels): whether two electrodes lie within the inner radius of each other."""
         return self.layout.distances_um <= self.params.inner_radius_um
+
+    @cached_property
+    def limits(self) -> Limits:
+        params = self.params
+        return Limits(
+            interval=self.samples(params.max_interval_diff_ms),
+            amplitude=params.max_amplitude_diff,
+            clip_factor=params.clip_factor,
+            root_z=params.max_root_z,
+            loose_score=float(np.float16(self.finder.loose)),  # as the scores are kept
+            min_loose=params.min_loose,
+            min_inner_loose=params.min_inner_loose,
+            min_loose_fraction=params.min_loose_fraction,
+        )
 
     def samples(self, duration_ms: float) -> float:
         return duration_ms * self.rate_hz / 1000

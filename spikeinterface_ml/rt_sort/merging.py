@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .assignment import weighted_differences
+from .costs import difference
 from .sequences import Sequence
 
 
@@ -16,34 +16,37 @@ def _larger_first(first: Sequence, second: Sequence) -> tuple[Sequence, Sequence
 
 def _share_enough_electrodes(first: Sequence, second: Sequence) -> bool:
     params = first.context.params
-    min_shared = max(params.min_loose, params.min_loose_fraction * (first.loose | second.loose).sum())
-    shared = (first.loose & second.loose).sum()
-    shared_inner = (first.inner_loose & second.inner_loose).sum()
-    return shared >= min_shared and shared_inner >= params.min_inner_loose
+    min_shared = max(params.min_loose, params.min_loose_fraction * np.count_nonzero(first.loose | second.loose))
+    shared = np.count_nonzero(first.loose & second.loose)
+    shared_inner = np.count_nonzero(first.inner_loose & second.inner_loose)
+    return bool(shared >= min_shared and shared_inner >= params.min_inner_loose)
 
 
 def _roots_differ(first: Sequence, second: Sequence) -> bool:
     max_z = first.context.params.merge_max_root_z
     if max_z is None:
         return False
-    roots = [first.root, second.root]
-    spreads = np.minimum(first.amplitude_spreads[roots], second.amplitude_spreads[roots])
-    return (np.abs(first.amplitudes[roots] - second.amplitudes[roots]) > max_z * spreads).any()
+    for root in (first.root, second.root):
+        spread = min(first.amplitude_spreads[root], second.amplitude_spreads[root])
+        if abs(first.amplitudes[root] - second.amplitudes[root]) > max_z * spread:
+            return True
+    return False
 
 
 def _cost(first: Sequence, second: Sequence) -> float:
     """Infinite for sequences that must not merge."""
     first, second = _larger_first(first, second)
-    if not _share_enough_electrodes(first, second) or _roots_differ(first, second):
+    if _roots_differ(first, second) or not _share_enough_electrodes(first, second):
         return np.inf
-    differences = weighted_differences(
-        weights=(first.scores + second.scores) * (first.footprint | second.footprint),
-        interval_gaps=first.intervals - second.intervals + second.intervals[first.root],
-        amplitude_gaps=2 * (first.amplitudes - second.amplitudes) / (first.amplitudes + second.amplitudes).clip(1e-6),
-        reference=first.root,
-        context=first.context,
+    near = np.flatnonzero(first.footprint | second.footprint)
+    sums = first.amplitudes[near] + second.amplitudes[near]
+    return difference(
+        weights=first.scores[near] + second.scores[near],
+        interval_gaps=first.intervals[near] - second.intervals[near] + second.intervals[first.root],
+        amplitude_gaps=2 * (first.amplitudes[near] - second.amplitudes[near]) / np.maximum(sums, 1e-6),
+        reference=np.searchsorted(near, first.root),
+        limits=first.context.limits,
     )
-    return float(differences.total) if differences.are_within_limits else np.inf
 
 
 def _merged(first: Sequence, second: Sequence) -> Sequence:
@@ -98,7 +101,7 @@ def _merge_cheapest_first(sequences: list[Sequence]) -> list[Sequence]:
 
 def _have_close_roots(first: Sequence, second: Sequence) -> bool:
     """All their earlier roots must be close too, or a chain of merges would run along the array."""
-    return bool(first.context.are_inner[np.ix_(first.roots, second.roots)].all())
+    return all(first.context.are_inner[one, other] for one in first.roots for other in second.roots)
 
 
 def _moved_upstream(sequence: Sequence) -> Sequence:

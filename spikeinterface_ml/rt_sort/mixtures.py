@@ -9,7 +9,7 @@ _MIN_VARIANCE = 0.25  # half a bin, squared: narrower components would each take
 _STARTING_SEPARATION = 0.2  # in bins: components that start in one bin could never part
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(no_cpython_wrapper=True, error_model="numpy")
 def _fit(values: np.ndarray, counts: np.ndarray, means: np.ndarray) -> tuple[float, np.ndarray]:
     """The BIC and each value's likeliest component, by expectation-maximisation on a histogram."""
     size = len(means)
@@ -48,17 +48,39 @@ def _fit(values: np.ndarray, counts: np.ndarray, means: np.ndarray) -> tuple[flo
     return free_parameters * np.log(total) - 2 * log_likelihood, labels
 
 
-def best_mixture(bins: np.ndarray, *, fewest: int, most: int) -> np.ndarray:
-    """Labels for whole numbers, from the mixture with the lowest BIC."""
-    values, inverse, counts = np.unique(bins, return_inverse=True, return_counts=True)
-    ordered = np.sort(bins)
+@njit(no_cpython_wrapper=True, error_model="numpy")
+def _starting_means(values: np.ndarray, counts: np.ndarray, size: int) -> np.ndarray:
+    """The middles of that many equal parts of the histogram."""
+    means = np.empty(size)
+    index = 0
+    seen = counts[0]
+    for part in range(size):
+        while seen <= (2 * part + 1) * counts.sum() // (2 * size):
+            index += 1
+            seen += counts[index]
+        means[part] = values[index] + _STARTING_SEPARATION * (2 * part / max(size - 1, 1) - 1)
+    return means
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _best_labels(values: np.ndarray, counts: np.ndarray, fewest: int, most: int) -> np.ndarray:
+    """For each of the values that occur."""
     best_bic = np.inf
     best_labels = np.zeros(len(values), np.int64)
     for size in range(fewest, min(most, len(values)) + 1):
-        middles_of_equal_parts = ordered[(2 * np.arange(size) + 1) * len(bins) // (2 * size)]
-        means = middles_of_equal_parts + np.linspace(-_STARTING_SEPARATION, _STARTING_SEPARATION, size)
-        bic, labels = _fit(values.astype(float), counts.astype(float), means)
+        bic, labels = _fit(values, counts, _starting_means(values, counts, size))
         if bic < best_bic:
             best_bic = bic
             best_labels = labels
-    return best_labels[inverse]
+    return best_labels
+
+
+def best_mixture(bins: np.ndarray, *, fewest: int, most: int) -> np.ndarray:
+    """Labels for whole numbers in a small range, from the mixture with the lowest BIC."""
+    lowest = int(bins.min())
+    steps = bins.astype(np.int64) - lowest
+    counts = np.bincount(steps)
+    occurring = np.flatnonzero(counts)
+    labels = np.zeros_like(counts)
+    labels[occurring] = _best_labels((lowest + occurring).astype(float), counts[occurring], fewest, most)
+    return labels[steps]

@@ -1,10 +1,10 @@
 """A sequence's profile: the scores, intervals and amplitudes of its spike across the array."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from ..core.cached import cached_property
 from .context import Context
 from .detections import Detections
 from .splitting import Branch
@@ -61,6 +61,12 @@ class Sequence:
         return replace(self, root=channel, roots=roots, times=self.times + lead, intervals=self.intervals - lead)
 
 
+def _medians(scores: np.ndarray) -> np.ndarray:
+    """Of each column. Several times as fast as `np.median`."""
+    ordered = np.sort(scores.T.astype(np.float32, order="C"), axis=1)
+    return (ordered[:, (len(scores) - 1) // 2] + ordered[:, len(scores) // 2]) / 2
+
+
 def measure_sequence(detections: Detections, branch: Branch, context: Context) -> Sequence:
     def on_all_channels(outer_values: np.ndarray) -> np.ndarray:
         values = np.zeros(len(context.layout) + 1, np.float32)  # the last is for unused places
@@ -69,7 +75,7 @@ def measure_sequence(detections: Detections, branch: Branch, context: Context) -
 
     members = detections.select(branch.rows)
     amplitudes = members.amplitudes.astype(np.float32)
-    scores = on_all_channels(np.median(members.scores.astype(np.float32), axis=0))
+    scores = on_all_channels(_medians(members.scores))
     scores[scores < context.params.min_score] = 0
     return Sequence(
         context=context,

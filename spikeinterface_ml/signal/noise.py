@@ -50,16 +50,19 @@ def _column_medians(values: np.ndarray) -> np.ndarray:
     return np.ma.median(np.ma.masked_invalid(values), axis=0).filled(0)
 
 
-def _stuck_samples(source: Source, spans: list[Span]) -> np.ndarray:
+def _repeat_shares(source: Source, span: Span) -> np.ndarray:
+    """(pieces, channels). A piece of nothing but repeats is itself stuck, and gives NaN."""
+    raw = source.read(span)
+    repeats = np.diff(raw, axis=0) == 0
+    whole_pieces = repeats[: len(repeats) // _PIECE_SAMPLES * _PIECE_SAMPLES]
+    shares = whole_pieces.reshape(-1, _PIECE_SAMPLES, raw.shape[1]).mean(axis=1)
+    return np.where(shares < 1, shares, np.nan)
+
+
+def _stuck_samples(source: Source, spans: list[Span], job: Job) -> np.ndarray:
     """A run of equal samples too long for chance: 1 ms, or more where the noise is below one count."""
-    repeat_shares = []
-    for span in spans:
-        raw = source.read(span)
-        repeats = np.diff(raw, axis=0) == 0
-        whole_pieces = repeats[: len(repeats) // _PIECE_SAMPLES * _PIECE_SAMPLES]
-        shares = whole_pieces.reshape(-1, _PIECE_SAMPLES, raw.shape[1]).mean(axis=1)
-        repeat_shares.append(np.where(shares < 1, shares, np.nan))  # a piece of nothing but repeats is itself stuck
-    repeat_chance = _column_medians(np.concatenate(repeat_shares)).clip(*_REPEAT_CHANCE_RANGE)
+    repeat_shares = np.concatenate(list(job.map(partial(_repeat_shares, source), spans)))
+    repeat_chance = _column_medians(repeat_shares).clip(*_REPEAT_CHANCE_RANGE)
     unlikely_run = np.ceil(_STUCK_LOG_CHANCE / np.log(repeat_chance))
     return np.maximum(source.samples(_MIN_STUCK_MS), unlikely_run).astype(int)
 
@@ -69,7 +72,7 @@ def _levels_in(source: Source, band_hz: tuple[float, float], span: Span) -> np.n
     chunk = source.filtered(span, margin=source.samples(SETTLING_MS), band_hz=band_hz)
     # Masked samples are sorted to the end, past each channel's median.
     sizes = np.where(chunk.flags[chunk.inside], np.inf, np.abs(chunk.traces[chunk.inside]))
-    sizes = np.sort(sizes.T, axis=1)
+    sizes = np.sort(np.ascontiguousarray(sizes.T), axis=1)
     usable = np.isfinite(sizes).sum(axis=1)
     medians = sizes[np.arange(len(sizes)), usable // 2]
     return np.where(usable >= source.samples(_SPAN_MS) // _MIN_USABLE_PART, medians * MAD_TO_SIGMA, np.nan)
@@ -87,11 +90,12 @@ def _commoner_levels(levels: np.ndarray) -> np.ndarray:
     return usual
 
 
-def _without_hum(source: Source, band_hz: tuple[float, float], total_s: float) -> Source:
+def _without_hum(source: Source, band_hz: tuple[float, float], total_s: float, job: Job) -> Source:
     hum = Hum(source, band_hz, knows_noise=False)
     probes = source.spread_spans(source.samples(_SPAN_MS), total_s)
-    blocks = Blocks(source)
-    if any(hum.cycles_in(blocks.overlapping(span)[0]) for span in probes[:: 1 + len(probes) // (_HUM_PROBES + 1)]):
+    blocks = [Blocks(source).overlapping(span)[0] for span in probes[:: 1 + len(probes) // (_HUM_PROBES + 1)]]
+    cycles = list(job.map(hum.cycles_in, list(dict.fromkeys(blocks))))
+    if any(cycles):
         return source.with_plan(Plan(corrections=(hum,)))
     return source
 
@@ -128,8 +132,8 @@ def measure_noise(
         if not spans:
             return Noise(np.zeros(count), stuck_samples=np.full(count, samples), is_analogue=np.zeros(count, bool))
         stored.stuck_samples = np.full(count, np.inf)
-        stored.stuck_samples = _stuck_samples(stored, spans[:: 1 + len(spans) // _MAX_STUCK_SPANS])
-        source = _without_hum(stored, band_hz, total_s) if params.remove_hum else stored
+        stored.stuck_samples = _stuck_samples(stored, spans[:: 1 + len(spans) // _MAX_STUCK_SPANS], job)
+        source = _without_hum(stored, band_hz, total_s, job) if params.remove_hum else stored
         levels = levels_of(source, spans)
         if np.isfinite(levels).sum(axis=0).max() >= _MIN_SPANS:
             break

@@ -216,6 +216,13 @@ class Source:
             return False
         return not any(correction.touches(wanted) for correction in self.plan.corrections)
 
+    def read_on(self, rows: np.ndarray, span: Span, margin: int) -> np.ndarray:
+        """Those channels of what `read` gives. Where nothing is corrected, the others are not converted."""
+        wanted = span.widened(margin)
+        if self._is_read_as_stored(wanted):
+            return as_floats(self._get_traces(wanted), self.channels[rows])
+        return self.read(span, margin).take(rows, axis=1)
+
     def filtered(self, span: Span, *, margin: int, band_hz: tuple[float, float]) -> Chunk:
         wanted = span.widened(margin)
         # The usual case needs no copy as floats, which would take as long as filtering.

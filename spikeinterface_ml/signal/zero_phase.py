@@ -40,10 +40,11 @@ def _filter_one_way(traces: np.ndarray, out: np.ndarray, high: Stage, low: Stage
     """Into `out`, in reverse order. The rows of both are whole tiles."""
     samples, width = out.shape
     states = np.zeros((width // LANES, _STATE_LENGTH), np.float32)
-    for tile, state in enumerate(states):
-        simd.store(state, _LAST_VALUE, simd.load(traces, tile * LANES))
+    for tile in range(len(states)):
+        simd.store(states[tile], _LAST_VALUE, simd.load(traces, tile * LANES))
     for start in range(0, samples, _BATCH_ROWS):
-        for tile, state in enumerate(states):
+        for tile in range(len(states)):
+            state = states[tile]
             channel = tile * LANES
             last_value = simd.load(state, _LAST_VALUE)
             high_level = simd.load(state, _HIGH_LEVEL)

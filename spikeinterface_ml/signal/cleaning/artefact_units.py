@@ -29,6 +29,7 @@ _ARTEFACT = 2
 
 # All tuned.
 _AVERAGED_EVENTS = 12
+_NEAR_CHANNELS = 128  # of a larger array, only these and a few far ones are read
 _HALF_MS = 2.5
 _BAND_HZ = (300.0, 6000.0)
 _BODY_MS = 1.0
@@ -113,6 +114,7 @@ def _mean_of_steps(events: np.ndarray) -> np.ndarray:
 class ArtefactJudge:
     def __init__(self, source: Source, layout: Layout, params: SorterParams, *, has_slow_waves: bool = False) -> None:
         self._source = source
+        self._near = layout.neighbours(np.inf, _NEAR_CHANNELS)
         self._rules = make_artefact_rules(layout, rate_hz=source.rate_hz, frame=source.samples(_BODY_MS))
         self._stimuli = stimulus_starts(source.blind, blank=sum(blank_samples(params, source.rate_hz)))
         self._has_slow_waves = has_slow_waves  # complex spikes, which may be step-like and do ring
@@ -130,21 +132,28 @@ class ArtefactJudge:
         latencies = train - self._stimuli[(np.searchsorted(self._stimuli, train) - 1).clip(0)]
         return _share_at_one_value(latencies, tolerance) > _MIN_LOCKED_SHARE
 
-    def _some_events(self, train: np.ndarray) -> np.ndarray:
+    def _channels_around(self, main: int) -> np.ndarray:
+        """In order."""
+        if self._source.plan.reference is not None:  # it is measured on all
+            return np.arange(len(self._near))
+        far = self._rules.far_channels[main]
+        return np.union1d(self._near[main], far[far >= 0])
+
+    def _some_events(self, train: np.ndarray, channels: np.ndarray) -> np.ndarray:
         """(events, samples, channels), unfiltered."""
         half = self._source.samples(_HALF_MS)
         picks = train[np.linspace(0, len(train) - 1, _AVERAGED_EVENTS).astype(int)].round().astype(np.int64)
         spans = [Span(segment, sample, sample) for segment, sample in np.c_[np.divmod(picks, SEGMENT_GAP)].tolist()]
-        return np.array([self._source.read(span, margin=half) for span in spans])
+        return np.array([self._source.read_on(channels, span, margin=half) for span in spans])
 
-    def _mean(self, events: np.ndarray) -> np.ndarray:
+    def _mean(self, events: np.ndarray, channels: np.ndarray) -> np.ndarray:
         """In units of the noise, from 0."""
-        mean = _mean_of_steps(events) * self._source.gains
+        mean = _mean_of_steps(events) * self._source.gains[channels]
         return mean - mean[: len(mean) // 8].mean(axis=0)
 
-    def _follows_saturation(self, events: np.ndarray, main: int) -> bool:
-        before = events[:, : events.shape[1] // 2, main]
-        repeats = (np.diff(before, axis=1) == 0).sum(axis=1)
+    def _follows_saturation(self, on_main: np.ndarray, main: int) -> bool:
+        """For the (events, samples) on the main channel."""
+        repeats = (np.diff(on_main[:, : on_main.shape[1] // 2], axis=1) == 0).sum(axis=1)
         return bool(np.median(repeats) >= self._source.stuck_samples[main])
 
     def _filtered(self, mean: np.ndarray) -> np.ndarray:
@@ -153,46 +162,52 @@ class ArtefactJudge:
             self._source.plan.reference.subtract(filtered, np.zeros(filtered.shape, np.uint8))
         return filtered
 
-    def _reaches_far(self, ratios: np.ndarray, correlations: np.ndarray, main: int) -> bool:
-        far = self._rules.far_channels[main][self._rules.far_channels[main] >= 0]
+    def _reaches_far(self, ratios: np.ndarray, correlations: np.ndarray, channels: np.ndarray, main: int) -> bool:
+        far = np.searchsorted(channels, self._rules.far_channels[main][self._rules.far_channels[main] >= 0])
         is_alike = (ratios[far] > self._rules.far_ratios[main]) & (correlations[far] > _MIN_FAR_CORRELATION)
         return bool(is_alike.sum() >= max(2, _MIN_FAR_SHARE * len(far)))
 
-    def _count_masks_on(self, are_chosen: np.ndarray) -> int:
+    def _count_masks_on(self, channels: np.ndarray) -> int:
+        """They are in order."""
         masks = self._source.plan.masks.table
-        chosen_before = np.r_[0, np.cumsum(are_chosen)]
-        return int(np.count_nonzero(chosen_before[masks["stop_channel"]] > chosen_before[masks["first_channel"]]))
+        stops = np.searchsorted(channels, masks["stop_channel"])
+        return int(np.count_nonzero(stops > np.searchsorted(channels, masks["first_channel"])))
 
     def _signs(self, train: np.ndarray, main: int) -> _Signs:
         source = self._source
-        events = self._some_events(train)
-        mean = self._mean(events)
+        channels = self._channels_around(main)
+        column = int(np.searchsorted(channels, main))
+        events = self._some_events(train, channels)
+        on_main = events[:, :, column]
+        mean = self._mean(events, channels)
         filtered = self._filtered(mean)
         middle = len(mean) // 2
         reach = source.samples(_BODY_MS)
-        ratios, correlations = _likeness(filtered[middle - reach : middle + reach], main)
-        is_impossible = self._follows_saturation(events, main) or self._reaches_far(ratios, correlations, main)
+        ratios, correlations = _likeness(filtered[middle - reach : middle + reach], column)
+        reaches_far = self._reaches_far(ratios, correlations, channels, main)
+        is_impossible = reaches_far or self._follows_saturation(on_main, main)
         is_locked = self._is_locked(train)
-        is_lookalike = resembles_masked(filtered, main, source, _BAND_HZ)
+        is_lookalike = resembles_masked(filtered, channels, source, main_channel=main, band_hz=_BAND_HZ)
         if self._has_slow_waves:  # the olive's timing varies by milliseconds
             return _Signs(is_impossible=is_impossible or is_locked, is_locked=is_locked, is_lookalike=is_lookalike)
 
-        trace = mean[:, main]
-        is_odd = is_step(trace) or rings(filtered[:, main])
+        trace = mean[:, column]
+        is_odd = is_step(trace) or rings(filtered[:, column])
         if source.rate_hz >= _MIN_RATE_FOR_RISE_HZ:
             rise = max(source.samples(_EDGE_RISE_MS), 1)
             is_impossible |= is_edge(trace, rise=rise, hold=source.samples(_EDGE_HOLD_MS))
             is_odd |= is_sudden(trace, rise=rise)
         is_even = (ratios > _MIN_FLAT_RATIO) & (correlations > _MIN_FLAT_CORRELATION)
+        mask_count = self._count_masks_on(channels[ratios > _FOOTPRINT_RATIO])
         return _Signs(
             is_impossible=is_impossible,
             is_locked=is_locked,
             is_lookalike=is_lookalike,
-            is_rare_among_artefacts=len(train) < min(_MAX_RARE_SPIKES, self._count_masks_on(ratios > _FOOTPRINT_RATIO)),
-            is_tail=is_part_of_longer_wave(events[:, :, main] * source.gains[main], reach=reach),
+            is_rare_among_artefacts=len(train) < min(_MAX_RARE_SPIKES, mask_count),
+            is_tail=is_part_of_longer_wave(on_main * source.gains[main], reach=reach),
             is_odd=is_odd,
             is_flat=len(ratios) >= _MIN_FLAT_CHANNELS and bool(is_even.all()),
-            size=np.abs(filtered[:, main]).max(),
+            size=np.abs(filtered[:, column]).max(),
         )
 
     def _verdict(self, train: np.ndarray, main: int) -> int:

@@ -22,19 +22,22 @@ def _best_correlation(waveform: np.ndarray, traces: np.ndarray) -> float:
     return float((np.abs(windows @ waveform.ravel()) / norms.clip(1e-9)).max())
 
 
-def resembles_masked(waveform: np.ndarray, main_channel: int, source: Source, band_hz: tuple[float, float]) -> bool:
+def resembles_masked(
+    waveform: np.ndarray, channels: np.ndarray, source: Source, *, main_channel: int, band_hz: tuple[float, float]
+) -> bool:
     """`waveform` is (samples, channels), in units of the noise, and was filtered in that band."""
     masks = source.plan.masks.table
     masks = masks[(masks["first_channel"] <= main_channel) & (main_channel < masks["stop_channel"])]
     if len(masks) < _MIN_ALIKE:
         return False
-    channels = np.argsort(-np.abs(waveform).max(axis=0))[:_COMPARED_CHANNELS]
+    columns = np.argsort(-np.abs(waveform).max(axis=0))[:_COMPARED_CHANNELS]
+    largest = channels[columns]
     as_recorded = source.with_plan(Plan())
     alike = 0
     for mask in masks[np.unique(np.linspace(0, len(masks) - 1, _COMPARED_ARTEFACTS).astype(int))]:
         start = Span(int(mask["segment"]), int(mask["start"]), int(mask["start"]))
-        traces = (as_recorded.read(start, margin=len(waveform)) * source.gains)[:, channels].astype(np.float32)
+        traces = (as_recorded.read_on(largest, start, margin=len(waveform)) * source.gains[largest]).astype(np.float32)
         if np.isfinite(traces).all():
             filtered = filter_clean(traces, source.rate_hz, band_hz)
-            alike += _best_correlation(waveform[:, channels], filtered) > _MIN_CORRELATION
+            alike += _best_correlation(waveform[:, columns], filtered) > _MIN_CORRELATION
     return alike >= _MIN_ALIKE
