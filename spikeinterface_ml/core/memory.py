@@ -5,6 +5,7 @@ Otherwise each is handed back to the system, which clears it anew. That took a t
 
 import math
 import mmap
+import threading
 import weakref
 from collections import defaultdict
 from collections.abc import Iterator
@@ -19,7 +20,8 @@ _CACHE_LINE_BYTES = 64
 _SIZE_STEP_BYTES = 2**19  # sizes are rounded up to it, so that similar arrays fit; smaller ones are not kept
 
 
-_free: defaultdict[int, list[np.ndarray]] = defaultdict(list)  # by size
+# By thread and size. Memory that another core wrote last would first have to leave that core's cache.
+_free: defaultdict[tuple[int, int], list[np.ndarray]] = defaultdict(list)
 
 
 @contextmanager
@@ -31,9 +33,9 @@ def _keeping_memory() -> Iterator[None]:
 recycling = SharedContext(_keeping_memory)  # memory is kept only while some thread is inside it
 
 
-def _give_back(memory: np.ndarray) -> None:
+def _give_back(thread: int, memory: np.ndarray) -> None:
     if recycling.users:
-        _free[len(memory)].append(memory)
+        _free[thread, len(memory)].append(memory)
 
 
 def _take(size: int) -> np.ndarray:
@@ -41,12 +43,13 @@ def _take(size: int) -> np.ndarray:
     if size < _SIZE_STEP_BYTES or not recycling.users:
         return np.empty(size, np.uint8)
     size += -size % _SIZE_STEP_BYTES
+    thread = threading.get_ident()
     try:
-        memory = _free[size].pop()
+        memory = _free[thread, size].pop()
     except IndexError:
         memory = np.empty(size, np.uint8)
     lent = np.frombuffer(memory.data, np.uint8)  # every view of it keeps it alive
-    weakref.finalize(lent, _give_back, memory)
+    weakref.finalize(lent, _give_back, thread, memory)
     return lent
 
 

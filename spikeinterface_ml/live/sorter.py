@@ -13,6 +13,7 @@ from ..core.errors import InputError
 from ..rt_sort.model import RTSortModel
 from .adapter import Adapter
 from .clock import SampleClock
+from .collector import short_collections
 from .publisher import FRESH, LIVE_SPIKE, STALE, SpikePublisher
 from .recorder import Recorder
 from .source import READ_TIMEOUT_S, Block, LiveSource
@@ -152,7 +153,7 @@ class LiveSorter:
         self._callback = callback
         max_samples = math.inf if duration_s is None else duration_s * self._rate_hz
         reported_s = time.perf_counter()
-        with self._resources:
+        with self._resources, short_collections:
             try:
                 self._source.skip_to_present()
                 while not (self._stopping or self._source.finished or self._statistics.sorted_samples >= max_samples):

@@ -1,5 +1,6 @@
 """A stream under a backlog, and with a second core."""
 
+import gc
 import itertools
 from functools import cache
 
@@ -80,3 +81,12 @@ def test_a_computer_that_is_slower_than_the_signal_leaves_work_out(keep_up, monk
         status = sorter.run(found.append)
     assert (status["faults"].get("hurried_samples", 0) > 2 * RATE) == keep_up
     assert accuracy([train[train < 3 * RATE] for train in trains(truth)], by_unit(np.concatenate(found)), 8) > 0.9
+
+
+def test_the_garbage_collector_has_few_objects_to_visit_while_the_loop_runs():
+    recording, _ = scene("rt_sort")
+    counts = []
+    with live.ReplaySource(like(recording, recording.get_traces()[:RATE]), speed=3) as source:
+        sorter = live.LiveSorter(source, fitted("rt_sort"), stale_ms=30_000, max_lag_s=60)
+        sorter.run(lambda _: counts.append(len(gc.get_objects())))
+    assert max(counts) < len(gc.get_objects()) / 10
