@@ -9,7 +9,7 @@ import threading
 import weakref
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -20,8 +20,7 @@ _CACHE_LINE_BYTES = 64
 _SIZE_STEP_BYTES = 2**19  # sizes are rounded up to it, so that similar arrays fit; smaller ones are not kept
 
 
-# By thread and size. Memory that another core wrote last would first have to leave that core's cache.
-_free: defaultdict[tuple[int, int], list[np.ndarray]] = defaultdict(list)
+_free: defaultdict[int, dict[int, list[np.ndarray]]] = defaultdict(dict)  # by size, and by the thread that took it
 
 
 @contextmanager
@@ -35,7 +34,16 @@ recycling = SharedContext(_keeping_memory)  # memory is kept only while some thr
 
 def _give_back(thread: int, memory: np.ndarray) -> None:
     if recycling.users:
-        _free[thread, len(memory)].append(memory)
+        _free[len(memory)].setdefault(thread, []).append(memory)
+
+
+def _free_or_new(thread: int, size: int) -> np.ndarray:
+    """The thread's own if it has any. What another core wrote last must first leave that core's cache."""
+    by_thread = _free[size]
+    for spare in (by_thread.get(thread, []), *by_thread.copy().values()):
+        with suppress(IndexError):
+            return spare.pop()
+    return np.empty(size, np.uint8)
 
 
 def _take(size: int) -> np.ndarray:
@@ -44,10 +52,7 @@ def _take(size: int) -> np.ndarray:
         return np.empty(size, np.uint8)
     size += -size % _SIZE_STEP_BYTES
     thread = threading.get_ident()
-    try:
-        memory = _free[thread, size].pop()
-    except IndexError:
-        memory = np.empty(size, np.uint8)
+    memory = _free_or_new(thread, size)
     lent = np.frombuffer(memory.data, np.uint8)  # every view of it keeps it alive
     weakref.finalize(lent, _give_back, thread, memory)
     return lent

@@ -1,7 +1,7 @@
 """Handing a large named tuple from kernel to kernel by its address.
 
 numba copies a tuple's every field at each call, with seven or more numbers for each array. For the matcher's bank and
-state, that took a third of its time.
+state, that took a sixth of its time.
 """
 
 from typing import Any

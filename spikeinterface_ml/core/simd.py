@@ -61,9 +61,8 @@ def load(_typing: Any, array: Any, offset: Any) -> Any:
     """16 consecutive values."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(
-            builder.bitcast(address_of(context, builder, signature, args), _VECTOR.as_pointer()), align=4
-        )
+        pointer = builder.bitcast(address_of(context, builder, signature, args), _VECTOR.as_pointer())
+        return builder.load(pointer, align=4)
 
     return (vector_type(array, types.intp), generate) if _is_flat_float32(array) else None
 

@@ -28,7 +28,7 @@ _entry_kernel = entry_kernel_using("signal/peaks.py", allocates=True)
 
 
 class ScoredSignal(NamedTuple):
-    """Both are (samples, channels). `logits` lags `traces` by `delay` rows."""
+    """Both are (samples, channels). The score of a row of `traces` is `delay` rows further on in `logits`."""
 
     traces: np.ndarray
     logits: np.ndarray
