@@ -203,13 +203,19 @@ def test_a_cluster_of_collisions_is_found_and_a_rare_neuron_is_not(rng):
 
 
 def test_outliers_are_small_clusters_that_are_loose_or_like_a_busy_one(rng):
+    neighbours = np.array([spike((14, 0), time=WINDOW.before + lag) for lag in range(-7, 8)])
     clusters = [
         neuron(rng, spike((20, 5)), regular_times(500)),
         neuron(rng, spike((22, 8)), regular_times(15)),
-        neuron(rng, spike((2, 30)), regular_times(15), typical_residual=200.0),
+        cluster_of(noisy(rng, spike((2, 30)), 15) + neighbours, regular_times(15), typical_residual=200.0),
         neuron(rng, spike((2, 30)), regular_times(15)),
     ]
-    assert find_outliers(clusters).tolist() == [False, True, True, False]
+    assert find_outliers(clusters, NOISE_VARIANCE).tolist() == [False, True, True, False]
+
+
+def test_a_slow_cell_is_no_outlier_just_because_its_first_template_was_poor(rng):
+    cell = neuron(rng, spike((2, 17)), regular_times(20), typical_residual=70.0)
+    assert not find_outliers([cell], NOISE_VARIANCE).any()
 
 
 def test_noise_and_multi_unit_activity_are_no_units(rng):

@@ -21,6 +21,7 @@ _LOOSE_RESIDUAL_ENERGY = 30
 _OUTLIER_OVERLAP = 0.7  # ... or lie on the channels of a cluster with this many times their spikes, ...
 _OUTLIER_BUSIER_FACTOR = 8
 _MAX_OUTLIER_DIFFERENCE = 0.45  # ... and differ from it by less than this share of their energy
+_LOOSE_SCATTER_SHARE = 0.5  # of that residual: loose spikes differ from their own mean by more
 
 # A late copy started on a spike's late lobe, so this share of its energy lies before the part that is scored.
 _MIN_EARLY_SHARE = 0.05
@@ -29,10 +30,22 @@ _MAX_COPY_LAG_MS = 1.4
 _MAX_COPY_DIFFERENCE = 0.1  # of its energy
 
 
-def _is_small_and_loose(cluster: Cluster) -> bool:
+def _scatter_beyond_noise(cluster: Cluster, noise_variance: np.ndarray) -> float:
+    """The energy by which a typical spike's shape differs from the cluster's own mean."""
+    slots, samples = cluster.feature_region
+    channels = cluster.extent.support[cluster.channel, slots]
+    noise_energy = noise_variance[channels[channels < len(noise_variance)]].sum() * (samples.stop - samples.start)
+    return scatter(cluster.variation().in_shape) - noise_energy
+
+
+def _is_small_and_loose(cluster: Cluster, noise_variance: np.ndarray) -> bool:
+    """A template that began as a mixture fits one cell's spikes poorly too, but those agree with each other."""
     if cluster.typical_residual is None or cluster.count >= _MAX_OUTLIER_SPIKES:
         return False
-    return cluster.typical_residual > _LOOSE_RESIDUAL_SHARE * cluster.energy + _LOOSE_RESIDUAL_ENERGY
+    allowed = _LOOSE_RESIDUAL_SHARE * cluster.energy + _LOOSE_RESIDUAL_ENERGY
+    if cluster.typical_residual <= allowed:
+        return False
+    return _scatter_beyond_noise(cluster, noise_variance) > _LOOSE_SCATTER_SHARE * allowed
 
 
 def _is_rare_cell(rare: Cluster, similar: list[Cluster]) -> bool:
@@ -44,8 +57,10 @@ def _is_rare_cell(rare: Cluster, similar: list[Cluster]) -> bool:
     return not are_a_phase(rare.times, np.concatenate([busy.times for busy in similar]), rare.extent.window)
 
 
-def find_outliers(clusters: list[Cluster], *, spares_rare_cells: bool = False) -> np.ndarray:
-    is_outlier = np.array([_is_small_and_loose(cluster) for cluster in clusters], bool)
+def find_outliers(
+    clusters: list[Cluster], noise_variance: np.ndarray, *, spares_rare_cells: bool = False
+) -> np.ndarray:
+    is_outlier = np.array([_is_small_and_loose(cluster, noise_variance) for cluster in clusters], bool)
     similar = defaultdict(list)
     has_busier = set()
     for other, rare in neighbouring_pairs(clusters, min_overlap=_OUTLIER_OVERLAP):
@@ -82,6 +97,6 @@ def prune(
     clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules, job: Job, *, spares_rare_cells: bool = False
 ) -> list[Cluster]:
     is_unwanted = find_collisions(clusters, noise_variance, rules, job)
-    is_unwanted |= find_outliers(clusters, spares_rare_cells=spares_rare_cells)
+    is_unwanted |= find_outliers(clusters, noise_variance, spares_rare_cells=spares_rare_cells)
     is_unwanted |= find_late_copies(clusters)
     return list(itertools.compress(clusters, ~is_unwanted))
