@@ -81,15 +81,17 @@ class SorterParams(Settings):
 
     PAPER: ClassVar[dict[str, Any]] = {}
     _FORMAT_1_DEFAULTS: ClassVar[dict[str, Any]] = {}  # where they differ from today's
+    _WHEN_NOT_STORED: ClassVar[dict[str, Any]] = {}  # how a model sorts if it is older than these parameters
 
     preset: Literal["default", "paper"] = Field(
         "default", description="'paper' runs the published method. Parameters that you set override the preset."
     )
-    seed: int = Field(0, ge=0, lt=2**32, description="Seed of all random choices.")
+    seed: int = Field(0, ge=0, lt=2**32, description="Seed of all random choices. RT-Sort makes none.")
     device: str = Field(
         "auto",
         pattern=r"^(auto|cpu|cuda(:\d+)?)$",
-        description="Where torch runs: 'cpu', 'cuda', 'cuda:N', or 'auto' for CUDA when present.",
+        description="Where torch runs: 'cpu', 'cuda', 'cuda:N', or 'auto' for CUDA when present. RT-Sort's default "
+        "detector needs no torch, and always runs on the CPU.",
     )
     stimulus_times_s: list[float] | list[list[float]] | str | None = Field(
         None, description="Stimulus onsets on the recording's clock: a list, one list per segment, or a table's path."
@@ -145,11 +147,16 @@ class SorterParams(Settings):
         return {name: False for name in _SAFEGUARD_NAMES if name in cls.model_fields}
 
     @classmethod
+    def of_model(cls, stored: Mapping[str, Any]) -> Self:
+        """A model must find the spikes that it found before, so what it does not name is turned off."""
+        return cls.checked({**cls.safeguards_off(), **cls._WHEN_NOT_STORED, **stored})
+
+    @classmethod
     def resolve(cls, given: Mapping[str, Any]) -> Self:
         """The parameters that a user gave, on top of their preset."""
         if given.get("preset") != "paper":
             return cls.checked(given)
-        later_names = {*cls.safeguards_off(), *ACCOUNTING_NAMES, "causal"}  # format 1 has none of them
+        later_names = {*cls.safeguards_off(), *cls._WHEN_NOT_STORED, *ACCOUNTING_NAMES, "causal"}  # than format 1
         if set(given) >= set(cls.model_fields) - later_names:
             # An edited copy of all the defaults, perhaps an earlier release's: only the edits override the preset.
             defaults = cls().model_dump(mode="json")

@@ -10,6 +10,8 @@ from ..signal.peaks import Peaks
 from ..signal.source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS
 from ..signal.spans import Chunk
 from ..templates.learning.lobes import LEADING_LOBE_SHARE
+from .features import AFTER_MS, BEFORE_MS
+from .paper.first_peaks import FirstPeakRule, find_first_peaks
 from .params import PseudoSorterParams
 
 _EITHER_SIGN = 0.0
@@ -76,9 +78,23 @@ def _find_peaks(traces: np.ndarray, neighbours: np.ndarray, rule: _PeakRule) -> 
     return np.array(found, np.int64)
 
 
-def detect_peaks(chunk: Chunk, neighbours: np.ndarray, *, rate_hz: float, params: PseudoSorterParams) -> Peaks:
-    """The peaks that a chunk owns, timed between its samples."""
-    per_ms = rate_hz / 1000
+def _first_peaks(
+    traces: np.ndarray, neighbours: np.ndarray, *, per_ms: float, params: PseudoSorterParams
+) -> np.ndarray:
+    rule = FirstPeakRule(
+        threshold=params.detect_threshold,
+        artefact_size=params.artifact_threshold or np.inf,
+        before=round(BEFORE_MS * per_ms),
+        after=round(AFTER_MS * per_ms),
+        dead_time=round(params.dead_time_ms * per_ms),
+    )
+    sizes = np.abs(traces) if params.peak_sign == "both" else _SIGNS[params.peak_sign] * traces
+    return find_first_peaks(sizes, neighbours, rule)
+
+
+def _largest_peaks(
+    traces: np.ndarray, neighbours: np.ndarray, *, per_ms: float, params: PseudoSorterParams
+) -> np.ndarray:
     dead_time = round(params.dead_time_ms * per_ms)
     rule = _PeakRule(
         threshold=params.detect_threshold,
@@ -86,7 +102,14 @@ def detect_peaks(chunk: Chunk, neighbours: np.ndarray, *, rate_hz: float, params
         dead_time=dead_time,
         tail=max(round(_TAIL_MS * per_ms), dead_time + 1),
     )
-    samples, channels = np.divmod(np.unique(_find_peaks(chunk.traces, neighbours, rule)), chunk.traces.shape[1])
+    return np.unique(_find_peaks(traces, neighbours, rule))
+
+
+def detect_peaks(chunk: Chunk, neighbours: np.ndarray, *, rate_hz: float, params: PseudoSorterParams) -> Peaks:
+    """The peaks that a chunk owns, timed between its samples."""
+    per_ms = rate_hz / 1000
+    find = _first_peaks if params.keep_first_peak else _largest_peaks
+    samples, channels = np.divmod(find(chunk.traces, neighbours, per_ms=per_ms, params=params), chunk.traces.shape[1])
     sizes = np.abs(chunk.traces[samples, channels]).astype(float)
     peaks = Peaks(times=samples + peak_offsets(chunk.traces, samples, channels), channels=channels, sizes=sizes)
 

@@ -11,8 +11,8 @@ from .paper.differences import min_max_scaling
 
 MAX_SITE_CHANNELS = 8
 # The paper's 20 samples before the peak and 44 after it, at 20 kHz.
-_BEFORE_MS = 1.0
-_AFTER_MS = 2.2
+BEFORE_MS = 1.0
+AFTER_MS = 2.2
 # Whitened noise has this size on the scale of the features, so that the paper's noise levels suit both kinds.
 _NOISE_SCALE = 0.1
 
@@ -41,8 +41,8 @@ def find_sites(layout: Layout, radius_um: float) -> Sites:
 
 def cut_snippets(traces: np.ndarray, times: np.ndarray, channels: np.ndarray, *, rate_hz: float) -> np.ndarray:
     """(spikes, width, samples) from (channels, samples) traces, at times between samples; 0 on unused channels."""
-    before = round(_BEFORE_MS * rate_hz / 1000)
-    after = round(_AFTER_MS * rate_hz / 1000)
+    before = round(BEFORE_MS * rate_hz / 1000)
+    after = round(AFTER_MS * rate_hz / 1000)
     samples, phases = np.divmod(np.round(times * PHASES).astype(int), PHASES)
     window = samples[:, None, None] + np.arange(-before - TAPS // 2 + 1, after + TAPS // 2)  # with room to interpolate
     is_used = channels < len(traces)

@@ -17,6 +17,7 @@ class PseudoSorterParams(TemplateSorterParams):
         "peak_sign": "neg",
         "artifact_threshold": 30.0,
         "dead_time_ms": 2.0,
+        "keep_first_peak": True,
         "stretch": 1.0,
         "fit_duration_s": 300.0,
         "whiten": False,
@@ -34,13 +35,28 @@ class PseudoSorterParams(TemplateSorterParams):
         "match_templates": False,
     }
     _FORMAT_1_DEFAULTS: ClassVar[dict[str, Any]] = {"fit_duration_s": 300.0}
+    _WHEN_NOT_STORED: ClassVar[dict[str, Any]] = {"keep_first_peak": False}
 
     freq_min_hz: float = Field(300.0, ge=30, le=1400, description="Bottom of the pass band.")
     freq_max_hz: float = Field(6000.0, ge=500, description="Top of the pass band; at most 40% of the rate is used.")
-    detect_threshold: float = Field(4.5, ge=2, description="Peak size that makes an event, in units of the noise.")
+    detect_threshold: float = Field(
+        4.5,
+        ge=2,
+        description="Peak size, in noise, of the events that the network gets. Templates find smaller spikes too.",
+    )
     peak_sign: Literal["neg", "pos", "both"] = Field("both", description="The direction of the peaks to learn from.")
-    artifact_threshold: float | None = Field(None, gt=0, description="Larger peaks are not learnt from, in noise.")
-    dead_time_ms: float = Field(0.7, ge=0.2, le=10, description="Least time between two events on a channel.")
+    artifact_threshold: float | None = Field(
+        None, gt=0, description="The network gets no larger peak, in noise. Templates still find larger spikes."
+    )
+    dead_time_ms: float = Field(
+        0.7,
+        ge=0.2,
+        le=10,
+        description="Least time between two of its events on a channel. Templates find closer spikes.",
+    )
+    keep_first_peak: bool = Field(
+        False, description="Count the dead time from the last event. Off: keep the largest peak within it, and no tail."
+    )
     stretch: float | None = Field(
         None, ge=1, le=4, description="Lengthens the dead time and all windows. None: above 1 if the spikes are wide."
     )

@@ -275,9 +275,8 @@ class CalibratedModel(Model, Generic[Params]):
         calibration = Calibration.model_validate(description["calibration"])
         expect(arrays["blind"], np.int64, (None, 3), within=(0, np.inf))
         expect(arrays["main_channels"], np.int64, (None,), within=(0, len(calibration.used) - 1))
-        # A model of format 1 names none of the safeguards, and must find the spikes that it found without them.
         fitted: Fitted[Any] = Fitted(
-            params=cls._params_type.checked(cls._params_type.safeguards_off() | description["params"]),
+            params=cls._params_type.of_model(description["params"]),
             calibration=calibration,
             blind=arrays["blind"],
             motion=MotionEstimate.from_arrays(arrays, calibration),
