@@ -6,6 +6,7 @@ epochs: 60
 steps_per_epoch: 500
 batch_size: 96
 optimizer: adam
+weight_decay: 0.01
 learning_rate: 0.004
 schedule: cosine
 architecture: lean

@@ -34,7 +34,10 @@ class Recipe(Settings):
     epochs: int = Field(20, ge=1, description="The most epochs.")
     steps_per_epoch: int = Field(100, ge=1, description="Batches between two validations.")
     batch_size: int = Field(96, ge=1, description="Examples in a batch.")
-    optimizer: Literal["adam", "sgd"] = Field("adam", description="'sgd' has a momentum of 0.85.")
+    optimizer: Literal["adam", "sgd"] = Field(
+        "adam", description="'adam' is AdamW: plain Adam if `weight_decay` is 0. 'sgd' has a momentum of 0.85."
+    )
+    weight_decay: float = Field(0.01, ge=0, le=1, description="AdamW's.")
     learning_rate: float = Field(0.001, gt=0, le=1, description="The largest learning rate.")
     schedule: Literal["cosine", "plateau"] = Field(
         "plateau", description="'plateau' slows after 5 epochs without gain, stops after 10, and keeps the best epoch."
@@ -44,7 +47,7 @@ class Recipe(Settings):
 def _optimizer(network: torch.nn.Module, recipe: Recipe) -> torch.optim.Optimizer:
     if recipe.optimizer == "sgd":
         return torch.optim.SGD(network.parameters(), recipe.learning_rate, momentum=_SGD_MOMENTUM)
-    return torch.optim.AdamW(network.parameters(), recipe.learning_rate)
+    return torch.optim.AdamW(network.parameters(), recipe.learning_rate, weight_decay=recipe.weight_decay)
 
 
 def _cosine_factor(step: int, steps: int) -> float:

@@ -133,6 +133,15 @@ class RTSortSorter(_Sorter):
     sorter_name = "rt_sort"
     sorter_description = "RT-Sort (van der Molen et al. 2024): dense arrays, offline or live, on a CPU."
 
+    @classmethod
+    def use_gpu(cls, params: dict[str, Any]) -> bool:
+        """Only the paper's network runs in torch."""
+        from ..rt_sort.detector import SHIPPED, Detector
+        from ..rt_sort.detector_files import read_detector
+
+        detector = read_detector(Path(params.get("detector") or SHIPPED))
+        return not isinstance(detector, Detector) and super().use_gpu(params)
+
 
 class CUSPSorter(_Sorter):
     sorter_name = "cusp"
