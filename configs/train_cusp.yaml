@@ -2,7 +2,7 @@
 seed: 1000
 device: auto
 threads: 1
-epochs: 60
+epochs: 120
 steps_per_epoch: 500
 batch_size: 96
 optimizer: adam

@@ -32,6 +32,7 @@ class BandChunk:
     layout: Layout
     span: Span
     lfp_source: Source | None = None
+    removes_hum: bool = True
 
     @cached_property
     def chunk(self) -> Chunk:
@@ -42,7 +43,8 @@ class BandChunk:
         if self.source.plan.reference is not None:
             subtract_fast_reference(chunk, self.source.plan.reference, width=source.samples(_FAST_REFERENCE_MS))
         bridge_gaps(chunk, reach=self.source.samples(_BRIDGE_MS))
-        remove_hum(chunk, self.source)
+        if self.removes_hum:
+            remove_hum(chunk, self.source)
         fill_failed_channels(chunk, near=near_channels(self.layout))
         return chunk
 
@@ -78,7 +80,8 @@ class BandChunk:
         stop = min(max(round(self.span.stop * ratio), start + 1), length)
         margin = lfp.samples(MARGIN_MS) + 2  # the two streams' samples do not line up
         lfp_chunk = lfp.filtered(Span(self.span.segment, start, stop), margin=margin, band_hz=_WIDE_BAND_HZ)
-        remove_hum(lfp_chunk, lfp)
+        if self.removes_hum:
+            remove_hum(lfp_chunk, lfp)
         lfp_samples = len(lfp_chunk.traces)
         lfp_steps = round(lfp_samples * WORKING_RATE_HZ / lfp.rate_hz)
         planes = analytic_bands(lfp_chunk.traces, rate_hz=lfp.rate_hz, steps=lfp_steps, bands_hz=[LFP_BAND_HZ])

@@ -17,7 +17,10 @@ class CUSPParams(SorterParams):
         "first_pass": False,
         "umap": "library",
         "fit_duration_s": 300.0,
+        "remove_slow_hum": False,
+        "min_rate_hz": 0.0,
     }
+    _WHEN_NOT_STORED: ClassVar[dict[str, Any]] = {"remove_slow_hum": True, "median_references": False}
 
     network: str | None = Field(
         None, description="Folder of a network from `train`, or one of the authors' .pth files. None: the shipped one."
@@ -28,6 +31,7 @@ class CUSPParams(SorterParams):
     fit_duration_s: float = Field(
         600.0, ge=1, description="Time, spread over the recording, that units are learnt from."
     )
+    remove_slow_hum: bool = Field(True, description="Subtract 50 and 60 Hz, with two odd harmonics, from every block.")
     first_pass: bool = Field(True, description="Run the network only where one of the bands stands out.")
     events: Literal["onset", "paper"] = Field(
         "onset",
@@ -40,6 +44,9 @@ class CUSPParams(SorterParams):
     )
     merge_clusters: bool = Field(True, description="Join clusters that are one cell, as after drift ('onset').")
     second_look: bool = Field(True, description="Confirm and complete each unit with a filter matched to it ('onset').")
+    median_references: bool = Field(
+        True, description="The lean network reads the signal less the paper's two medians, as theirs does ('paper')."
+    )
     threshold_quantile: float = Field(0.7, gt=0, lt=1, description="Quantile of the probability trace ('paper').")
     peak_sign: Literal[-1, 1] = Field(-1, description="Polarity of the peak that gives the time ('paper').")
     features: Literal["autoconvolution", "waveform"] = Field(

@@ -1,11 +1,11 @@
 """Cerebellar recordings with known complex and simple spikes."""
 
 import numpy as np
-import scipy.signal
 from spikeinterface.core import NumpyRecording, NumpySorting
 
 from .artefacts import add_random_artefacts
 from .noise import background
+from .rigs import random_filters, saturated
 from .scene import Scene
 from .shapes import log_uniform, sometimes
 from .tissue import Footprint, acquire, grid_positions, shank_positions
@@ -29,18 +29,6 @@ def _random_layout(rng: np.random.Generator) -> np.ndarray:
     )
 
 
-def _randomly_high_passed(rng: np.random.Generator, traces: np.ndarray, rate_hz: float) -> np.ndarray:
-    corner_hz = 300 if rng.random() < 0.5 else log_uniform(rng, 20, 400)
-    sections = scipy.signal.butter(rng.integers(1, 4), corner_hz, "high", fs=rate_hz, output="sos")
-    apply = scipy.signal.sosfiltfilt if rng.random() < 0.3 else scipy.signal.sosfilt
-    return apply(sections, traces, axis=0).astype(np.float32)
-
-
-def _saturated(traces: np.ndarray) -> np.ndarray:
-    limit = max(np.quantile(np.abs(traces[::7]), 0.9995), 15)
-    return traces.clip(-limit, limit)
-
-
 def varied_scene(rng: np.random.Generator, duration_s: float) -> Scene:
     """Any layout, rate, band and size, crowded with complex spikes and with things that resemble them."""
     positions_um = _random_layout(rng)
@@ -53,17 +41,20 @@ def varied_scene(rng: np.random.Generator, duration_s: float) -> Scene:
     for _ in range(rng.integers(most_cells // 2 + 1, most_cells + 1)):
         soma = Footprint(scene.somewhere(), width_um=log_uniform(rng, 10, 70), steepness=rng.uniform(1, 1.8))
         size = log_uniform(rng, 5, 40) if rng.random() < 0.85 else log_uniform(rng, 40, 150)
-        scene.add_purkinje_cell(soma, size=size, somatic=rng.random() < 0.6, complex_hz=_TRAINING_COMPLEX_HZ)
+        prominence = rng.uniform(0.55, 0.9) if rng.random() < 0.25 else 1.0
+        scene.add_purkinje_cell(
+            soma, size=size, somatic=rng.random() < 0.65, complex_hz=_TRAINING_COMPLEX_HZ, prominence=prominence
+        )
     for _ in range(rng.integers(0, 2 * most_cells + 2)):
         scene.add_other_cell(size=log_uniform(rng, 2.5, 35), bursting=rng.random() < 0.35)
     scene.add_disturbances(transient_hz=rng.uniform(0, 3), artefact_hz=rng.uniform(0, 1))
     artefact_hz = sometimes(rng, rng.uniform(1, 5), chance=0.6)
     add_random_artefacts(rng, scene.traces, rate_hz, per_second=artefact_hz, spread=log_uniform(rng, 0.03, 0.5))
 
-    if rng.random() < 0.3:
-        scene.traces = _randomly_high_passed(rng, scene.traces, rate_hz)
+    for rig_filter in random_filters(rng):
+        scene.filter(rig_filter)
     if rng.random() < 0.08:
-        scene.traces = _saturated(scene.traces)
+        scene.traces = saturated(scene.traces)
     return scene
 
 

@@ -67,15 +67,15 @@ class ComplexShape:
         return spikes, wave, float(np.clip(max(last_spikelet_ms + 1, wave_ms), *_LENGTH_RANGE_MS))
 
 
-def somatic_shape(rng: np.random.Generator, simple: np.ndarray) -> ComplexShape:
+def somatic_shape(rng: np.random.Generator, simple: np.ndarray, *, prominence: float) -> ComplexShape:
     """The cell's simple spike, then smaller spikelets, mostly on a slow wave."""
     most = int(rng.integers(2, 7))
     spikelet = scipy.ndimage.gaussian_filter1d(simple, log_uniform(rng, 0.005, 0.2) * FINE_PER_MS)
-    slow_size = sometimes(rng, log_uniform(rng, 0.12, 0.9), chance=0.9)
+    slow_size = prominence * sometimes(rng, log_uniform(rng, 0.12, 0.9), chance=0.9)
     return ComplexShape(
         first_spike=simple * rng.uniform(0.8, 1.3),
         spikelet=spikelet / np.abs(spikelet).max(),
-        spikelet_sizes=rng.uniform(0.15, 0.55) * rng.uniform(0.7, 1.3, most),
+        spikelet_sizes=prominence * rng.uniform(0.15, 0.55) * rng.uniform(0.7, 1.3, most),
         intervals_ms=rng.uniform(1.1, 2.3) * rng.uniform(0.95, 1.2) ** np.arange(most),
         fewest_spikelets=int(rng.integers(1, most // 2 + 1)) if slow_size else max(2, most - 2),
         irregularity=rng.uniform(0.05, 0.4),

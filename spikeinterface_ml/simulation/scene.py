@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .complex_spikes import ComplexShape, artefact, dendritic_shape, field_transient, somatic_shape
-from .shapes import add_train, add_waveform, log_uniform, spike_shape
+from .rigs import Filter
+from .shapes import FINE_RATE_HZ, add_train, add_waveform, log_uniform, spike_shape
 from .tissue import Footprint, refractory, renewal_times, spike_sizes
 
 _NO_SIMPLE_SPIKES_BEFORE_S = 0.002
@@ -17,6 +18,7 @@ class ComplexSpike(NamedTuple):
     onset_s: float
     length_ms: float
     sizes: np.ndarray  # on each channel
+    waveform: np.ndarray  # on the fine time grid
 
 
 @dataclass
@@ -72,7 +74,7 @@ class Scene:
             sizes = np.float32(size) * self._gains(footprint, onset_s)
             self._add(spikes, onset_s, sizes)
             self._add(wave, onset_s, np.float32(size) * self._gains(wave_footprint, onset_s))
-            self.events.append(ComplexSpike(onset_s, length_ms, sizes))
+            self.events.append(ComplexSpike(onset_s, length_ms, sizes, waveform=spikes + wave))
         return onsets_s
 
     def _simple_spike_times(self, onsets_s: np.ndarray) -> np.ndarray:
@@ -86,13 +88,13 @@ class Scene:
         return times_s[times_s > resumes_s[latest_pause]]
 
     def add_purkinje_cell(
-        self, soma: Footprint, *, size: float, somatic: bool, complex_hz: float
+        self, soma: Footprint, *, size: float, somatic: bool, complex_hz: float, prominence: float = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the times of its complex and its simple spikes."""
+        """Returns the times of its complex and its simple spikes. `prominence` scales a somatic one's later parts."""
         rng = self.rng
         kind = str(rng.choice(["narrow", "somatic", "axonal", "upward"], p=[0.45, 0.4, 0.08, 0.07]))
         simple = spike_shape(rng, kind)
-        shape = somatic_shape(rng, simple)
+        shape = somatic_shape(rng, simple, prominence=prominence)
         footprint = soma
         complex_size = size
         if not somatic:
@@ -123,6 +125,19 @@ class Scene:
             shape, footprint, times_s, sizes=size * spike_sizes(rng, times_s, depression=rng.uniform(0, 0.35))
         )
         return times_s
+
+    def filter(self, rig_filter: Filter) -> None:
+        """The events' sizes change too: a high-pass leaves little of one that is mostly a slow wave."""
+        self.traces = rig_filter.apply(self.traces, self.rate_hz)
+        if not self.events:
+            return
+        before = np.stack([event.waveform for event in self.events], axis=1)
+        after = rig_filter.apply(before, FINE_RATE_HZ)
+        shares = np.abs(after).max(axis=0) / np.abs(before).max(axis=0)
+        self.events = [
+            event._replace(sizes=share * event.sizes, waveform=waveform)
+            for event, share, waveform in zip(self.events, shares, after.T)
+        ]
 
     def _poisson_times(self, rate_hz: float) -> np.ndarray:
         return self.rng.uniform(0, self.duration_s, self.rng.poisson(rate_hz * self.duration_s))

@@ -1,5 +1,7 @@
 """The paper's preprocessing, and its blocks of 12 channels."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...signal.geometry import Layout
@@ -15,7 +17,7 @@ PAPER_LFP = 0
 PAPER_AP = 1
 
 
-def _less_medians(traces: np.ndarray) -> np.ndarray:
+def less_medians(traces: np.ndarray) -> np.ndarray:
     """Of one group: less its median, and then less that of the 12 channels around each."""
     traces = traces - np.median(traces, axis=1, keepdims=True)
     referenced = np.empty_like(traces)
@@ -26,15 +28,33 @@ def _less_medians(traces: np.ndarray) -> np.ndarray:
     return referenced
 
 
-def referenced_bands(bands: BandChunk, *, raw_units: bool) -> np.ndarray:
-    """(2 bands, channels, steps) at 30 kHz. One more channel, of zeros, fills the blocks of small groups."""
-    gains = bands.source.gains
-    noise = np.divide(1, gains, out=np.zeros(len(gains)), where=gains > 0).astype(np.float32)
-    traces = bands.chunk.traces * (noise if raw_units else noise / np.median(noise))
+def _referenced_traces(bands: BandChunk, *, scales: np.ndarray) -> np.ndarray:
+    traces = bands.chunk.traces * scales
     for group in np.unique(bands.layout.group_indices):
         members = np.flatnonzero(bands.layout.group_indices == group)
         if len(members) >= BLOCK_CHANNELS:  # on fewer, the median would be the signal
-            traces[:, members] = _less_medians(traces[:, members])
+            traces[:, members] = less_medians(traces[:, members])
+    return traces
+
+
+def _noise_levels(bands: BandChunk) -> np.ndarray:
+    gains = bands.source.gains
+    return np.divide(1, gains, out=np.zeros(len(gains)), where=gains > 0).astype(np.float32)
+
+
+def with_median_references(bands: BandChunk) -> BandChunk:
+    """The same span as the lean network should read it."""
+    noise = _noise_levels(bands)
+    traces = _referenced_traces(bands, scales=noise) * bands.source.gains.astype(np.float32)
+    referenced = replace(bands)
+    referenced.chunk = replace(bands.chunk, traces=traces)
+    return referenced
+
+
+def referenced_bands(bands: BandChunk, *, raw_units: bool) -> np.ndarray:
+    """(2 bands, channels, steps) at 30 kHz. One more channel, of zeros, fills the blocks of small groups."""
+    noise = _noise_levels(bands)
+    traces = _referenced_traces(bands, scales=noise if raw_units else noise / np.median(noise))
     planes = analytic_bands(
         traces, rate_hz=bands.source.rate_hz, steps=bands.steps(PAPER_RATE_HZ), bands_hz=[LFP_BAND_HZ, AP_BAND_HZ]
     )

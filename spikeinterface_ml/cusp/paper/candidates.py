@@ -12,7 +12,7 @@ from ..network import INSIDE, Cutter
 from ..network_files import Network
 from ..onsets import probabilities
 from ..params import CUSPParams
-from .blocks import PAPER_AP, PAPER_RATE_HZ, anchor_channels, block_channels, referenced_bands
+from .blocks import PAPER_AP, PAPER_RATE_HZ, anchor_channels, block_channels, referenced_bands, with_median_references
 
 # From the authors' program.
 _EDGE_MS = 2.5
@@ -119,7 +119,8 @@ def _block_candidates(
 def find_paper_candidates(bands: BandChunk, network: Network, params: CUSPParams) -> tuple[Candidates, np.ndarray]:
     """Every local maximum of each block's smoothed trace, and (blocks, steps) samples of the traces."""
     anchors = anchor_channels(bands.layout)
-    cut = network.cutter(bands)
+    needs_references = params.median_references and network.architecture == "lean"  # the paper's takes its own
+    cut = network.cutter(with_median_references(bands) if needs_references else bands)
     signals = referenced_bands(bands, raw_units=False)
     sampled = bands.to_steps(bands.chunk.margin + np.linspace(0, bands.span.samples, _TRACE_SAMPLES), network.rate_hz)
     parts = []

@@ -15,7 +15,7 @@ _UNLIMITED_REACH = 1e30
 
 
 def _clusters_of_block(features: np.ndarray, *, duration_s: float, params: CUSPParams) -> list[np.ndarray]:
-    """Without the cluster nearest to "no signal", and those that fire at an implausible rate."""
+    """Without the cluster nearest to "no signal", and those that are too small or fire at an implausible rate."""
     if len(features) < params.dbscan_min_samples:
         return []
     points, labels = cluster_events(features, params)
@@ -26,6 +26,7 @@ def _clusters_of_block(features: np.ndarray, *, duration_s: float, params: CUSPP
     no_signal = points[smallest].mean(axis=0)
     background = int(np.argmin([np.linalg.norm(points[rows] - no_signal, axis=1).mean() for rows in clusters]))
     del clusters[background]
+    clusters = [rows for rows in clusters if len(rows) >= params.min_events]
     return [rows for rows in clusters if has_plausible_rate(len(rows), duration_s, params)]
 
 

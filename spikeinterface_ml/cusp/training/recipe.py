@@ -17,7 +17,7 @@ class NetworkRecipe(Recipe):
     leave_one_out: bool = Field(True, description="With several recordings, also score each after training without it.")
 
 
-SHIPPED_RECIPE = NetworkRecipe(epochs=60, steps_per_epoch=500, learning_rate=0.004, schedule="cosine")
+SHIPPED_RECIPE = NetworkRecipe(epochs=120, steps_per_epoch=500, learning_rate=0.004, schedule="cosine")
 _USER_RECIPE = NetworkRecipe(epochs=30, steps_per_epoch=50)
 
 

@@ -14,6 +14,7 @@ from ...simulation.cerebellum import varied_scene
 from ..band_chunk import BandChunk
 from ..bands import AP_BAND_HZ, SPAN_MS
 from ..network_files import Network
+from ..paper.blocks import BLOCK_CHANNELS, less_medians
 from .loop import evaluate, fit_network
 from .recipe import NetworkRecipe
 from .windows import Labels, Windows, cut_windows
@@ -31,12 +32,17 @@ _VALIDATION_EMPTY = 100
 # The noise is measured on one sample in three of a scene's first quarter.
 _NOISE_PART = 4
 _NOISE_STRIDE = 3
+_REFERENCED_SHARE = 0.15  # of the scenes with enough channels get the paper's median references
 
 
 def _simulated_chunk(rng: np.random.Generator) -> tuple[BandChunk, Labels]:
     scene = varied_scene(rng, SPAN_MS / 1000)
     traces = np.ascontiguousarray(scene.traces)
     samples, channels = traces.shape
+    sizes = np.array([event.sizes for event in scene.events]).reshape(-1, channels)
+    if channels >= BLOCK_CHANNELS and rng.random() < _REFERENCED_SHARE:
+        traces = less_medians(traces)
+        sizes = np.abs(less_medians(sizes))
     fast = filter_clean(traces[: samples // _NOISE_PART], scene.rate_hz, AP_BAND_HZ)
     gains = 1 / (np.median(np.abs(fast[::_NOISE_STRIDE]), axis=0) * MAD_TO_SIGMA)
     source = Source(
@@ -49,7 +55,7 @@ def _simulated_chunk(rng: np.random.Generator) -> tuple[BandChunk, Labels]:
     labels = Labels(
         onsets=np.array([event.onset_s for event in scene.events]) * scene.rate_hz,
         lengths_ms=np.array([event.length_ms for event in scene.events]),
-        sizes=np.array([event.sizes for event in scene.events]).reshape(-1, channels) * gains,
+        sizes=sizes * gains,
     )
     layout = Layout(scene.positions_um, group_indices=np.zeros(channels, int))
     return BandChunk(source, layout, Span(segment=0, start=0, stop=samples)), labels
