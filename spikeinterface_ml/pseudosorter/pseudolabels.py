@@ -23,6 +23,7 @@ _INITIAL_SHARPNESS = 8  # of a classifier that starts from k-means, over the var
 
 _UNUSED_BIAS = -1e4  # turns off the classes that a site does not have
 _EMBEDDED_AT_A_TIME = 4096
+_SHORTEST_PUBLISHED_ROUND = 350  # derived: the batches in 50 epochs of a hundredth of 100,000 spikes
 
 
 @dataclass(frozen=True)
@@ -139,11 +140,16 @@ class _Training:
         is_unused = layer.biases.detach() == _UNUSED_BIAS
         return Layer(fresh.weights, biases=is_unused.mul(_UNUSED_BIAS).requires_grad_())
 
+    def _can_start_afresh(self, pseudolabels: list[_Pseudolabels]) -> bool:
+        """The paper starts each round with a random last layer, which a short round leaves untrained."""
+        batches = max(len(site.rows) for site in pseudolabels) // self._params.finetune_batch_size
+        return batches * self._params.finetune_epochs >= _SHORTEST_PUBLISHED_ROUND
+
     def fine_tune(self, pseudolabels: list[_Pseudolabels], width: int) -> Layer:
         """Train the encoders and a new last layer on the labelled spikes. Returns that layer."""
         params = self._params
         last_layer = self.nearest_centre_layer(pseudolabels, width)
-        if params.finetune_steps is None:  # the paper starts each round's classifier afresh
+        if params.finetune_steps is None and self._can_start_afresh(pseudolabels):
             last_layer = self._random_like(last_layer)
         inputs = padded_stack(
             [features[site.rows] for features, site in zip(self._features, pseudolabels)], self._device

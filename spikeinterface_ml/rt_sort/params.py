@@ -14,6 +14,7 @@ class RTSortParams(TemplateSorterParams):
         "fit_duration_s": 300.0,
         "sequence_duration_s": 300.0,
         "running_baseline": True,
+        "codetection_ms": 0.5,
         "max_interval_diff_ms": "device",
         "max_amplitude_diff": "device",
         "merge_max_root_z": "device",
