@@ -19,6 +19,7 @@ from helpers import (
     sort_by,
     trains,
 )
+from scipy.spatial import KDTree
 from sklearn.cluster import DBSCAN
 from sklearn.datasets import make_blobs
 from sklearn.manifold import trustworthiness
@@ -28,11 +29,12 @@ from spikeinterface import sorters
 import spikeinterface_ml as ml
 from spikeinterface_ml import simulation
 from spikeinterface_ml.cusp.bands import analytic_bands
-from spikeinterface_ml.cusp.embedding import embed
+from spikeinterface_ml.cusp.embedding import cluster_events, embed
 from spikeinterface_ml.cusp.network import SHIPPED
 from spikeinterface_ml.cusp.network_files import load_network
 from spikeinterface_ml.cusp.paper.blocks import block_channels
 from spikeinterface_ml.cusp.paper.network import PaperNetwork
+from spikeinterface_ml.cusp.params import CUSPParams
 
 PUBLISHED = DATA / "published_models"
 
@@ -132,6 +134,22 @@ def test_the_built_in_umap_keeps_neighbourhoods_and_clusters():
     assert trustworthiness(features, points) > 0.93
 
 
+def test_the_built_in_umap_agrees_with_the_library():
+    """On clusters of unequal sizes and spreads, with a curved one among them."""
+    features, _ = make_blobs([300, 120, 40, 20], 20, cluster_std=[2, 1, 1, 0.5], random_state=0)
+    angles = np.linspace(0, np.pi, 200)
+    arc = np.random.default_rng(0).normal(0, 0.3, (200, 20))
+    arc[:, :2] += 12 * np.c_[np.cos(angles), np.sin(angles)]
+    features = np.r_[features, arc]
+    ours, our_labels = cluster_events(features, CUSPParams(umap="built_in", dbscan_min_samples=10))
+    theirs, their_labels = cluster_events(features, CUSPParams(umap="library", dbscan_min_samples=10))
+    assert adjusted_rand_score(our_labels, their_labels) > 0.95
+    assert trustworthiness(features, ours) == pytest.approx(trustworthiness(features, theirs), abs=0.015)
+    # DBSCAN's radius is fixed, so the scale must agree too.
+    spacings = [np.median(KDTree(points).query(points, 10)[0][:, -1]) for points in (ours, theirs)]
+    assert spacings[0] == pytest.approx(spacings[1], rel=0.2)
+
+
 @pytest.mark.parametrize("drift_um", [0.0, 45.0])
 def test_each_cell_is_one_unit_timed_at_its_onset(drift_um):
     recording, truth = two_cells(drift_um)
@@ -207,6 +225,10 @@ def test_purkinje_cells_with_another_packages_sorter(tmp_path, monkeypatch):
     monkeypatch.setitem(sorters.sorter_dict, "oracle", Oracle)
     sorting = sort_by("run_sorter", "cusp", two_cells()[0], tmp_path, simple_spike_sorter="oracle")
     assert list(sorting.get_property("purkinje_cell")) == [0, 1, 0, 1, -1]
+    for narrow in ({"max_pause_ratio": 1e-9}, {"pair_radius_um": 1e-9}):
+        folder = tmp_path / next(iter(narrow))
+        sorting = sort_by("run_sorter", "cusp", two_cells()[0], folder, simple_spike_sorter="oracle", **narrow)
+        assert list(sorting.get_property("purkinje_cell")) != [0, 1, 0, 1, -1]
     with pytest.raises(ml.InputError, match="not an installed sorter"):
         ml.fit("cusp", two_cells()[0], simple_spike_sorter="nothing")
 

@@ -23,8 +23,12 @@ import spikeinterface_ml as ml
 from spikeinterface_ml import simulation
 from spikeinterface_ml.pseudosorter.contrastive import contrastive_loss
 from spikeinterface_ml.pseudosorter.density import density, weighted_sample
+from spikeinterface_ml.pseudosorter.detection import detect_peaks
 from spikeinterface_ml.pseudosorter.network import Adam
 from spikeinterface_ml.pseudosorter.paper.elbow import elbow
+from spikeinterface_ml.pseudosorter.params import PseudoSorterParams
+from spikeinterface_ml.signal.spans import Chunk, Span
+from spikeinterface_ml.simulation.shapes import add_train, spike_shape
 
 TETRODE = np.array([[0.0, 0], [0, 25], [25, 0], [25, 25]])
 
@@ -67,13 +71,31 @@ def test_a_tetrode_without_probe_or_group_warns():
         ml.fit("pseudosorter", si.NumpyRecording([traces], 30_000.0))
 
 
-def test_the_paper_preset_with_a_known_count(tmp_path):
-    recording, truth = simulation.sparse_recording((2,), 60, amplitudes_uv=(50, 110), seed=8)
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_the_paper_preset_with_a_known_count(seed, tmp_path):
+    """Two cells at the paper's rates, one twice the other's size. The paper's accuracy is 0.76 or more."""
+    rng = np.random.default_rng(seed)
+    trace = rng.normal(size=30 * 20_000).astype("float32")
+    times_s = np.sort(rng.choice(np.arange(0.01, 29.99, 0.005), 1500, replace=False))
+    true_s = [times_s[0::2], times_s[1::2]]
+    for own_s, size in zip(true_s, (10, 20)):
+        add_train(trace, 20_000, spike_shape(rng, "somatic"), own_s, np.full(len(own_s), size))
+    recording = si.NumpyRecording([trace[:, None]], 20_000.0)
     model = ml.fit("pseudosorter", recording, preset="paper", n_units=2, finetune_epochs=10)
     sorting = model.sort(recording)
-    assert accuracy(trains(truth), trains(sorting), 8) > 0.8
+    assert all(accuracy([own_s * 20_000], trains(sorting), 8) > 0.76 for own_s in true_s)
     model.save(tmp_path / "model")
     assert_identical(sorting, ml.load_model(tmp_path / "model").sort(recording))
+
+
+@pytest.mark.parametrize(("keep_first_peak", "expected"), [(True, [100, 160, 300, 345, 635]), (False, [100, 300, 635])])
+def test_the_paper_counts_its_dead_time_from_the_last_spike(keep_first_peak, expected):
+    """A run of falling peaks, a small one in a large one's tail, a larger one in a window, and an artefact."""
+    traces = np.zeros((1000, 1), np.float32)
+    traces[[100, 130, 160, 300, 345, 600, 635, 800], 0] = [-12, -10, -8, -20, -6, -8, -9, -40]
+    chunk = Chunk(Span(0, 0, 1000), margin=0, traces=traces, flags=np.zeros(traces.shape, np.uint8))
+    params = PseudoSorterParams.resolve({"preset": "paper", "keep_first_peak": keep_first_peak})
+    assert detect_peaks(chunk, np.zeros((1, 1), int), rate_hz=20_000, params=params).times.tolist() == expected
 
 
 def test_a_given_count_with_templates():

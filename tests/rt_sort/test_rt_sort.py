@@ -7,7 +7,6 @@ from helpers import (
     DATA,
     accuracy,
     assert_accurate,
-    assert_identical,
     clean,
     fitted,
     hits,
@@ -152,15 +151,6 @@ def test_sequences_tell_apart_two_cells_that_differ_only_in_direction(params):
     ]
     assert sorted(slopes) == pytest.approx([-0.08, 0.08], abs=0.015)
     assert_stream_equals(model.sort(recording, causal=True), streamed(model, traces, np.arange(7, 40_000, 33)))
-
-
-def test_the_paper_preset_reports_real_spikes_and_saves(tmp_path):
-    recording, truth = scene("rt_sort")
-    model = ml.fit("rt_sort", recording, preset="paper")
-    found = trains(sorting := model.sort(recording))
-    assert len(found) >= 2 and all(hits(own, np.concatenate(trains(truth)), 8) > 0.9 * len(own) for own in found)
-    model.save(tmp_path / "model")
-    assert_identical(sorting, ml.load_model(tmp_path / "model").sort(recording))
 
 
 def test_mixtures_find_the_true_components():

@@ -50,8 +50,9 @@ def neuron_times(rng, count, duration_s):
     return times[np.diff(times, prepend=-np.inf) > 60]
 
 
-def units_of(clusters):
-    return assign_units(clusters, is_excluded=np.zeros(len(clusters), bool), min_snr=6.5, join_pieces=True).tolist()
+def units_of(clusters, join_pieces=True):
+    is_excluded = np.zeros(len(clusters), bool)
+    return assign_units(clusters, is_excluded=is_excluded, min_snr=6.5, join_pieces=join_pieces).tolist()
 
 
 def test_a_dip_is_found_between_two_modes_only(rng):
@@ -250,6 +251,7 @@ def test_two_modes_are_one_unit_only_if_the_waveform_passes_between_them(rng, dr
     snippets = (1 - path) * spike((30, 10)) + path * spike((24, 20)) + rng.normal(size=(1200, 2, WINDOW.length))
     pieces = [cluster_of(snippets[part], times[part]) for part in (slice(600), slice(600, None))]
     assert sorted(units_of(pieces)) == units
+    assert sorted(units_of(pieces, join_pieces=False)) == [0, 1]
 
 
 def test_a_few_smaller_spikes_join_a_unit_whose_spikes_they_follow(rng):
