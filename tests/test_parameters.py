@@ -38,8 +38,8 @@ TESTED_ELSEWHERE = {
     "network": "cli/test_commands.py::test_fine_tuning_cusp_scores_each_recording_left_out",
     "lfp_recording": "cusp/test_cusp.py::test_high_passed_data_warns_and_takes_its_field_potential_stream",
     "umap": "cusp/test_cusp.py::test_the_built_in_umap_agrees_with_the_library",
-    "max_pause_ratio": "cusp/test_cusp.py::test_purkinje_cells_with_another_packages_sorter",
-    "pair_radius_um": "cusp/test_cusp.py::test_purkinje_cells_with_another_packages_sorter",
+    "max_pause_ratio": "cusp/test_cusp.py::test_a_shallow_pause_makes_a_pair_only_within_both_limits",
+    "pair_radius_um": "cusp/test_cusp.py::test_a_shallow_pause_makes_a_pair_only_within_both_limits",
 }
 
 BRIEF = {"pretrain_steps": 10, "finetune_steps": 3, "label_fractions": [0.2, 0.4]}
@@ -55,13 +55,12 @@ def recording_of(name):
     if name == "grid":
         return simulation.dense_recording(25, 8, 5, sampling_frequency=20_000, grid_pitch_um=20)[0]
     if name == "cerebellum":
-        return simulation.cerebellar_recording(12, 2, 13, num_other_units=2, sampling_frequency=12_500)[0]
+        return simulation.cerebellar_recording(12, 2, 16, num_other_units=2, sampling_frequency=12_500)[0]
     if name == "drifting":
         return simulation.dense_recording(24, 10, 20, sampling_frequency=20_000, drift_um=30)[0]
     if name == "crowded":
-        return simulation.dense_recording(12, 20, 6, sampling_frequency=20_000, amplitudes_uv=(40, 1500), drift_um=30)[
-            0
-        ]
+        options = {"sampling_frequency": 20_000, "amplitudes_uv": (40, 1500), "drift_um": 30}
+        return simulation.dense_recording(12, 20, 6, **options)[0]
     if name == "uneven":
         return like(recording_of("grid"), recording_of("grid").get_traces() * np.r_[2, np.ones(24)])
     return troubled("rt_sort", name)[1]

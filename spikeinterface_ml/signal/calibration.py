@@ -59,7 +59,7 @@ class Calibration(BaseModel):
         count = len(self.channel_ids)
         conditions = (
             len(self.groups) == len(self.positions_um) == count,
-            not self.microvolts_per_unit or len(self.microvolts_per_unit) == count,
+            self.microvolts_per_unit is None or len(self.microvolts_per_unit) == count,
             len(self.used) == len(self.noise) == len(self.stuck_samples),
             {len(position) for position in self.positions_um} in ({2}, {3}),
             all(0 <= index < count for index in self.used),

@@ -124,7 +124,7 @@ def test_a_tampered_model_is_refused_or_sorts_safely(sorter, saved, data):
             lambda a: a * 0,
             lambda a: -a,
             lambda a: a + 10**6,
-            lambda a: a * 10**15,
+            lambda a: a * np.int64(10**15),
         ]
         arrays[name] = np.array(data.draw(st.sampled_from(changes))(arrays[name]), order="C")
     shutil.rmtree(folder := saved.with_name("tampered"), ignore_errors=True)

@@ -28,6 +28,7 @@ from spikeinterface import sorters
 
 import spikeinterface_ml as ml
 from spikeinterface_ml import simulation
+from spikeinterface_ml.core.jobs import Job
 from spikeinterface_ml.cusp.bands import analytic_bands
 from spikeinterface_ml.cusp.embedding import cluster_events, embed
 from spikeinterface_ml.cusp.network import SHIPPED
@@ -35,6 +36,8 @@ from spikeinterface_ml.cusp.network_files import load_network
 from spikeinterface_ml.cusp.paper.blocks import block_channels
 from spikeinterface_ml.cusp.paper.network import PaperNetwork
 from spikeinterface_ml.cusp.params import CUSPParams
+from spikeinterface_ml.cusp.simple_units import pair_units
+from spikeinterface_ml.signal.waveforms import open_source
 
 PUBLISHED = DATA / "published_models"
 
@@ -225,12 +228,22 @@ def test_purkinje_cells_with_another_packages_sorter(tmp_path, monkeypatch):
     monkeypatch.setitem(sorters.sorter_dict, "oracle", Oracle)
     sorting = sort_by("run_sorter", "cusp", two_cells()[0], tmp_path, simple_spike_sorter="oracle")
     assert list(sorting.get_property("purkinje_cell")) == [0, 1, 0, 1, -1]
-    for narrow in ({"max_pause_ratio": 1e-9}, {"pair_radius_um": 1e-9}):
-        folder = tmp_path / next(iter(narrow))
-        sorting = sort_by("run_sorter", "cusp", two_cells()[0], folder, simple_spike_sorter="oracle", **narrow)
-        assert list(sorting.get_property("purkinje_cell")) != [0, 1, 0, 1, -1]
     with pytest.raises(ml.InputError, match="not an installed sorter"):
         ml.fit("cusp", two_cells()[0], simple_spike_sorter="nothing")
+
+
+@pytest.mark.parametrize(
+    ("params", "is_paired"),
+    [({}, False), ({"max_pause_ratio": 0.9}, True), ({"max_pause_ratio": 0.9, "pair_radius_um": 1}, False)],
+)
+def test_a_shallow_pause_makes_a_pair_only_within_both_limits(params, is_paired):
+    """The complex spikes are a dendritic cell's, and half of the times given for them are false."""
+    recording, truth = two_cells()
+    onsets = trains(truth)[2]
+    given = from_trains([np.r_[onsets, onsets[:-1] + 900]], 20_000)
+    settings = CUSPParams(**params)
+    pairing = pair_units(given, truth.select_units([3]), open_source(recording)[1], settings, Job.silent())
+    assert pairing.partners == [0 if is_paired else -1]
 
 
 def test_pairing_a_sorting_that_took_spikelets_for_spikes():
