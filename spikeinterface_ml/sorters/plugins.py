@@ -135,12 +135,11 @@ class RTSortSorter(_Sorter):
 
     @classmethod
     def use_gpu(cls, params: dict[str, Any]) -> bool:
-        """Only the paper's network runs in torch."""
-        from ..rt_sort.detector import SHIPPED, Detector
-        from ..rt_sort.detector_files import read_detector
+        """Only the authors' networks run in torch."""
+        from ..rt_sort.detector_files import is_the_authors
 
-        detector = read_detector(Path(params.get("detector") or SHIPPED))
-        return not isinstance(detector, Detector) and super().use_gpu(params)
+        folder = params.get("detector")
+        return folder is not None and is_the_authors(Path(folder)) and super().use_gpu(params)
 
 
 class CUSPSorter(_Sorter):

@@ -1,7 +1,6 @@
 """The settings of a training run."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import Field
 
@@ -18,10 +17,4 @@ class NetworkRecipe(Recipe):
 
 
 SHIPPED_RECIPE = NetworkRecipe(epochs=120, steps_per_epoch=500, learning_rate=0.004, schedule="cosine")
-_USER_RECIPE = NetworkRecipe(epochs=30, steps_per_epoch=50)
-
-
-def resolve_recipe(given: Mapping[str, Any], *, has_recordings: bool) -> NetworkRecipe:
-    """What a user gave, on top of the usual recipe for those examples."""
-    usual = _USER_RECIPE if has_recordings else SHIPPED_RECIPE
-    return NetworkRecipe.checked({**usual.model_dump(), **given})
+USER_RECIPE = NetworkRecipe(epochs=30, steps_per_epoch=50)
