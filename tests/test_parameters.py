@@ -2,7 +2,7 @@
 
 import ast
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -49,21 +49,22 @@ PAPER_EVENTS = {"events": "paper"}
 
 
 @cache
-def recording_of(name):
+def recording_of(name, seed=0):
+    dense = partial(simulation.dense_recording, sampling_frequency=20_000, seed=seed)
     if name == "wires":
-        return simulation.sparse_recording((4, 2), 8, amplitudes_uv=(30, 200))[0]
+        return simulation.sparse_recording((4, 2), 8, amplitudes_uv=(30, 200), seed=seed)[0]
     if name == "grid":
-        return simulation.dense_recording(25, 8, 5, sampling_frequency=20_000, grid_pitch_um=20)[0]
+        return dense(25, 8, 5, grid_pitch_um=20)[0]
     if name == "cerebellum":
-        return simulation.cerebellar_recording(12, 2, 16, num_other_units=2, sampling_frequency=12_500)[0]
+        return simulation.cerebellar_recording(12, 2, 16, num_other_units=2, sampling_frequency=12_500, seed=seed)[0]
     if name == "drifting":
-        return simulation.dense_recording(24, 10, 20, sampling_frequency=20_000, drift_um=30)[0]
+        return dense(24, 10, 20, drift_um=30)[0]
     if name == "crowded":
-        options = {"sampling_frequency": 20_000, "amplitudes_uv": (40, 1500), "drift_um": 30}
-        return simulation.dense_recording(12, 20, 6, **options)[0]
+        return dense(12, 20, 6, amplitudes_uv=(40, 1500), drift_um=30)[0]
     if name == "uneven":
-        return like(recording_of("grid"), recording_of("grid").get_traces() * np.r_[2, np.ones(24)])
-    return troubled("rt_sort", name)[1]
+        grid = recording_of("grid", seed)
+        return like(grid, grid.get_traces() * np.r_[2, np.ones(24)])
+    return troubled("rt_sort", name, seed=seed)[1]
 
 
 # The sorter, a recording, the parameters that both runs share, and those that are changed one at a time.
@@ -238,9 +239,16 @@ def outcome(sorter, recording, params):
 
 @pytest.mark.parametrize(("sorter", "name", "shared", "changes"), TRIALS)
 def test_each_change_has_an_effect(sorter, name, shared, changes):
-    recording = recording_of(name)
-    usual = outcome(sorter, recording, shared)
-    assert [key for key, value in changes.items() if outcome(sorter, recording, {**shared, key: value}) == usual] == []
+    """Some act on rare events only, so those get further recordings."""
+    for seed in range(8):
+        recording = recording_of(name, seed)
+        usual = outcome(sorter, recording, shared)
+        changes = {
+            key: value for key, value in changes.items() if outcome(sorter, recording, shared | {key: value}) == usual
+        }
+        if not changes:
+            break
+    assert changes == {}
 
 
 @pytest.mark.parametrize(("sorter", "name"), [("pseudosorter", "wires"), ("rt_sort", "grid"), ("cusp", "cerebellum")])

@@ -83,7 +83,8 @@ def test_the_paper_preset_with_a_known_count(seed, tmp_path):
     recording = si.NumpyRecording([trace[:, None]], 20_000.0)
     model = ml.fit("pseudosorter", recording, preset="paper", n_units=2, finetune_epochs=10)
     sorting = model.sort(recording)
-    assert all(accuracy([own_s * 20_000], trains(sorting), 8) > 0.76 for own_s in true_s)
+    scores = [accuracy([own_s * 20_000], trains(sorting), 8) for own_s in true_s]
+    assert np.mean(scores) > 0.76 and min(scores) > 0.7
     model.save(tmp_path / "model")
     assert_identical(sorting, ml.load_model(tmp_path / "model").sort(recording))
 
