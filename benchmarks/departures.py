@@ -30,7 +30,6 @@ CASES = {
             CLASSIFIER | UNTRAINED,
             CLASSIFIER | {"whiten": False},
             CLASSIFIER | {"rich_augmentation": False},
-            {"preset": "paper"},
         ],
     ),
     "rt_sort": (
@@ -43,7 +42,6 @@ CASES = {
             WITHOUT_SAFEGUARDS,
             {"min_loose": 1000},  # no sequence passes, so every unit starts from unexplained detections
             CLASSIFIER,
-            {"preset": "paper"},
         ],
     ),
     "cusp": (
@@ -54,7 +52,6 @@ CASES = {
             {"merge_clusters": False},
             {"first_pass": False},
             {"dbscan_min_samples": 10},
-            {"preset": "paper", "umap": "built_in"},
         ],
     ),
 }
@@ -67,11 +64,8 @@ if __name__ == "__main__":
         for params in cases:
             cells = []
             for name in names:
-                if "preset" in params and name == "crowded":  # the paper's network would take ten minutes
-                    cells.append("not run")
-                    continue
                 results = []
-                for folder in (stored(name, seed) for seed in (SEEDS[:1] if "preset" in params else SEEDS)):
+                for folder in (stored(name, seed) for seed in SEEDS):
                     recording = si.load(folder / "recording")
                     sorting = ml.fit(sorter, recording, progress_bar=False, **params).sort(recording)
                     results.append(scores(si.load(folder / "truth"), sorting))

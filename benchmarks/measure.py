@@ -28,6 +28,7 @@ SETS = {
     "crowded": partial(simulation.sparse_recording, (7, 10, 15), 120),
     "shank": partial(simulation.dense_recording, 32, 20, 60),
     "shank_drift": partial(simulation.dense_recording, 32, 20, 60, drift_um=50),
+    "grid": partial(simulation.dense_recording, 64, 16, 120, sampling_frequency=20_000, grid_pitch_um=17.5),
     "packed_shank": partial(simulation.dense_recording, 64, 64, 120, sampling_frequency=20_000),
     "cerebellum": partial(simulation.cerebellar_recording, 32, 4, 60),
     "shank_session": partial(session, shank_positions(32), num_units=24, duration_s=600, drift_um=40, jump_um=15),

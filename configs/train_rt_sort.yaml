@@ -10,3 +10,4 @@ weight_decay: 0.01
 learning_rate: 0.006
 schedule: cosine
 min_waveform_size: 3.0
+architecture: lean

@@ -162,7 +162,7 @@ def test_pulses_on_a_clock_are_no_unit_and_a_cell_driven_by_it_is(rate_hz):
     responds = rig.rng.random(len(ticks_s)) < 0.8
     driven = add_cell(rig, ticks_s[responds] + rig.rng.normal(0.006, 0.0002, responds.sum()), size=18)
     sorting, _ = sort("pseudosorter", on_tetrode(rig))
-    assert max(hits(train, np.round(ticks_s * RATE), 8) / len(train) for train in trains(sorting) if len(train)) < 0.2
+    assert max(hits(train, np.round(ticks_s * RATE), 8) / len(train) for train in trains(sorting)) < 0.2
     assert accuracy([driven], trains(sorting), 8) >= 0.95
     assert accuracy(true, trains(sorting), 8) >= 0.9
 

@@ -34,7 +34,7 @@ TESTED_ELSEWHERE = {
     "time_unfiltered_peak": "test_spike_times.py::test_spikes_are_timed_by_their_largest_lobe",
     "keep_up": "live/test_keeping_up.py::test_a_burst_is_sorted_with_less_work_which_is_counted_and_ends_with_it",
     "detector": "cli/test_commands.py::test_a_detector_learns_from_a_users_sorting",
-    "training_iqr_uv": "rt_sort/test_rt_sort.py::test_sorting_with_the_authors_network",
+    "training_iqr_uv": "cli/test_commands.py::test_rt_sort_s_published_network_is_trained_and_sorts",
     "network": "cli/test_commands.py::test_fine_tuning_cusp_scores_each_recording_left_out",
     "lfp_recording": "cusp/test_cusp.py::test_high_passed_data_warns_and_takes_its_field_potential_stream",
     "umap": "cusp/test_cusp.py::test_the_built_in_umap_agrees_with_the_library",
@@ -115,6 +115,7 @@ TRIALS = [
     ),
     ("rt_sort", "dead_channel", {**SEQUENCES, "merge_max_root_z": 0.01}, {"dip_p": 1}),
     ("rt_sort", "grid", {**SEQUENCES, "relocate_lead_ms": 0.001}, {"relocate_min_amplitude": 0.01}),
+    ("rt_sort", "grid", {**SEQUENCES, "running_baseline": True}, {"baseline_block_ms": None}),
     ("rt_sort", "grid", {**SEQUENCES, "noise_electrodes": 8}, {"noise_electrodes": 100, "noise_fraction": 1}),
     (
         "rt_sort",

@@ -19,8 +19,7 @@ from . import options
 
 class _Trainer(NamedTuple):
     train: Callable[..., dict[str, Any]]
-    simulation_recipe: Settings
-    recordings_recipe: Settings
+    resolve_recipe: Callable[..., Settings]
     shipped_weights: Path
     parameter: str  # by which the sorter takes the result
 
@@ -28,17 +27,16 @@ class _Trainer(NamedTuple):
 def _trainer(sorter: str) -> _Trainer:
     if sorter == "rt_sort":
         from ..rt_sort.detector import SHIPPED
-        from ..rt_sort.training import train as detector
+        from ..rt_sort.training.recipe import resolve_recipe
+        from ..rt_sort.training.train import train_detector
 
-        return _Trainer(
-            detector.train_detector, detector.SHIPPED_RECIPE, detector.USER_RECIPE, SHIPPED, parameter="detector"
-        )
+        return _Trainer(train_detector, resolve_recipe, SHIPPED, parameter="detector")
     if sorter == "cusp":
         from ..cusp.network import SHIPPED
         from ..cusp.training import recipe
         from ..cusp.training.train import train_cusp
 
-        return _Trainer(train_cusp, recipe.SHIPPED_RECIPE, recipe.USER_RECIPE, SHIPPED, parameter="network")
+        return _Trainer(train_cusp, recipe.resolve_recipe, SHIPPED, parameter="network")
     raise InputError(f"{sorter!r} has no weights to train. Choose rt_sort or cusp; pseudosorter learns as it sorts.")
 
 
@@ -90,8 +88,7 @@ def train(
         raise InputError(
             "Give --labels once for each --recording, in the same order, and likewise --units if it is used."
         )
-    usual = trainer.recordings_recipe if paths else trainer.simulation_recipe
-    recipe = type(usual).checked(usual.model_dump() | read_settings(config, overrides))
+    recipe = trainer.resolve_recipe(read_settings(config, overrides), has_recordings=bool(paths))
     labelled = _open_labelled(paths, labels, units or [], reader)
     if start_from is None and fine_tune:
         start_from = trainer.shipped_weights

@@ -1,8 +1,10 @@
 """The paper's assignment of detections to sequences."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from ..core.kernels import entry_kernel_using
 from ..core.spike_trains import pairs_within
@@ -10,8 +12,7 @@ from ..core.storage import Arrays, expect, nest, unnest
 from .context import Context
 from .costs import Limits, Profile, cost_of
 from .detections import Detections
-from .sequences import Sequence, measure_sequence
-from .splitting import Branch
+from .sequences import Sequence
 
 
 class Profiles(NamedTuple):
@@ -50,7 +51,8 @@ class Profiles(NamedTuple):
     @staticmethod
     def from_arrays(arrays: Arrays, *, units: int, context: Context) -> "Profiles":
         profiles = Profiles(**unnest("profiles", arrays))
-        channels, width = context.finder.outer.shape
+        channels, outer_count = context.finder.outer.shape
+        width = int(np.clip(profiles.weights.shape[-1], 1, outer_count))  # an older model may cover fewer of them
         expect(profiles.roots, np.int64, (units,), within=(0, channels - 1))
         expect(profiles.root_spreads, np.float32, (units,))
         for values in (profiles.weights, profiles.intervals, profiles.amplitudes):
@@ -98,32 +100,33 @@ def find_matches(detections: Detections, profiles: Profiles, context: Context) -
     return Matches(detections=rows[passes], sequences=sequences[passes], costs=costs[passes])
 
 
+@njit(cache=True, nogil=True)
+def _are_beaten(
+    times: np.ndarray, roots: np.ndarray, costs: np.ndarray, are_rivals: np.ndarray, reach: float, by: np.ndarray
+) -> np.ndarray:
+    """Which matches have a cheaper rival among those that `by` marks. Of two equal ones, the first wins."""
+    are_beaten = np.zeros(len(times), np.bool_)
+    for early in range(len(times)):
+        for late in range(early + 1, len(times)):
+            if times[late] - times[early] > reach:
+                break
+            if not are_rivals[roots[early], roots[late]]:
+                continue
+            if costs[early] <= costs[late]:
+                are_beaten[late] |= by[early]
+            else:
+                are_beaten[early] |= by[late]
+    return are_beaten
+
+
 def without_repeats(
     times: np.ndarray, roots: np.ndarray, costs: np.ndarray, *, are_rivals: np.ndarray, reach: float
 ) -> np.ndarray:
-    """Which matches no standing, cheaper rival removes. This looks only twice `reach` ahead, so it can stream."""
-    losers, winners = pairs_within(times, times, reach)
-    is_cheaper = (costs[winners] < costs[losers]) | ((costs[winners] == costs[losers]) & (winners < losers))
-    is_contest = are_rivals[roots[losers], roots[winners]] & is_cheaper
-    losers = losers[is_contest]
-    winners = winners[is_contest]
+    """Which matches, in order of time, no standing and cheaper rival removes.
 
-    matches = np.arange(len(times))
-    winner_is_unbeaten = ~np.isin(winners, losers)
-    is_surely_removed = np.isin(matches, losers[winner_is_unbeaten])
-    return ~np.isin(matches, losers[~is_surely_removed[winners]])
-
-
-def reassign(detections: Detections, sequences: list[Sequence], context: Context) -> list[Sequence]:
-    """Give each of one root's sequences the detections there that fit it best."""
-    matches = find_matches(detections, Profiles.of(sequences, context), context)
-    times = detections.times[matches.detections]
-    roots = detections.channels[matches.detections]
-    reach = context.samples(context.params.repeat_ms)
-    is_kept = without_repeats(times, roots, matches.costs, are_rivals=context.are_inner, reach=reach)
-    reassigned = []
-    for index, sequence in enumerate(sequences):
-        rows = matches.detections[is_kept & (matches.sequences == index)]
-        if len(rows):
-            reassigned.append(measure_sequence(detections, Branch(sequence.root, rows, sequence.tested), context))
-    return reassigned
+    This looks only twice `reach` ahead, so it can stream.
+    """
+    are_beaten = partial(_are_beaten, times, roots, costs, are_rivals, float(reach))
+    is_unbeaten = ~are_beaten(by=np.ones(len(times), bool))
+    is_surely_removed = are_beaten(by=is_unbeaten)
+    return ~are_beaten(by=~is_surely_removed)

@@ -8,6 +8,8 @@ from ..signal.geometry import Layout
 from .costs import Limits
 from .detections import PeakFinder
 from .detector_files import AnyDetector
+from .paper.baseline import RunningBaseline
+from .paper.devices import DeviceLimits, limits_of_device
 from .params import RTSortParams
 
 
@@ -24,11 +26,19 @@ class Context:
         return self.layout.distances_um <= self.params.inner_radius_um
 
     @cached_property
+    def device_limits(self) -> DeviceLimits:
+        """The parameters' values, with the paper's in place of "device"."""
+        given = {name: getattr(self.params, name) for name in DeviceLimits._fields}
+        return limits_of_device(self.rate_hz)._replace(
+            **{name: value for name, value in given.items() if value != "device"}
+        )
+
+    @cached_property
     def limits(self) -> Limits:
         params = self.params
         return Limits(
-            interval=self.samples(params.max_interval_diff_ms),
-            amplitude=params.max_amplitude_diff,
+            interval=self.samples(self.device_limits.max_interval_diff_ms),
+            amplitude=self.device_limits.max_amplitude_diff,
             clip_factor=params.clip_factor,
             root_z=params.max_root_z,
             loose_score=float(np.float16(self.finder.loose)),  # as the scores are kept
@@ -36,6 +46,9 @@ class Context:
             min_inner_loose=params.min_inner_loose,
             min_loose_fraction=params.min_loose_fraction,
         )
+
+    def new_baseline(self, gains: np.ndarray) -> RunningBaseline:
+        return RunningBaseline(self.rate_hz, gains, block_ms=self.params.baseline_block_ms)
 
     def samples(self, duration_ms: float) -> float:
         return duration_ms * self.rate_hz / 1000

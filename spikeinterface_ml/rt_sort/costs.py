@@ -63,9 +63,9 @@ def cost_of(
     loose = 0
     agreeing = 0
     inner_agreeing = 0
-    interval_gaps = np.empty(len(scores), np.float32)
-    amplitude_gaps = np.empty(len(scores), np.float32)
-    for electrode in range(len(scores)):
+    interval_gaps = np.empty(len(profile.weights), np.float32)
+    amplitude_gaps = np.empty(len(profile.weights), np.float32)
+    for electrode in range(len(profile.weights)):
         is_reached = scores[electrode] >= limits.loose_score
         reached += is_reached
         loose += profile.loose[electrode]

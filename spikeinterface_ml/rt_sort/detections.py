@@ -9,13 +9,14 @@ from scipy.special import logit
 from ..core import simd
 from ..core.kernels import entry_kernel_using
 from ..core.simd import LANES
+from ..core.spike_trains import split_by_unit
 from ..signal.geometry import Layout
 from ..signal.peaks import Peaks, sizes_if_largest
 from .detector_files import AnyDetector
 from .params import RTSortParams
 
 SILENT_LOGIT = -30  # before a signal starts
-_MAX_OUTER_ELECTRODES = 64
+_MAX_OUTER_ELECTRODES = 256  # bounds the memory; they reach 100 µm at a pitch of 11 µm
 _MAX_AMPLITUDE = 6e4  # what float16 holds
 
 # Tuned. Templates are tried once for each spike: on an electrode where it is nearly as large as on any close by.
@@ -47,6 +48,9 @@ class Detections(NamedTuple):
 
     def select(self, rows: np.ndarray) -> "Detections":
         return Detections(*(column[rows] for column in self))
+
+    def rows_by_channel(self, channel_count: int) -> list[np.ndarray]:
+        return split_by_unit(np.arange(len(self.times)), self.channels, unit_count=channel_count)
 
     @staticmethod
     def join(parts: list["Detections"]) -> "Detections":
@@ -138,6 +142,32 @@ def _measure_spread(
     return spread
 
 
+@njit(no_cpython_wrapper=True)
+def _peak_size(traces: np.ndarray, sample: int, channel: int, sign: float, reach: int) -> float:
+    size = 0.0
+    for row in range(sample - reach, sample + reach + 1):
+        size = max(size, sign * traces[row, channel])
+    return size
+
+
+@njit(cache=True, nogil=True)
+def _are_largest(
+    traces: np.ndarray, samples: np.ndarray, roots: np.ndarray, outer: np.ndarray, reach: int
+) -> np.ndarray:
+    """Than on every outer electrode. Each is read at its trough or, for an upward spike, at its crest."""
+    are_largest = np.ones(len(samples), np.bool_)
+    for index, (sample, root) in enumerate(zip(samples, roots)):
+        sign = np.sign(traces[sample, root])
+        size = _peak_size(traces, sample, root, sign, reach)
+        for channel in outer[root, 1:]:
+            if channel == traces.shape[1]:  # no more electrodes
+                break
+            if _peak_size(traces, sample, channel, sign, reach) > size:
+                are_largest[index] = False
+                break
+    return are_largest
+
+
 class PeakFinder:
     """Reads peaks off the detector's output, the same way in fitting and in the stream."""
 
@@ -165,7 +195,7 @@ class PeakFinder:
         """Without those that much of the array shares, which are noise."""
         samples, channels = _score_peaks(signal, start, stop, self.stringent_logit)
         spread = _measure_spread(signal, samples, channels, self.outer, self.reach, self._loose_logit)
-        is_largest = (spread.amplitudes <= spread.amplitudes[:, :1]).all(axis=1)
+        is_largest = _are_largest(signal.traces, samples, channels, self.outer, self.reach)
         is_codetection = (spread.scores >= self.stringent) & (np.abs(spread.intervals) <= self._codetection)
         is_confirmed = (is_codetection & self.is_inner[channels])[:, 1:].any(axis=1)
         detections = Detections(

@@ -1,6 +1,6 @@
 """Finding, saving and loading detectors of either kind."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -18,24 +18,20 @@ AnyDetector: TypeAlias = "Detector | PublishedDetector"
 def restore_detector(description: dict[str, Any], weights: Arrays) -> AnyDetector:
     if "window" not in description:
         return Detector(weights, description["stringent_threshold"], description["loose_threshold"])
-    from .paper.detector import PublishedDetector  # only the authors' networks need torch
+    from .paper.detector import PublishedDetector  # only the paper's network needs torch
 
-    return PublishedDetector(weights, **description)
-
-
-def is_the_authors(folder: Path) -> bool:
-    return (folder / "state_dict.pt").exists() or (folder / "init_dict.json").exists()
+    names = {field.name for field in fields(PublishedDetector)} & set(description)
+    return PublishedDetector(weights, **{name: description[name] for name in names})
 
 
-def _read_folder(folder: Path, params: RTSortParams, rate_hz: float) -> AnyDetector:
-    if not is_the_authors(folder):
-        with reading(folder):
-            return restore_detector(*read_model(folder, (DETECTOR_KIND,)))
-    from .paper.detector import load_published
+def read_detector(folder: Path) -> AnyDetector:
+    is_the_authors = (folder / "state_dict.pt").exists() or (folder / "init_dict.json").exists()
+    if is_the_authors:
+        from .paper.detector import load_published
 
-    detector = load_published(folder)
-    detector.check_rate(rate_hz)
-    return replace(detector, training_iqr_uv=params.training_iqr_uv or detector.training_iqr_uv)
+        return load_published(folder)
+    with reading(folder):
+        return restore_detector(*read_model(folder, (DETECTOR_KIND,)))
 
 
 def load_detector(params: RTSortParams, rate_hz: float) -> AnyDetector:
@@ -45,7 +41,10 @@ def load_detector(params: RTSortParams, rate_hz: float) -> AnyDetector:
             f"detector={params.detector!r} is not a folder. Name one that `train` wrote, or one with the authors' "
             "state_dict.pt and init_dict.json."
         )
-    detector = _read_folder(folder, params, rate_hz)
+    detector = read_detector(folder)
+    if not isinstance(detector, Detector):
+        detector.check_rate(rate_hz)
+        detector = replace(detector, training_iqr_uv=params.training_iqr_uv or detector.training_iqr_uv)
     stringent = params.stringent_threshold or detector.stringent_threshold
     loose = params.loose_threshold or min(detector.loose_threshold, stringent)
     if loose > stringent:

@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.jobs import Job
-from ..core.spike_trains import split_by_unit
 from ..signal.motion.field import Field
 from ..signal.source import Source
 from ..signal.whitening import fit_whitening
-from .assignment import Profiles, reassign
+from .assignment import Profiles
 from .context import Context
 from .detections import Detections
 from .detector import BAND_HZ
 from .detector_files import AnyDetector
-from .merging import merge_across_roots, merge_on_root
+from .merging import merge_across_roots, merge_on_roots, move_roots_upstream
 from .propagation import Propagation
+from .reassignment import reassign
 from .scan import Scanned, scan_recording
 from .sequences import Sequence, measure_sequence
 from .splitting import split_by_amplitude, split_by_interval
@@ -28,30 +28,31 @@ class FittedUnits(NamedTuple):
     scanned: Scanned | None
 
 
-def _sequences_on_root(detections: Detections, root: int, context: Context, *, min_spikes: float) -> list[Sequence]:
-    """The paper's steps, on one electrode's detections."""
-    params = context.params
-    branches = split_by_interval(detections, root, context)
-    branches = split_by_amplitude(detections, branches, params)
-    sequences = [measure_sequence(detections, branch, context) for branch in branches]
-    sequences = [sequence for sequence in sequences if sequence.is_sound(params.min_spikes)]
-    sequences = reassign(detections, sequences, context)
-    sequences = [sequence for sequence in sequences if sequence.is_sound(min_spikes)]
-    return merge_on_root(sequences)
+def _preliminary_sequences(detections: Detections, context: Context, *, min_spikes: float, job: Job) -> list[Sequence]:
+    """In order of their roots."""
+    rows_by_channel = detections.rows_by_channel(len(context.layout))
+
+    def on_root(root: int) -> list[Sequence]:
+        rows = rows_by_channel[root]
+        on_electrode = detections.select(rows)
+        branches = split_by_interval(on_electrode, root, context)
+        branches = split_by_amplitude(on_electrode, branches, context.params)
+        return [measure_sequence(detections, branch._replace(rows=rows[branch.rows]), context) for branch in branches]
+
+    roots = np.flatnonzero(np.bincount(detections.channels[detections.is_root]) >= min_spikes).tolist()
+    return [sequence for on_one_root in job.map(on_root, roots) for sequence in on_one_root]
 
 
 def find_sequences(detections: Detections, context: Context, *, duration_s: float, job: Job) -> list[Sequence]:
+    """The paper's steps."""
     min_spikes = context.min_spikes_in(duration_s)
-    rows_by_channel = split_by_unit(
-        np.arange(len(detections.times)), detections.channels, unit_count=len(context.layout)
-    )
-
-    def on_root(root: int) -> list[Sequence]:
-        return _sequences_on_root(detections.select(rows_by_channel[root]), root, context, min_spikes=min_spikes)
-
-    roots = np.flatnonzero(np.bincount(detections.channels[detections.is_root]) >= min_spikes).tolist()
-    sequences = [sequence for on_one_root in job.map(on_root, roots) for sequence in on_one_root]
-    return merge_across_roots(sequences, min_spikes=min_spikes)
+    sequences = _preliminary_sequences(detections, context, min_spikes=min_spikes, job=job)
+    sequences = [sequence for sequence in sequences if sequence.is_sound(context.params.min_spikes)]
+    sequences = reassign(detections, sequences, context, job)
+    sequences = [sequence for sequence in sequences if sequence.is_sound(min_spikes)]
+    sequences = merge_on_roots(detections, sequences)
+    sequences = move_roots_upstream(sequences)
+    return merge_across_roots(detections, sequences, min_spikes=min_spikes)
 
 
 def fit_units(source: Source, detector: AnyDetector, context: Context, motion: Field, job: Job) -> FittedUnits:

@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from .costs import difference
-from .sequences import Sequence
+from .detections import Detections
+from .sequences import Sequence, measure_sequence
+from .splitting import Branch
 
 
 def _larger_first(first: Sequence, second: Sequence) -> tuple[Sequence, Sequence]:
@@ -23,7 +25,7 @@ def _share_enough_electrodes(first: Sequence, second: Sequence) -> bool:
 
 
 def _roots_differ(first: Sequence, second: Sequence) -> bool:
-    max_z = first.context.params.merge_max_root_z
+    max_z = first.context.device_limits.merge_max_root_z
     if max_z is None:
         return False
     for root in (first.root, second.root):
@@ -49,32 +51,15 @@ def _cost(first: Sequence, second: Sequence) -> float:
     )
 
 
-def _merged(first: Sequence, second: Sequence) -> Sequence:
+def _merged(detections: Detections, first: Sequence, second: Sequence) -> Sequence:
+    """Measured anew from the spikes of both, on the larger one's root."""
     first, second = _larger_first(first, second)
-    second = second.rooted_at(first.root)
-    # A channel that only one of them measured takes that one's values.
-    first_counts = len(first.times) * (first.amplitudes > 0)
-    second_counts = len(second.times) * (second.amplitudes > 0)
-    share = second_counts / (first_counts + second_counts).clip(1)
-    gap = second.amplitudes - first.amplitudes
-    variances = (1 - share) * first.amplitude_spreads**2 + share * second.amplitude_spreads**2
-    variances += share * (1 - share) * gap**2
-
-    times = np.sort(np.r_[first.times, second.times])
-    is_repeat = np.diff(times, prepend=-np.inf) <= first.context.samples(first.context.params.repeat_ms)
-    return replace(
-        first,
-        roots=tuple(sorted({*first.roots, *second.roots})),
-        tested=tuple(sorted({*first.tested, *second.tested})),
-        times=times[~is_repeat],
-        scores=first.scores + share * (second.scores - first.scores),
-        intervals=first.intervals + share * (second.intervals - first.intervals),
-        amplitudes=first.amplitudes + share * gap,
-        amplitude_spreads=np.sqrt(variances),
-    )
+    tested = tuple(sorted({*first.tested, *second.tested}))
+    merged = measure_sequence(detections, Branch(first.root, np.r_[first.rows, second.rows], tested), first.context)
+    return replace(merged, roots=tuple(sorted({*first.roots, *second.roots})))
 
 
-def _merge_cheapest_first(sequences: list[Sequence]) -> list[Sequence]:
+def _merge_cheapest_first(detections: Detections, sequences: list[Sequence]) -> list[Sequence]:
     living: dict[int, Sequence] = {}
     queue: list[tuple[float, int, int]] = []  # the cost and the keys of each pair
     roots = np.empty(2 * len(sequences), int)  # by key
@@ -95,7 +80,7 @@ def _merge_cheapest_first(sequences: list[Sequence]) -> list[Sequence]:
     while queue:
         _, first, second = heapq.heappop(queue)
         if first in living and second in living:
-            admit(_merged(living.pop(first), living.pop(second)))
+            admit(_merged(detections, living.pop(first), living.pop(second)))
     return list(living.values())
 
 
@@ -108,19 +93,27 @@ def _moved_upstream(sequence: Sequence) -> Sequence:
     """Rooted at the earliest electrode that has a clear spike of nearly the root's size."""
     context = sequence.context
     is_large = sequence.amplitudes >= context.params.relocate_min_amplitude * sequence.root_amplitude
-    is_early = sequence.intervals < -context.samples(context.params.relocate_lead_ms)
+    is_early = sequence.intervals < -context.samples(context.device_limits.relocate_lead_ms)
     choices = np.flatnonzero(is_large & is_early & (sequence.scores >= context.finder.stringent))
     if not len(choices):
         return sequence
     return sequence.rooted_at(int(choices[sequence.intervals[choices].argmin()]))
 
 
-def merge_on_root(sequences: list[Sequence]) -> list[Sequence]:
-    return [_moved_upstream(sequence) for sequence in _merge_cheapest_first(sequences)]
+def merge_on_roots(detections: Detections, sequences: list[Sequence]) -> list[Sequence]:
+    """For sequences in order of their roots."""
+    merged = []
+    for _, on_one_root in itertools.groupby(sequences, key=lambda sequence: sequence.root):
+        merged += _merge_cheapest_first(detections, list(on_one_root))
+    return merged
 
 
-def merge_across_roots(sequences: list[Sequence], *, min_spikes: float) -> list[Sequence]:
-    sequences = _merge_cheapest_first(sequences)
+def move_roots_upstream(sequences: list[Sequence]) -> list[Sequence]:
+    return [_moved_upstream(sequence) for sequence in sequences]
+
+
+def merge_across_roots(detections: Detections, sequences: list[Sequence], *, min_spikes: float) -> list[Sequence]:
+    sequences = _merge_cheapest_first(detections, sequences)
     sequences = [sequence for sequence in sequences if sequence.is_sound(min_spikes)]
     sequences = [sequence.rooted_at(int(sequence.scores.argmax())) for sequence in sequences]
     return sorted(sequences, key=lambda sequence: (sequence.root, -sequence.root_amplitude))

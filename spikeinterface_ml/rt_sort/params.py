@@ -1,10 +1,12 @@
 """RT-Sort's parameters."""
 
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
 from ..core.params import TemplateSorterParams
+
+Limit = Annotated[float, Field(gt=0)] | Literal["device"]
 
 
 class RTSortParams(TemplateSorterParams):
@@ -12,10 +14,16 @@ class RTSortParams(TemplateSorterParams):
         "fit_duration_s": 300.0,
         "sequence_duration_s": 300.0,
         "running_baseline": True,
+        "codetection_ms": 0.5,
+        "max_interval_diff_ms": "device",
+        "max_amplitude_diff": "device",
+        "merge_max_root_z": "device",
+        "relocate_lead_ms": "device",
         "match_templates": False,
         "follow_drift": False,
     }
     _FORMAT_1_DEFAULTS: ClassVar[dict[str, Any]] = {"fit_duration_s": 120.0}
+    _WHEN_NOT_STORED: ClassVar[dict[str, Any]] = {"baseline_block_ms": None}
 
     detector: str | None = Field(
         None,
@@ -31,7 +39,10 @@ class RTSortParams(TemplateSorterParams):
     )
     sequence_duration_s: float = Field(30.0, ge=1, description="The part of that in which sequences are sought.")
     running_baseline: bool = Field(
-        False, description="Take amplitudes from the raw signal and its last 50 ms, not from the filtered signal."
+        False, description="Take amplitudes from the raw signal less a median, not from the filtered signal."
+    )
+    baseline_block_ms: float | None = Field(
+        5.0, ge=2, le=10, description="That median is each such block's own. None: that of the previous 50 ms."
     )
     propagation_ms: float = Field(0.5, ge=0.1, le=0.6, description="Half-width of the propagation window.")
     codetection_ms: float = Field(0.1, ge=0, le=0.6, description="How soon a neighbour must confirm a root.")
@@ -48,16 +59,16 @@ class RTSortParams(TemplateSorterParams):
     min_loose: int = Field(4, ge=1, description="Least electrodes of a sequence that reach the loose threshold.")
     min_inner_loose: int = Field(3, ge=1, description="... and least of those near the root.")
     min_loose_fraction: float = Field(1 / 3, gt=0, le=1, description="Share of loose electrodes that must agree.")
-    max_interval_diff_ms: float = Field(0.12, gt=0, description="Limit on the weighted difference of intervals.")
-    max_amplitude_diff: float = Field(
-        0.55, gt=0, description="Limit on the weighted relative difference of amplitudes."
+    max_interval_diff_ms: Limit = Field(
+        0.12, description="Limit on the weighted difference of intervals. 'device': the paper's, by the sampling rate."
     )
+    max_amplitude_diff: Limit = Field(0.55, description="Limit on the weighted relative difference of amplitudes.")
     clip_factor: float = Field(2.0, ge=1, description="One electrode's difference counts at most this many limits.")
     max_root_z: float = Field(2.5, gt=0, description="Limit on a root's amplitude, in standard deviations.")
-    merge_max_root_z: float | None = Field(2.5, gt=0, description="The same limit in merging. None: no test.")
+    merge_max_root_z: Limit | None = Field(2.5, description="The same limit in merging. None: no test.")
     repeat_ms: float = Field(0.2, ge=0, le=0.3, description="Nearby candidates this close in time are one spike.")
     relocate_min_amplitude: float = Field(0.8, gt=0, description="Share of the root's amplitude that a new root needs.")
-    relocate_lead_ms: float = Field(0.08, gt=0, description="How much earlier a new root must be.")
+    relocate_lead_ms: Limit = Field(0.08, description="How much earlier a new root must be.")
     noise_electrodes: int = Field(100, ge=1, description="Events on this many electrodes are array-wide noise, ...")
     noise_fraction: float = Field(0.1, gt=0, le=1, description="... or on this share of them, if that is more.")
     match_templates: bool = Field(

@@ -20,11 +20,11 @@ from .detections import Detections, ScoredSignal
 from .detector import BAND_HZ
 from .detector_files import AnyDetector
 from .detector_shape import step_samples
-from .paper.baseline import BASELINE_MS, RunningBaseline
+from .paper.baseline import BASELINE_MS
 from .params import RTSortParams
 
 _MARGIN_MS = 20  # lets the filter and either detector settle
-_BASELINE_MARGIN_MS = BASELINE_MS + 5
+_BASELINE_MARGIN_MS = BASELINE_MS + 15  # the noise is known one block after its first period
 _PROBES_PER_SPAN = 3  # short reads that tell whether a span holds any signal
 _PROBE_SAMPLES = 64
 _OVERVIEW_S = 120.0  # tuned: this much, from all over a recording, is learnt from before the rest
@@ -105,7 +105,7 @@ def _scan_span(
         return _SpanScan(None, loose, stringent)
 
     if params.running_baseline:
-        signal = signal._replace(traces=RunningBaseline(source.rate_hz, source.gains)(raw))
+        signal = signal._replace(traces=context.new_baseline(source.gains).without_delay(raw))
     detections = finder.detections(signal, start=chunk.inside.start, stop=chunk.inside.stop)
     detections = detections.select(is_clear(detections.times, detections.channels))
     return _SpanScan(detections._replace(times=detections.times + origin), loose, stringent)

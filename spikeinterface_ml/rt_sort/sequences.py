@@ -7,6 +7,7 @@ import numpy as np
 from ..core.cached import cached_property
 from .context import Context
 from .detections import Detections
+from .medians import known_medians
 from .splitting import Branch
 
 
@@ -18,6 +19,7 @@ class Sequence:
     root: int
     roots: tuple[int, ...]  # of all the sequences merged into this one
     tested: tuple[int, ...]
+    rows: np.ndarray  # of the detections
     times: np.ndarray
     scores: np.ndarray
     intervals: np.ndarray
@@ -61,30 +63,48 @@ class Sequence:
         return replace(self, root=channel, roots=roots, times=self.times + lead, intervals=self.intervals - lead)
 
 
-def _medians(scores: np.ndarray) -> np.ndarray:
-    """Of each column. Several times as fast as `np.median`."""
-    ordered = np.sort(scores.T.astype(np.float32, order="C"), axis=1)
-    return (ordered[:, (len(scores) - 1) // 2] + ordered[:, len(scores) // 2]) / 2
+def _once_on_root(detections: Detections, branch: Branch, context: Context) -> tuple[np.ndarray, np.ndarray]:
+    """The branch's rows in order of time and without repeats, and how much later each spike is on its root."""
+    is_root = context.finder.outer[detections.channels[branch.rows]] == branch.root
+    leads = (detections.intervals[branch.rows] * is_root).sum(axis=1)
+    times = detections.times[branch.rows] + leads
+    order = np.argsort(times, kind="stable")
+    order = order[np.diff(times[order], prepend=-np.inf) > context.samples(context.params.repeat_ms)]
+    return branch.rows[order], leads[order]
 
 
 def measure_sequence(detections: Detections, branch: Branch, context: Context) -> Sequence:
-    def on_all_channels(outer_values: np.ndarray) -> np.ndarray:
-        values = np.zeros(len(context.layout) + 1, np.float32)  # the last is for unused places
-        values[context.finder.outer[branch.root]] = outer_values
-        return values[:-1]
+    """After a merge, the spikes were detected on several electrodes. Each counts on that one's outer electrodes."""
+    rows, leads = _once_on_root(detections, branch, context)
+    members = detections.select(rows)
+    electrodes, spike_electrodes = np.unique(members.channels, return_inverse=True)
+    channels = np.unique(context.finder.outer[electrodes])
+    columns = np.searchsorted(channels, context.finder.outer[electrodes])[spike_electrodes]
+    counts = np.bincount(columns.ravel())
 
-    members = detections.select(branch.rows)
-    amplitudes = members.amplitudes.astype(np.float32)
-    scores = on_all_channels(_medians(members.scores))
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.bincount(columns.ravel(), values.ravel()) / counts
+
+    def on_all_channels(values: np.ndarray) -> np.ndarray:
+        spread = np.zeros(len(context.layout) + 1, np.float32)  # the last is for unused places
+        spread[channels] = values
+        return spread[:-1]
+
+    spike_scores = np.full((len(rows), len(channels)), np.nan, np.float32)
+    np.put_along_axis(spike_scores, columns, members.scores, axis=1)
+    scores = on_all_channels(known_medians(spike_scores.T))
     scores[scores < context.params.min_score] = 0
+    amplitudes = members.amplitudes.astype(float)
+    mean_amplitudes = mean(amplitudes)
     return Sequence(
         context=context,
         root=branch.root,
         roots=(branch.root,),
         tested=branch.tested,
-        times=np.sort(members.times).astype(float),
+        rows=rows,
+        times=(members.times + leads).astype(float),
         scores=scores,
-        intervals=on_all_channels(members.intervals.mean(axis=0)),
-        amplitudes=on_all_channels(amplitudes.mean(axis=0)),
-        amplitude_spreads=on_all_channels(amplitudes.std(axis=0)),
+        intervals=on_all_channels(mean(members.intervals - leads[:, None])),
+        amplitudes=on_all_channels(mean_amplitudes),
+        amplitude_spreads=on_all_channels(np.sqrt(mean((amplitudes - mean_amplitudes[columns]) ** 2))),
     )

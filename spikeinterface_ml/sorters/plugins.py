@@ -135,11 +135,12 @@ class RTSortSorter(_Sorter):
 
     @classmethod
     def use_gpu(cls, params: dict[str, Any]) -> bool:
-        """Only the authors' networks run in torch."""
-        from ..rt_sort.detector_files import is_the_authors
+        """Only the paper's network runs in torch."""
+        from ..rt_sort.detector import SHIPPED, Detector
+        from ..rt_sort.detector_files import read_detector
 
-        folder = params.get("detector")
-        return folder is not None and is_the_authors(Path(folder)) and super().use_gpu(params)
+        detector = read_detector(Path(params.get("detector") or SHIPPED))
+        return not isinstance(detector, Detector) and super().use_gpu(params)
 
 
 class CUSPSorter(_Sorter):

@@ -173,6 +173,17 @@ def test_a_detector_learns_from_a_users_sorting(tmp_path):
     assert_accurate("rt_sort", truth, ml.fit("rt_sort", recording, detector="rt_sort_weights").sort(recording))
 
 
+def test_rt_sort_s_published_network_is_trained_and_sorts(tmp_path):
+    recording, truth = simulation.dense_recording(6, 3, 12, sampling_frequency=10_000, amplitudes_uv=(120, 200))
+    recording.save(folder="recording")
+    truth.save(folder="sorting")
+    recipe = ("--set", "architecture=paper", "--set", "epochs=2", "--set", "steps_per_epoch=1500")
+    command("train", "rt_sort", "--recording", "recording", "--labels", "sorting", *recipe)
+    assert json.loads((tmp_path / "rt_sort_weights" / "model.json").read_text())["validation"]["f1"] > 0.75
+    assert_accurate("rt_sort", truth, ml.fit("rt_sort", recording, detector="rt_sort_weights").sort(recording), 0.85)
+    assert not len(ml.fit("rt_sort", recording, detector="rt_sort_weights", training_iqr_uv=1e-3).unit_ids)
+
+
 def test_fine_tuning_cusp_scores_each_recording_left_out(tmp_path):
     recording, truth = scene("cusp")
     other, other_truth = simulation.cerebellar_recording(1, 1, 25, num_other_units=1, seed=6)

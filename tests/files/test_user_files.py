@@ -13,7 +13,7 @@ from spikeinterface_ml.cusp.training import recipe as cusp_training
 from spikeinterface_ml.files.configs import read_config
 from spikeinterface_ml.files.tables import read_table, write_table
 from spikeinterface_ml.files.times import TIME_COLUMN
-from spikeinterface_ml.rt_sort.training import train as detector_training
+from spikeinterface_ml.rt_sort.training import recipe as detector_training
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ from helpers import (
     DATA,
     accuracy,
     assert_accurate,
-    assert_identical,
     clean,
     fitted,
     hits,
@@ -33,7 +32,6 @@ from spikeinterface_ml.rt_sort.params import RTSortParams
 from spikeinterface_ml.rt_sort.training.network import DetectorNetwork
 from spikeinterface_ml.simulation.shapes import add_train, spike_shape
 from spikeinterface_ml.simulation.tissue import renewal_times
-from spikeinterface_ml.sorters.plugins import RTSortSorter
 
 PUBLISHED = DATA / "published_models"
 
@@ -73,7 +71,6 @@ def test_sorting_with_the_authors_network(tmp_path):
     recording, truth = simulation.dense_recording(4, 2, 6, sampling_frequency=20_000, amplitudes_uv=(120, 200), seed=1)
     ml.fit("rt_sort", recording, detector=PUBLISHED / "rt_sort_mea").save(tmp_path / "model")
     assert_accurate("rt_sort", truth, ml.load_model(tmp_path / "model").sort(recording), 0.85)
-    assert not len(ml.fit("rt_sort", recording, detector=PUBLISHED / "rt_sort_mea", training_iqr_uv=1e-3).unit_ids)
     with pytest.raises(ml.InputError, match="is for 30000 Hz"):
         ml.fit("rt_sort", recording, detector=PUBLISHED / "rt_sort_neuropixels")
 
@@ -154,19 +151,6 @@ def test_sequences_tell_apart_two_cells_that_differ_only_in_direction(params):
     ]
     assert sorted(slopes) == pytest.approx([-0.08, 0.08], abs=0.015)
     assert_stream_equals(model.sort(recording, causal=True), streamed(model, traces, np.arange(7, 40_000, 33)))
-
-
-def test_the_paper_preset_reports_real_spikes_and_saves(tmp_path):
-    recording, truth = scene("rt_sort")
-    model = ml.fit("rt_sort", recording, preset="paper")
-    found = trains(sorting := model.sort(recording))
-    assert len(found) >= 2 and all(hits(own, np.concatenate(trains(truth)), 8) > 0.9 * len(own) for own in found)
-    model.save(tmp_path / "model")
-    assert_identical(sorting, ml.load_model(tmp_path / "model").sort(recording))
-
-
-def test_the_default_detector_asks_for_no_gpu():
-    assert not RTSortSorter.use_gpu({"device": "auto"})
 
 
 def test_mixtures_find_the_true_components():

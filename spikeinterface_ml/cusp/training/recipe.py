@@ -1,6 +1,7 @@
 """The settings of a training run."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal
 
 from pydantic import Field
 
@@ -17,4 +18,10 @@ class NetworkRecipe(Recipe):
 
 
 SHIPPED_RECIPE = NetworkRecipe(epochs=120, steps_per_epoch=500, learning_rate=0.004, schedule="cosine")
-USER_RECIPE = NetworkRecipe(epochs=30, steps_per_epoch=50)
+_USER_RECIPE = NetworkRecipe(epochs=30, steps_per_epoch=50)
+
+
+def resolve_recipe(given: Mapping[str, Any], *, has_recordings: bool) -> NetworkRecipe:
+    """What a user gave, on top of the usual recipe for those examples."""
+    usual = _USER_RECIPE if has_recordings else SHIPPED_RECIPE
+    return NetworkRecipe.checked({**usual.model_dump(), **given})

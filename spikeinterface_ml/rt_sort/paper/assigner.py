@@ -8,7 +8,6 @@ from ..assignment import Profiles, find_matches, without_repeats
 from ..blocks import HISTORY_ROOM, NewUnit, ScoredBlock
 from ..context import Context
 from ..detections import SILENT_LOGIT, ScoredSignal
-from .baseline import RunningBaseline
 
 _REPEAT_CHAIN = 3  # removing repeats looks twice their window ahead; one more is spare
 
@@ -17,11 +16,12 @@ class SequenceAssigner:
     def __init__(self, profiles: Profiles, context: Context, *, delay: int, gains: np.ndarray) -> None:
         self._profiles = profiles
         self._context = context
-        self._delay = delay
-        self._baseline = RunningBaseline(context.rate_hz, gains) if context.params.running_baseline else None
+        self._baseline = context.new_baseline(gains) if context.params.running_baseline else None
+        self._amplitude_delay = 0 if self._baseline is None else self._baseline.delay
+        self._score_delay = delay
         self._repeat = context.samples(context.params.repeat_ms)
         self._margin = _REPEAT_CHAIN * int(self._repeat)
-        self.lag = delay + context.finder.reach + 1 + self._margin
+        self.lag = max(delay, self._amplitude_delay) + context.finder.reach + 1 + self._margin
         self.new_units: list[NewUnit] = []
         self._kept = self.lag + self._margin + context.finder.reach + 1
         self._amplitudes = History(self._kept, room=HISTORY_ROOM)
@@ -38,9 +38,12 @@ class SequenceAssigner:
     def __call__(self, block: ScoredBlock) -> tuple[np.ndarray, np.ndarray]:
         amplitudes = block.filtered if self._baseline is None else self._baseline(block.raw)
         signal = ScoredSignal(
-            self._amplitudes.prepend_to(amplitudes), self._logits.prepend_to(block.logits), self._delay
+            traces=self._amplitudes.prepend_to(amplitudes),
+            logits=self._logits.prepend_to(block.logits),
+            delay=self._score_delay - self._amplitude_delay,
         )
-        start = self._kept - self.lag
+        first_sample = block.first - self._kept - self._amplitude_delay  # of the traces
+        start = block.first - self.lag - first_sample
         stop = start + len(amplitudes)
         detections = self._context.finder.detections(signal, start=start - self._margin, stop=stop + self._margin)
 
@@ -51,4 +54,4 @@ class SequenceAssigner:
         is_kept &= (times >= start) & (times < stop)
         kept = np.flatnonzero(is_kept)
         kept = kept[np.lexsort((matches.sequences[kept], times[kept]))]
-        return times[kept] + block.first - self._kept, matches.sequences[kept]
+        return times[kept] + first_sample, matches.sequences[kept]

@@ -1,4 +1,4 @@
-"""The authors' detectors, loaded from their folders and run as they run them."""
+"""The paper's detector, loaded from the authors' folders or from `train`, and run as they run it."""
 
 import json
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ from ..detector import check_thresholds
 
 _LAYERS = (0, 2, 4, 6)  # as they are numbered in the authors' files
 _WINDOWS_PER_S = 100
-_SCALING_MS = 50
+SCALING_MS = 50
 _RATE_TOLERANCE = 0.02
 _DEFAULT_INPUT_SCALE = 0.01
 _MAX_WEIGHT = 1e6
@@ -37,6 +37,20 @@ class _Published(NamedTuple):
 _MEA_WINDOW = 200
 _MEA = _Published(loose_threshold=0.10, training_iqr_uv=12.6)
 _NEUROPIXELS = _Published(loose_threshold=0.075, training_iqr_uv=15.4)
+
+
+def suits_rate(window: int, rate_hz: float) -> bool:
+    return abs(rate_hz / (_WINDOWS_PER_S * window) - 1) <= _RATE_TOLERANCE
+
+
+def raw_iqr_in_noise(source: Source) -> float:
+    """The electrodes' median interquartile range in the first usable 50 ms."""
+    for span in source.open_spans(source.samples(SCALING_MS)):
+        lower, upper = np.percentile(source.read(span), [25, 75], axis=0)
+        iqr = np.median(upper - lower)
+        if iqr > 0:
+            return float(iqr * np.median(source.gains))
+    return 1.0
 
 
 @dataclass(frozen=True)
@@ -69,21 +83,14 @@ class PublishedDetector:
         return {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "weights"}
 
     def check_rate(self, rate_hz: float) -> None:
-        trained_hz = _WINDOWS_PER_S * self.window
-        if abs(rate_hz / trained_hz - 1) > _RATE_TOLERANCE:
+        if not suits_rate(self.window, rate_hz):
             raise InputError(
-                f"That detector is for {trained_hz} Hz, and the recording has {rate_hz:g} Hz. "
-                "Use the authors' other network, or the shipped detector, which takes any rate."
+                f"That detector is for {_WINDOWS_PER_S * self.window} Hz, and the recording has {rate_hz:g} Hz. "
+                "Use one for that rate, or the shipped detector, which takes any rate."
             )
 
     def scaled_to(self, source: Source) -> "PublishedDetector":
-        """By the median interquartile range of the first usable 50 ms."""
-        for span in source.open_spans(source.samples(_SCALING_MS)):
-            lower, upper = np.percentile(source.read(span), [25, 75], axis=0)
-            iqr = np.median(upper - lower)
-            if iqr > 0:
-                return replace(self, iqr_in_noise=float(iqr * np.median(source.gains)))
-        return self
+        return replace(self, iqr_in_noise=raw_iqr_in_noise(source))
 
     @cached_property
     def _tensors(self) -> dict[str, torch.Tensor]:

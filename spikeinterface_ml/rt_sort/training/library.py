@@ -12,6 +12,7 @@ from ...signal.checks import check_same_clock
 from ...signal.source import Source
 from ...signal.waveforms import open_source, spikes_between
 from ..detector import BAND_HZ
+from ..paper.detector import raw_iqr_in_noise
 from .examples import Examples
 
 # From the paper, with sizes in units of the noise.
@@ -92,14 +93,17 @@ def _waveforms(sorting: BaseSorting, averages: Averages, *, half: int, min_size:
     return waveforms
 
 
-def _noise_snippets(source: Source, sorting: BaseSorting, unit_sizes: np.ndarray, job: Job) -> list[np.ndarray]:
+def _noise_snippets(
+    source: Source, sorting: BaseSorting, unit_sizes: np.ndarray, *, raw_window: int | None, job: Job
+) -> list[np.ndarray]:
     rng = np.random.default_rng(0)
-    length = source.samples(_SNIPPET_MS)
+    length = raw_window or source.samples(_SNIPPET_MS)
     spans = source.spread_spans(source.samples(_SPAN_MS), _SAMPLE_S)
     by_segment = sorting.to_spike_vector(concatenated=False)
     snippets = []
     for span in job.progress(spans):
         chunk = source.filtered(span, margin=length, band_hz=BAND_HZ)
+        traces = chunk.traces if raw_window is None else source.read(span, length) * source.gains
         spikes = spikes_between(by_segment[span.segment], span.start - 2 * length, span.stop + 2 * length)
         for channel in rng.integers(len(source.channels), size=_MAX_SNIPPETS // len(spans)):
             start = rng.integers(chunk.inside.start, chunk.inside.stop)
@@ -108,21 +112,25 @@ def _noise_snippets(source: Source, sorting: BaseSorting, unit_sizes: np.ndarray
             middle = chunk.first_sample + start + length // 2
             is_free = (np.abs(nearby - middle) > length // 2 + source.samples(_CLEAR_MS)).all()
             if is_free and not chunk.flags[rows, channel].any():
-                snippets.append(chunk.traces[rows, channel].copy())
+                snippets.append(traces[rows, channel].astype(np.float32))
     return snippets
 
 
-def build_library(recording: BaseRecording, sorting: BaseSorting, *, min_size: float, job: Job) -> Library:
+def build_library(
+    recording: BaseRecording, sorting: BaseSorting, *, min_size: float, raw_window: int | None, job: Job
+) -> Library:
+    """The paper's network needs `raw_window` samples of raw noise, and all in units of its interquartile range."""
     check_same_clock(sorting, recording)
     _, source = open_source(recording)
     half = source.samples(_WAVEFORM_HALF_MS)
     averages = average(source, sorting, job, half=2 * half, sample_s=_SAMPLE_S)  # with room to centre on any peak
     waveforms = _waveforms(sorting, averages, half=half, min_size=min_size)
-    noise = _noise_snippets(source, sorting, averages.sizes, job)
+    noise = _noise_snippets(source, sorting, averages.sizes, raw_window=raw_window, job=job)
     if len(waveforms) < _MIN_WAVEFORMS or len(noise) < _MIN_SNIPPETS:
         raise InputError(
             f"The sorting gives {len(waveforms)} waveforms and {len(noise)} spike-free snippets; training needs "
             f"{_MIN_WAVEFORMS} and {_MIN_SNIPPETS}. Use a recording with more well-isolated units of "
             f"{_MIN_UNIT_SPIKES} spikes or more, or lower min_waveform_size."
         )
-    return Library(source.rate_hz, np.array(waveforms, np.float32), np.array(noise))
+    unit = 1.0 if raw_window is None else raw_iqr_in_noise(source)
+    return Library(source.rate_hz, np.array(waveforms, np.float32) / unit, np.array(noise) / unit)

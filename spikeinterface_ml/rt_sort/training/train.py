@@ -7,43 +7,70 @@ from typing import Any
 import numpy as np
 import scipy.special
 import torch
-from pydantic import Field
 from spikeinterface.core import BaseRecording, BaseSorting
 from torch.nn import functional
 
+from ...core.errors import InputError
 from ...core.jobs import Job
 from ...core.networks import choose_device, seeded, set_weights, torch_threads
-from ...core.storage import check_free, read_model
-from ...core.training import Recipe, save_trained, train_network
-from ..detector import DETECTOR_KIND
-from ..detector_shape import check_weights, step_samples
-from .examples import Examples, simulated_batches, simulated_examples
+from ...core.storage import check_free
+from ...core.training import save_trained, train_network
+from ..detector import DETECTOR_KIND, Detector
+from ..detector_files import read_detector
+from ..detector_shape import step_samples
+from ..paper.detector import suits_rate
+from .examples import Examples, simulated_batches, simulated_examples, simulated_raw_batches, simulated_raw_windows
 from .library import Library, build_library
 from .network import DetectorNetwork
+from .published_network import PublishedNetwork
+from .recipe import DetectorRecipe
 from .thresholds import ScoreTrace, choose_thresholds
+
+Network = DetectorNetwork | PublishedNetwork
 
 _LOSS_SCALE = 100  # nearly all targets are 0, so the mean loss is tiny
 _VALIDATION_EXAMPLES = 2000  # from each recording
 _VALIDATION_SIMULATIONS = 24
 _VALIDATION_ELECTRODES = 16
+_RAW_VALIDATION_SIMULATIONS = 2
+_MIN_PAPER_RATE_HZ = 9800
 
 
-class DetectorRecipe(Recipe):
-    min_waveform_size: float = Field(3.0, gt=0, description="Least size, in noise, of a waveform from a user's unit.")
-
-
-SHIPPED_RECIPE = DetectorRecipe(epochs=40, steps_per_epoch=500, batch_size=32, learning_rate=0.006, schedule="cosine")
-USER_RECIPE = DetectorRecipe(epochs=60, steps_per_epoch=100, batch_size=128, learning_rate=0.002)
-
-
-def _starting_network(recipe: DetectorRecipe, start_from: Path | None) -> DetectorNetwork:
+def _new_network(recipe: DetectorRecipe, rates_hz: list[float]) -> Network:
     with seeded(recipe.seed):
-        network = DetectorNetwork()
-    if start_from is not None:
-        _, weights = read_model(start_from, (DETECTOR_KIND,))
-        check_weights(weights)
-        set_weights(network, weights)
-    return network.to(choose_device(recipe.device))
+        if recipe.architecture == "lean":
+            return DetectorNetwork()
+        rate_khz = round(rates_hz[0] / 1000) if rates_hz else recipe.paper_rate_khz
+        return PublishedNetwork(window=10 * rate_khz)
+
+
+def _trained_network(recipe: DetectorRecipe, folder: Path) -> Network:
+    detector = read_detector(folder)
+    architecture = "lean" if isinstance(detector, Detector) else "paper"
+    if architecture != recipe.architecture:
+        raise InputError(
+            f"{folder} holds a network of architecture={architecture}, and the recipe has {recipe.architecture}. "
+            "Change the recipe, or start from other weights."
+        )
+    network: Network
+    with seeded(recipe.seed):
+        if isinstance(detector, Detector):
+            network = DetectorNetwork()
+        else:
+            network = PublishedNetwork(
+                detector.window, input_scale=detector.input_scale, training_iqr_uv=detector.training_iqr_uv
+            )
+    set_weights(network, detector.weights)
+    return network
+
+
+def _check_rates(network: PublishedNetwork, rates_hz: list[float]) -> None:
+    for rate_hz in rates_hz:
+        if rate_hz < _MIN_PAPER_RATE_HZ or not suits_rate(network.window, rate_hz):
+            raise InputError(
+                f"The paper's network takes one rate, in whole kilohertz from 10. Here that is {network.window // 10} "
+                f"kHz, and a recording has {rate_hz:g} Hz. Resample it, or use architecture=lean."
+            )
 
 
 def _pasted_batches(libraries: list[Library], rng: np.random.Generator, size: int) -> Iterator[Examples]:
@@ -52,34 +79,42 @@ def _pasted_batches(libraries: list[Library], rng: np.random.Generator, size: in
 
 
 def _batches_and_validation(
-    labelled: Sequence[tuple[BaseRecording, BaseSorting]], recipe: DetectorRecipe, job: Job
+    network: Network, labelled: Sequence[tuple[BaseRecording, BaseSorting]], recipe: DetectorRecipe, job: Job
 ) -> tuple[Iterator[Examples], list[Examples]]:
     rng = np.random.default_rng(recipe.seed)
+    raw_window = network.window if isinstance(network, PublishedNetwork) else None
+    if not labelled and raw_window is not None:
+        validation = [simulated_raw_windows(rng, raw_window) for _ in range(_RAW_VALIDATION_SIMULATIONS)]
+        return simulated_raw_batches(rng, recipe.batch_size, window=raw_window), validation
     if not labelled:
         validation = [simulated_examples(rng, _VALIDATION_ELECTRODES) for _ in range(_VALIDATION_SIMULATIONS)]
         return simulated_batches(rng, recipe.batch_size), validation
     splits = [
-        build_library(recording, sorting, min_size=recipe.min_waveform_size, job=job).split(rng)
+        build_library(recording, sorting, min_size=recipe.min_waveform_size, raw_window=raw_window, job=job).split(rng)
         for recording, sorting in labelled
     ]
     validation = [held_out.examples(rng, _VALIDATION_EXAMPLES) for _, held_out in splits]
     return _pasted_batches([training for training, _ in splits], rng, recipe.batch_size), validation
 
 
-def _logits(network: DetectorNetwork, examples: Examples) -> tuple[torch.Tensor, slice]:
+def _logits(network: Network, examples: Examples) -> tuple[torch.Tensor, slice]:
     """With the samples that they are about."""
+    traces = torch.tensor(examples.traces, device=next(network.parameters()).device)
+    if isinstance(network, PublishedNetwork):
+        return network(traces), network.scored
     step = step_samples(examples.rate_hz)
-    traces = torch.tensor(examples.traces, device=network.last.weight.device)
     return network(traces, step), network.scored(traces.shape[1], step)
 
 
-def _loss(network: DetectorNetwork, examples: Examples) -> torch.Tensor:
+def _loss(network: Network, examples: Examples) -> torch.Tensor:
     logits, scored = _logits(network, examples)
-    targets = torch.tensor(examples.targets()[:, scored], device=logits.device)
-    return _LOSS_SCALE * functional.binary_cross_entropy_with_logits(logits, targets)
+    is_published = isinstance(network, PublishedNetwork)
+    targets = examples.peak_samples() if is_published else examples.targets()
+    mean = functional.binary_cross_entropy_with_logits(logits, torch.tensor(targets[:, scored], device=logits.device))
+    return mean * (logits.shape[1] if is_published else _LOSS_SCALE)  # the paper sums over a window
 
 
-def _score_traces(network: DetectorNetwork, examples: Examples) -> list[ScoreTrace]:
+def _score_traces(network: Network, examples: Examples) -> list[ScoreTrace]:
     logits, scored = _logits(network, examples)
     traces = []
     for scores, peaks in zip(scipy.special.expit(logits.detach().cpu().numpy()), examples.peaks):
@@ -98,9 +133,13 @@ def train_detector(
 ) -> dict[str, Any]:
     """Train on the sorted recordings, or on the simulator if there are none; save the detector; return its scores."""
     check_free(folder)
-    network = _starting_network(recipe, start_from)
+    rates_hz = [recording.sampling_frequency for recording, _ in labelled]
+    network = _new_network(recipe, rates_hz) if start_from is None else _trained_network(recipe, start_from)
+    if isinstance(network, PublishedNetwork):
+        _check_rates(network, rates_hz)
+    network.to(choose_device(recipe.device))
     with job.stage("examples"):
-        batches, validation = _batches_and_validation(labelled, recipe, job)
+        batches, validation = _batches_and_validation(network, labelled, recipe, job)
     with job.stage("training"), torch_threads(recipe.threads):
         train_network(
             network,
@@ -112,6 +151,8 @@ def train_detector(
         description = choose_thresholds(
             [trace for examples in validation for trace in _score_traces(network, examples)]
         )
+    if isinstance(network, PublishedNetwork):
+        description |= network.description()
     save_trained(
         folder,
         network,
