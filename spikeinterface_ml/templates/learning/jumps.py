@@ -24,11 +24,11 @@ class _Side(NamedTuple):
     is_clear: bool
 
 
-def _side(cluster: Cluster, is_on_side: np.ndarray, *, middle_um: float) -> _Side:
+def _side(cluster: Cluster, *, middle_um: float, is_beyond: bool) -> _Side:
     drift_model = cluster.extent.drift_model
     assert drift_model is not None
     shifts_um = drift_model.keyframes.values
-    counts = cluster.keyframe_counts * is_on_side
+    counts = cluster.keyframe_counts * ((shifts_um > middle_um) == is_beyond)
     weights = counts * np.exp(-np.abs(shifts_um - middle_um) / _DECAY_UM)
     weights /= weights.sum()
     mean = cluster.mean + np.tensordot(weights, expand(cluster.keyframe_offsets), 1)
@@ -42,8 +42,14 @@ def _side(cluster: Cluster, is_on_side: np.ndarray, *, middle_um: float) -> _Sid
     )
 
 
-def find_change_at_jump(cluster: Cluster) -> np.ndarray | None:
-    """Which kept spikes lie beyond the widest gap in its shifts, if the motion does not explain their waveform."""
+class Jump(NamedTuple):
+    """The widest gap in the shifts at which a cluster fires."""
+
+    middle_um: float
+    is_beyond: np.ndarray  # for each kept spike
+
+
+def find_jump(cluster: Cluster) -> Jump | None:
     keyframes = cluster.extent.keyframes_by_shift
     if keyframes is None:
         return None
@@ -52,11 +58,18 @@ def find_change_at_jump(cluster: Cluster) -> np.ndarray | None:
     if gaps_um.max(initial=0) < MIN_JUMP_UM:
         return None
     middle_um = visited_um[gaps_um.argmax()] + gaps_um.max() / 2
-    is_beyond = keyframes.values > middle_um
-    first = _side(cluster, ~is_beyond, middle_um=middle_um)
-    second = _side(cluster, is_beyond, middle_um=middle_um)
+    return Jump(middle_um, is_beyond=keyframes.values[cluster.snippet_places.round().astype(int)] > middle_um)
+
+
+def find_change_at_jump(cluster: Cluster) -> np.ndarray | None:
+    """Which kept spikes lie beyond the cluster's jump, if the motion does not explain their waveform."""
+    jump = find_jump(cluster)
+    if jump is None:
+        return None
+    first = _side(cluster, middle_um=jump.middle_um, is_beyond=False)
+    second = _side(cluster, middle_um=jump.middle_um, is_beyond=True)
     if not (first.is_clear and second.is_clear):
         return None
     if compare_as_matched(first.waveform, second.waveform, cluster.extent.window).similarity > MIN_JUMP_SIMILARITY:
         return None
-    return is_beyond[cluster.snippet_places.round().astype(int)]
+    return jump.is_beyond

@@ -18,6 +18,7 @@ from .pieces import on_one_lobe
 from .prune import prune
 from .sample import Sample, Seed
 from .split import split
+from .successors import cut_where_succeeded
 from .unit_rule import UnitRule
 from .units import assign_units
 
@@ -64,7 +65,7 @@ def _regroup(
     clear_energy = _CLEAR_ENERGY_FACTOR * sample.rules.min_gain
     matched = merge([cluster for cluster in clusters if cluster.is_matched], is_last=False)
     unexplained = [cluster for cluster in clusters if not cluster.is_matched]
-    parts = _split_all(matched + unexplained, sample, job)
+    parts = _split_all(cut_where_succeeded(matched) + unexplained, sample, job)
     parts = [part for part in parts if part.count >= MIN_SPIKES and part.energy > sample.rules.min_gain]
     if not seeks_faint_cells:
         parts = [part for part in parts if part.was_subtracted or part.energy > clear_energy]
@@ -106,7 +107,7 @@ def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: J
     if changes == 0:
         clusters = [cluster for cluster in clusters if cluster.is_matched]
     else:
-        clusters = _match_once_more(clusters, sample, job)
+        clusters = relieve_stand_ins(_match_once_more(clusters, sample, job))
     return _pruned(merge(clusters), sample, job)
 
 

@@ -102,6 +102,10 @@ def _child(parent: Cluster, is_member: np.ndarray) -> Cluster:
     return child if parent.extent.drift_model is None else _with_own_keyframes(child, parent, scale)
 
 
+def halves(cluster: Cluster, is_in_first: np.ndarray) -> tuple[Cluster, Cluster]:
+    return _child(cluster, is_in_first), _child(cluster, ~is_in_first)
+
+
 def split(cluster: Cluster, depth: int = 0, *, seeks_rare_cells: bool = False) -> list[Cluster]:
     """The cluster itself, or its parts."""
     is_large = find_large_cell(cluster) if seeks_rare_cells and depth == 0 and not cluster.was_subtracted else None
@@ -112,5 +116,5 @@ def split(cluster: Cluster, depth: int = 0, *, seeks_rare_cells: bool = False) -
     sides = _sides(cluster, seeks_rare_cells=seeks_rare_cells)
     if sides is None or min(sides.sum(), (~sides).sum()) < MIN_SPIKES:
         return [cluster]
-    children = (_child(cluster, sides), _child(cluster, ~sides))
+    children = halves(cluster, sides)
     return [part for child in children for part in split(child, depth + 1, seeks_rare_cells=seeks_rare_cells)]

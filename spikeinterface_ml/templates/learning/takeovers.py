@@ -8,7 +8,7 @@ from .compare import Comparison
 from .jumps import MIN_JUMP_SIMILARITY, MIN_JUMP_UM
 
 # All tuned.
-_SURE_SIMILARITY = 0.95  # in simulated jumps, two neighbours reach about 0.9
+SURE_SIMILARITY = 0.95  # in simulated jumps, two neighbours reach about 0.9
 
 # Under drift.
 _TURN_BIN_S = 2.0
@@ -56,7 +56,7 @@ def fire_in_turns(first: Cluster, second: Cluster) -> bool:
     )
 
 
-def _meet_at_a_jump(first: Cluster, second: Cluster) -> bool:
+def meet_at_a_jump(first: Cluster, second: Cluster) -> bool:
     """Whether one stops, and the other starts, just as the tissue jumps."""
     keyframes = first.extent.keyframes_by_shift
     if keyframes is None or min(len(first.times), len(second.times)) < _SPIKES_BESIDE_JUMP:
@@ -70,11 +70,11 @@ def _meet_at_a_jump(first: Cluster, second: Cluster) -> bool:
 
 def is_doubtful_takeover(cluster: Cluster, comparison: Comparison) -> bool:
     """In moving tissue, a cell's true successor may still be hidden in a neighbour's cluster."""
-    return cluster.extent.keyframes_by_shift is not None and comparison.similarity < _SURE_SIMILARITY
+    return cluster.extent.keyframes_by_shift is not None and comparison.similarity < SURE_SIMILARITY
 
 
 def took_over(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
-    if comparison.similarity > MIN_JUMP_SIMILARITY and _meet_at_a_jump(first, second):
+    if comparison.similarity > MIN_JUMP_SIMILARITY and meet_at_a_jump(first, second):
         return True
     return (
         comparison.similarity > _MIN_TAKEOVER_SIMILARITY
