@@ -68,6 +68,6 @@ def test_a_stored_model_streams_late_lobes_in_order_and_on_time(tmp_path):
     samples = np.concatenate(parts)["sample_index"]
     assert (np.diff(samples) >= 0).all()
     assert np.abs(samples[:, None] - times).min(axis=0).max() <= 2
-    np.testing.assert_array_equal(samples, model.sort(recording).to_spike_vector()["sample_index"])
+    np.testing.assert_array_equal(samples, model.sort(recording, causal=True).to_spike_vector()["sample_index"])
     delays = np.concatenate([end - part["sample_index"] for end, part in zip(ends, parts)])
     assert delays.max() <= stream.look_ahead_ms * RATE_HZ / 1000 + 7

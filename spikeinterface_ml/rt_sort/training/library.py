@@ -111,7 +111,8 @@ def _noise_snippets(
             nearby = spikes["sample_index"][unit_sizes[spikes["unit_index"], channel] > _NEARBY_SIZE]
             middle = chunk.first_sample + start + length // 2
             is_free = (np.abs(nearby - middle) > length // 2 + source.samples(_CLEAR_MS)).all()
-            if is_free and not chunk.flags[rows, channel].any():
+            is_whole = not chunk.flags[rows, channel].any() and np.isfinite(traces[rows, channel]).all()
+            if is_free and is_whole:
                 snippets.append(traces[rows, channel].astype(np.float32))
     return snippets
 
