@@ -7,7 +7,13 @@ import sysconfig
 import venv
 
 import pytest
-from helpers import ROOT, SORTERS, clean, python, scene
+from helpers import ROOT, SORTERS, python, scene
+
+import spikeinterface_ml as ml
+
+
+def files_in(folder):
+    return {path.relative_to(folder) for path in folder.rglob("*.*") if "__pycache__" not in path.parts}
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
@@ -36,20 +42,24 @@ def test_an_installed_copy_sorts_without_being_imported(route, tmp_path):
     names = SORTERS if route == "wheel" else ("cusp",)
     for name in names:
         scene(name)[0].save(folder=tmp_path / name)
+    # Without templates, whose kernels would take minutes to compile again.
+    runs = {name: {} if name == "cusp" else {"match_templates": False} for name in names}
     code = f"""
 import sys, spikeinterface.core as si, spikeinterface.sorters as ss
-print([ss.run_sorter(name, si.load(name), folder=name + "_sorted").get_num_units() for name in {names}])
+for name, params in {runs}.items():
+    print(len(ss.run_sorter(name, si.load(name), folder=name + "_sorted", **params).to_spike_vector()))
 print(sys.modules["spikeinterface_ml"].__file__)
 """
     result = subprocess.run(
         [tmp_path / "env" / "bin" / "python", "-c", code], cwd=tmp_path, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr[-2000:]
+    sortings = [ml.fit(name, scene(name)[0], **params).sort(scene(name)[0]) for name, params in runs.items()]
     assert result.stdout.splitlines() == [
-        str([clean(name).get_num_units() for name in names]),
+        *(str(len(sorting.to_spike_vector())) for sorting in sortings),
         str(site / "spikeinterface_ml" / "__init__.py"),
     ]
-    assert (site / "spikeinterface_ml" / "report" / "page.html").exists()
+    assert files_in(site / "spikeinterface_ml") == files_in(source / "spikeinterface_ml")
 
 
 def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
