@@ -120,10 +120,11 @@ def test_the_units_stay_fixed_when_asked_frozen_or_loaded(tmp_path):
 
 def test_a_stream_goes_on_while_its_learner_is_stuck(monkeypatch):
     model, later, true = with_late_cell()
+    stream = model.stream()  # first, since its rehearsal looks for a cell too
     has_started = threading.Event()
     may_end = threading.Event()
     monkeypatch.setattr(CellFinder, "look", lambda *_: (has_started.set(), may_end.wait(60)))
-    found = streamed(model.stream(), later.get_traces())
+    found = streamed(stream, later.get_traces())
     may_end.set()
     assert has_started.is_set() and accuracy([train for train in true[:-1] if len(train)], found, TOLERANCE) > 0.95
 
