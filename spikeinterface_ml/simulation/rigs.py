@@ -10,6 +10,16 @@ from .shapes import log_uniform
 _USUAL_HIGH_PASS_HZ = (150, 250, 300, 300, 500)
 _HIGHEST_CORNER = 0.45  # of the sampling rate
 
+# Chosen so that training sees each case often.
+_LOW_PASS_SHARE = 0.35
+_HIGH_PASS_SHARE = 0.45
+_SECOND_HIGH_PASS_SHARE = 0.3  # this and the next two are shares of the high-passed scenes
+_USUAL_CORNER_SHARE = 0.5
+_ZERO_PHASE_SHARE = 0.3
+
+_UNSATURATED_QUANTILE = 0.9995
+_LEAST_SATURATION = 15  # over the noise
+
 
 class Filter(NamedTuple):
     """A Butterworth filter."""
@@ -27,23 +37,24 @@ class Filter(NamedTuple):
 
 
 def _random_high_pass(rng: np.random.Generator) -> Filter:
-    corner_hz = float(rng.choice(_USUAL_HIGH_PASS_HZ)) if rng.random() < 0.5 else log_uniform(rng, 30, 700)
-    return Filter("highpass", corner_hz, order=int(rng.integers(1, 5)), is_zero_phase=rng.random() < 0.3)
+    is_usual = rng.random() < _USUAL_CORNER_SHARE
+    corner_hz = float(rng.choice(_USUAL_HIGH_PASS_HZ)) if is_usual else log_uniform(rng, 30, 700)
+    return Filter("highpass", corner_hz, order=int(rng.integers(1, 5)), is_zero_phase=rng.random() < _ZERO_PHASE_SHARE)
 
 
 def random_filters(rng: np.random.Generator) -> list[Filter]:
     """Mostly the rig's own, and at times the user's after them."""
     filters = []
-    if rng.random() < 0.35:
+    if rng.random() < _LOW_PASS_SHARE:
         filters.append(Filter("lowpass", log_uniform(rng, 2500, 8000), int(rng.integers(1, 5)), is_zero_phase=False))
-    if rng.random() < 0.45:
+    if rng.random() < _HIGH_PASS_SHARE:
         filters.append(_random_high_pass(rng))
-        if rng.random() < 0.3:
+        if rng.random() < _SECOND_HIGH_PASS_SHARE:
             filters.append(_random_high_pass(rng))
     return filters
 
 
 def saturated(traces: np.ndarray) -> np.ndarray:
     """For traces in units of their noise."""
-    limit = max(np.quantile(np.abs(traces[::7]), 0.9995), 15)
+    limit = max(np.quantile(np.abs(traces[::7]), _UNSATURATED_QUANTILE), _LEAST_SATURATION)
     return traces.clip(-limit, limit)
