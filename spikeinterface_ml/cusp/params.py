@@ -20,7 +20,13 @@ class CUSPParams(SorterParams):
         "remove_slow_hum": False,
         "min_rate_hz": 0.0,
     }
-    _WHEN_NOT_STORED: ClassVar[dict[str, Any]] = {"remove_slow_hum": True, "median_references": False}
+    _WHEN_NOT_STORED: ClassVar[dict[str, Any]] = {
+        "remove_slow_hum": True,
+        "median_references": False,
+        "weigh_evidence": False,
+        "timing": "peak",
+        "threshold_sds": None,
+    }
 
     network: str | None = Field(
         None, description="Folder of a network from `train`, or one of the authors' .pth files. None: the shipped one."
@@ -36,11 +42,14 @@ class CUSPParams(SorterParams):
     events: Literal["onset", "paper"] = Field(
         "onset",
         description="'onset': confident events, clustered by place and shape. "
-        "'paper': a permissive threshold, blocks of 12 channels, and times at the largest peak.",
+        "'paper': a threshold on the probability in blocks of 12 channels, clustered by their whole signal.",
     )
     min_probability: float = Field(0.5, gt=0, lt=1, description="Probability that makes an event ('onset').")
     min_unit_probability: float = Field(
-        0.9, ge=0, lt=1, description="A quarter of a unit's events must reach this ('onset')."
+        0.9, ge=0, lt=1, description="The network makes a unit if a quarter of its events reach this ('onset')."
+    )
+    weigh_evidence: bool = Field(
+        True, description="Also judge a unit by its waveform, rate and pause, and keep a doubtful one ('onset')."
     )
     merge_clusters: bool = Field(True, description="Join clusters that are one cell, as after drift ('onset').")
     second_look: bool = Field(True, description="Confirm and complete each unit with a filter matched to it ('onset').")
@@ -48,7 +57,13 @@ class CUSPParams(SorterParams):
         True, description="The lean network reads the signal less the paper's two medians, as theirs does ('paper')."
     )
     threshold_quantile: float = Field(0.7, gt=0, lt=1, description="Quantile of the probability trace ('paper').")
-    peak_sign: Literal[-1, 1] = Field(-1, description="Polarity of the peak that gives the time ('paper').")
+    threshold_sds: float | None = Field(
+        1.0, description="The threshold is also at least this many standard deviations above the mean ('paper')."
+    )
+    timing: Literal["onset", "peak"] = Field(
+        "onset", description="Where the probability rises, or the largest peak, as in the authors' program ('paper')."
+    )
+    peak_sign: Literal[-1, 1] = Field(-1, description="Polarity of the peak, with timing='peak' ('paper').")
     features: Literal["autoconvolution", "waveform"] = Field(
         "autoconvolution", description="What is clustered ('paper')."
     )

@@ -258,11 +258,12 @@ def test_pairing_a_sorting_that_took_spikelets_for_spikes():
     assert pauses.query("complex_unit_id == 0 and simple_unit_id == 2")["pause_ratio"].item() > 0.5
 
 
-def test_the_paper_preset_runs_and_saves(tmp_path):
+def test_the_paper_preset_finds_every_cell_and_saves(tmp_path):
     recording, truth = two_cells()
-    model = ml.fit("cusp", recording, preset="paper", umap="built_in")
+    model = ml.fit("cusp", recording, preset="paper")
     sorting = model.sort(recording)
-    assert accuracy(trains(truth)[2:3], trains(sorting), 100) > 0.6
+    for onsets in trains(truth)[0:4:2]:
+        assert accuracy([onsets], trains(sorting), 100) > 0.54  # an F1 of 0.7
     model.save(tmp_path / "model")
     assert_identical(sorting, ml.load_model(tmp_path / "model").sort(recording))
 

@@ -28,38 +28,41 @@ def less_medians(traces: np.ndarray) -> np.ndarray:
     return referenced
 
 
-def _referenced_traces(bands: BandChunk, *, scales: np.ndarray) -> np.ndarray:
-    traces = bands.chunk.traces * scales
-    for group in np.unique(bands.layout.group_indices):
-        members = np.flatnonzero(bands.layout.group_indices == group)
-        if len(members) >= BLOCK_CHANNELS:  # on fewer, the median would be the signal
-            traces[:, members] = less_medians(traces[:, members])
-    return traces
-
-
 def _noise_levels(bands: BandChunk) -> np.ndarray:
     gains = bands.source.gains
     return np.divide(1, gains, out=np.zeros(len(gains)), where=gains > 0).astype(np.float32)
 
 
-def with_median_references(bands: BandChunk) -> BandChunk:
-    """The same span as the lean network should read it."""
-    noise = _noise_levels(bands)
-    traces = _referenced_traces(bands, scales=noise) * bands.source.gains.astype(np.float32)
-    referenced = replace(bands)
-    referenced.chunk = replace(bands.chunk, traces=traces)
-    return referenced
+class Referenced:
+    """A chunk less the paper's two medians. They need one scale on all channels: the stored one, or the usual noise."""
 
+    def __init__(self, bands: BandChunk, *, raw_units: bool) -> None:
+        noise = _noise_levels(bands)
+        self._bands = bands
+        self._unit = np.float32(1) if raw_units else np.median(noise)
+        self._traces = bands.chunk.traces * (noise / self._unit)
+        for group in np.unique(bands.layout.group_indices):
+            members = np.flatnonzero(bands.layout.group_indices == group)
+            if len(members) >= BLOCK_CHANNELS:  # on fewer, the median would be the signal
+                self._traces[:, members] = less_medians(self._traces[:, members])
 
-def referenced_bands(bands: BandChunk, *, raw_units: bool) -> np.ndarray:
-    """(2 bands, channels, steps) at 30 kHz. One more channel, of zeros, fills the blocks of small groups."""
-    noise = _noise_levels(bands)
-    traces = _referenced_traces(bands, scales=noise if raw_units else noise / np.median(noise))
-    planes = analytic_bands(
-        traces, rate_hz=bands.source.rate_hz, steps=bands.steps(PAPER_RATE_HZ), bands_hz=[LFP_BAND_HZ, AP_BAND_HZ]
-    )
-    without_transforms = planes[::2]
-    return np.pad(without_transforms, ((0, 0), (0, 1), (0, 0)))
+    def for_lean_network(self) -> BandChunk:
+        """With each channel in units of its own noise again."""
+        traces = self._traces * (self._unit * self._bands.source.gains).astype(np.float32)
+        referenced = replace(self._bands)
+        referenced.chunk = replace(self._bands.chunk, traces=traces)
+        return referenced
+
+    def two_bands(self) -> np.ndarray:
+        """(2 bands, channels, steps) at 30 kHz. One more channel, of zeros, fills the blocks of small groups."""
+        planes = analytic_bands(
+            self._traces,
+            rate_hz=self._bands.source.rate_hz,
+            steps=self._bands.steps(PAPER_RATE_HZ),
+            bands_hz=[LFP_BAND_HZ, AP_BAND_HZ],
+        )
+        without_transforms = planes[::2]
+        return np.pad(without_transforms, ((0, 0), (0, 1), (0, 0)))
 
 
 def block_channels(group_indices: np.ndarray, anchors: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from ..network import INSIDE, Cutter
 from ..network_files import Network
 from ..onsets import probabilities
 from ..params import CUSPParams
-from .blocks import PAPER_AP, PAPER_RATE_HZ, anchor_channels, block_channels, referenced_bands, with_median_references
+from .blocks import PAPER_AP, PAPER_RATE_HZ, Referenced, anchor_channels, block_channels
 
 # From the authors' program.
 _EDGE_MS = 2.5
@@ -22,6 +22,8 @@ _PER_MS = round(PAPER_RATE_HZ / 1000)
 _SNIPPET = 5 * _PER_MS
 _CONTEXT = 10 * _PER_MS
 _ENVELOPE_STEPS = 10 * _PER_MS + 1
+
+_MAX_RISE_MS = 10  # ours: a complex spike's probability peaks within this of its onset
 
 # Ours, to bound the time and the memory.
 PAPER_FEATURES = 128
@@ -89,14 +91,26 @@ def _final_steps(fast: np.ndarray, steps: np.ndarray, sign: int) -> np.ndarray:
     return _moved_to_peak(sign * fast, _moved_to_peak(envelope, steps, reach=_SNIPPET), reach=_CONTEXT)
 
 
+def _onsets_before(trace: np.ndarray, maxima: np.ndarray, *, rate_hz: float) -> np.ndarray:
+    """Where the trace last rose through half the height of each maximum."""
+    lags = np.arange(round(_MAX_RISE_MS * rate_hz / 1000))
+    is_below = trace[(maxima[:, None] - lags).clip(0)] < trace[maxima, None] / 2
+    is_below[:, -1] = True
+    return maxima - is_below.argmax(axis=1)
+
+
 def _block_candidates(
     bands: BandChunk, signals: np.ndarray, trace: np.ndarray, *, trace_rate_hz: float, anchor: int, params: CUSPParams
 ) -> Candidates:
     """`signals` are the two bands on the block's channels."""
     fast = signals[PAPER_AP]
     maxima, _ = scipy.signal.find_peaks(trace)
-    steps = (maxima * PAPER_RATE_HZ / trace_rate_hz).astype(int)
-    steps = _moved_to_peak(params.peak_sign * fast.sum(axis=0), steps, reach=_SNIPPET)
+    if params.timing == "onset":
+        onsets = _onsets_before(trace, maxima, rate_hz=trace_rate_hz)
+        steps = (onsets * PAPER_RATE_HZ / trace_rate_hz).astype(int)
+    else:
+        steps = (maxima * PAPER_RATE_HZ / trace_rate_hz).astype(int)
+        steps = _moved_to_peak(params.peak_sign * fast.sum(axis=0), steps, reach=_SNIPPET)
     order = np.lexsort((-trace[maxima], steps))
     steps = steps[order]
     heights = trace[maxima][order]
@@ -105,7 +119,10 @@ def _block_candidates(
     is_repeat = np.diff(steps, prepend=-_CONTEXT) <= _PER_MS
     is_kept = ~is_repeat & bands.is_usable(samples, np.full(len(steps), anchor))
     steps = steps[is_kept]
-    final_steps = np.stack([_final_steps(channel, steps, params.peak_sign) for channel in fast], axis=1)
+    if params.timing == "onset":
+        final_steps = np.repeat(steps[:, None], len(fast), axis=1)
+    else:
+        final_steps = np.stack([_final_steps(channel, steps, params.peak_sign) for channel in fast], axis=1)
     return Candidates(
         samples=samples[is_kept],
         anchors=np.full(len(steps), anchor),
@@ -120,8 +137,9 @@ def find_paper_candidates(bands: BandChunk, network: Network, params: CUSPParams
     """Every local maximum of each block's smoothed trace, and (blocks, steps) samples of the traces."""
     anchors = anchor_channels(bands.layout)
     needs_references = params.median_references and network.architecture == "lean"  # the paper's takes its own
-    cut = network.cutter(with_median_references(bands) if needs_references else bands)
-    signals = referenced_bands(bands, raw_units=False)
+    referenced = Referenced(bands, raw_units=False)
+    cut = network.cutter(referenced.for_lean_network() if needs_references else bands)
+    signals = referenced.two_bands()
     sampled = bands.to_steps(bands.chunk.margin + np.linspace(0, bands.span.samples, _TRACE_SAMPLES), network.rate_hz)
     parts = []
     trace_samples = []

@@ -11,6 +11,7 @@ from ...signal.geometry import Layout
 from ...signal.spans import Span
 from ..band_chunk import BandChunk
 from ..exemplars import NO_UNIT, Exemplars
+from ..params import CUSPParams
 from ..results import SpanResult
 from ..scanner import Scanner
 from .blocks import anchor_channels, block_channels
@@ -33,6 +34,14 @@ def _look(scanner: Scanner, bands: BandChunk) -> _SpanCandidates:
     return _SpanCandidates(SpanSpikes.none_in(bands.chunk), candidates, trace_samples)
 
 
+def _thresholds_of(trace_samples: np.ndarray, params: CUSPParams) -> np.ndarray:
+    """The paper takes its quantile for one standard deviation above the mean, which on such a trace is far higher."""
+    quantiles = np.quantile(trace_samples, params.threshold_quantile, axis=1)
+    if params.threshold_sds is None:
+        return quantiles
+    return np.maximum(quantiles, trace_samples.mean(axis=1) + params.threshold_sds * trace_samples.std(axis=1))
+
+
 def _above_thresholds(candidates: Candidates, thresholds: np.ndarray) -> Candidates:
     return candidates.select(candidates.heights > thresholds[candidates.anchors])
 
@@ -52,9 +61,7 @@ class PaperFinder:
         with scanner.job.stage("clustering"):
             trace_samples = np.concatenate([look.trace_samples for look in looks], axis=1)
             thresholds = np.zeros(len(scanner.layout))
-            thresholds[anchor_channels(scanner.layout)] = np.quantile(
-                trace_samples, scanner.params.threshold_quantile, axis=1
-            )
+            thresholds[anchor_channels(scanner.layout)] = _thresholds_of(trace_samples, scanner.params)
             exemplars, main_channels = learn_paper_units(
                 _above_thresholds(Candidates.join([look.candidates for look in looks]), thresholds),
                 scanner.layout,

@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from ..band_chunk import BandChunk
 from ..network import INCEPTION_KERNELS, Cutter
-from .blocks import BLOCK_CHANNELS, PAPER_AP, PAPER_LFP, PAPER_RATE_HZ, block_channels, referenced_bands
+from .blocks import BLOCK_CHANNELS, PAPER_AP, PAPER_LFP, PAPER_RATE_HZ, Referenced, block_channels
 
 
 def _with_transform(signal: torch.Tensor) -> torch.Tensor:
@@ -92,7 +92,7 @@ class PaperNetwork(nn.ModuleDict):
         self["output_linear"] = nn.Linear(BLOCK_CHANNELS, 1)
 
     def cutter(self, bands: BandChunk) -> Cutter:
-        signals = referenced_bands(bands, raw_units=self.raw_units)
+        signals = Referenced(bands, raw_units=self.raw_units).two_bands()
 
         def cut(starts: np.ndarray, anchors: np.ndarray, length: int) -> np.ndarray:
             steps = (starts[:, None, None] + np.arange(length)).clip(0, signals.shape[2] - 1)

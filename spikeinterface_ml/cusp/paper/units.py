@@ -11,21 +11,28 @@ from .blocks import BLOCK_CHANNELS, block_channels
 from .candidates import Candidates
 
 _NO_SIGNAL_CANDIDATES = 10  # the smallest ones stand for the authors' near-zero vectors
+# Ours: under a high threshold there may be no background, and a likely cluster is not taken for it.
+_LIKELY_HEIGHT = 0.5
 _UNLIMITED_REACH = 1e30
 
 
-def _clusters_of_block(features: np.ndarray, *, duration_s: float, params: CUSPParams) -> list[np.ndarray]:
-    """Without the cluster nearest to "no signal", and those that are too small or fire at an implausible rate."""
-    if len(features) < params.dbscan_min_samples:
-        return []
-    points, labels = cluster_events(features, params)
-    if len(set(labels)) == 1:
-        return []
-    clusters = rows_by_label(labels)
+def _nearest_to_no_signal(clusters: list[np.ndarray], *, features: np.ndarray, points: np.ndarray) -> int:
     smallest = np.argsort(np.linalg.norm(features, axis=1))[:_NO_SIGNAL_CANDIDATES]
     no_signal = points[smallest].mean(axis=0)
-    background = int(np.argmin([np.linalg.norm(points[rows] - no_signal, axis=1).mean() for rows in clusters]))
-    del clusters[background]
+    return int(np.argmin([np.linalg.norm(points[rows] - no_signal, axis=1).mean() for rows in clusters]))
+
+
+def _clusters_of_block(found: Candidates, *, duration_s: float, params: CUSPParams) -> list[np.ndarray]:
+    """Without the background, and those that are too small or fire at an implausible rate."""
+    if len(found.samples) < params.dbscan_min_samples:
+        return []
+    points, labels = cluster_events(found.features, params)
+    clusters = rows_by_label(labels)
+    if not clusters:
+        return []
+    background = _nearest_to_no_signal(clusters, features=found.features, points=points)
+    if np.median(found.heights[clusters[background]]) < _LIKELY_HEIGHT:
+        del clusters[background]
     clusters = [rows for rows in clusters if len(rows) >= params.min_events]
     return [rows for rows in clusters if has_plausible_rate(len(rows), duration_s, params)]
 
@@ -52,7 +59,7 @@ def learn_paper_units(
     for anchor in np.unique(found.anchors):
         rows = np.flatnonzero(found.anchors == anchor)
         clusters += [
-            rows[within] for within in _clusters_of_block(found.features[rows], duration_s=duration_s, params=params)
+            rows[within] for within in _clusters_of_block(found.select(rows), duration_s=duration_s, params=params)
         ]
     clusters = _without_duplicates(found, clusters, rate_hz)
 
