@@ -48,6 +48,7 @@ CASES = {
         ("cerebellum",),
         [
             {},
+            {"weigh_evidence": False},
             {"second_look": False},
             {"merge_clusters": False},
             {"first_pass": False},

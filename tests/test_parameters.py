@@ -206,6 +206,7 @@ TRIALS = [
             "events": "paper",
             "min_probability": 0.95,
             "min_unit_probability": 0.9999,
+            "weigh_evidence": False,
             "second_look": False,
             "dbscan_eps": 0.01,
             "dbscan_min_samples": 50,
@@ -220,8 +221,15 @@ TRIALS = [
         "cusp",
         "cerebellum",
         PAPER_EVENTS,
-        {"median_references": False, "threshold_quantile": 0.999, "peak_sign": 1, "features": "waveform"},
+        {
+            "median_references": False,
+            "threshold_quantile": 0.999,
+            "threshold_sds": None,
+            "timing": "peak",
+            "features": "waveform",
+        },
     ),
+    ("cusp", "cerebellum", {**PAPER_EVENTS, "timing": "peak"}, {"peak_sign": 1}),
     ("cusp", "cerebellum", {"simple_spike_sorter": "rt_sort"}, {"simple_spike_params": {"min_snr": 1000}}),
 ]
 

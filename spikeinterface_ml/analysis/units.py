@@ -95,7 +95,7 @@ def tabulate_units(units: MeasuredUnits) -> pd.DataFrame:
             "isi_violations_ratio": [isi_violations([train / source.rate_hz], duration_s)[0] for train in units.trains],
             "presence_ratio": _presence_ratios(units),
             "violation_rate": refractory_violations(sorting)["violation_rate"],
-            **properties("quality", "estimated_accuracy"),
+            **properties("quality", "estimated_accuracy", "doubt"),
         }
     )
 

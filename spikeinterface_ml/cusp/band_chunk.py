@@ -12,7 +12,7 @@ from ..signal.geometry import Layout
 from ..signal.noise_scale import MAD_TO_SIGMA
 from ..signal.source import Source
 from ..signal.spans import Chunk, Span
-from .bands import AP_BAND_HZ, LFP, LFP_BAND_HZ, MARGIN_MS, STEPS_PER_MS, WORKING_RATE_HZ, analytic_bands
+from .bands import AP, AP_BAND_HZ, LFP, LFP_BAND_HZ, MARGIN_MS, STEPS_PER_MS, WORKING_RATE_HZ, analytic_bands
 from .cleaning import bridge_gaps, fill_failed_channels, remove_hum, subtract_fast_reference
 from .views import Views, near_channels
 
@@ -72,6 +72,13 @@ class BandChunk:
         if self.lfp_source is not None:
             planes[LFP:] = self._planes_of_lfp_stream(self.lfp_source, steps)
         return planes
+
+    @cached_property
+    def fast_power_each_ms(self) -> np.ndarray:
+        """(channels, milliseconds): the square of the fast band's envelope, at its largest."""
+        length = self.planes.shape[2] // STEPS_PER_MS * STEPS_PER_MS
+        power = self.planes[AP, :, :length] ** 2 + self.planes[AP + 1, :, :length] ** 2
+        return np.maximum.reduce([power[:, offset::STEPS_PER_MS] for offset in range(STEPS_PER_MS)])
 
     def _planes_of_lfp_stream(self, lfp: Source, steps: int) -> np.ndarray:
         ratio = lfp.rate_hz / self.source.rate_hz

@@ -40,6 +40,11 @@ _MIN_CORE_SHARE = 0.4
 _REACH_UM = 220.0
 _MAX_REACHED_CHANNELS = 32
 
+# Other spikes are counted from 7 to 15 ms after an onset, when simple spikes pause, and as long before it. One
+# neuron's own rhythm fills those two windows alike.
+_PAUSE_LAGS_MS = np.arange(7, 15)
+_MIN_SPIKE_SIZE = 6.0  # over the noise
+
 
 class ComplexEvents(NamedTuple):
     """What the network takes for complex spikes."""
@@ -50,6 +55,7 @@ class ComplexEvents(NamedTuple):
     features: np.ndarray  # for clustering
     waveforms: np.ndarray  # (events, 2 bands, steps), each of size 1
     footprints: np.ndarray  # (events, 2 bands, reached channels): the size of that waveform
+    spikes_around: np.ndarray  # (events, before and after, reached channels): counts of other spikes
 
     def select(self, rows: np.ndarray) -> "ComplexEvents":
         return ComplexEvents(*(column[rows] for column in self))
@@ -113,6 +119,18 @@ def _sizes_along(bands: BandChunk, steps: np.ndarray, channels: np.ndarray, dire
     return np.einsum("bect,ebt->ebc", without_transforms[:, reached[:, :, None], window], directions)
 
 
+def _spikes_around(bands: BandChunk, steps: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    reached = reached_channels(bands.layout)[channels].clip(max=len(bands.layout) - 1)
+    times_ms = (steps // STEPS_PER_MS).astype(int)[:, None, None] + [-_PAUSE_LAGS_MS, _PAUSE_LAGS_MS]
+    power = bands.fast_power_each_ms
+
+    def power_at(lag_ms: int) -> np.ndarray:
+        return power[reached[:, None, :, None], (times_ms[:, :, None] + lag_ms).clip(0, power.shape[1] - 1)]
+
+    is_spike = power_at(0) > np.maximum(power_at(-1), power_at(1)).clip(_MIN_SPIKE_SIZE**2)
+    return is_spike.sum(axis=3, dtype=np.uint8)
+
+
 def describe_events(
     bands: BandChunk, *, samples: np.ndarray, channels: np.ndarray, probabilities: np.ndarray
 ) -> ComplexEvents:
@@ -135,4 +153,5 @@ def describe_events(
         features=_features(core, weights, bands.layout).astype(np.float32),
         waveforms=(waveforms / norms).astype(np.float32),
         footprints=_sizes_along(bands, steps, core.largest_channels, directions=trusted / norms).astype(np.float32),
+        spikes_around=_spikes_around(bands, steps, core.largest_channels),
     )

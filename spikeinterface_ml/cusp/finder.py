@@ -1,11 +1,11 @@
 """CUSP's steps from a recording to the spikes of complex-spike units, in order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..core.storage import Arrays
+from ..core.storage import Arrays, expect
 from ..signal.cleaning.artefact_units import ArtefactJudge
 from ..signal.cleaning.summary import name_some
 from ..signal.found import SpanSpikes
@@ -13,6 +13,7 @@ from ..signal.geometry import Layout
 from ..signal.peaks import Peaks
 from ..signal.spans import Span
 from .band_chunk import BandChunk
+from .clues import Clues, weigh_clues
 from .discriminants import BeamExamples, Discriminants
 from .events import EVENT_MS, find_events
 from .exemplars import NO_UNIT, Exemplars
@@ -90,6 +91,15 @@ def _without_artefacts(clustering: Clustering, events: ComplexEvents, scanner: S
     return clustering.keeping(~judge.are_artefacts(trains, channels, scanner.job))
 
 
+def _clues_of(unit_events: list[ComplexEvents], scanner: Scanner, *, duration_s: float) -> np.ndarray | None:
+    if not scanner.params.weigh_evidence:
+        return None
+    clues = [
+        weigh_clues(events, scanner.layout, duration_s=duration_s, params=scanner.params) for events in unit_events
+    ]
+    return np.reshape(clues, (len(clues), len(Clues._fields)))
+
+
 def _sure_events(look: _SpanEvents, scanner: Scanner) -> Peaks:
     events = look.events.select(look.events.probabilities >= _SURE_PROBABILITY)
     return Peaks(scanner.source.with_segment_gaps(events.samples), events.channels, sizes=events.probabilities)
@@ -100,6 +110,7 @@ class OnsetFinder:
     exemplars: Exemplars
     signatures: Signatures
     discriminants: Discriminants
+    clues: np.ndarray | None = None  # (units, clues), if they were weighed
     repeat_ms = EVENT_MS  # closer spikes of a unit are one event
 
     @classmethod
@@ -128,7 +139,7 @@ class OnsetFinder:
             is_confirmed = _are_confirmed(clustering.units, found, duration_s=duration_s, params=params)
             if is_confirmed.all():
                 scanner.finished[tuple(spans)] = found
-                return finder, main_channels
+                return replace(finder, clues=_clues_of(unit_events, scanner, duration_s=duration_s)), main_channels
             clustering = clustering.keeping(is_confirmed)
 
     def find(self, scanner: Scanner, spans: list[Span]) -> list[SpanResult]:
@@ -162,13 +173,17 @@ class OnsetFinder:
         return look.no_spikes._replace(samples=samples[units != NO_UNIT], units=units[units != NO_UNIT])
 
     def to_arrays(self) -> Arrays:
-        return self.exemplars.to_arrays() | self.signatures.to_arrays() | self.discriminants.to_arrays()
+        arrays = self.exemplars.to_arrays() | self.signatures.to_arrays() | self.discriminants.to_arrays()
+        return arrays if self.clues is None else {**arrays, "clues": self.clues}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, *, main_channels: np.ndarray, channels: int) -> Self:
         units = len(main_channels)
+        if "clues" in arrays:
+            expect(arrays["clues"], np.float64, (units, len(Clues._fields)))
         return cls(
             exemplars=Exemplars.from_arrays(arrays, units=units, width=FEATURE_COUNT),
             signatures=Signatures.from_arrays(arrays, units=units, channels=channels),
             discriminants=Discriminants.from_arrays(arrays, units=units),
+            clues=arrays.get("clues"),
         )

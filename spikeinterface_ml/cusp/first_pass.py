@@ -4,7 +4,7 @@ import numpy as np
 import scipy.ndimage
 
 from .band_chunk import BandChunk
-from .bands import AP, LFP, STEPS_PER_MS
+from .bands import LFP, STEPS_PER_MS
 from .views import near_channels
 
 # Tuned. The thresholds are on each band's envelope, in units of its noise.
@@ -25,12 +25,10 @@ def _is_near_span(bands: BandChunk, steps: np.ndarray) -> np.ndarray:
 
 def _strength_each_ms(bands: BandChunk) -> np.ndarray:
     """(channels, milliseconds): the larger of the two bands' power over that at its threshold."""
-    length = bands.planes.shape[2] // STEPS_PER_MS * STEPS_PER_MS
-    planes = bands.planes[:, :, :length]
-    fast_power = planes[AP] ** 2 + planes[AP + 1] ** 2
-    fast_peaks = np.maximum.reduce([fast_power[:, offset::STEPS_PER_MS] for offset in range(STEPS_PER_MS)])
-    slow_power = (planes[LFP:, :, STEPS_PER_MS // 2 :: STEPS_PER_MS] ** 2).sum(axis=0)
-    return np.maximum(fast_peaks / _AP_THRESHOLD**2, slow_power / (_LFP_THRESHOLD * bands.lfp_noise[:, None]) ** 2)
+    fast_power = bands.fast_power_each_ms
+    slow = bands.planes[LFP:, :, STEPS_PER_MS // 2 :: STEPS_PER_MS][:, :, : fast_power.shape[1]]
+    slow_power = (slow**2).sum(axis=0)
+    return np.maximum(fast_power / _AP_THRESHOLD**2, slow_power / (_LFP_THRESHOLD * bands.lfp_noise[:, None]) ** 2)
 
 
 def find_candidates(bands: BandChunk) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from ..core.jobs import Job
 from ..core.networks import choose_device, torch_threads, weights_of
 from ..core.storage import Arrays, nest, unnest
 from ..signal.calibration import fingerprint
+from ..signal.cleaning.summary import name_some
 from ..signal.found import Found
 from ..signal.model import Fitted
 from ..signal.motion.align import field_from
@@ -25,6 +26,7 @@ from ..templates.identity.lineage import Lineage
 from ..templates.identity.link import link_units
 from ..templates.identity.model import UpdatableModel, report_changes
 from .bands import AP_BAND_HZ, SPAN_MS
+from .clues import NO_DOUBT, Clues
 from .events import EVENT_MS
 from .finder import OnsetFinder
 from .lfp import is_high_passed, lfp_source, open_lfp
@@ -118,6 +120,7 @@ class CUSPModel(UpdatableModel[CUSPParams]):
         with torch_threads():
             model._finder, main_channels = _FINDERS[params.events].learn(scanner, spans)
         model._fitted = replace(fitted, main_channels=main_channels)
+        model._warn_of_doubts(job)
         model._fitted_lfp = params.lfp_recording
         model._from_fitting = _FromFitting(scanner)
 
@@ -125,6 +128,21 @@ class CUSPModel(UpdatableModel[CUSPParams]):
         if method is not None:
             model._from_fitting.simple_sorting = model._learn_simple_spikes(method, source, params, job)
         return model
+
+    def _doubts(self) -> np.ndarray:
+        """What speaks against each of the model's complex-spike units."""
+        if not isinstance(self._finder, OnsetFinder) or self._finder.clues is None:
+            return np.full(len(self._fitted.main_channels), NO_DOUBT)
+        return np.array([Clues(*clues).doubt for clues in self._finder.clues], str)
+
+    def _warn_of_doubts(self, job: Job) -> None:
+        channel_ids = self._unit_properties()["main_channel_id"]
+        doubted = [f"{channel} ({doubt})" for channel, doubt in zip(channel_ids, self._doubts()) if doubt != NO_DOUBT]
+        if doubted:
+            job.warn(
+                f"Units on these channels may not be complex spikes, and are labelled mua: {name_some(doubted)}. "
+                "Look at their overlaid events in the report."
+            )
 
     def _learn_simple_spikes(self, method: OurMethod, source: Source, params: CUSPParams, job: Job) -> BaseSorting:
         model, simple_sorting = fit_simple_spikes(method, source, job)
@@ -234,12 +252,19 @@ class CUSPModel(UpdatableModel[CUSPParams]):
     def _unsorted_properties(self, electrodes: np.ndarray) -> dict[str, np.ndarray]:
         return {**super()._unsorted_properties(electrodes), "kind": np.full(len(electrodes), "other")}
 
+    def _unit_properties(self) -> dict[str, np.ndarray]:
+        return {**super()._unit_properties(), "doubt": self._doubts()}
+
+    def _doubted_in_fitting(self) -> np.ndarray:
+        return self._doubts() != NO_DOUBT
+
     def _properties_on(self, main_channels: np.ndarray) -> dict[str, np.ndarray]:
         count = len(main_channels)
         return {
             **super()._properties_on(main_channels),
             "kind": np.full(count, "complex"),
             "purkinje_cell": np.full(count, NO_PARTNER),
+            "doubt": np.full(count, NO_DOUBT),
         }
 
     # Updating

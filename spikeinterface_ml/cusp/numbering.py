@@ -9,6 +9,7 @@ from ..core.spike_trains import sorting_of_trains, timeline_trains
 from ..core.storage import Arrays, expect, nest, unnest
 from ..signal.calibration import Calibration
 from ..signal.quality import MULTI_UNIT
+from .clues import NO_DOUBT
 from .pairing import NO_PARTNER
 
 
@@ -34,6 +35,7 @@ class Numbering:
             "group": np.array(calibration.groups)[self.channels[lost]],
             "kind": np.where(self.are_complex[lost], "complex", "other"),
             "purkinje_cell": np.full(len(lost), NO_PARTNER),
+            "doubt": np.full(len(lost), NO_DOUBT),
             "original_unit_id": np.full(len(lost), ""),
             "quality": np.full(len(lost), MULTI_UNIT),
             "estimated_accuracy": np.zeros(len(lost)),

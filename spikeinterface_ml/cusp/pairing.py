@@ -15,6 +15,7 @@ from ..signal.checks import check_same_clock
 from ..signal.geometry import channel_groups
 from ..signal.quality import quality_of
 from ..signal.waveforms import complex_units, open_source
+from .clues import NO_DOUBT
 from .pauses import INSIDE_MS, MIN_EXPECTED_SPIKES, Pause, is_during, measure_pause
 
 if TYPE_CHECKING:
@@ -166,6 +167,10 @@ def combine(
     sorting.set_property("main_channel_id", channel_ids[channels])
     sorting.set_property("group", groups[channels])
     sorting.set_property("original_unit_id", np.array([str(name) for name in original_ids], str))
+    if "doubt" in complex_sorting.get_property_keys():
+        sorting.set_property(
+            "doubt", np.r_[complex_sorting.get_property("doubt"), np.full(len(pairing.kept), NO_DOUBT)]
+        )
     if "estimated_accuracy" in complex_sorting.get_property_keys():
         of_complex = quality_of(complex_sorting)
         for name, of_simple in quality_of(simple_sorting).items():

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.spike_trains import nearest_index, nearest_offsets
 from ..signal.geometry import Layout
+from .clues import POSSIBLE_LOG_ODDS, USUAL_RATE_HZ, Clues, weigh_clues
 from .embedding import cluster_events, rows_by_label
 from .exemplars import NO_UNIT, Exemplars
 from .features import LOG_SIZE, POSITION, POSITION_UNIT_UM, SHAPE, ComplexEvents
@@ -34,8 +35,6 @@ _DUPLICATE_UM = 400.0
 
 _MIN_REACH = 2.5  # in the space of the features
 _COMPLETION_ROUNDS = 3
-_CONFIDENT_QUANTILE = 0.75  # the upper quartile, since false events gather round true ones
-_FULLY_TRUSTED_EVENTS = 25  # a smaller cluster can be confident by chance, and must be more so
 
 
 class Clustering(NamedTuple):
@@ -132,15 +131,30 @@ def _without_duplicates(events: ComplexEvents, clusters: list[np.ndarray], rate_
     return kept
 
 
-def _is_confident(probabilities: np.ndarray, params: CUSPParams) -> bool:
-    if len(probabilities) < params.min_events:
-        return False
-    allowed_doubt = (1 - params.min_unit_probability) * min(1, len(probabilities) / _FULLY_TRUSTED_EVENTS)
-    return 1 - np.quantile(probabilities, _CONFIDENT_QUANTILE) <= allowed_doubt
-
-
 def has_plausible_rate(count: int, duration_s: float, params: CUSPParams) -> bool:
     return params.min_rate_hz <= count / duration_s <= params.max_rate_hz
+
+
+def _cell_in(
+    events: ComplexEvents, rows: np.ndarray, layout: Layout, *, duration_s: float, params: CUSPParams
+) -> np.ndarray | None:
+    """The rows of a cluster that are a cell's complex spikes, if any are."""
+
+    def clues_of(part: np.ndarray) -> Clues | None:
+        if len(part) < params.min_events or not has_plausible_rate(len(part), duration_s, params):
+            return None
+        return weigh_clues(events.select(part), layout, duration_s=duration_s, params=params)
+
+    whole = clues_of(rows)
+    if whole is not None and whole.network >= 0:
+        return rows
+    if not params.weigh_evidence:
+        return None
+    # Simple spikes start as complex ones do, so a few of them that the network is unsure of can swamp a cell.
+    likeliest_first = np.argsort(-events.probabilities[rows], kind="stable")
+    likeliest = np.sort(rows[likeliest_first[: round(USUAL_RATE_HZ * duration_s)]])
+    part = clues_of(likeliest)
+    return likeliest if part is not None and part.log_odds >= POSSIBLE_LOG_ODDS and part.long_waveform > 0 else None
 
 
 def _clusters_of_group(events: ComplexEvents, rows: np.ndarray, params: CUSPParams) -> list[np.ndarray]:
@@ -162,11 +176,11 @@ def learn_units(
     rejected = []
     for group in np.flatnonzero(np.bincount(groups) >= params.min_events):
         clusters = _clusters_of_group(events, np.flatnonzero(groups == group), params)
-        cells = [rows for rows in clusters if _is_confident(events.probabilities[rows], params)]
-        cells = [rows for rows in cells if has_plausible_rate(len(rows), duration_s, params)]
-        cells = _without_duplicates(events, cells, rate_hz)
-        units += cells
-        rejected += [rows for rows in clusters if not any(rows is cell for cell in cells)]
+        cells = [_cell_in(events, rows, layout, duration_s=duration_s, params=params) for rows in clusters]
+        units_of_group = _without_duplicates(events, [rows for rows in cells if rows is not None], rate_hz)
+        units += units_of_group
+        taken = np.concatenate([np.empty(0, int), *units_of_group])
+        rejected += [np.setdiff1d(rows, taken) for rows in clusters]
     return Clustering(units=sorted(units, key=partial(main_channel, events)), rejected=rejected)
 
 

@@ -24,6 +24,7 @@ _HEADINGS = {
     "purkinje_cell": "Purkinje cell",
     "quality": "Quality",
     "estimated_accuracy": "Estimated accuracy",
+    "doubt": "Doubt",
     "channel_id": "Channel",
     "group": "Group",
     "spikes": "Spikes",

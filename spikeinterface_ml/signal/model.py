@@ -202,11 +202,15 @@ class CalibratedModel(Model, Generic[Params]):
         main_channels = self._fitted.main_channels
         trains = split_by_unit(times, units, unit_count=len(main_channels))
         evidence = None if found.weigh_evidence is None else found.weigh_evidence(trains)
-        is_doubted = np.zeros(len(trains), bool)
+        is_doubted = self._doubted_in_fitting()
         if params.reject_artefact_units and trains:
             judge = ArtefactJudge(source, self._fitted.calibration.layout, params, has_slow_waves=self._has_slow_waves)
-            is_doubted = judge.are_doubted(trains, main_channels, job)
+            is_doubted |= judge.are_doubted(trains, main_channels, job)
         return rate_units(trains, evidence, rate_hz=source.rate_hz, is_doubted=is_doubted)
+
+    def _doubted_in_fitting(self) -> np.ndarray:
+        """Which units may be no neuron, by the method's own evidence."""
+        return np.zeros(len(self._fitted.main_channels), bool)
 
     def _reach(self) -> Reach:
         calibration = self._fitted.calibration
