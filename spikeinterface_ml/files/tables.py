@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..core.errors import InputError
-from .text import read_text
+from .text import is_undecoded, read_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,11 +37,13 @@ class _Row(NamedTuple):
 
 def _as_name(cell: str) -> str:
     """'Time (s)' as 'time_s'."""
+    if is_undecoded(cell):  # or 'Time (µs)' in a legacy code page would be 'time_s' too
+        return ""
     return re.sub(r"[\W_]+", "_", cell.lower()).strip("_")
 
 
 def _lines_with_content(path: Path) -> list[_Line]:
-    content = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-")
+    content = unicodedata.normalize("NFKC", read_text(path, keep_undecoded=True)).replace("\u2212", "-")
     lines = [_Line(number, text) for number, text in enumerate(content.split("\n"), 1)]
     return [line for line in lines if line.text.strip(' \t,;"') and not _COMMENT.match(line.text)]
 
@@ -134,8 +136,11 @@ def read_table(path: str | Path, columns: Mapping[str, Sequence[str]], text: Seq
         if _as_name(cells[0]) in _TOTAL_NAMES:
             raise InputError(f"{where} is a total, which would be read as a time. Delete that row.")
         for name, cell in zip(header, cells):
-            if name:
-                table[name].append(cell if name in text else _read_number(cell, delimiter, where))
+            if not name:
+                continue
+            if is_undecoded(cell):
+                raise InputError(f"{where}: the {name} is not UTF-8 text. Save the table as 'CSV UTF-8'.")
+            table[name].append(cell if name in text else _read_number(cell, delimiter, where))
     return {name: np.array(values, dtype=str if name in text else float) for name, values in table.items()}
 
 

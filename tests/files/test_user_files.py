@@ -25,6 +25,8 @@ from spikeinterface_ml.rt_sort.training import recipe as detector_training
         b"sep=;\ntime_s;note\n1,5;a\n2,25;b\n;\n",
         b'Stimuli of day 3,\n,\n"note","time_s"\n"a, b","1.5"\nc, 2.25E+00\n',
         b'time_s,note\n1.5,"two\nlines"\n2.25,\n',
+        "Séance 3;\r\ntime_s;durée €\r\n1,5;café\r\n2,25;à côté\r\n".encode("cp1252"),
+        "time_s,メモ\r\n1.5,表示\r\n2.25,ソ\r\n".encode("shift_jis"),
         b"# a comment\rtime_s\r1.5\r2.25",
     ],
 )
@@ -39,7 +41,8 @@ def test_tables_as_spreadsheets_save_them(data, tmp_path):
         (b"time_s\n1,5\n", "line 2.*a point, not a comma"),
         (b"1,5\n2,25\n", "line 1.*a point, not a comma"),
         (b"time_ms\n1500\n", "needs a header with time_s"),
-        (b"time_s,note\n1.5,caf\xe9\n", "line 2.*UTF-8"),
+        (b"time_s,note\n1\xa0500,a\n", "line 2.*UTF-8"),
+        (b"Time (\xb5s)\n1500\n", "needs a header with time_s"),
         (b"time_s\n1.5 s\n", "line 2.*not a plain number"),
         (b"time_s,time\n1,2\n", "two columns"),
         (b"", "empty"),
