@@ -10,7 +10,7 @@ from ..core import memory
 from ..core.jobs import Job
 from ..signal.source import Source
 from ..signal.spans import Span
-from .phy_templates import Channels, Templates
+from .phy_templates import NO_CHANNEL, Channels, Templates
 
 _COMPONENTS = 3
 _INT16_MAX = np.float32(32767)
@@ -77,6 +77,9 @@ def write_signal_and_spikes(
     segment_starts = np.array([source.timeline_start(segment) for segment in range(len(source.lengths))])
     times = spikes["sample_index"] + segment_starts[spikes["segment_index"]]
 
+    is_used = templates.channels != NO_CHANNEL
+    read_channels = np.where(is_used, templates.channels, 0)
+
     def process(span: Span) -> _Written:
         chunk = source.zero_phase(span, margin=half, band_hz=templates.band_hz)
         traces = chunk.traces if len(source.channels) > 1 else np.pad(chunk.traces, ((0, 0), (0, 1)))
@@ -85,9 +88,8 @@ def write_signal_and_spikes(
         first, last = np.searchsorted(times, source.timeline_range(span))
         units = spikes["unit_index"][first:last].copy()
         starts = times[first:last] - source.timeline_origin(chunk) - half
-        components, dots = _measure_spikes(
-            traces, channels.scales, starts, units, waveforms, templates.channels, shapes
-        )
+        components, dots = _measure_spikes(traces, channels.scales, starts, units, waveforms, read_channels, shapes)
+        components *= is_used[units, None, :]
         return _Written(counts, components, amplitudes=dots / energies[units])
 
     amplitudes = []

@@ -19,6 +19,7 @@ _SPIKE_HALF_MS = 1.7
 _COMPLEX_HALF_MS = 12.0
 _SPACING_UM = 200  # between things that would otherwise lie on top of each other
 _OTHER_GROUP_UM = 1e9
+NO_CHANNEL = -1  # to phylib
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Channels:
 
 class Templates(NamedTuple):
     waveforms: np.ndarray  # (units, samples, channels of each), in counts
-    channels: np.ndarray
+    channels: np.ndarray  # filled up with NO_CHANNEL where a group has too few
     similarities: np.ndarray
     band_hz: tuple[float, float]
 
@@ -96,9 +97,11 @@ def measure_templates(source: Source, layout: Layout, sorting: BaseSorting, chan
         on_channels = np.concatenate([on_channels, on_channels])
     mains = on_channels[np.arange(len(means)), np.abs(means).max(axis=1).argmax(axis=1)]
     slots = channels.nearest_to(mains, among=on_channels)
+    nearest = np.take_along_axis(on_channels, slots, axis=1)
+    is_in_group = channels.groups[nearest] == channels.groups[mains, None]
     return Templates(
-        waveforms=np.take_along_axis(means, slots[:, None, :], axis=2),
-        channels=np.take_along_axis(on_channels, slots, axis=1),
+        waveforms=np.take_along_axis(means, slots[:, None, :], axis=2) * is_in_group[:, None, :],
+        channels=np.where(is_in_group, nearest, NO_CHANNEL),
         similarities=_similarities(means, on_channels),
         band_hz=band_hz,
     )

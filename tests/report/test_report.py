@@ -51,6 +51,17 @@ def test_one_unit_on_one_channel_without_a_probe_in_two_segments(tmp_path):
     assert "'=1+1" in path.with_name("cluster_si_unit_id.tsv").read_text()
 
 
+def test_a_tetrode_s_templates_name_only_its_own_channels(tmp_path):
+    recording, truth = scene("rt_sort")
+    tetrodes = like(recording, recording.get_traces())
+    tetrodes.set_channel_groups(np.arange(12) // 4)
+    sorting = from_trains(trains(truth), 20_000)
+    phy = assert_phy_shows(ml.export_to_phy(sorting, tetrodes, tmp_path / "phy"), sorting)
+    for name in ("template_ind", "pc_feature_ind"):
+        for channels in np.load(tmp_path / "phy" / f"{name}.npy"):
+            assert len(set(phy.channel_shanks[channels[:4]])) == 1 and set(channels[4:]) == {-1}
+
+
 def test_exports_that_cannot_work_are_refused(tmp_path):
     recording, sorting = scene("pseudosorter")[0], clean("pseudosorter")
     ml.export_to_phy(sorting, recording, tmp_path / "phy")
