@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from ._api import fit, load_model
     from .core.workers import spread_over
     from .cusp.pairing import pair_purkinje_cells
+    from .files.recordings import read_recording
+    from .files.stream_table import list_streams
     from .pseudosorter.estimator import PseudoLabelClustering
     from .report.phy import export_to_phy
 
@@ -24,8 +26,10 @@ __all__ = [
     "__version__",
     "export_to_phy",
     "fit",
+    "list_streams",
     "load_model",
     "pair_purkinje_cells",
+    "read_recording",
     "spread_over",
 ]
 # Imported on first use, so that registering stays light.
@@ -35,6 +39,8 @@ _HOMES = {
     "pair_purkinje_cells": ".cusp.pairing",
     "PseudoLabelClustering": ".pseudosorter.estimator",
     "export_to_phy": ".report.phy",
+    "read_recording": ".files.recordings",
+    "list_streams": ".files.stream_table",
     "spread_over": ".core.workers",
 }
 

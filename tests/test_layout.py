@@ -9,8 +9,8 @@ PACKAGE = ROOT / "spikeinterface_ml"
 # From the bottom up. A package may import only those on earlier lines.
 LAYERS = [
     {"_version"},
-    {"core", "simulation"},
-    {"files", "_methods"},
+    {"core"},
+    {"files", "simulation", "_methods"},
     {"signal"},
     {"templates"},
     set(SORTERS),

@@ -12,12 +12,13 @@ from ..core.errors import InputError, SortingWarning
 from .batch import batch
 from .compare import compare
 from .demo import demo
+from .info import info
 from .live import live
 from .sort import sort
 from .train import train
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (sort, demo, batch, compare, live, train):
+for command in (sort, info, demo, batch, compare, live, train):
     app.command()(command)
 
 

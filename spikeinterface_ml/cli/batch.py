@@ -10,8 +10,9 @@ from ..files.configs import read_settings
 from ..files.listing import find_recordings
 from ..files.recordings import Reader
 from ..files.tables import write_table
-from ..sorters.batch import Batch, Task, open_tasks
+from ..sorters.batch import Batch
 from ..sorters.engines import open_engine, with_job_settings
+from ..sorters.tasks import Task, open_tasks
 from . import options
 
 
@@ -54,7 +55,12 @@ def batch(
         read_settings(config, overrides), scheduler=scheduler, workers=workers, stretches=stretches
     )
     jobs = Batch(sorter, settings, output)
-    tasks = open_tasks(find_recordings(paths, pattern=pattern, output=output), reader, split_by=split_by)
+    listing = find_recordings(paths, pattern=pattern, output=output)
+    opened = open_tasks(listing.recordings, reader, split_by=split_by)
+    tasks = opened.tasks
+    passed_over = [(str(what), why) for what, why in (*listing.passed_over.items(), *opened.passed_over.items())]
+    for what, why in passed_over:
+        print(f"Passed over {what}: {why}", flush=True)
     with open_engine(scheduler=scheduler, workers=workers, stretches=stretches) as engine:
         if not engine.has_workers:
             print("The cluster has no workers yet; the jobs will wait for one.", flush=True)
@@ -62,6 +68,9 @@ def batch(
 
     table = pd.DataFrame([jobs.outcome_of(task) for task in tasks], dtype=object)
     write_table(table, jobs.output / "outcomes.csv")
+    write_table(pd.DataFrame(passed_over, columns=["path", "reason"]), jobs.output / "passed_over.csv")
     print(table.drop(columns=["message", "path"]).fillna("-").to_string(index=False))
     print(*(f"{name}: {message}" for name, message in zip(table["name"], table["message"]) if message), sep="\n")
+    if passed_over:
+        print(f"{len(passed_over)} files, folders or streams were passed over; see {jobs.output / 'passed_over.csv'}")
     raise typer.Exit(1 if any(task.outcome == "failed" for task in tasks) else 0)

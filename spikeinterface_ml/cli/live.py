@@ -11,7 +11,7 @@ import typer
 from ..core.errors import InputError
 from ..core.storage import check_free
 from ..files.configs import read_settings
-from ..files.probes import read_probe
+from ..files.probes import find_probe
 from ..files.recordings import Reader
 from . import options
 
@@ -111,7 +111,7 @@ def live(
     SpikePublisher(publish).close()  # a busy port should not show up only after calibration
     fitted = None if model is None else load_model(model)
     is_replay = Path(source).exists()  # then the reader attaches the probe
-    probe = None if reader.probe is None or is_replay else read_probe(reader.probe)
+    probe = None if is_replay else find_probe(reader.probe, wiring=reader.wiring)
     with _connect(source, reader, address=address, speed=speed) as connected:
         if fitted is None:
             print(f"Calibrating on {calibrate_s:g} s of {connected.num_channels} channels", flush=True)

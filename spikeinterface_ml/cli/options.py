@@ -8,7 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
+from ..files.configs import read_override
 from ..files.recordings import Reader
+from ..files.rigs.general import BINARY_OPTIONS
 
 Sorter = Annotated[str, typer.Option(help="pseudosorter, rt_sort or cusp.", show_default=False)]
 Config = Annotated[Path | None, typer.Option(help="Parameters as YAML, JSON or TOML.")]
@@ -16,25 +18,41 @@ Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="One parameter; overrides --config.")
 ]
 
-# By the field of `Reader` that each fills.
 _READER_OPTIONS = {
     "format": Annotated[
         str | None, typer.Option("--format", help="A SpikeInterface reader, such as spikeglx or binary.")
     ],
-    "stream": Annotated[str | None, typer.Option("--stream", help="The stream's name or id, if there are several.")],
-    "probe": Annotated[Path | None, typer.Option("--probe", help="A probeinterface .json, or a .prb file.")],
-    "rate_hz": Annotated[float | None, typer.Option("--rate", help="Raw binary: samples per second.")],
-    "channels": Annotated[int | None, typer.Option("--channels", help="Raw binary: the number of channels.")],
+    "stream": Annotated[
+        str | None, typer.Option("--stream", help="Where there is a choice; `info` lists the streams.")
+    ],
+    "probe": Annotated[
+        str | None, typer.Option("--probe", help="A .json, .prb or Kilosort .mat file, or MAKER/NAME in the library.")
+    ],
+    "wiring": Annotated[str | None, typer.Option("--wiring", help="That probe's pathway, such as 'H32>RHD2132'.")],
+    "options": Annotated[
+        list[str] | None, typer.Option("--option", metavar="NAME=VALUE", help="An option of SpikeInterface's reader.")
+    ],
+    "sampling_frequency": Annotated[float | None, typer.Option("--rate", help="Raw binary: samples per second.")],
+    "num_channels": Annotated[int | None, typer.Option("--channels", help="Raw binary: the number of channels.")],
     "dtype": Annotated[str | None, typer.Option("--dtype", help="Raw binary: the type, such as int16.")],
 }
 
 
+def _reader(options: list[str] | None, **flags: Any) -> Reader:
+    given = dict(read_override(text, flag="--option", example="gap_tolerance_ms=1") for text in options or [])
+    for name in BINARY_OPTIONS:
+        value = flags.pop(name)
+        if value is not None:
+            given[name] = value
+    return Reader(**flags, options=given)
+
+
 def with_reader_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Shows typer the six options above in place of a command's argument `reader`, and fills that from them."""
+    """Shows typer the options above in place of a command's argument `reader`, and fills that from them."""
 
     @functools.wraps(command)
     def with_options(**arguments: Any) -> None:
-        reader = Reader(**{name: arguments.pop(name) for name in _READER_OPTIONS})
+        reader = _reader(**{name: arguments.pop(name) for name in _READER_OPTIONS})
         command(**arguments, reader=reader)
 
     parameters = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "reader"]

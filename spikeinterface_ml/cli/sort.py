@@ -1,6 +1,5 @@
 """`sort`: one recording, with its report."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,8 +11,10 @@ from .._methods import params_type
 from ..core.errors import InputError
 from ..core.jobs import Job
 from ..core.params import JOB_NAMES
+from ..core.shell import quoted
 from ..files.configs import read_settings
 from ..files.recordings import Reader
+from ..files.streams import describe
 from ..files.tables import write_table
 from ..sorters.folders import check_not_inside
 from ..sorters.later_days import run_update
@@ -53,7 +54,7 @@ def _write_results(
     write_table(unit_table(sorting, recording) if section.units is None else section.units, folder / "units.csv")
     if phy:
         params_path = export_to_phy(sorting, recording, folder / "phy", **job_kwargs)
-        print(f"Open it in Phy: phy template-gui {shlex.quote(str(params_path))}")
+        print(f"Open it in Phy: phy template-gui {quoted(params_path)}")
 
 
 @options.with_reader_options
@@ -87,7 +88,10 @@ def sort(
     if folder.exists() and not overwrite:
         raise InputError(f"{folder} already exists. Choose another with --output, or add --overwrite.")
     check_not_inside(path, folder)
-    recording = reader.open(path)
+    contents = reader.contents(path)
+    stream = reader.choose(contents)
+    recording = reader.open_stream(contents, stream)
+    print(f"Sorting {stream.name} of {contents.path.name}: {describe(recording)}", flush=True)
     if earlier is None:
         sorting = run_sorter(sorter, recording, folder=folder, remove_existing_folder=overwrite, **params)
     else:

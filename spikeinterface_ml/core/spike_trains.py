@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from spikeinterface.core import BaseSorting, NumpySorting
 
+from .releases import numpy_sorting
+
 SEGMENT_GAP = 2**40
 _SPIKE = np.dtype([("sample_index", "int64"), ("unit_index", "int64"), ("segment_index", "int64")])
 
@@ -84,7 +86,7 @@ def sorting_of(
     spikes = np.empty(len(times), _SPIKE)
     spikes["segment_index"], spikes["sample_index"] = np.divmod(times[order], SEGMENT_GAP)
     spikes["unit_index"] = units[order]
-    return NumpySorting(spikes, rate_hz, np.arange(num_units), num_segments)
+    return numpy_sorting(spikes, rate_hz=rate_hz, unit_ids=np.arange(num_units), num_segments=num_segments)
 
 
 def sorting_of_trains(trains: list[np.ndarray], *, like: BaseSorting) -> NumpySorting:

@@ -63,12 +63,12 @@ def read_config(path: str | Path) -> dict[str, Any]:
     return {unicodedata.normalize("NFKC", str(name)).strip(): value for name, value in values.items()}
 
 
-def _read_override(override: str) -> tuple[str, Any]:
+def read_override(override: str, *, flag: str = "--set", example: str = "seed=1") -> tuple[str, Any]:
     try:
         name, text = override.split("=", 1)
         return name.strip(), yaml.safe_load(text)
     except (yaml.YAMLError, ValueError, RecursionError):
-        raise InputError(f"--set {override!r:.80} is not NAME=VALUE. Write it like --set seed=1.") from None
+        raise InputError(f"{flag} {override!r:.80} is not NAME=VALUE. Write it like {flag} {example}.") from None
 
 
 def _with_absolute_paths(values: dict[str, Any], base: Path) -> dict[str, Any]:
@@ -78,7 +78,7 @@ def _with_absolute_paths(values: dict[str, Any], base: Path) -> dict[str, Any]:
 
 def read_settings(config: Path | None, overrides: list[str] | None = None) -> dict[str, Any]:
     """Paths in a config file count from that file, and those in overrides from the working folder."""
-    overridden = _with_absolute_paths(dict(map(_read_override, overrides or [])), Path.cwd())
+    overridden = _with_absolute_paths(dict(map(read_override, overrides or [])), Path.cwd())
     if config is None:
         return overridden
     return _with_absolute_paths(read_config(config), config.parent) | overridden

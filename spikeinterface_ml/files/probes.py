@@ -1,65 +1,75 @@
-"""Opening probe files, and attaching them to recordings."""
+"""Finding the probe that a user names, and attaching it to a recording."""
 
-import ast
-import json
+import re
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import probeinterface
 from probeinterface import Probe, ProbeGroup
 from spikeinterface.core import BaseRecording
 
-from ..core.errors import InputError
-from .text import MAX_CONFIG_BYTES, read_text
+from ..core.errors import InputError, SortingWarning
+from ..core.releases import wired_channels
+from .probe_files import read_probe
 
-_PRB_CONVERSIONS = ("list", "np.float64", "np.int64", "np.int32", "np.float32")
-_MAX_PRB_RANGE = 100_000
-_CONTACT_RADIUS_UM = 5  # a .prb file gives none, and sorting does not use it
-
-
-def _prb_value(node: ast.expr, names: dict[str, Any]) -> Any:
-    """A .prb file is Python, which probeinterface would run. This reads its literals and ranges instead."""
-    if isinstance(node, ast.Dict):
-        return {_prb_value(key, names): _prb_value(value, names) for key, value in zip(node.keys, node.values) if key}
-    if isinstance(node, ast.List | ast.Tuple):
-        return [_prb_value(item, names) for item in node.elts]
-    if isinstance(node, ast.Name):
-        return names[node.id]
-    if isinstance(node, ast.Call):
-        function = ast.unparse(node.func)
-        if function == "range":
-            bounds = [_prb_value(argument, names) for argument in node.args]
-            return list(range(*bounds)[:_MAX_PRB_RANGE])
-        if function in _PRB_CONVERSIONS:
-            return _prb_value(node.args[0], names)
-    return ast.literal_eval(node)
+ProbeChoice: TypeAlias = str | Path | Probe | ProbeGroup
+_LIBRARY_NAME = re.compile(r"(?P<maker>[a-z][\w-]*)[/:\\](?P<model>\w[\w.+-]*)", re.IGNORECASE)
+_FILE_SUFFIXES = (".json", ".prb", ".mat")
 
 
-def _read_prb(text: str) -> ProbeGroup:
-    names: dict[str, Any] = {}
-    for statement in ast.parse(text).body:
-        if isinstance(statement, ast.Assign):
-            names[ast.unparse(statement.targets[0])] = _prb_value(statement.value, names)
-    group = ProbeGroup()
-    for shank in names["channel_groups"].values():
-        probe = Probe(ndim=2)
-        positions = [shank["geometry"][channel] for channel in shank["channels"]]
-        probe.set_contacts(positions, shapes="circle", shape_params={"radius": _CONTACT_RADIUS_UM})
-        probe.set_device_channel_indices(shank["channels"])
-        group.add_probe(probe)
-    return group
-
-
-def read_probe(path: Path) -> ProbeGroup:
-    text = read_text(path, MAX_CONFIG_BYTES)
+def _from_library(maker: str, model: str) -> Probe:
     try:
-        if path.suffix.lower() == ".prb":
-            return _read_prb(text)
-        return ProbeGroup.from_dict(json.loads(text))
-    except Exception as error:
+        return probeinterface.get_probe(maker.lower(), model)
+    except (OSError, ValueError) as error:
         raise InputError(
-            f"{path} is not a probe file ({error!r:.200}). Use probeinterface's JSON, or a .prb file of plain values."
+            f"{maker}/{model} is no file, and could not be fetched from probeinterface's library ({error}). Check the "
+            "name. The first use needs the internet; without it, copy the probe's .json file and give its path."
         ) from None
+
+
+def _named(name: str) -> Probe | ProbeGroup:
+    path = Path(name).expanduser()
+    if path.exists() or path.suffix.lower() in _FILE_SUFFIXES:
+        return read_probe(path)
+    in_library = _LIBRARY_NAME.fullmatch(name)
+    if in_library is None:
+        raise InputError(
+            f"{name} is not a file. Check the path, or name a probe of probeinterface's library with its maker, "
+            "such as cambridgeneurotech/ASSY-156-P-1."
+        )
+    return _from_library(in_library["maker"], in_library["model"])
+
+
+def _wired(probe: Probe | ProbeGroup, pathway: str) -> ProbeGroup:
+    group = _as_group(probe)
+    try:
+        (wired,) = (member.copy() for member in group.probes)
+        wired.wiring_to_device(pathway)
+    except Exception:
+        raise InputError(
+            f"The wiring {pathway!r} is unknown, or does not fit this probe. "
+            f"The known ones are: {', '.join(probeinterface.get_available_pathways())}."
+        ) from None
+    return _as_group(wired)
+
+
+def find_probe(choice: ProbeChoice | None, *, wiring: str | None = None) -> Probe | ProbeGroup | None:
+    if choice is None:
+        if wiring is not None:
+            raise InputError("--wiring connects a probe to the headstage. Give the --probe too.")
+        return None
+    probe = choice if isinstance(choice, Probe | ProbeGroup) else _named(str(choice))
+    if wiring is not None:
+        return _wired(probe, wiring)
+    if probe is not choice and isinstance(probe, Probe):
+        message = (
+            f"The library does not know how {choice} is wired, so its contacts are taken to be in the order of the "
+            "channels. Most headstages mix that order, which spoils the sorting: give --wiring, or a wired probe file."
+        )
+        warnings.warn(message, SortingWarning, stacklevel=1)
+    return probe
 
 
 def _as_group(probe: Probe | ProbeGroup) -> ProbeGroup:
@@ -86,4 +96,4 @@ def attach_probe(recording: BaseRecording, probe: Probe | ProbeGroup) -> BaseRec
         raise InputError(
             f"The probe must be wired to distinct channels from 0 to {count - 1}; it has up to {wiring.max()}."
         )
-    return recording.select_channels_with_probegroup(group)
+    return wired_channels(recording, group)

@@ -1,148 +1,156 @@
 """Opening a recording from its path."""
 
-import inspect
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-from spikeinterface.core import BaseRecording, load, read_binary
+from spikeinterface.core import BaseRecording
 
-from ..core.errors import InputError
-from .formats import guess_format
-from .probes import attach_probe, read_probe
+from ..core.errors import InputError, last_error_line
+from .formats import guess_format, has_binary_suffix
+from .listing import format_of_all, recordings_below
+from .probes import ProbeChoice, attach_probe, find_probe
+from .rigs import lister_of
+from .rigs.general import BINARY_OPTIONS, binary_streams, names_unlisted_streams
+from .rigs.readers import STREAM_OPTIONS, readers
+from .streams import Stream, choose_stream, matching, with_spikes
 
-_STREAM_KEYWORDS = ("electrical_series_path", "stream_name", "stream_id")  # as different readers call it
-
-
-def _extractors() -> dict[str, Any]:
-    """SpikeInterface's readers of files, by format."""
-    from spikeinterface.extractors.extractor_classes import recording_extractor_full_dict
-
-    extractors = sorted(recording_extractor_full_dict.items())
-    return {name: extractor for name, extractor in extractors if name not in ("numpy", "ibl")}
+_MOST_NAMED = 10
 
 
-def _holds_spikes(stream_name: str) -> bool:
-    return stream_name.lower().endswith((".ap", "-ap")) or "amplifier" in stream_name
+@contextmanager
+def _explained(path: Path, format_name: str) -> Iterator[None]:
+    """Turns a reader's failure into an error with a remedy."""
+    try:
+        yield
+    except InputError:
+        raise
+    except ImportError as error:
+        remedy = f"Run: pip install {error.name.split('.')[0]}" if error.name else last_error_line(error)
+        raise InputError(f"The {format_name} reader needs a package that is not installed. {remedy}") from None
+    except Exception as error:
+        raise InputError(
+            f"{path} could not be read as {format_name} ({error!r:.400}). Check the file, --format and --stream."
+        ) from None
 
 
-def _choose_stream(extractor: Any, path: Path, wanted: str | None) -> str:
-    """The id of the stream named, of the only one, or of the only action-potential one."""
-    names, ids = extractor.get_streams(path)
-    if wanted is not None:
-        chosen = [stream_id for name, stream_id in zip(names, ids) if wanted in (name, stream_id)]
-    elif len(ids) == 1:
-        chosen = list(ids)
-    else:
-        chosen = [stream_id for name, stream_id in zip(names, ids) if _holds_spikes(name)]
-    if len(chosen) != 1:
-        raise InputError(f"{path} has the streams {list(names)}. Choose one with --stream.")
-    return chosen[0]
+class Contents(NamedTuple):
+    path: Path
+    format: str
+    streams: list[Stream]
+
+    def open(self, stream: Stream) -> BaseRecording:
+        with _explained(self.path, self.format):
+            recording = stream.recording
+        if not isinstance(recording, BaseRecording):
+            raise InputError(f"{self.path} holds a {type(recording).__name__}, not a recording. Name the recording.")
+        return recording
 
 
-def _stream_argument(extractor: Any, format_name: str, stream: str) -> dict[str, Any]:
-    """For a reader that cannot list its streams."""
-    for keyword in _STREAM_KEYWORDS:
-        if keyword in inspect.signature(extractor).parameters:
-            return {keyword: int(stream) if format_name == "mcsh5" else stream}
-    raise InputError(f"The {format_name} format has no streams. Leave out --stream.")
+def _recording_below(folder: Path) -> tuple[Path, str | None]:
+    """The path and format of the only one."""
+    below = recordings_below(folder)
+    name = format_of_all(below)
+    if name is None and below:
+        names = "".join(f"\n  {path}" for path in below[:_MOST_NAMED]) + "\n  ..." * (len(below) > _MOST_NAMED)
+        are_intan_files = all(path.parent == folder and path.suffix in (".rhd", ".rhs") for path in below)
+        joining = " To join them in the order of their names, add --format intan." if are_intan_files else ""
+        raise InputError(f"{folder} is no recording, but holds these. Name one, or use `batch`.{joining}{names}")
+    return (below[0] if len(below) == 1 else folder), name
 
 
 @dataclass(frozen=True)
 class Reader:
-    """What a user said about how to open recordings. The last three are for raw binary files."""
+    """What a user said about how to open recordings."""
 
     format: str | None = None
     stream: str | None = None
-    probe: Path | None = None
-    rate_hz: float | None = None
-    channels: int | None = None
-    dtype: str | None = None
+    probe: ProbeChoice | None = None
+    wiring: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)  # of SpikeInterface's reader
 
-    def open(self, path: Path) -> BaseRecording:
+    def contents(self, path: Path) -> Contents:
         if not path.exists():
             raise InputError(f"{path} does not exist. Check the path.")
-        path = path.resolve()
-        name = self._format_of(path)
-        try:
-            recording = self._open_binary(path) if name == "binary" else self._open_formatted(path, name.lower())
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(
-                f"{path} could not be read as {name} ({error!r:.400}). Check the file, --format and --stream."
-            ) from None
-        if not isinstance(recording, BaseRecording):
-            raise InputError(f"{path} holds a {type(recording).__name__}, not a recording. Name the recording.")
-        if self.probe is None:
-            return recording
-        return attach_probe(recording, read_probe(self.probe))
+        path, name = self._located(path.resolve())
+        options = {option: value for option, value in self.options.items() if option not in STREAM_OPTIONS}
+        if names_unlisted_streams(name) and self._wanted_stream is not None:
+            options["stream_name"] = self._wanted_stream
+        lister = binary_streams if name == "binary" else lister_of(name)
+        with _explained(path, name):
+            return Contents(path, name, lister(path, options))
 
-    def open_parts(self, path: Path, split_by: str) -> dict[Any, BaseRecording]:
-        """Each stream, such as the wells of a MaxWell plate, or the channels with each value of a property."""
-        if split_by == "stream":
-            return {stream: replace(self, stream=stream).open(path) for stream in self._stream_names(path)}
-        recording = self.open(path)
-        if split_by not in recording.get_property_keys():
-            raise InputError(f"The channels have no property {split_by!r}, only {recording.get_property_keys()}.")
-        return recording.split_by(split_by)
+    def open(self, path: Path) -> BaseRecording:
+        contents = self.contents(path)
+        return self.open_stream(contents, self.choose(contents))
 
-    def _stream_names(self, path: Path) -> list[str]:
-        try:
-            extractor = _extractors()[self.format or guess_format(path) or ""]
-            names, _ = extractor.get_streams(path)
-        except Exception as error:
-            raise InputError(f"The streams of {path} could not be listed ({error!r:.200}). Check --format.") from None
-        return list(names)
+    def choose(self, contents: Contents) -> Stream:
+        return choose_stream(contents.streams, self._wanted_stream, contents.path)
 
-    def _format_of(self, path: Path) -> str:
-        name = self.format or guess_format(path)
-        has_raw_options = (self.rate_hz, self.channels, self.dtype) != (None, None, None)
-        if name is None and has_raw_options:
-            return "binary"
-        if name is None:
-            raise InputError(
-                f"The format of {path} cannot be told from its name. Give --format, one of: {', '.join(_extractors())}."
-            )
-        if has_raw_options and name != "binary":
+    def streams_to_sort(self, contents: Contents) -> list[Stream]:
+        """All that can hold spikes, such as the wells of a plate."""
+        return with_spikes(matching(contents.streams, self._wanted_stream)) or [self.choose(contents)]
+
+    def open_stream(self, contents: Contents, stream: Stream) -> BaseRecording:
+        probe = find_probe(self.probe, wiring=self.wiring)
+        recording = contents.open(stream)
+        return recording if probe is None else attach_probe(recording, probe)
+
+    @property
+    def _wanted_stream(self) -> str | None:
+        named = [self.stream, *(self.options.get(option) for option in STREAM_OPTIONS)]
+        return next((str(name) for name in named if name is not None), None)
+
+    def _located(self, path: Path) -> tuple[Path, str]:
+        """The recording itself, and its format."""
+        if self.format is not None and self.format.lower() in ("binary", "whitematter"):
+            return path, self.format.lower()
+        name = self.format.lower() if self.format else guess_format(path)
+        if any(option in self.options for option in BINARY_OPTIONS):
+            is_plain_file = self.format is None and has_binary_suffix(path) and name != "spikeglx"
+            if name is None or is_plain_file:
+                return path, "binary"
             raise InputError(
                 f"--rate, --channels and --dtype are for raw binary, but {path} is {name}. "
                 "Leave them out, or add --format binary."
             )
-        return name
-
-    def _open_binary(self, path: Path) -> BaseRecording:
-        if self.rate_hz is None or self.channels is None or self.dtype is None or self.channels < 1:
+        if name is None and path.is_dir():
+            path, name = _recording_below(path)
+        if name is None:
             raise InputError(
-                f"{path} is raw binary. Give its --rate, --channels and --dtype, "
-                "such as --rate 30000 --channels 4 --dtype int16."
+                f"The format of {path} cannot be told from its name. Give --format, one of: {', '.join(readers())}."
             )
-        frame_bytes = self.channels * np.dtype(self.dtype).itemsize
-        size = path.stat().st_size
-        if size == 0 or size % frame_bytes:
-            raise InputError(
-                f"{path} has {size} bytes, which is not a whole number of samples of {frame_bytes} bytes. "
-                "Check --channels and --dtype."
-            )
-        return read_binary(path, sampling_frequency=self.rate_hz, num_channels=self.channels, dtype=self.dtype)
+        return path, name
 
-    def _open_formatted(self, path: Path, name: str) -> Any:
-        if name in ("spikeinterface", "binaryfolder", "zarr"):
-            return load(path)
-        if name == "openephys":
-            name = "openephyslegacy" if any(path.rglob("*.continuous")) else "openephysbinary"
-        extractors = _extractors()
-        if name not in extractors:
-            raise InputError(f"Unknown --format {name!r}. The choices are: {', '.join(extractors)}.")
-        extractor = extractors[name]
 
-        stream = self.stream
-        if name == "spikeglx" and path.is_file():
-            stream = stream or ".".join(path.name.split(".")[-3:-1])  # run_g0_t0.imec0.ap.bin holds imec0.ap
-            path = path.parent
-        if hasattr(extractor, "get_streams"):
-            return extractor(path, stream_id=_choose_stream(extractor, path, stream))
-        if stream is None:
-            return extractor(path)
-        return extractor(path, **_stream_argument(extractor, name, stream))
+def read_recording(
+    path: str | Path,
+    *,
+    stream: str | None = None,
+    probe: ProbeChoice | None = None,
+    wiring: str | None = None,
+    format: str | None = None,
+    **reader_options: Any,
+) -> BaseRecording:
+    """Open what an acquisition program wrote, as the command line does.
+
+    Parameters
+    ----------
+    path
+        A recording's file or folder.
+    stream
+        Needed where several streams can hold spikes; the error then lists them. Some words of a name are enough.
+    probe
+        A probeinterface ``Probe`` or ``ProbeGroup``; a .json, .prb or Kilosort .mat file; or a name in
+        probeinterface's library, such as ``"cambridgeneurotech/ASSY-156-P-1"``.
+    wiring
+        From that probe to the headstage, as one of probeinterface's pathways, such as ``"ASSY-156>RHD2164"``.
+    format
+        The name of SpikeInterface's reader, if it cannot be told from the path.
+    **reader_options
+        Passed to that reader. Raw binary needs ``sampling_frequency``, ``num_channels`` and ``dtype``.
+    """
+    reader = Reader(format=format, stream=stream, probe=probe, wiring=wiring, options=reader_options)
+    return reader.open(Path(path).expanduser())

@@ -12,7 +12,8 @@ from spikeinterface.core import BaseRecording
 
 from ..core.jobs import Job
 from ..core.params import SorterParams
-from .checks import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ
+from ..files.streams import MIN_RATE_HZ
+from .checks import MAX_CHANNELS, MAX_RATE_HZ
 from .cleaning.plan import Plan
 from .cleaning.reference import Reference
 from .geometry import Layout, canonical_order, channel_groups, read_layout, sample_shifts

@@ -4,8 +4,8 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.errors import InputError
+from ..files.streams import MIN_RATE_HZ
 
-MIN_RATE_HZ = 7000.0
 MAX_RATE_HZ = 200_000.0
 MAX_CHANNELS = 8192
 MIN_FIT_S = 1.0

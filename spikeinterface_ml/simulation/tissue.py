@@ -6,6 +6,7 @@ import numpy as np
 from probeinterface import Probe
 from spikeinterface.core import NumpyRecording, NumpySorting
 
+from ..core.releases import set_probe
 from .shapes import FINE_PER_MS, log_uniform, spike_shape
 
 MICROVOLTS_PER_COUNT = 0.25
@@ -105,7 +106,7 @@ def as_recording(
     probe = Probe(ndim=2)
     probe.set_contacts(positions_um, shapes="circle", shape_params={"radius": 5})
     probe.set_device_channel_indices(np.arange(len(positions_um)))
-    recording.set_probe(probe)
+    set_probe(recording, probe)
     recording.set_channel_gains(MICROVOLTS_PER_COUNT)
     recording.set_channel_offsets(0.0)
     trains = {unit: np.round(times_s * rate_hz).astype(np.int64) for unit, times_s in enumerate(trains_s)}

@@ -1,11 +1,8 @@
 """Sorting many recordings with one set of parameters, and skipping those that are done."""
 
-import hashlib
 import json
-import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,48 +13,10 @@ from .._methods import model_type, params_type
 from ..core.errors import InputError, last_error_line
 from ..core.params import JOB_NAMES
 from ..core.storage import read_model
-from ..files.recordings import Reader
 from ..signal.periods import blind_periods
 from .engines import Engine
 from .folders import check_not_inside, is_finished
-
-_NOT_IN_FOLDER_NAMES = re.compile(r'[<>:"/\\|?*\x00-\x1f]')
-
-
-@dataclass
-class Task:
-    name: str  # of its output folder
-    path: Path
-    recording: BaseRecording | None = None  # None if it could not be opened
-    outcome: Literal["failed", "skipped", "sorted"] = "failed"
-    message: str = ""
-
-
-def _folder_name(text: str) -> str:
-    return _NOT_IN_FOLDER_NAMES.sub("_", text)
-
-
-def _tasks_of(path: Path, name: str, reader: Reader, split_by: str | None) -> list[Task]:
-    try:
-        if split_by is None:
-            return [Task(name, path, reader.open(path))]
-        parts = reader.open_parts(path, split_by)
-    except InputError as error:
-        return [Task(name, path, message=str(error))]
-    return [Task(f"{name}_{split_by}_{_folder_name(str(part))}", path, recording) for part, recording in parts.items()]
-
-
-def open_tasks(paths: list[Path], reader: Reader, *, split_by: str | None) -> list[Task]:
-    stems = [path.stem.lower() for path in paths]
-    tasks = []
-    for path in paths:
-        name = _folder_name(path.stem)
-        if stems.count(path.stem.lower()) > 1:
-            name += "_" + hashlib.sha256(bytes(path)).hexdigest()[:8]
-        tasks += _tasks_of(path, name, reader, split_by)
-    if not tasks:
-        raise InputError("No recording was named. Check the list.")
-    return tasks
+from .tasks import Task
 
 
 class Batch:

@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 import time
@@ -12,7 +13,8 @@ import psutil
 import pytest
 import spikeinterface.core as si
 from dask.distributed import Client
-from helpers import assert_identical, clean, command, like, scene
+from helpers import DATA, assert_identical, clean, command, like, needs_data, scene
+from rig_files import write_spikeglx
 from spikeinterface.sorters import read_sorter_folder
 
 
@@ -48,6 +50,30 @@ def test_failures_do_not_stop_the_rest_and_a_second_run_skips(recordings, tmp_pa
     (tmp_path / "sorted" / "c" / "spikeinterface_log.json").unlink()
     assert outcomes("list.txt", "--set", "n_jobs=1")["outcome"].tolist() == ["skipped", "sorted", "skipped"]
     assert outcomes("data/c", "--set", "seed=1")["outcome"].tolist() == ["sorted"]
+
+
+def test_all_that_is_passed_over_is_listed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    traces = scene("pseudosorter")[0].get_traces()[:90_000]
+    for stream in ("imec0.ap", "imec0.lf", "imec1.ap"):
+        write_spikeglx(tmp_path / "data" / "mouse" / "run_g0", "run_g0_t0", traces, stream=stream)
+    for name in ("notes.docx", "two/a.rhd", "two/b.rhd", "empty/.keep"):
+        (tmp_path / "data" / name).parent.mkdir(exist_ok=True)
+        (tmp_path / "data" / name).touch()
+    result = command("batch", "data", "--sorter", "pseudosorter", "--split-by", "stream")
+    assert pd.read_csv("sorted/outcomes.csv")["name"].tolist() == ["mouse_stream_imec0.ap", "mouse_stream_imec1.ap"]
+    passed_over = pd.read_csv("sorted/passed_over.csv")
+    assert [Path(path).name for path in passed_over["path"]] == ["empty", "notes.docx", "two", "mouse, stream imec0.lf"]
+    assert all(f"{path}: {reason}" in result.output for path, reason in passed_over.to_numpy())
+
+
+@needs_data
+def test_an_intan_folder_is_one_recording(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(DATA / "devices" / "intan_folder", "data/day1")
+    for path in ("data", "data/day1"):
+        table = outcomes(path, status=1)
+        assert list(table.index) == ["day1"] and "at least 1 s" in table["message"]["day1"]
 
 
 def test_wells_in_two_local_workers_that_share_the_cores(tmp_path, monkeypatch):

@@ -27,9 +27,8 @@ from spikeinterface.sorters import read_sorter_folder
 
 import spikeinterface_ml as ml
 from spikeinterface_ml import simulation
-from spikeinterface_ml.files.formats import guess_format
 from spikeinterface_ml.files.labels import read_labels
-from spikeinterface_ml.files.probes import read_probe
+from spikeinterface_ml.files.probe_files import read_probe
 
 RAW = ("--rate", 20_000, "--channels", 12, "--dtype", "int16")
 BRIEF = ("--set", "epochs=1", "--set", "steps_per_epoch=3", "--set", "batch_size=8")
@@ -90,13 +89,6 @@ def test_errors_are_one_line_with_exit_status_2():
     assert result.returncode == 2 and result.stderr.startswith(
         "Error: Unknown sorter 'rtsort'. Did you mean 'rt_sort'?"
     )
-
-
-def test_formats_by_path(tmp_path):
-    (tmp_path / "run_g0" / "run_g0_imec0").mkdir(parents=True)
-    (meta := tmp_path / "run_g0" / "run_g0_imec0" / "run_g0_t0.imec0.ap.meta").touch()
-    paths = (tmp_path / "run_g0", meta.with_suffix(".bin"), tmp_path / "a.raw.h5", tmp_path / "a.RHD", tmp_path)
-    assert [guess_format(path) for path in paths] == ["spikeglx", "spikeglx", "maxwell", "intan", None]
 
 
 def test_prb_files_are_read_without_running_them(tmp_path):
