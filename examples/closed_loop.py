@@ -64,7 +64,7 @@ def main() -> None:
     with (
         zmq.Context() as context,
         context.socket(zmq.PUSH) as stimulator,
-        ml.live.OpenEphysSource(f"127.0.0.1:{data_port}") as source,
+        ml.live.OpenEphysSource(f"127.0.0.1:{data_port}", heartbeat=False) as source,
     ):
         stimulator.linger = 0
         stimulator.connect(f"tcp://127.0.0.1:{command_port}")

@@ -1,8 +1,10 @@
 """`live`: sort a stream, publish the spikes and save them."""
 
+import re
 import shutil
 import signal
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,6 +18,7 @@ from ..files.recordings import Reader
 from . import options
 
 if TYPE_CHECKING:
+    from ..live.outputs import Output
     from ..live.source import LiveSource
 
 _SHOWN_UNITS = 3
@@ -41,6 +44,31 @@ def _connect(name: str, reader: Reader, *, address: str | None, speed: float) ->
     return sources.ReplaySource(reader.open(Path(name)), speed=speed)
 
 
+def _numbers(text: str, *, flag: str) -> list[int]:
+    """'0-2,5' as [0, 1, 2, 5]."""
+    numbers: list[int] = []
+    for part in text.split(","):
+        bounds = re.fullmatch(r"\s*(\d{1,4})(?:-(\d{1,4}))?\s*", part, re.ASCII)
+        if bounds is None or int(bounds[2] or bounds[1]) < int(bounds[1]):
+            raise InputError(f"{flag} {text!r:.80} is not a list of numbers. Write it like 3, or like 0-15,20.")
+        numbers += range(int(bounds[1]), int(bounds[2] or bounds[1]) + 1)
+    return numbers
+
+
+def _connect_output(rig: str, *, address: str | None, line: str | None) -> "Output":
+    from ..live import OpenEphysOutput, SpikeGLXOutput
+
+    if rig == "openephys":
+        if address is None or not (line or "1").isdecimal():
+            raise InputError("Give the Network Events plugin's --trigger-address, and a number as --trigger-line.")
+        return OpenEphysOutput(address, line=int(line or "1"))
+    if rig != "spikeglx":
+        raise InputError("Say which program gives the pulses: --trigger-via openephys, or --trigger-via spikeglx.")
+    if line is None:
+        raise InputError("Give the digital output as --trigger-line, such as Dev1/port0/line2.")
+    return SpikeGLXOutput(line=line) if address is None else SpikeGLXOutput(address, line=line)
+
+
 def _status_line(status: dict[str, Any]) -> str:
     rates_hz = status["rates_hz"]
     busiest = sorted(range(len(rates_hz)), key=lambda unit: -rates_hz[unit])[:_SHOWN_UNITS]
@@ -55,6 +83,8 @@ def _status_line(status: dict[str, Any]) -> str:
         f"lag {status['lag_ms']:.0f} ms",
         ", ".join(f"{name} {count}" for name, count in status["faults"].items()) or "no drops",
     ]
+    if status["pulses"]:
+        parts.append(f"{status['pulses']} pulses")
     if status["lost_units"]:
         parts.append(f"lost units {status['lost_units']}")
     if status["new_units"]:
@@ -92,6 +122,23 @@ def live(
         typer.Option(help="Whether new cells become new units. Default: yes, unless --model or --freeze is given."),
     ] = None,
     speed: Annotated[float, typer.Option(help="Of a replay.")] = 1.0,
+    stream_channels: Annotated[
+        str | None, typer.Option(help="The model's channels in the stream, such as 0-31, if their names do not tell.")
+    ] = None,
+    check_geometry: Annotated[bool, typer.Option(help="Refuse a model from another bank of electrodes.")] = True,
+    trigger: Annotated[
+        str | None, typer.Option(metavar="UNITS", help="Give a pulse when one of these units of --model fires.")
+    ] = None,
+    trigger_via: Annotated[str | None, typer.Option(help="openephys or spikeglx. Default: the source.")] = None,
+    trigger_address: Annotated[
+        str | None, typer.Option(help="HOST:PORT of Network Events, or of SpikeGLX if that is not the source.")
+    ] = None,
+    trigger_line: Annotated[
+        str | None, typer.Option(help="Open Ephys's TTL line (default: 1), or an NI line such as Dev1/port0/line2.")
+    ] = None,
+    pulse_ms: Annotated[float, typer.Option(help="The length of a pulse.")] = 1.0,
+    min_interval_ms: Annotated[float, typer.Option(help="The least time from one pulse to the next.")] = 100.0,
+    blank_ms: Annotated[float, typer.Option(help="Signal that is ignored after a pulse; 0 for none.")] = 5.0,
     config: options.Config = None,
     overrides: options.Overrides = None,
     *,
@@ -99,20 +146,37 @@ def live(
 ) -> None:
     """Sort a live stream with RT-Sort. What was sorted is saved as it goes."""
     from .._api import load_model
-    from ..live import LiveSorter, calibrate
+    from ..live import LiveSorter, Trigger, calibrate
     from ..live.publisher import SpikePublisher
+    from ..live.trigger import check_timing, check_units
     from ..rt_sort.params import RTSortParams
 
     settings = read_settings(config, overrides)
     if model is not None and settings:
         raise InputError("--config and --set apply to calibration, and --model is already fitted. Leave one out.")
+    if model is None and (trigger or stream_channels):
+        raise InputError("--trigger and --stream-channels refer to a --model. Calibrate or sort first, and give one.")
+    if trigger is None and (trigger_via or trigger_address or trigger_line):
+        raise InputError("No pulse would be given. Name the unit with --trigger.")
+    channels = None if stream_channels is None else _numbers(stream_channels, flag="--stream-channels")
+    units = None if trigger is None else _numbers(trigger, flag="--trigger")
+    timing = {"pulse_ms": pulse_ms, "min_interval_ms": min_interval_ms, "blank_ms": blank_ms}
+    check_timing(**timing)
     RTSortParams.resolve(settings)
     check_free(output)
     SpikePublisher(publish).close()  # a busy port should not show up only after calibration
     fitted = None if model is None else load_model(model)
     is_replay = Path(source).exists()  # then the reader attaches the probe
     probe = None if is_replay else find_probe(reader.probe, wiring=reader.wiring)
-    with _connect(source, reader, address=address, speed=speed) as connected:
+    with ExitStack() as connections:
+        pulses = None
+        if units is not None:
+            check_units(units, count=0 if fitted is None else len(fitted.unit_ids))
+            rig = trigger_via or source
+            rig_address = trigger_address or (address if rig == source == "spikeglx" else None)
+            line = connections.enter_context(_connect_output(rig, address=rig_address, line=trigger_line))
+            pulses = Trigger(line, units, **timing)
+        connected = connections.enter_context(_connect(source, reader, address=address, speed=speed))
         if fitted is None:
             print(f"Calibrating on {calibrate_s:g} s of {connected.num_channels} channels", flush=True)
             fitted = calibrate(connected, calibrate_s, probe=probe, **{"n_jobs": -1, **settings})
@@ -125,9 +189,14 @@ def live(
             max_lag_s=max(_MAX_LAG_S, stale_ms / 1000),
             follow_drift=False if freeze else None,
             learn_units=learn_units,
+            channels=channels,
+            check_geometry=check_geometry,
+            trigger=pulses,
         )
         for stop_signal in (signal.SIGINT, signal.SIGTERM):
             signal.signal(stop_signal, lambda *_: sorter.stop())
         print(f"Sorting {len(fitted.unit_ids)} units; spikes are published on {sorter.address}", flush=True)
         status = sorter.run(duration_s=duration_s, on_status=_show)
     print(f"\n{status['spikes']} spikes are in {output / 'sorting'}. Faults: {status['faults'] or 'none'}")
+    if pulses is not None:
+        print(f"{status['pulses']} pulses are in {output / 'pulses.csv'}")

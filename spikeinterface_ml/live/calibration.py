@@ -93,7 +93,8 @@ def calibrate(
     duration_s
         How much to take. A restart of the acquisition starts the count again.
     probe
-        Wired to the stream's channels. A replay uses its recording's.
+        Wired to the stream's channels. Others, such as analogue inputs, are then left out. By default, the probe
+        that SpikeGLX reports, or a replayed recording's.
     **params
         RT-Sort's parameters.
     """
@@ -102,6 +103,7 @@ def calibrate(
     if params.get("preset") == "paper":  # which would otherwise learn from its own length only
         params = {"fit_duration_s": duration_s, **params}
     settings = RTSortParams.resolve(params)
+    probe = source.probe if probe is None else probe
     samples = round(duration_s * source.sampling_frequency)
     # Checked on a stand-in that takes no memory, so that an error comes before the wait.
     zeros = np.broadcast_to(np.int16(0), (samples, source.num_channels))
@@ -111,4 +113,5 @@ def calibrate(
     recording = _as_recording(buffer.traces, source, probe)
     model, _ = RTSortModel._fit(recording, settings, blind=buffer.blind_periods, job=Job(settings))
     model._forget_recording()
+    source._calibrations.add(model._fitted.calibration.fingerprint)
     return model

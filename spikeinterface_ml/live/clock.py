@@ -16,9 +16,11 @@ class SampleClock:
         self._origin_s = math.inf  # when sample 0 was recorded
         self._last_arrival_s = 0.0
         self._late_since_s: float | None = None
+        self.has_caught_up = False  # until then the blocks may all have been queued, and older than they seem
 
     def arrived(self, end_sample: int, now_s: float, waited: bool) -> bool:
         """Note a block's arrival. True if the acquisition must have paused, so that the clock was set anew."""
+        self.has_caught_up |= waited
         implied_origin_s = now_s - end_sample / self._rate_hz
         drifted_origin_s = self._origin_s + _CLOCK_DRIFT * (now_s - self._last_arrival_s)
         self._origin_s = min(drifted_origin_s, implied_origin_s)

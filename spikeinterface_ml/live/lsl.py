@@ -9,11 +9,43 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..signal.checks import MAX_CHANNELS
+from .lsl_numbers import SampleNumbers
 from .source import MAX_BLOCK_S, POLL_S, Block, LiveSource, optional_module
 
 _BUFFER_S = 3
 _FORMATS = {1: np.float32, 2: np.float64, 4: np.int32, 5: np.int16, 6: np.int8, 7: np.int64}
 _MAX_STAMP_S = 1e10
+_SEARCH_POLL_S = 0.05
+_OPENING_S = 1.0
+_SILENCE_S = 2.0  # after this long without samples, those that are held back are let go
+
+
+def _layout_of(info: Any) -> tuple[float, int, int]:
+    return float(info.nominal_srate()), int(info.channel_count()), info.channel_format()
+
+
+class _Search:
+    """For a stream's name, in the background."""
+
+    def __init__(self, name: str, hostname: str) -> None:
+        self._pylsl = optional_module("pylsl")
+        self._resolver = self._pylsl.ContinuousResolver(prop="name", value=name)
+        self._hostname = hostname
+
+    def open_inlet(self) -> Any:
+        """None if there is no such stream yet."""
+        for info in self._resolver.results():
+            if info.hostname() != self._hostname:
+                continue
+            # liblsl's own recovery waits for ever unless the new sender has the old one's source_id.
+            inlet = self._pylsl.StreamInlet(info, max_buflen=_BUFFER_S, recover=False)
+            try:
+                inlet.open_stream(timeout=_OPENING_S)
+                inlet.info(timeout=_OPENING_S)
+            except RuntimeError:  # it has gone again
+                continue
+            return inlet
+        return None
 
 
 class LSLSource(LiveSource):
@@ -22,13 +54,13 @@ class LSLSource(LiveSource):
     Parameters
     ----------
     name
-        The stream to find, by LSL's own discovery.
+        The stream to find, by LSL's own discovery. If its sender is restarted, it is found again, as a new segment.
     hostname
         The computer that it must come from; by default this one.
     inlet
         In place of those, an inlet that is already open.
     gap_ms
-        A jump in the time stamps beyond this is taken as missing samples. It must exceed the sender's jitter.
+        Time stamps that stay later than this are taken to follow missing samples. It must exceed the sender's jitter.
     """
 
     def __init__(
@@ -41,67 +73,74 @@ class LSLSource(LiveSource):
         timeout_s: float = 10.0,
     ) -> None:
         super().__init__()
-        self._inlet = self._connect(name, hostname, timeout_s) if inlet is None else inlet
-        info = self._inlet.info()
-        self.sampling_frequency = float(info.nominal_srate())
-        self.num_channels = int(info.channel_count())
+        self._name = name if inlet is None else None
+        self._hostname = hostname or socket.gethostname()
+        self._inlet = self._connect(timeout_s) if inlet is None else inlet
+        self._layout = _layout_of(self._inlet.info())
+        self.sampling_frequency, self.num_channels, number_format = self._layout
         is_regular = self.sampling_frequency > 0 and 0 < self.num_channels <= MAX_CHANNELS
-        if not is_regular or info.channel_format() not in _FORMATS:
+        if not is_regular or number_format not in _FORMATS:
             raise InputError("That LSL stream is not a regular stream of numbers. Name the amplifier's data stream.")
         samples = round(MAX_BLOCK_S * self.sampling_frequency) + 1
-        self._buffer = np.empty((samples, self.num_channels), _FORMATS[info.channel_format()])
-        self._gap_s = gap_ms / 1000
-        self._acquisition = 0
-        self._next = 0
+        self._buffer = np.empty((samples, self.num_channels), _FORMATS[number_format])
+        self._numbers = SampleNumbers(self.sampling_frequency, gap_s=gap_ms / 1000)
+        self._search: _Search | None = None  # while the sender is away
         self._connected = True
-        self._last_stamp_s: float | None = None
+        self._heard_s = time.perf_counter()
         self._ready: deque[Block] = deque()
 
-    @staticmethod
-    def _connect(name: str | None, hostname: str | None, timeout_s: float) -> Any:
-        if name is None:
+    def _connect(self, timeout_s: float) -> Any:
+        if self._name is None:
             raise InputError("Name the LSL stream to read.")
-        pylsl = optional_module("pylsl")
-        hostname = hostname or socket.gethostname()
-        found = [info for info in pylsl.resolve_byprop("name", name, timeout=timeout_s) if info.hostname() == hostname]
-        if not found:
-            raise InputError(
-                f"No LSL stream {name!r} from {hostname} was found. Start it, or give its computer's name."
-            )
-        return pylsl.StreamInlet(found[0], max_buflen=_BUFFER_S)
+        search = _Search(self._name, self._hostname)
+        deadline_s = time.perf_counter() + timeout_s
+        while (inlet := search.open_inlet()) is None:
+            if time.perf_counter() > deadline_s:
+                raise InputError(
+                    f"No LSL stream {self._name!r} from {self._hostname} was found. "
+                    "Start it, or give its computer's name."
+                )
+            time.sleep(_SEARCH_POLL_S)
+        return inlet
+
+    def _note_loss(self, error: Exception) -> None:
+        if self._connected:
+            self.faults.report("dropped_connection", str(error))
+        self._connected = False
+        if self._name is not None:
+            self._ready.extend(self._numbers.restart())
+            self._search = _Search(self._name, self._hostname)
+
+    def _reconnect(self, search: _Search) -> None:
+        inlet = search.open_inlet()
+        if inlet is not None and _layout_of(inlet.info()) == self._layout:
+            self._inlet = inlet
+            self._search = None
+            return
+        if inlet is not None:
+            self.faults.report("wrong_channel_count", "the stream is back with other channels or another rate; ignored")
+        time.sleep(_SEARCH_POLL_S)
 
     def _pull(self, waited: bool) -> None:
+        if self._search is not None:
+            self._reconnect(self._search)
+            return
         try:
             _, stamps = self._inlet.pull_chunk(timeout=0.0, max_samples=len(self._buffer), dest_obj=self._buffer)
         except RuntimeError as error:  # pylsl's LostError
-            if self._connected:
-                self.faults.report("dropped_connection", str(error))
-            self._connected = False
-            return
+            self._note_loss(error)
+            stamps = []
         stamps = np.asarray(stamps, dtype=float)
         if not len(stamps):
+            if time.perf_counter() - self._heard_s > _SILENCE_S:
+                self._ready.extend(self._numbers.flush())
             return
         self._connected = True
+        self._heard_s = time.perf_counter()
         if len(stamps) > len(self._buffer) or not (np.abs(stamps) < _MAX_STAMP_S).all():
             self.faults.report("malformed_message", "time stamps that are not numbers")
             return
-        self._queue_blocks(stamps, waited)
-
-    def _queue_blocks(self, stamps: np.ndarray, waited: bool) -> None:
-        """The buffer's samples, cut where their time stamps jump: forwards at a gap, and backwards at a restart."""
-        previous_s = stamps[0] if self._last_stamp_s is None else self._last_stamp_s
-        jumps_s = np.diff(stamps, prepend=previous_s) - 1 / self.sampling_frequency
-        is_break = np.abs(jumps_s) > self._gap_s
-        starts = np.union1d([0], np.flatnonzero(is_break))
-        for start, stop in zip(starts, [*starts[1:], len(stamps)]):
-            if is_break[start] and jumps_s[start] > 0:
-                self._next += round(jumps_s[start] * self.sampling_frequency)
-            elif is_break[start]:
-                self._acquisition += 1
-                self._next = 0
-            self._ready.append(Block(self._acquisition, self._next, self._buffer[start:stop].copy(), waited))
-            self._next += int(stop - start)
-        self._last_stamp_s = stamps[-1]
+        self._ready.extend(self._numbers.add(self._buffer[: len(stamps)].copy(), stamps, waited=waited))
 
     def read(self, timeout_s: float) -> Block | None:
         deadline_s = time.perf_counter() + timeout_s
@@ -114,5 +153,6 @@ class LSLSource(LiveSource):
 
     def close(self) -> None:
         super().close()
+        self._search = None
         if hasattr(self._inlet, "close_stream"):
             self._inlet.close_stream()

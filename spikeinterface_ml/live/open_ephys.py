@@ -1,70 +1,22 @@
 """The ZMQ Interface plugin of the Open Ephys GUI."""
 
-import json
 import time
+import warnings
 from collections import deque
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
-from ..core.errors import InputError
+from ..core.errors import InputError, SortingWarning
 from ..signal.checks import MAX_CHANNELS, is_other_rate
-from .source import (
-    MAX_SAMPLE_NUMBER,
-    MAX_STREAM_RATE_HZ,
-    Block,
-    LiveSource,
-    milliseconds_until,
-    optional_module,
-    split_address,
-)
+from .open_ephys_link import Heartbeat, Subscription
+from .open_ephys_messages import Channels, OldPluginError, channel_name, parse_message, parse_together
+from .source import Block, LiveSource, split_address
 
-MAX_MESSAGE_BYTES = 2**20
-MAX_HEADER_BYTES = 2**14
-_DISCONNECTING_BYTES = 16 * MAX_MESSAGE_BYTES  # ZeroMQ drops a sender of more before it is even read
-_SAMPLE_TYPE = np.dtype("<f4")
-_QUEUED_MESSAGES = 50_000
 _LEARNING_BLOCKS = 4
-
-
-class Message(NamedTuple):
-    number: int
-    stream: str
-    channel: int
-    first_sample: int
-    rate_hz: float
-    values: np.ndarray
-
-
-def parse_message(frames: list[bytes]) -> Message | None:
-    """None for events and spikes; ValueError for anything malformed."""
-    kind = frames[0].rstrip(b"\0")
-    if kind == b"EVENT":
-        return None
-    if kind != b"DATA" or len(frames) != 3 or len(frames[1]) > MAX_HEADER_BYTES:
-        raise ValueError("not three frames that start with DATA and a short header")
-    _, header_text, payload = frames
-    try:
-        header = json.loads(header_text)
-        content = header["content"]
-        number = header["message_num"]
-        channel = content["channel_num"]
-        first_sample = content["sample_num"]
-        samples = content["num_samples"]
-        stream = str(content["stream"])
-        rate_hz = float(content["sample_rate"])
-    except (KeyError, TypeError, RecursionError, OverflowError) as error:
-        raise ValueError(f"a bad header ({error!r:.80})") from None
-    counts = (number, channel, first_sample, samples)
-    if (
-        not all(type(count) is int and 0 <= count < MAX_SAMPLE_NUMBER for count in counts)
-        or not 0 < rate_hz < MAX_STREAM_RATE_HZ
-    ):
-        raise ValueError("a number in the header is out of range")
-    if samples == 0 or len(payload) != _SAMPLE_TYPE.itemsize * samples:
-        raise ValueError(f"{len(payload)} bytes for {samples} samples")
-    return Message(number, stream, channel, first_sample, rate_hz, values=np.frombuffer(payload, _SAMPLE_TYPE))
+_LONG_BLOCK_MS = 8.0  # chosen: the wait for such a block is longer than all else that a spike waits for
+_MOST_NAMED_STREAMS = 20
+_LAST_PORT = 65_535
 
 
 @dataclass
@@ -75,7 +27,8 @@ class _Gathered:
     first_sample: int
     samples: int
     waited: bool
-    channels: dict[int, np.ndarray] = field(default_factory=dict)
+    numbers: set[int] = field(default_factory=set)
+    parts: list[Channels] = field(default_factory=list)
 
 
 class OpenEphysSource(LiveSource):
@@ -89,121 +42,189 @@ class OpenEphysSource(LiveSource):
         The name of the stream; by default the first one heard.
     timeout_s
         How long to wait for the first blocks.
+    heartbeat
+        Whether to tell the plugin, on its next port, that we are listening.
+
+    Attributes
+    ----------
+    block_ms
+        The length of the program's blocks. A spike waits half of that, on average, before it is even sent.
     """
 
-    def __init__(self, address: str = "127.0.0.1:5556", *, stream: str | None = None, timeout_s: float = 10.0) -> None:
+    def __init__(
+        self,
+        address: str = "127.0.0.1:5556",
+        *,
+        stream: str | None = None,
+        timeout_s: float = 10.0,
+        heartbeat: bool = True,
+    ) -> None:
         super().__init__()
         self.sampling_frequency = 0.0  # until the first message
         self._stream = stream
+        self._other_streams: set[str] = set()
+        self._hears_old_plugin = False
+        self._names: dict[int, str] = {}  # by channel number
+        self._columns: dict[int, int] = {}  # likewise; empty while they are being learnt
         self._acquisition = 0
-        self._last_number = -1
+        self._last_message = -1
         self._last_block = (-1, -1)  # its acquisition and first sample
-        self._columns: dict[int, int] = {}  # by channel number; empty while they are being learnt
+        self._messages: list[list[bytes]] = []  # not yet parsed
+        self._waited = False  # for the first of those
         self._open: _Gathered | None = None
         self._ready: deque[_Gathered] = deque()
-        self._connect(address)
+        self._heartbeat: Heartbeat | None = None
 
+        host, port = split_address(address)
+        self._subscription = Subscription(host, port)
+        self._hear_first_blocks(address, timeout_s)
+        self._learn_channels()
+        self._measure_blocks()
+        if heartbeat and port < _LAST_PORT:
+            self._heartbeat = Heartbeat(host, port + 1)
+
+    def _hear_first_blocks(self, address: str, timeout_s: float) -> None:
         deadline_s = time.perf_counter() + timeout_s
         while len(self._ready) < _LEARNING_BLOCKS:
-            if not self._receive(deadline_s):
+            if self._hears_old_plugin or time.perf_counter() >= deadline_s:
                 self.close()
-                raise InputError(
-                    f"No data{f' of stream {stream!r}' if stream else ''} came from {address} in {timeout_s:g} s. "
-                    "Start acquisition, and check the ZMQ Interface plugin's port and stream."
-                )
-        self._learn_channels()
+                named = f" of stream {self._stream!r}" if self._stream else ""
+                raise InputError(f"No data{named} came from {address} in {timeout_s:g} s. {self._remedy_for_silence()}")
+            self._receive(deadline_s)
 
-    def _connect(self, address: str) -> None:
-        host, port = split_address(address)
-        self._zmq = zmq = optional_module("zmq")
-        self._socket = zmq.Context.instance().socket(zmq.SUB)
-        self._socket.setsockopt(zmq.RCVHWM, _QUEUED_MESSAGES)
-        self._socket.setsockopt(zmq.MAXMSGSIZE, _DISCONNECTING_BYTES)
-        self._socket.setsockopt(zmq.LINGER, 0)
-        self._socket.subscribe(b"")
-        self._monitor = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
-        self._socket.connect(f"tcp://{host}:{port}")
+    def _remedy_for_silence(self) -> str:
+        if self._hears_old_plugin:
+            return "Its ZMQ Interface plugin is old, 0.2 or before, and sends another format. Update the plugin."
+        if self._other_streams:
+            return f"It sends {sorted(self._other_streams)}. Name one of those, or choose another stream in the plugin."
+        return (
+            "Start acquisition, and check the ZMQ Interface plugin's port and stream. "
+            "Beside a Network Events plugin, it may have moved to port 5558."
+        )
 
     def _learn_channels(self) -> None:
-        numbers = sorted({channel for block in self._ready for channel in block.channels})
+        numbers = sorted({number for block in self._ready for number in block.numbers})
         self._columns = {number: column for column, number in enumerate(numbers)}
         self.num_channels = len(numbers)
+        self.channel_names = [self._names[number] for number in numbers]
         self.microvolts_per_unit = np.ones(len(numbers))
-        if len(self._ready[0].channels) < len(numbers):  # joined in the middle of a block
+        if len(self._ready[0].numbers) < len(numbers):  # joined in the middle of a block
             self._ready.popleft()
 
-    def _receive(self, deadline_s: float) -> bool:
-        """Take in one message; False if the time is up."""
-        waited = False
-        try:
-            frames = self._socket.recv_multipart(self._zmq.NOBLOCK)
-        except self._zmq.Again:
-            while self._monitor.poll(0):
-                self._monitor.recv_multipart()
-                self.faults.report("dropped_connection", "Open Ephys went away; reconnecting")
-            if not self._socket.poll(milliseconds_until(deadline_s)):
-                return False
-            frames = self._socket.recv_multipart()
-            waited = True
-        try:
-            if len(frames[-1]) > MAX_MESSAGE_BYTES:
-                raise ValueError(f"more than the limit of {MAX_MESSAGE_BYTES} bytes")
-            message = parse_message(frames)
-            if message is not None and self._stream in (None, message.stream):
-                self._add(message, waited)
-        except ValueError as error:
-            self.faults.report("malformed_message", str(error))
-        return bool(self._ready and self._columns) or time.perf_counter() < deadline_s
+    def _measure_blocks(self) -> None:
+        self.block_ms = 1000 * float(np.mean([block.samples for block in self._ready])) / self.sampling_frequency
+        if self.block_ms > _LONG_BLOCK_MS:
+            message = (
+                f"Open Ephys sends blocks of {self.block_ms:.0f} ms, so spikes are reported {self.block_ms / 2:.0f} ms "
+                "later on average. To lower that, stop acquisition and choose a smaller buffer in its audio settings."
+            )
+            warnings.warn(message, SortingWarning, stacklevel=3)
 
-    def _add(self, message: Message, waited: bool) -> None:
-        self._stream = message.stream
-        self.sampling_frequency = self.sampling_frequency or message.rate_hz
-        if is_other_rate(message.rate_hz, self.sampling_frequency):
-            raise ValueError(f"the rate changed to {message.rate_hz:g} Hz")
-        if message.number < self._last_number:
+    def _receive(self, deadline_s: float) -> None:
+        """Take in messages, up to as many as would complete a block."""
+        lacking = max(len(self._columns) - (len(self._open.numbers) if self._open else 0), 1)
+        if not self._messages:
+            self._waited = self._subscription.is_empty
+        if self._waited:
+            for _ in range(self._subscription.count_disconnections()):
+                self.faults.report("dropped_connection", "Open Ephys went away; reconnecting")
+        self._subscription.fill(self._messages, count=lacking, deadline_s=deadline_s)
+        if len(self._messages) < lacking and time.perf_counter() < deadline_s:
+            return
+        messages = self._messages
+        self._messages = []
+        together = parse_together(messages) if len(messages) > 1 else None
+        if together is not None and self._fits_in(together):
+            self._add(together)
+            return
+        for frames in messages:
+            self._take_message(frames)
+
+    def _fits_in(self, channels: Channels) -> bool:
+        """Whether none of its messages would be a fault."""
+        block = self._open
+        if block is not None and block.first_sample == channels.first_sample:
+            is_new = block.numbers.isdisjoint(channels.numbers) and block.samples == channels.values.shape[1]
+        else:
+            is_new = channels.first_sample != self._last_block[1]
+        return (
+            is_new
+            and channels.stream == self._stream
+            and not is_other_rate(channels.rate_hz, self.sampling_frequency)
+            and self._columns.keys() >= set(channels.numbers)
+        )
+
+    def _take_message(self, frames: list[bytes]) -> None:
+        try:
+            channel = parse_message(frames)
+            if channel is None:
+                return
+            if self._stream not in (None, channel.stream):
+                if len(self._other_streams) < _MOST_NAMED_STREAMS:
+                    self._other_streams.add(channel.stream)
+                return
+            self._add(channel)
+            if not self._columns:
+                self._names[channel.numbers[0]] = channel_name(frames)
+        except ValueError as error:
+            self._hears_old_plugin |= isinstance(error, OldPluginError)
+            self.faults.report("malformed_message", str(error))
+
+    def _add(self, channels: Channels) -> None:
+        self._stream = channels.stream
+        self.sampling_frequency = self.sampling_frequency or channels.rate_hz
+        if is_other_rate(channels.rate_hz, self.sampling_frequency):
+            raise ValueError(f"the rate changed to {channels.rate_hz:g} Hz")
+        if channels.first_message < self._last_message:
             self._acquisition += 1
-        self._last_number = message.number
-        if (self._acquisition, message.first_sample) != self._last_block:
+        self._last_message = channels.last_message
+        samples = channels.values.shape[1]
+        if (self._acquisition, channels.first_sample) != self._last_block:
             self._finish()
-            self._last_block = (self._acquisition, message.first_sample)
-            self._open = _Gathered(self._acquisition, message.first_sample, samples=len(message.values), waited=waited)
-        if self._columns and message.channel not in self._columns:
-            self.faults.report("wrong_channel_count", f"channel {message.channel} was not there at the start; ignored")
+            self._last_block = (self._acquisition, channels.first_sample)
+            self._open = _Gathered(self._acquisition, channels.first_sample, samples=samples, waited=self._waited)
+        number = channels.numbers[0]
+        if self._columns and number not in self._columns:
+            self.faults.report("wrong_channel_count", f"channel {number} was not there at the start; ignored")
             return
         block = self._open
-        if block is None or message.channel in block.channels or len(message.values) != block.samples:
-            raise ValueError(f"channel {message.channel} came twice, or with another length than the others")
-        if len(block.channels) == MAX_CHANNELS:
+        if block is None or number in block.numbers or samples != block.samples:
+            raise ValueError(f"channel {number} came twice, or with another length than the others")
+        if len(block.numbers) == MAX_CHANNELS:
             raise ValueError(f"more than the limit of {MAX_CHANNELS} channels")
-        block.channels[message.channel] = message.values
-        if len(block.channels) == len(self._columns):
+        block.numbers.update(channels.numbers)
+        block.parts.append(channels)
+        if len(block.numbers) == len(self._columns):
             self._finish()
 
     def _finish(self) -> None:
-        if self._open is not None and self._open.channels:
+        if self._open is not None and self._open.numbers:
             self._ready.append(self._open)
         self._open = None
 
+    def _traces_of(self, block: _Gathered) -> np.ndarray:
+        traces = np.full((self.num_channels + 1, block.samples), np.nan, np.float32)  # the last row is for strays
+        for part in block.parts:
+            traces[[self._columns.get(number, -1) for number in part.numbers]] = part.values
+        return traces[:-1].T
+
     def read(self, timeout_s: float) -> Block | None:
         deadline_s = time.perf_counter() + timeout_s
-        while not self._ready:
-            if self.finished or not self._receive(deadline_s):
-                return None
+        while not self._ready and not self.finished:
+            self._receive(deadline_s)
+            if time.perf_counter() >= deadline_s:
+                break
+        if not self._ready:
+            return None
         block = self._ready.popleft()
-        traces = np.full((self.num_channels, block.samples), np.nan, np.float32)
-        present = block.channels.keys() & self._columns.keys()
-        for channel in present:
-            traces[self._columns[channel]] = block.channels[channel]
-        lost = self.num_channels - len(present)
-        if lost:
-            self.faults.report(
-                "lost_channel_message", f"{lost} missing at sample {block.first_sample}; masked", count=lost
-            )
-        return Block(block.acquisition, block.first_sample, traces.T, block.waited)
+        lost = self.num_channels - len(block.numbers)
+        if lost > 0:
+            detail = f"{lost} missing at sample {block.first_sample}; masked"
+            self.faults.report("lost_channel_message", detail, count=lost)
+        return Block(block.acquisition, block.first_sample, self._traces_of(block), block.waited)
 
     def close(self) -> None:
         super().close()
-        if not self._socket.closed:
-            self._socket.disable_monitor()
-            self._monitor.close(0)
-            self._socket.close()
+        self._subscription.close()
+        if self._heartbeat is not None:
+            self._heartbeat.close()

@@ -1,26 +1,34 @@
 """Saving spikes as they come, in a folder that SpikeInterface can load at any moment."""
 
+import csv
 import io
 import json
+import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..core.errors import logger
 from ..core.spike_trains import sorting_of
 from ..core.storage import check_free, whole_folder, write_whole
 from ..rt_sort.model import RTSortModel
+from .trigger import Pulse, Trigger
 
 # The header of a .npy file: this mark, two bytes for the length of the text, and the text.
 _NPY_MARK = b"\x93NUMPY\x01\x00"
 _HEADER_BYTES = 256  # fixed, so that the count can be rewritten in place
 _INFO_FILE = "numpysorting_info.json"
+_LAST_TRIES = 40
+_RETRY_S = 0.05
 
 
 class Recorder:
     """Appends to the sorting's spikes.npy and only then raises the count in its header, so a kill breaks nothing."""
 
-    def __init__(self, folder: Path, model: RTSortModel) -> None:
+    def __init__(self, folder: Path, model: RTSortModel, trigger: Trigger | None) -> None:
         check_free(folder)
         nothing = np.empty(0, np.int64)
         empty = sorting_of(
@@ -35,7 +43,12 @@ class Recorder:
         self._segments = 1
         self._new_unit_count = 0
         self._waiting: list[np.ndarray] = []
+        self._unwritten_status: dict[str, Any] | None = None
+        self._pulses = [] if trigger is None else trigger.pulses
+        self._pulse_count = len(self._pulses)
         with whole_folder(folder) as scratch:
+            if trigger is not None:
+                (scratch / "pulses.csv").write_text(",".join(Pulse._fields) + "\n")
             model.save(scratch / "model")
             empty.save(folder=scratch / "sorting")
             (scratch / "sorting" / "spikes.npy").write_bytes(self._header())
@@ -81,12 +94,39 @@ class Recorder:
         self._file.write(self._header())
         self._file.flush()
 
-    def write(self, status: dict[str, Any]) -> None:
+    def _append_pulses(self) -> None:
+        pulses = self._pulses[self._pulse_count :]
+        with (self._folder / "pulses.csv").open("a") as file:
+            csv.writer(file, lineterminator="\n").writerows(pulses)
+        self._pulse_count += len(pulses)
+
+    def _write_sorting(self, status: dict[str, Any]) -> None:
         if len(status["new_units"]) > self._new_unit_count:
             self._set_new_units(status["new_units"])
         if self._waiting:
             self._append_waiting()
-        write_whole(self._folder / "live.json", json.dumps(status, indent=1).encode(), sync=False)
+
+    def write(self, status: dict[str, Any]) -> None:
+        """Windows refuses to replace a file that another program has open. That file then waits for the next call."""
+        steps: list[Callable[[], None]] = [partial(self._write_sorting, status)]
+        if len(self._pulses) > self._pulse_count:
+            steps.append(self._append_pulses)
+        steps.append(
+            partial(write_whole, self._folder / "live.json", json.dumps(status, indent=1).encode(), sync=False)
+        )
+        self._unwritten_status = None
+        for step in steps:
+            try:
+                step()
+            except PermissionError:
+                self._unwritten_status = status
 
     def close(self) -> None:
+        for _ in range(_LAST_TRIES):
+            if self._unwritten_status is None:
+                break
+            time.sleep(_RETRY_S)
+            self.write(self._unwritten_status)
+        if self._unwritten_status is not None:
+            logger.warning("Another program holds a file in %s open, so that file is out of date.", self._folder)
         self._file.close()

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from .publisher import FRESH, LIVE_SPIKE, STALE, SpikePublisher
 from .recorder import Recorder
 from .source import READ_TIMEOUT_S, Block, LiveSource
 from .statistics import Statistics
+from .trigger import Trigger, check_units
 
 _REPORT_S = 0.5
 _STALL_S = 0.1
@@ -56,6 +57,12 @@ class LiveSorter:
         As in ``model.stream``. New units are listed in `status`, and published before their first spike.
     keep_up
         As in ``model.stream``. Here, optional work also waits while this computer is slower than the signal.
+    channels
+        For each of the model's channels, its place in the stream. By default they are found by their names or numbers.
+    check_geometry
+        Refuse a model whose electrodes lie elsewhere than those that the rig reports.
+    trigger
+        Turns fresh spikes into pulses, which are logged in the folder's ``pulses.csv``.
     """
 
     def __init__(
@@ -71,24 +78,30 @@ class LiveSorter:
         watch_channels: bool = True,
         learn_units: bool | None = None,
         keep_up: bool | None = None,
+        channels: Sequence[int] | None = None,
+        check_geometry: bool = True,
+        trigger: Trigger | None = None,
     ) -> None:
         if not isinstance(model, RTSortModel):
             raise InputError(f"Live sorting needs an RT-Sort model, not a {type(model).__name__}. Fit 'rt_sort'.")
         if not 0 < stale_ms <= 1000 * max_lag_s:
             raise InputError(f"stale_ms={stale_ms} must be above 0 and within max_lag_s={max_lag_s}.")
+        if trigger is not None:
+            check_units(trigger.units, count=len(model.unit_ids))
         self._source = source
+        self._trigger = trigger
         self._faults = source.faults
         self._rate_hz = source.sampling_frequency
         self._stale_ms = stale_ms
         self._max_lag_s = max_lag_s
-        self._adapter = Adapter(source, model._fitted.calibration)
+        self._adapter = Adapter(source, model._fitted.calibration, channels=channels, check_geometry=check_geometry)
         self._keeps_up = model.params["keep_up"] if keep_up is None else keep_up
         self._backlog_s = 0.0
         changes = {"watch_channels": watch_channels, "follow_drift": follow_drift, "keep_up": keep_up}
         self._stream = model._live_stream(changes, self._faults, learn_units=learn_units)
         with ExitStack() as resources:
             self._publisher = None if publish is None else resources.enter_context(SpikePublisher(publish))
-            self._recorder = None if folder is None else Recorder(Path(folder), model)
+            self._recorder = None if folder is None else Recorder(Path(folder), model, trigger)
             if self._recorder is not None:
                 resources.callback(self._recorder.close)
             self._resources = resources.pop_all()
@@ -126,12 +139,13 @@ class LiveSorter:
         self._stopping = True
 
     def status(self) -> dict[str, Any]:
-        """Counts, recent rates, latency, lag, load, lost and new units, and faults."""
+        """Counts, recent rates, latency, lag, load, lost and new units, pulses and faults."""
         return {
             **self._statistics.summary(),
             "lost_units": self._stream.lost_units.tolist(),
             "new_units": list(self._new_units),
             "segment_first_samples": list(self._first_samples),
+            "pulses": 0 if self._trigger is None else len(self._trigger.pulses),
             "faults": dict(self._faults),
         }
 
@@ -151,24 +165,31 @@ class LiveSorter:
             raise InputError("This LiveSorter has run. Make a new one, with a new folder.")
         self._has_run = True
         self._callback = callback
-        max_samples = math.inf if duration_s is None else duration_s * self._rate_hz
-        reported_s = time.perf_counter()
         with self._resources, short_collections:
             try:
-                self._source.skip_to_present()
-                while not (self._stopping or self._source.finished or self._statistics.sorted_samples >= max_samples):
-                    block = self._source.read(READ_TIMEOUT_S)
-                    if block is not None:
-                        self._screen(block)
-                    if time.perf_counter() - reported_s >= _REPORT_S:
-                        reported_s = time.perf_counter()
-                        self._report(on_status)
-                self._deliver(self._stream.flush())
+                with self._triggering():
+                    self._sort(math.inf if duration_s is None else duration_s * self._rate_hz, on_status)
             except KeyboardInterrupt:
                 pass
             finally:
                 self._report(on_status)
         return self.status()
+
+    def _triggering(self) -> AbstractContextManager[None]:
+        return nullcontext() if self._trigger is None else self._trigger._running(self._faults, stale_ms=self._stale_ms)
+
+    def _sort(self, max_samples: float, on_status: Callable[[dict[str, Any]], Any] | None) -> None:
+        reported_s = time.perf_counter()
+        self._source.skip_to_present()
+        while not (self._stopping or self._source.finished or self._statistics.sorted_samples >= max_samples):
+            block = self._source.read(READ_TIMEOUT_S)
+            if block is not None:
+                self._screen(block)
+            if time.perf_counter() - reported_s >= _REPORT_S:
+                reported_s = time.perf_counter()
+                self._report(on_status)
+        self._stopping = True
+        self._deliver(self._stream.flush())
 
     def _report(self, on_status: Callable[[dict[str, Any]], Any] | None) -> None:
         status = self.status()
@@ -255,6 +276,16 @@ class LiveSorter:
         if self._publisher is not None:
             self._publisher.announce(unit)
 
+    def _pulse_for(self, fresh: np.ndarray, now_s: float) -> None:
+        trigger = self._trigger
+        if trigger is None or self._stopping or not self._clock.has_caught_up:
+            return
+        if trigger._offer(fresh, now_s=now_s):
+            blanked = round(trigger._blanked_s(block_ms=self._source.block_ms) * self._rate_hz)
+            if blanked:
+                now = self.current_sample
+                self.blank(now, now + blanked)
+
     def _deliver(self, found: np.ndarray) -> None:
         for unit in self._stream.new_units[len(self._new_units) :]:
             self._announce(unit)
@@ -270,6 +301,7 @@ class LiveSorter:
         fresh = spikes[is_fresh]
         stale = spikes[~is_fresh]
 
+        self._pulse_for(fresh, now_s)
         if self._publisher is not None and len(fresh):
             self._publisher.send(FRESH, fresh)
         if self._publisher is not None and len(stale):

@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from probeinterface import Probe
 
 from ..core.errors import Faults, InputError
 
@@ -16,6 +17,7 @@ MAX_STREAM_RATE_HZ = 1e7  # more is a damaged header
 READ_TIMEOUT_S = 0.1  # how long a loop waits for a block before it looks up
 POLL_S = 0.0003  # for sources that must be asked for data
 MAX_BLOCK_S = 0.05  # ... and the most that is asked for at once
+_MAX_SKIPPING_S = 2.0  # a reader that is slower than its source would never reach the present
 
 
 class Block(NamedTuple):
@@ -49,27 +51,43 @@ def split_address(address: str) -> tuple[str, int]:
     return match["host"], int(match["port"])
 
 
+class _Unreported(Faults):
+    def report(self, kind: str, detail: str, count: int = 1) -> None:
+        pass
+
+
 class LiveSource(ABC):
     """A connected source. Close it, or use it in a ``with`` block."""
 
     sampling_frequency: float
     num_channels: int
+    # Where the rig tells them.
+    channel_names: list[str] | None = None
+    probe: Probe | None = None
+    block_ms: float = 0.0
 
     def __init__(self) -> None:
         self.faults = Faults()
         self.microvolts_per_unit: np.ndarray | None = None
         self.finished = False
+        self._calibrations: set[str] = set()  # the fingerprints of those made on this source
 
     @abstractmethod
     def read(self, timeout_s: float) -> Block | None:
         """The next block, or None if there is none in time."""
 
     def skip_to_present(self) -> None:
-        """Drop what arrived while nobody was reading."""
-        while True:
-            block = self.read(MAX_BLOCK_S)
-            if block is None or block.waited:
-                return
+        """Drop what arrived while nobody was reading. A queue that overflowed meanwhile is no fault."""
+        faults = self.faults
+        self.faults = _Unreported()
+        deadline_s = time.perf_counter() + _MAX_SKIPPING_S
+        try:
+            while time.perf_counter() < deadline_s:
+                block = self.read(MAX_BLOCK_S)
+                if block is None or block.waited:
+                    return
+        finally:
+            self.faults = faults
 
     def close(self) -> None:
         self.finished = True

@@ -5,67 +5,23 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
-from types import SimpleNamespace
+from pathlib import Path
 
 import numpy as np
 import pytest
 import spikeinterface.core as si
 import stand_ins
-from helpers import ROOT, accuracy, clean, fitted, hits, python, scene, trains
+from helpers import ROOT, accuracy, clean, fitted, python, scene, trains
 from hypothesis import given
 from hypothesis import strategies as st
+from live_rigs import PATIENT, RATE, SOURCES, assert_true_to_offline, run
 from stand_ins import FIRST_SAMPLE
 
 import spikeinterface_ml as ml
 from spikeinterface_ml import live
 from spikeinterface_ml.live.clock import SampleClock
-from spikeinterface_ml.live.open_ephys import parse_message
-from spikeinterface_ml.live.spikeglx import RefusedError, read_samples
-
-RATE = 20_000
-PATIENT = {"stale_ms": 30_000, "max_lag_s": 60}  # a busy machine must not turn into faults
-SOURCES = {"openephys": live.OpenEphysSource, "spikeglx": live.SpikeGLXSource}
-
-
-@pytest.fixture
-def serve(tmp_path):
-    """Starts a stand-in, and returns its address."""
-    fitted("rt_sort").stream()
-    with ExitStack() as processes:
-
-        def start(kind, *fault, channels=12):
-            np.save(tmp_path / "traces.npy", scene("rt_sort")[0].get_traces()[:, :channels])
-            arguments = [sys.executable, stand_ins.__file__, kind, tmp_path / "traces.npy", str(RATE), *fault]
-            process = processes.enter_context(subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True))
-            processes.callback(process.kill)
-            return f"127.0.0.1:{process.stdout.readline().strip()}"
-
-        yield start
-
-
-def run(source, duration_s=None, callback=None, **options):
-    """The spikes given to the callback, and the last status."""
-    got, sorter, deadline = [], live.LiveSorter(source, fitted("rt_sort"), **(PATIENT | options)), time.monotonic() + 40
-    status = sorter.run(
-        lambda spikes: (got.append(spikes), callback and callback(sorter, spikes)),
-        duration_s=duration_s,
-        on_status=lambda _: time.monotonic() > deadline and sorter.stop(),
-    )
-    return np.concatenate(got), status
-
-
-def assert_true_to_offline(spikes, offset, least=0.97):
-    """Every spike is one that offline sorting finds, at its sample; and few of those are missing."""
-    reference, samples = clean("rt_sort").to_spike_vector(), spikes["sample_index"] - offset
-    reference = reference[
-        (reference["sample_index"] >= samples[0] - 1) & (reference["sample_index"] <= samples[-1] + 1)
-    ]
-    shared = sum(
-        hits(samples[spikes["unit_index"] == unit], reference["sample_index"][reference["unit_index"] == unit], 1)
-        for unit in range(4)
-    )
-    assert len(spikes) > 10 and shared >= len(spikes) - 1 and shared >= least * len(reference)
+from spikeinterface_ml.live.open_ephys_messages import parse_message
+from spikeinterface_ml.live.spikeglx_link import RefusedError, read_samples
 
 
 @pytest.mark.parametrize(
@@ -80,7 +36,7 @@ def assert_true_to_offline(spikes, offset, least=0.97):
     ],
 )
 def test_faults_are_counted_and_sample_numbers_stay_true(serve, kind, fault, counted):
-    with SOURCES[kind](serve(kind, fault)) as source:
+    with SOURCES[kind](serve(kind, fault).address) as source:
         spikes, status = run(source, 3.5)
     assert counted in status["faults"] if counted else status["faults"] == {}
     assert spikes["sample_index"][-1] > FIRST_SAMPLE + 2.5 * RATE and set(spikes["segment_index"]) == {0}
@@ -91,7 +47,7 @@ def test_faults_are_counted_and_sample_numbers_stay_true(serve, kind, fault, cou
 
 @pytest.mark.parametrize("kind", SOURCES)
 def test_a_restart_begins_a_new_segment(serve, kind, tmp_path):
-    with SOURCES[kind](serve(kind, "restart")) as source:
+    with SOURCES[kind](serve(kind, "restart").address) as source:
         spikes, status = run(source, 3.5, folder=tmp_path / "out")
     assert status["faults"]["restarted_acquisition"] == 1
     assert_true_to_offline(spikes[spikes["segment_index"] == 0], FIRST_SAMPLE)
@@ -109,7 +65,7 @@ def test_a_restart_begins_a_new_segment(serve, kind, tmp_path):
 @pytest.mark.parametrize("kind", SOURCES)
 def test_a_source_with_other_channels_is_refused(serve, kind):
     with (
-        SOURCES[kind](serve(kind, channels=9)) as source,
+        SOURCES[kind](serve(kind, traces=scene("rt_sort")[0].get_traces()[:, :9]).address) as source,
         pytest.raises(ml.InputError, match="9 channels and the model 12"),
     ):
         live.LiveSorter(source, fitted("rt_sort"))
@@ -123,7 +79,7 @@ def test_a_stalled_consumer_gets_no_stale_spikes(serve, kind, tmp_path):
         if not stalled:
             stalled.append(time.sleep(2))
 
-    with live.ReplaySource(scene("rt_sort")[0]) if kind == "replay" else SOURCES[kind](serve(kind)) as source:
+    with live.ReplaySource(scene("rt_sort")[0]) if kind == "replay" else SOURCES[kind](serve(kind).address) as source:
         spikes, status = run(source, 4, stall_once, stale_ms=400, max_lag_s=1.5, folder=tmp_path / "out")
     assert status["faults"].keys() >= {"stalled_consumer", "stale_spikes", "dropped_samples"}
     assert spikes["latency_ms"].max() <= 400 and np.diff(spikes["sample_index"]).max() > 1.5 * RATE
@@ -132,31 +88,9 @@ def test_a_stalled_consumer_gets_no_stale_spikes(serve, kind, tmp_path):
     assert_true_to_offline(saved, 0 if kind == "replay" else FIRST_SAMPLE, 0.6)
 
 
-class Inlet:
-    """Stands in for pylsl's, with half a second missing and in other units than the model's."""
-
-    def __init__(self):
-        self.samples, self.position = np.r_[0:30_000, 40_000:100_000], 0
-
-    def info(self):
-        return SimpleNamespace(nominal_srate=lambda: RATE, channel_count=lambda: 12, channel_format=lambda: 1)
-
-    def pull_chunk(self, timeout, max_samples, dest_obj):
-        self.idle = not getattr(self, "idle", False)
-        rows = self.samples[self.position :][: 0 if self.idle else min(max_samples, 77)]
-        dest_obj[: len(rows)], self.position = scene("rt_sort")[0].get_traces()[rows] * 0.01, self.position + len(rows)
-        return None, list(1234.5 + rows / RATE)
-
-
-def test_lsl_with_a_gap_and_undeclared_units():
-    spikes, status = run(live.LSLSource(inlet=Inlet()), 4)
-    assert status["faults"] == {"changed_gain": 1, "skipped_samples": 10_000}
-    assert_true_to_offline(spikes, 0, 0.8)
-
-
 def test_calibration_on_the_stream(serve):
     recording, truth = scene("rt_sort")
-    with live.OpenEphysSource(serve("openephys", "skip")) as source:
+    with live.OpenEphysSource(serve("openephys", "skip").address) as source:
         with pytest.raises(ml.InputError, match="no probe"):
             live.calibrate(source, 8)
         model = live.calibrate(source, 8, probe=recording.get_probe())
@@ -191,10 +125,13 @@ def test_a_subscriber_holds_back_what_aged_in_its_queue():
         assert_true_to_offline(np.concatenate([patient.receive(0) for _ in range(500)]), 0)
 
 
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("ending", ["interrupt", "kill"])
 def test_the_command_publishes_and_saves_until_it_is_stopped(serve, ending, tmp_path):
+    if (ending, sys.platform) == ("interrupt", "win32"):
+        pytest.skip("Windows cannot send Ctrl-C to one process")
     fitted("rt_sort").save(tmp_path / "model")
-    source = ["openephys", "--address", serve("openephys")]
+    server = serve("spikeglx", delay_ms=1.5) if ending == "interrupt" else serve("openephys")
+    source = ["spikeglx" if ending == "interrupt" else "openephys", "--address", server.address]
     options = [
         "--model",
         tmp_path / "model",
@@ -213,12 +150,28 @@ def test_the_command_publishes_and_saves_until_it_is_stopped(serve, ending, tmp_
                 heard = np.concatenate([subscriber.receive(5) for _ in range(80)])
             assert "latency" in process.stdout.readline()
         finally:
-            process.send_signal(ending)
-        assert process.wait(30) == (0 if ending == signal.SIGINT else -ending)
+            process.send_signal(signal.SIGINT) if ending == "interrupt" else process.kill()
+        assert (process.wait(30) == 0) == (ending == "interrupt")
     saved = si.load(tmp_path / "out" / "sorting").to_spike_vector()
     assert_true_to_offline(saved, FIRST_SAMPLE)
-    assert saved["sample_index"][-1] >= heard["sample_index"][-1] - (0 if ending == signal.SIGINT else RATE)
+    assert saved["sample_index"][-1] >= heard["sample_index"][-1] - (0 if ending == "interrupt" else RATE)
     assert json.loads((tmp_path / "out" / "live.json").read_text())["spikes"] > 10
+
+
+def test_a_program_that_holds_the_status_open_does_not_stop_the_sorting(tmp_path, monkeypatch):
+    """As on Windows, where such a file cannot be replaced."""
+    replace = Path.replace
+    refusals = iter([True] * 4)
+
+    def replace_unless_held(path, target):
+        if Path(target).name == "live.json" and next(refusals, False):
+            raise PermissionError(13, "The file is being used by another process")
+        return replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", replace_unless_held)
+    spikes, status = run(live.ReplaySource(scene("rt_sort")[0]), 1.2, folder=tmp_path / "out")
+    assert len(si.load(tmp_path / "out" / "sorting").to_spike_vector()) == len(spikes)
+    assert json.loads((tmp_path / "out" / "live.json").read_text()) == status
 
 
 def test_the_closed_loop_example():
@@ -249,7 +202,7 @@ def test_fuzzed_open_ephys_messages(changes, size, cut):
         )
     except ValueError:
         return
-    assert len(message.values) == content["num_samples"] == 2 and message.first_sample >= 0
+    assert message.values.shape[1] == content["num_samples"] == 2 and message.first_sample >= 0
 
 
 @given(st.integers(0, 40), st.integers(0, 3), st.binary(max_size=6))

@@ -1,0 +1,51 @@
+"""Reads two senders of one name in turn through the real liblsl. `test_lsl.py` runs it in a network namespace."""
+
+import fcntl
+import socket
+import struct
+import subprocess
+import sys
+import time
+
+import numpy as np
+
+RATE_HZ, CHUNK, STALL_AT = 20_000, 100, 20_000
+SET_INTERFACE_FLAGS, INTERFACE_UP = 0x8914, 1
+
+
+def send():
+    """Each value is its sample's number. One push comes 40 ms late."""
+    import pylsl
+
+    info = pylsl.StreamInfo("rig", "raw", 2, RATE_HZ, "float32", source_id=str(time.time()))
+    outlet = pylsl.StreamOutlet(info)
+    outlet.wait_for_consumers(60)
+    start_s = time.perf_counter()
+    for first in range(0, 3 * RATE_HZ, CHUNK):
+        time.sleep(max(0, start_s + (first + CHUNK) / RATE_HZ - time.perf_counter()) + 0.04 * (first == STALL_AT))
+        outlet.push_chunk(np.repeat(np.arange(first, first + CHUNK, dtype="float32")[:, None], 2, axis=1))
+    time.sleep(0.5)
+
+
+def receive():
+    assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en", "wl"))] == []
+    with socket.socket() as control:
+        fcntl.ioctl(control, SET_INTERFACE_FLAGS, struct.pack("16sH22x", b"lo", INTERFACE_UP))
+    from spikeinterface_ml.live.lsl import LSLSource
+
+    shifts = set()
+    source = None
+    for _ in range(2):
+        with subprocess.Popen([sys.executable, __file__, "send"]) as sender:
+            source = source or LSLSource("rig", timeout_s=60)
+            while sender.poll() is None:
+                block = source.read(0.1)
+                if block is not None:
+                    shifts.add((block.acquisition, block.traces[0, 0] - block.first_sample))
+    print(f"acquisitions={len({acquisition for acquisition, _ in shifts})} shifts={len(shifts)}")
+    print(f"dropped_connection={min(source.faults['dropped_connection'], 1)}")
+    source.close()
+
+
+if __name__ == "__main__":
+    send() if sys.argv[1:] == ["send"] else receive()

@@ -1,0 +1,85 @@
+import os
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from helpers import ROOT, scene
+from hypothesis import given
+from hypothesis import strategies as st
+from live_rigs import RATE, assert_true_to_offline, run
+
+from spikeinterface_ml import live
+from spikeinterface_ml.live.lsl_numbers import SampleNumbers
+
+
+class Inlet:
+    """Stands in for pylsl's, with half a second missing and in other units than the model's."""
+
+    def __init__(self):
+        self.samples = np.r_[0:30_000, 40_000:100_000]
+        self.is_idle = False
+
+    def info(self):
+        return SimpleNamespace(nominal_srate=lambda: RATE, channel_count=lambda: 12, channel_format=lambda: 1)
+
+    def pull_chunk(self, timeout, max_samples, dest_obj):
+        self.is_idle = not self.is_idle
+        rows, self.samples = np.split(self.samples, [0 if self.is_idle else min(max_samples, 77)])
+        dest_obj[: len(rows)] = scene("rt_sort")[0].get_traces()[rows] * 0.01
+        return None, list(1234.5 + rows / RATE)
+
+
+def test_a_gap_and_undeclared_units():
+    spikes, status = run(live.LSLSource(inlet=Inlet()), 4)
+    assert status["faults"] == {"changed_gain": 1, "skipped_samples": 10_000}
+    assert_true_to_offline(spikes, 0, 0.8)
+
+
+@given(
+    stall_ms=st.integers(0, 600),
+    catching_up=st.sampled_from([1.5, 4, 1000]),
+    lost_ms=st.sampled_from([0, 0, 30, 400]),
+    chunk_ms=st.sampled_from([2, 10]),
+    slowness=st.sampled_from([0.999, 1, 1.003]),
+)
+def test_late_pushes_shift_nothing_and_losses_are_counted(stall_ms, catching_up, lost_ms, chunk_ms, slowness):
+    """Each value is its sample's true number. As in liblsl, a chunk's stamps count back from when it is pushed."""
+    numbers = SampleNumbers(1000, gap_s=0.02)
+    kept = np.r_[0:3000, 3000 + lost_ms : 4500]
+    blocks = []
+    pushed_s = 0
+    for chunk in kept.reshape(-1, chunk_ms):
+        pushed_s = max(slowness * chunk[-1] / 1000, pushed_s + chunk_ms / 1000 / catching_up)
+        pushed_s += stall_ms / 1000 * (chunk[0] == 500)
+        blocks += numbers.add(chunk[:, None], pushed_s + (chunk - chunk[-1]) / 1000, waited=True)
+    np.testing.assert_array_equal(np.concatenate([block.traces[:, 0] for block in blocks]), kept)
+    for block in blocks:
+        error = block.traces[[0, -1], 0] - [block.first_sample, block.stop_sample - 1]
+        assert block.acquisition == 0 and np.abs(error).max() <= (2 if lost_ms and block.first_sample >= 3000 else 0)
+
+
+def test_stamps_from_another_clock_begin_a_new_acquisition():
+    stamps = np.array([90, 90.001, 90.002, 5, 5.001, 5.002])
+    blocks = SampleNumbers(1000, gap_s=0.02).add(np.zeros((6, 1)), stamps, waited=True)
+    assert [(block.acquisition, block.first_sample, len(block.traces)) for block in blocks] == [(0, 0, 3), (1, 0, 3)]
+
+
+def test_the_real_library_with_a_stall_and_a_restarted_sender(tmp_path):
+    """LSL's discovery broadcasts, so this runs only in a network of its own that has nothing but loopback."""
+    confined = ["unshare", "--map-root-user", "--net"]
+    if sys.platform != "linux" or subprocess.run(" ".join([*confined, "true"]), shell=True).returncode:
+        pytest.skip("no network namespace can be had here")
+    (tmp_path / "lsl.cfg").write_text("[multicast]\nResolveScope = machine\n[ports]\nIPv6 = disable\n")
+    result = subprocess.run(
+        [*confined, sys.executable, ROOT / "tests" / "confined_lsl.py"],
+        env=os.environ | {"LSLAPICFG": str(tmp_path / "lsl.cfg")},
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    if "could not be loaded" in result.stderr:
+        pytest.skip("pylsl lacks its library here")
+    assert result.returncode == 0, result.stderr[-2000:]
+    assert result.stdout.split() == ["acquisitions=2", "shifts=2", "dropped_connection=1"]
