@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from .files.recordings import read_recording
     from .files.stream_table import list_streams
     from .pseudosorter.estimator import PseudoLabelClustering
+    from .report.analyzer import export_to_analyzer
+    from .report.nwb import export_to_nwb
     from .report.phy import export_to_phy
 
 __all__ = [
@@ -24,6 +26,8 @@ __all__ = [
     "PseudoLabelClustering",
     "SortingWarning",
     "__version__",
+    "export_to_analyzer",
+    "export_to_nwb",
     "export_to_phy",
     "fit",
     "list_streams",
@@ -38,6 +42,8 @@ _HOMES = {
     "load_model": "._api",
     "pair_purkinje_cells": ".cusp.pairing",
     "PseudoLabelClustering": ".pseudosorter.estimator",
+    "export_to_analyzer": ".report.analyzer",
+    "export_to_nwb": ".report.nwb",
     "export_to_phy": ".report.phy",
     "read_recording": ".files.recordings",
     "list_streams": ".files.stream_table",

@@ -1,19 +1,25 @@
-"""`batch`: many recordings with one config, here or on a Dask cluster."""
+"""`batch`: many recordings with one config, here or on a cluster."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from ..core.jobs import available_cores
-from ..files.configs import read_settings
+from ..files.configs import read_override, read_settings
 from ..files.listing import find_recordings
 from ..files.recordings import Reader
 from ..files.tables import write_table
 from ..sorters.batch import Batch
-from ..sorters.engines import open_engine, with_job_settings
+from ..sorters.engines import Placement, open_engine
+from ..sorters.slurm import SlurmJobs
 from ..sorters.tasks import Task, open_tasks
 from . import options
+
+
+def _read_slurm_option(text: str) -> tuple[str, Any]:
+    name, value = read_override(text, flag="--slurm-option", example="memory=16GB")
+    is_text = name in ("walltime", "queue", "account", "memory")  # YAML would read 12:00:00 as a number
+    return name, text.partition("=")[2].strip() if is_text else value
 
 
 def _print_outcome(task: Task) -> None:
@@ -36,7 +42,7 @@ def batch(
         str | None, typer.Option(help="Which entries of a folder are recordings, such as '*.h5'.")
     ] = None,
     workers: Annotated[
-        int, typer.Option(min=1, help="Recordings at a time on this machine; they share its cores.")
+        int, typer.Option(min=1, help="Recordings at a time: here, where they share the cores, or in Slurm jobs.")
     ] = 1,
     scheduler: Annotated[
         str | None, typer.Option(help="The address of a Dask scheduler whose workers see the same paths.")
@@ -44,24 +50,32 @@ def batch(
     stretches: Annotated[
         bool, typer.Option("--stretches", help="Give those workers stretches of one recording, not whole recordings.")
     ] = False,
+    slurm: Annotated[bool, typer.Option("--slurm", help="Sort in Slurm jobs, and wait for them.")] = False,
+    slurm_option: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="Of each job: cores, memory, walltime, queue, account and so on."),
+    ] = None,
     *,
     reader: Reader,
 ) -> None:
     """Sort many recordings. Run again, it skips those finished with the same parameters. Exits with 1 if any failed."""
     import pandas as pd
 
-    workers = min(workers, available_cores())
-    settings = with_job_settings(
-        read_settings(config, overrides), scheduler=scheduler, workers=workers, stretches=stretches
-    )
-    jobs = Batch(sorter, settings, output)
+    slurm_jobs = None
+    if slurm or slurm_option:
+        slurm_jobs = SlurmJobs(
+            dict(map(_read_slurm_option, slurm_option or [])), folder=output.resolve() / "slurm_logs"
+        )
+    placement = Placement(workers=workers, scheduler=scheduler, stretches=stretches, slurm=slurm_jobs)
+    placement.check()
+    jobs = Batch(sorter, placement.with_job_settings(read_settings(config, overrides)), output)
     listing = find_recordings(paths, pattern=pattern, output=output)
     opened = open_tasks(listing.recordings, reader, split_by=split_by)
     tasks = opened.tasks
     passed_over = [(str(what), why) for what, why in (*listing.passed_over.items(), *opened.passed_over.items())]
     for what, why in passed_over:
         print(f"Passed over {what}: {why}", flush=True)
-    with open_engine(scheduler=scheduler, workers=workers, stretches=stretches) as engine:
+    with open_engine(placement, task_count=len(tasks)) as engine:
         if not engine.has_workers:
             print("The cluster has no workers yet; the jobs will wait for one.", flush=True)
         jobs.run(tasks, engine, on_finished=_print_outcome)

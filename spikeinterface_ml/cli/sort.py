@@ -1,7 +1,7 @@
 """`sort`: one recording, with its report."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 from spikeinterface.core import BaseRecording, BaseSorting
@@ -12,13 +12,29 @@ from ..core.errors import InputError
 from ..core.jobs import Job
 from ..core.params import JOB_NAMES
 from ..core.shell import quoted
-from ..files.configs import read_settings
+from ..files.configs import read_config, read_settings
 from ..files.recordings import Reader
 from ..files.streams import describe
 from ..files.tables import write_table
 from ..sorters.folders import check_not_inside
 from ..sorters.later_days import run_update
 from . import options
+
+
+class _Exports(NamedTuple):
+    phy: bool
+    analyzer: bool
+    nwb_metadata: dict[str, Any] | None  # None for no NWB file
+
+
+def _checked_nwb_metadata(path: Path | None) -> dict[str, Any]:
+    from ..report.nwb import load_pynwb
+    from ..report.nwb_metadata import NWBMetadata
+
+    load_pynwb()
+    metadata = {} if path is None else read_config(path)
+    NWBMetadata.checked(metadata)
+    return metadata
 
 
 def _earlier_model(folder: Path, sorter: str | None) -> Any:
@@ -31,14 +47,13 @@ def _earlier_model(folder: Path, sorter: str | None) -> Any:
 
 
 def _write_results(
-    sorting: BaseSorting, recording: BaseRecording, folder: Path, *, title: str, phy: bool, job_kwargs: dict[str, Any]
+    sorting: BaseSorting, recording: BaseRecording, folder: Path, *, title: str, job_kwargs: dict[str, Any]
 ) -> None:
-    """The report, the table of units and, if asked, the export to Phy."""
+    """The report and the table of units."""
     from .._api import load_model
     from ..analysis import unit_table
     from ..report.html import sorting_section
     from ..report.page import write_page
-    from ..report.phy import export_to_phy
 
     model = load_model(folder)
     changes = model.unit_changes
@@ -48,13 +63,29 @@ def _write_results(
         print(f"Units: {counts or 'none'}. See {folder / 'unit_changes.csv'}")
     section = sorting_section(sorting, recording, model=model, job=Job.of(job_kwargs))
     print(f"Report: {write_page(folder / 'report.html', title=title, sections=[section])}")
+    if sorting.get_num_units():
+        write_table(unit_table(sorting, recording) if section.units is None else section.units, folder / "units.csv")
+
+
+def _export(
+    sorting: BaseSorting, recording: BaseRecording, folder: Path, exports: _Exports, job_kwargs: dict[str, Any]
+) -> None:
+    from ..report.analyzer import export_to_analyzer
+    from ..report.nwb import export_to_nwb
+    from ..report.phy import export_to_phy
+
     if not sorting.get_num_units():
-        print("There are no units" + (", so nothing was exported to Phy." if phy else "."))
+        is_asked = exports.phy or exports.analyzer or exports.nwb_metadata is not None
+        print("There are no units" + (", so nothing was exported." if is_asked else "."))
         return
-    write_table(unit_table(sorting, recording) if section.units is None else section.units, folder / "units.csv")
-    if phy:
+    if exports.phy:
         params_path = export_to_phy(sorting, recording, folder / "phy", **job_kwargs)
         print(f"Open it in Phy: phy template-gui {quoted(params_path)}")
+    if exports.nwb_metadata is not None:
+        print(f"NWB: {export_to_nwb(sorting, recording, folder / 'units.nwb', metadata=exports.nwb_metadata)}")
+    if exports.analyzer:
+        analyzer_path = export_to_analyzer(sorting, recording, folder / "analyzer", **job_kwargs)
+        print(f"Open it in SpikeInterface's GUI: sigui {quoted(analyzer_path)}")
 
 
 @options.with_reader_options
@@ -70,6 +101,11 @@ def sort(
     phy: Annotated[
         bool, typer.Option("--phy", help="Also export to Phy, which writes a filtered copy of the traces.")
     ] = False,
+    analyzer: Annotated[bool, typer.Option("--analyzer", help="Also write a SortingAnalyzer.")] = False,
+    nwb: Annotated[bool, typer.Option("--nwb", help="Also write the units to an NWB file.")] = False,
+    nwb_metadata: Annotated[
+        Path | None, typer.Option(help="The session and the animal for that file, as YAML, JSON or TOML.")
+    ] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace an earlier result, once the new one is whole.")
     ] = False,
@@ -84,6 +120,7 @@ def sort(
     if sorter is None:
         raise InputError("Missing option --sorter. Choose pseudosorter, rt_sort or cusp, or give a --model.")
     params_type(sorter).resolve(params)
+    exports = _Exports(phy, analyzer, _checked_nwb_metadata(nwb_metadata) if nwb or nwb_metadata else None)
     folder = output or Path(f"{path.resolve().stem}_{sorter}")
     if folder.exists() and not overwrite:
         raise InputError(f"{folder} already exists. Choose another with --output, or add --overwrite.")
@@ -98,4 +135,5 @@ def sort(
         sorting = run_update(earlier, recording, folder=folder, overwrite=overwrite, params=params)
     print(f"{sorting.get_num_units()} units and {len(sorting.to_spike_vector())} spikes are in {folder}")
     job_kwargs = {name: value for name, value in params.items() if name in JOB_NAMES}
-    _write_results(sorting, recording, folder, title=path.resolve().name, phy=phy, job_kwargs=job_kwargs)
+    _write_results(sorting, recording, folder, title=path.resolve().name, job_kwargs=job_kwargs)
+    _export(sorting, recording, folder, exports, job_kwargs)

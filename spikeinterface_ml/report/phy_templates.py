@@ -33,7 +33,7 @@ class Channels:
     @staticmethod
     def of(calibration: Calibration) -> "Channels":
         noise = calibration.noise_sizes
-        positions_um = _flat_positions_um(calibration.layout)
+        positions_um = flat_positions_um(calibration.layout)
         extra = 1 if len(noise) == 1 else 0
         return Channels(
             scales=np.pad(_COUNTS_PER_NOISE * noise / np.median(noise), (0, extra)).astype(np.float32),
@@ -59,7 +59,7 @@ def _has_repeats(positions_um: np.ndarray) -> bool:
     return len(np.unique(positions_um, axis=0)) < len(positions_um)
 
 
-def _flat_positions_um(layout: Layout) -> np.ndarray:
+def flat_positions_um(layout: Layout) -> np.ndarray:
     """Flat and distinct, as Phy needs them: groups that overlap are put side by side."""
     two_longest_axes = np.sort(np.argsort(-np.ptp(layout.positions_um, axis=0), kind="stable")[:2])
     positions_um = layout.positions_um[:, two_longest_axes].copy()

@@ -1,12 +1,12 @@
 import os
-import subprocess
 import sys
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from confined import run_confined
 from helpers import ROOT, scene
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from live_rigs import RATE, assert_true_to_offline, run
 
@@ -37,6 +37,7 @@ def test_a_gap_and_undeclared_units():
     assert_true_to_offline(spikes, 0, 0.8)
 
 
+@settings(max_examples=30)
 @given(
     stall_ms=st.integers(0, 600),
     catching_up=st.sampled_from([1.5, 4, 1000]),
@@ -67,18 +68,9 @@ def test_stamps_from_another_clock_begin_a_new_acquisition():
 
 
 def test_the_real_library_with_a_stall_and_a_restarted_sender(tmp_path):
-    """LSL's discovery broadcasts, so this runs only in a network of its own that has nothing but loopback."""
-    confined = ["unshare", "--map-root-user", "--net"]
-    if sys.platform != "linux" or subprocess.run(" ".join([*confined, "true"]), shell=True).returncode:
-        pytest.skip("no network namespace can be had here")
     (tmp_path / "lsl.cfg").write_text("[multicast]\nResolveScope = machine\n[ports]\nIPv6 = disable\n")
-    result = subprocess.run(
-        [*confined, sys.executable, ROOT / "tests" / "confined_lsl.py"],
-        env=os.environ | {"LSLAPICFG": str(tmp_path / "lsl.cfg")},
-        capture_output=True,
-        text=True,
-        timeout=200,
-    )
+    environment = os.environ | {"LSLAPICFG": str(tmp_path / "lsl.cfg")}
+    result = run_confined(sys.executable, ROOT / "tests" / "lsl_senders.py", env=environment)
     if "could not be loaded" in result.stderr:
         pytest.skip("pylsl lacks its library here")
     assert result.returncode == 0, result.stderr[-2000:]

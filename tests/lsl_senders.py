@@ -1,8 +1,6 @@
 """Reads two senders of one name in turn through the real liblsl. `test_lsl.py` runs it in a network namespace."""
 
-import fcntl
-import socket
-import struct
+import os
 import subprocess
 import sys
 import time
@@ -10,7 +8,6 @@ import time
 import numpy as np
 
 RATE_HZ, CHUNK, STALL_AT = 20_000, 100, 20_000
-SET_INTERFACE_FLAGS, INTERFACE_UP = 0x8914, 1
 
 
 def send():
@@ -28,9 +25,7 @@ def send():
 
 
 def receive():
-    assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en", "wl"))] == []
-    with socket.socket() as control:
-        fcntl.ioctl(control, SET_INTERFACE_FLAGS, struct.pack("16sH22x", b"lo", INTERFACE_UP))
+    assert "LSLAPICFG" in os.environ, "run this through test_lsl.py only"
     from spikeinterface_ml.live.lsl import LSLSource
 
     shifts = set()
