@@ -1,10 +1,12 @@
 """The calls that differ between the releases of SpikeInterface that we support."""
 
 import inspect
+import json
+from pathlib import Path
 
 import numpy as np
 from probeinterface import Probe, ProbeGroup
-from spikeinterface.core import BaseRecording, NumpySorting
+from spikeinterface.core import BaseRecording, BaseSorting, NumpyFolderSorting, NumpySorting, load
 from spikeinterface.core.basesorting import SpikeVectorSortingSegment
 
 _SETS_PROBES_IN_PLACE = hasattr(BaseRecording, "select_channels_with_probegroup")
@@ -21,6 +23,21 @@ def wired_channels(recording: BaseRecording, probes: ProbeGroup) -> BaseRecordin
     if _SETS_PROBES_IN_PLACE:
         return recording.select_channels_with_probegroup(probes)
     return recording.set_probegroup(probes)
+
+
+def positions_without_probe(recording: BaseRecording) -> np.ndarray | None:
+    """When an older release writes a recording to a sorter's folder, only the positions are left of its probe."""
+    return None if _SETS_PROBES_IN_PLACE else recording.get_property("location")
+
+
+def load_sorting(folder: Path) -> BaseSorting:
+    """Also one that a newer release saved, with an argument that this one lacks."""
+    try:
+        return load(folder)
+    except TypeError:
+        sorting = NumpyFolderSorting(folder)
+        sorting.annotate(**json.loads((folder / "si_folder.json").read_text("utf-8"))["annotations"])
+        return sorting
 
 
 def numpy_sorting(spikes: np.ndarray, *, rate_hz: float, unit_ids: np.ndarray, num_segments: int) -> NumpySorting:

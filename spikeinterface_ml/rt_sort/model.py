@@ -11,7 +11,7 @@ from ..core.errors import Faults, InputError
 from ..core.jobs import Job
 from ..core.storage import Arrays, nest, unnest
 from ..signal.found import Found
-from ..signal.geometry import read_layout
+from ..signal.geometry import has_positions, read_layout
 from ..signal.model import Fitted
 from ..signal.source import Source
 from ..templates.learning.sample import span_samples
@@ -39,9 +39,9 @@ _OTHER_SORTER = "or use PseudoSorter ('pseudosorter'), which sorts electrodes on
 
 def _check_layout(recording: BaseRecording, params: RTSortParams) -> None:
     layout = read_layout(recording)
-    has_lone_channels = not recording.has_probe() and layout.pitch_um > params.inner_radius_um
+    has_lone_channels = not has_positions(recording) and layout.pitch_um > params.inner_radius_um
     if len(layout) < _MIN_CHANNELS or has_lone_channels:
-        has = f"{len(layout)} channels and {'a' if recording.has_probe() else 'no'} probe"
+        has = f"{len(layout)} channels and {'a' if has_positions(recording) else 'no'} probe"
         raise InputError(
             f"RT-Sort needs {_MIN_CHANNELS} or more close electrodes on a probe; the recording has {has}. "
             f"Attach a dense probe, {_OTHER_SORTER}."

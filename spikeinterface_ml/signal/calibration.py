@@ -16,7 +16,7 @@ from ..files.streams import MIN_RATE_HZ
 from .checks import MAX_CHANNELS, MAX_RATE_HZ
 from .cleaning.plan import Plan
 from .cleaning.reference import Reference
-from .geometry import Layout, canonical_order, channel_groups, read_layout, sample_shifts
+from .geometry import Layout, canonical_order, channel_groups, has_positions, read_layout, sample_shifts
 from .noise import measure_noise
 from .source import Source
 
@@ -181,7 +181,7 @@ def calibrate(
     calibration = Calibration(
         rate_hz=recording.sampling_frequency,
         band_hz=band_hz,
-        has_probe=recording.has_probe(),
+        has_probe=has_positions(recording),
         channel_ids=recording.channel_ids.tolist(),
         groups=channel_groups(recording).tolist(),
         positions_um=layout.positions_um.tolist(),

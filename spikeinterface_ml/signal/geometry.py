@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from spikeinterface.core import BaseRecording
 
 from ..core.errors import InputError
+from ..core.releases import positions_without_probe
 
 _MICROMETRES = {"mm": 1e3, "m": 1e6}
 # Without a probe, electrodes and tetrodes are put out of each other's reach, and a tetrode's wires on a small circle.
@@ -77,9 +78,13 @@ def sample_shifts(recording: BaseRecording) -> np.ndarray:
     return np.nan_to_num(np.asarray(shifts, dtype=float))
 
 
+def has_positions(recording: BaseRecording) -> bool:
+    return recording.has_probe() or positions_without_probe(recording) is not None
+
+
 def channel_positions_um(recording: BaseRecording) -> np.ndarray | None:
     if not recording.has_probe():
-        return None
+        return positions_without_probe(recording)
     probe = recording.get_probes()[0]
     positions = np.asarray(recording.get_channel_locations(axes="xyz"[: probe.ndim]), dtype=float)
     if not np.isfinite(positions).all():

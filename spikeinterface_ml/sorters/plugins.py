@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from spikeinterface.core import BaseRecording, BaseSorting, load
+from spikeinterface.core import BaseRecording, BaseSorting
 from spikeinterface.sorters.basesorter import BaseSorter
 
 from .._methods import model_type, params_type
 from .._version import __version__
 from ..core.errors import InputError
+from ..core.releases import load_sorting
 from . import folders
 
 _BLIND_FILE = "blind_periods.json"
@@ -121,7 +122,7 @@ class _Sorter(BaseSorter):
 
     @classmethod
     def _get_result_from_folder(cls, sorter_output_folder: Path) -> BaseSorting:
-        return load(Path(sorter_output_folder) / "sorting")
+        return load_sorting(Path(sorter_output_folder) / "sorting")
 
 
 class PseudoSorterSorter(_Sorter):

@@ -44,7 +44,9 @@ def taken_by(function: Callable[..., Any], options: dict[str, Any]) -> dict[str,
 
 def neo_streams(reader: Any, path: Path, options: dict[str, Any], *, part: str = "") -> list[Stream]:
     """Of a reader that is built on Neo."""
-    names, ids = reader.get_streams(path, **taken_by(reader.map_to_neo_kwargs, options))
+    parameters = list(inspect.signature(reader).parameters.values())[1:]
+    defaults = {parameter.name: parameter.default for parameter in parameters}  # listing has others, or none
+    names, ids = reader.get_streams(path, **taken_by(reader.map_to_neo_kwargs, defaults | options))
     return [
         Stream(name, partial(reader, path, **options, **taken_by(reader, {"stream_id": id_})), part=part, id=id_)
         for name, id_ in zip(names, ids)

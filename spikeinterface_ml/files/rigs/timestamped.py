@@ -12,10 +12,9 @@ _NEURALYNX_SUFFIXES = (".ncs", ".nev", ".nse", ".nst", ".ntt", ".nvt")
 
 
 def _split_at_gaps(reader: Any, options: dict[str, Any]) -> dict[str, Any]:
-    tolerance = taken_by(reader, {"gap_tolerance_ms": _GAP_TOLERANCE_MS})
-    if "strict_gap_mode" in options or not tolerance:  # the older way, which splits at gaps too
+    if "strict_gap_mode" in options:  # the older way, which splits at gaps too
         return options
-    return tolerance | taken_by(reader, {"strict_gap_mode": None}) | options
+    return taken_by(reader, {"gap_tolerance_ms": _GAP_TOLERANCE_MS}) | options
 
 
 def _is_fast_signal(path: Path) -> bool:
