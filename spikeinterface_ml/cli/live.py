@@ -1,6 +1,5 @@
 """`live`: sort a stream, publish the spikes and save them."""
 
-import re
 import shutil
 import signal
 import sys
@@ -16,9 +15,9 @@ from ..files.configs import read_settings
 from ..files.probes import find_probe
 from ..files.recordings import Reader
 from . import options
+from .live_options import TriggerOptions, read_numbers
 
 if TYPE_CHECKING:
-    from ..live.outputs import Output
     from ..live.source import LiveSource
 
 _SHOWN_UNITS = 3
@@ -42,31 +41,6 @@ def _connect(name: str, reader: Reader, *, address: str | None, speed: float) ->
     if not Path(name).exists():
         raise InputError(f"{name!r} is neither a recording nor one of openephys, spikeglx and lsl.")
     return sources.ReplaySource(reader.open(Path(name)), speed=speed)
-
-
-def _numbers(text: str, *, flag: str) -> list[int]:
-    """'0-2,5' as [0, 1, 2, 5]."""
-    numbers: list[int] = []
-    for part in text.split(","):
-        bounds = re.fullmatch(r"\s*(\d{1,4})(?:-(\d{1,4}))?\s*", part, re.ASCII)
-        if bounds is None or int(bounds[2] or bounds[1]) < int(bounds[1]):
-            raise InputError(f"{flag} {text!r:.80} is not a list of numbers. Write it like 3, or like 0-15,20.")
-        numbers += range(int(bounds[1]), int(bounds[2] or bounds[1]) + 1)
-    return numbers
-
-
-def _connect_output(rig: str, *, address: str | None, line: str | None) -> "Output":
-    from ..live import OpenEphysOutput, SpikeGLXOutput
-
-    if rig == "openephys":
-        if address is None or not (line or "1").isdecimal():
-            raise InputError("Give the Network Events plugin's --trigger-address, and a number as --trigger-line.")
-        return OpenEphysOutput(address, line=int(line or "1"))
-    if rig != "spikeglx":
-        raise InputError("Say which program gives the pulses: --trigger-via openephys, or --trigger-via spikeglx.")
-    if line is None:
-        raise InputError("Give the digital output as --trigger-line, such as Dev1/port0/line2.")
-    return SpikeGLXOutput(line=line) if address is None else SpikeGLXOutput(address, line=line)
 
 
 def _status_line(status: dict[str, Any]) -> str:
@@ -146,22 +120,18 @@ def live(
 ) -> None:
     """Sort a live stream with RT-Sort. What was sorted is saved as it goes."""
     from .._api import load_model
-    from ..live import LiveSorter, Trigger, calibrate
+    from ..live import LiveSorter, calibrate
     from ..live.publisher import SpikePublisher
-    from ..live.trigger import check_timing, check_units
     from ..rt_sort.params import RTSortParams
 
     settings = read_settings(config, overrides)
     if model is not None and settings:
         raise InputError("--config and --set apply to calibration, and --model is already fitted. Leave one out.")
-    if model is None and (trigger or stream_channels):
-        raise InputError("--trigger and --stream-channels refer to a --model. Calibrate or sort first, and give one.")
-    if trigger is None and (trigger_via or trigger_address or trigger_line):
-        raise InputError("No pulse would be given. Name the unit with --trigger.")
-    channels = None if stream_channels is None else _numbers(stream_channels, flag="--stream-channels")
-    units = None if trigger is None else _numbers(trigger, flag="--trigger")
-    timing = {"pulse_ms": pulse_ms, "min_interval_ms": min_interval_ms, "blank_ms": blank_ms}
-    check_timing(**timing)
+    if model is None and stream_channels is not None:
+        raise InputError("--stream-channels are those of a --model. For calibration, choose channels with --probe.")
+    channels = None if stream_channels is None else read_numbers(stream_channels, flag="--stream-channels")
+    timing_ms = {"pulse_ms": pulse_ms, "min_interval_ms": min_interval_ms, "blank_ms": blank_ms}
+    pulsing = TriggerOptions(trigger, via=trigger_via, address=trigger_address, line=trigger_line, timing_ms=timing_ms)
     RTSortParams.resolve(settings)
     check_free(output)
     SpikePublisher(publish).close()  # a busy port should not show up only after calibration
@@ -169,13 +139,7 @@ def live(
     is_replay = Path(source).exists()  # then the reader attaches the probe
     probe = None if is_replay else find_probe(reader.probe, wiring=reader.wiring)
     with ExitStack() as connections:
-        pulses = None
-        if units is not None:
-            check_units(units, count=0 if fitted is None else len(fitted.unit_ids))
-            rig = trigger_via or source
-            rig_address = trigger_address or (address if rig == source == "spikeglx" else None)
-            line = connections.enter_context(_connect_output(rig, address=rig_address, line=trigger_line))
-            pulses = Trigger(line, units, **timing)
+        pulses = pulsing.connect(connections, fitted, source=source, address=address)
         connected = connections.enter_context(_connect(source, reader, address=address, speed=speed))
         if fitted is None:
             print(f"Calibrating on {calibrate_s:g} s of {connected.num_channels} channels", flush=True)

@@ -83,7 +83,7 @@ def _binary_format(path: Path) -> str:
     """Samples are often described by a header, or by a file beside them."""
     if path.with_suffix(".set").exists():
         return "axona"
-    if any(path.parent.glob("info.rh[ds]")):
+    if path.name == "amplifier.dat" and any(path.parent.glob("info.rh[ds]")):
         return "intan"
     if path.name == "continuous.dat" and any((folder / "structure.oebin").exists() for folder in path.parents[2:3]):
         return "openephysbinary"

@@ -20,6 +20,8 @@ def _why_no_recording(entry: Path, name: str | None) -> str | None:
         return "hidden"
     if name is None:
         return "not a recording of a known type"
+    if (entry / "numpysorting_info.json").exists():
+        return "a sorting"
     if name == "axona" and entry.suffix != ".set":
         return f"read with {entry.with_suffix('.set').name}"
     return None

@@ -12,6 +12,7 @@ from ..core.errors import InputError
 from ..core.shell import quoted
 
 MIN_RATE_HZ = 7000.0  # a slower stream holds no spikes
+ONLY_STREAM = "signal"  # the name where a format has no streams; any name chooses it
 # What the rigs call their other inputs, some of which are as fast as the electrodes.
 _NOT_ELECTRODES = re.compile(
     r"sync$|^(nidq|obx\d*|ecu)$|ni-daqmx|memory_usage|[ ._-](adc|aux)$"
@@ -58,7 +59,7 @@ def _words(text: str) -> set[str]:
 
 def matching(streams: list[Stream], wanted: str | None) -> list[Stream]:
     """Those with that name; or else with that id; or else with all its words in their names."""
-    if wanted is None:
+    if wanted is None or [stream.own_name for stream in streams] == [ONLY_STREAM]:
         return streams
     return (
         [stream for stream in streams if wanted in (stream.name, stream.own_name)]

@@ -23,9 +23,16 @@ class NWBMetadata(Settings):
     keywords: list[str] | None = None
     location: str = "unknown"
     subject_id: Annotated[str, Field(pattern=r"^[^/\\]+$", coerce_numbers_to_str=True)] = "unknown"
-    species: Annotated[str, Field(pattern=r"^([A-Z][a-z]+ [a-z]+|http.+)$")] = _UNIDENTIFIED_SPECIES
+    species: str = _UNIDENTIFIED_SPECIES
     sex: Literal["F", "M", "O", "U"] = "U"
     age: str = "P0D/"  # from birth on
+
+    @field_validator("species")
+    @classmethod
+    def _check_species(cls, species: str) -> str:
+        if not re.fullmatch(r"[A-Z][a-z]+ [a-z]+|http.+", species):
+            raise ValueError("give its Latin name, such as Mus musculus, or its link in the NCBI taxonomy")
+        return species
 
     @field_validator("age")
     @classmethod

@@ -60,10 +60,12 @@ def test_all_that_is_passed_over_is_listed(tmp_path, monkeypatch):
     for name in ("notes.docx", "two/a.rhd", "two/b.rhd", "empty/.keep"):
         (tmp_path / "data" / name).parent.mkdir(exist_ok=True)
         (tmp_path / "data" / name).touch()
+    clean("pseudosorter").save(folder="data/earlier/sorter_output/sorting")
     result = command("batch", "data", "--sorter", "pseudosorter", "--split-by", "stream")
     assert pd.read_csv("sorted/outcomes.csv")["name"].tolist() == ["mouse_stream_imec0.ap", "mouse_stream_imec1.ap"]
     passed_over = pd.read_csv("sorted/passed_over.csv")
-    assert [Path(path).name for path in passed_over["path"]] == ["empty", "notes.docx", "two", "mouse, stream imec0.lf"]
+    names = [Path(path).name for path in passed_over["path"]]
+    assert names == ["earlier", "empty", "notes.docx", "two", "mouse, stream imec0.lf"]
     assert all(f"{path}: {reason}" in result.output for path, reason in passed_over.to_numpy())
 
 

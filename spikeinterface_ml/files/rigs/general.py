@@ -10,10 +10,9 @@ import numpy as np
 from spikeinterface.core import BaseRecording, load, read_binary
 
 from ...core.errors import InputError
-from ..streams import Stream
+from ..streams import ONLY_STREAM, Stream
 from .readers import STREAM_OPTIONS, neo_streams, reader_of
 
-ONLY_STREAM = "signal"  # the name where a format has no streams
 BINARY_OPTIONS = ("sampling_frequency", "num_channels", "dtype")
 
 
