@@ -50,10 +50,12 @@ class Discriminants:
 
     weights: np.ndarray  # (units, description and 1)
     typical: np.ndarray  # (units, 2): the median score of a complex spike, and its spread
+    outweigh_network: np.ndarray  # (units,): where the network takes the cell's simple spikes for complex ones
 
     @staticmethod
-    def learn(chunks: Iterable[list[BeamExamples]], *, units: int) -> "Discriminants":
+    def learn(chunks: Iterable[list[BeamExamples]], *, outweigh_network: np.ndarray) -> "Discriminants":
         """Each chunk has examples for every unit. Only the background's moments are kept, which bounds the memory."""
+        units = len(outweigh_network)
         products = np.zeros((units, DESCRIPTION_LENGTH + 1, DESCRIPTION_LENGTH + 1))
         unit_events = [[np.empty((0, DESCRIPTION_LENGTH))] for _ in range(units)]
         for examples in chunks:
@@ -69,14 +71,15 @@ class Discriminants:
             background_count = max(products[unit, -1, -1], 1)
             if len(events) >= _MIN_EVENTS:
                 weights[unit], typical[unit] = _fit(events, moments=products[unit] / background_count)
-        return Discriminants(weights, typical)
+        return Discriminants(weights, typical, outweigh_network)
 
     def to_arrays(self) -> Arrays:
         return nest("discriminants", asdict(self))
 
     @staticmethod
     def from_arrays(arrays: Arrays, *, units: int) -> "Discriminants":
-        discriminants = Discriminants(**unnest("discriminants", arrays))
+        discriminants = Discriminants(**{"outweigh_network": np.zeros(units, bool)} | unnest("discriminants", arrays))
+        expect(discriminants.outweigh_network, bool, (units,))
         expect(discriminants.weights, np.float64, (units, DESCRIPTION_LENGTH + 1))
         expect(discriminants.typical, np.float64, (units, 2), within=(1e-9, np.inf))
         return discriminants

@@ -1,5 +1,6 @@
 """CUSP's steps from a recording to the spikes of complex-spike units, in order."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -14,11 +15,11 @@ from ..signal.peaks import Peaks
 from ..signal.spans import Span
 from .band_chunk import BandChunk
 from .clues import Clues, weigh_clues
+from .confirmation import Confirmation
 from .discriminants import BeamExamples, Discriminants
 from .events import EVENT_MS, find_events
 from .exemplars import NO_UNIT, Exemplars
 from .features import FEATURE_COUNT, ComplexEvents
-from .params import CUSPParams
 from .results import SpanResult
 from .scanner import Scanner
 from .second_look import SecondLook
@@ -28,7 +29,10 @@ from .units import Clustering, learn_units, main_channel, to_exemplars
 _MAX_TEACHING_SPANS = 160  # about five minutes, for the discriminants
 _MAX_EVENTS_HZ = 15  # on one channel: about ten cells' worth
 _SURE_PROBABILITY = 0.98  # tuned: an event this likely should be some unit's, and is counted if it is not
-_MAX_LOSS_FACTOR = 3  # tuned: a cluster that the second look shrinks by more was not one cell's complex spikes
+_RELEARNING_ROUNDS = 3  # tuned: of a swamped unit from its own spikes
+
+# For each unit, the spikes that teach it in place of the network's events; None unless those were swamped.
+_OwnSpikes = list[np.ndarray | None]
 
 
 class _SpanEvents(NamedTuple):
@@ -44,24 +48,22 @@ def _look(scanner: Scanner, bands: BandChunk) -> _SpanEvents:
 
 
 def _learn_discriminants(
-    scanner: Scanner, spans: list[Span], signatures: Signatures, unit_events: list[ComplexEvents]
+    scanner: Scanner,
+    spans: list[Span],
+    signatures: Signatures,
+    unit_events: list[ComplexEvents],
+    own_spikes: _OwnSpikes,
 ) -> Discriminants:
+    outweigh_network = np.array([train is not None for train in own_spikes], bool)
     if not unit_events or not scanner.params.second_look:
-        return Discriminants.learn([], units=len(unit_events))
+        return Discriminants.learn([], outweigh_network=outweigh_network)
+    known = [events.samples if train is None else train for events, train in zip(unit_events, own_spikes)]
 
     def examples_in(span: Span) -> list[BeamExamples]:
-        return SecondLook(scanner.read(span), signatures, unit_events).examples()
+        return SecondLook(scanner.read(span), signatures, unit_events, known=known).examples()
 
     teaching_spans = spans[:: 1 + len(spans) // _MAX_TEACHING_SPANS]
-    return Discriminants.learn(scanner.job.map(examples_in, teaching_spans), units=len(unit_events))
-
-
-def _are_confirmed(
-    clusters: list[np.ndarray], found: list[SpanResult], *, duration_s: float, params: CUSPParams
-) -> np.ndarray:
-    counts = sum((np.bincount(part.spikes.units, minlength=len(clusters)) for part in found), np.zeros(len(clusters)))
-    fewest = np.array([max(params.min_events, len(rows) / _MAX_LOSS_FACTOR) for rows in clusters])
-    return (counts >= fewest) & (counts <= params.max_rate_hz * duration_s)
+    return Discriminants.learn(scanner.job.map(examples_in, teaching_spans), outweigh_network=outweigh_network)
 
 
 def _within_limit(events: ComplexEvents, scanner: Scanner, *, duration_s: float) -> ComplexEvents:
@@ -128,19 +130,43 @@ class OnsetFinder:
             )
             clustering = _without_artefacts(clustering, events, scanner)
 
-        # Each unit's beam depends on the other units, so all are learnt again when one is rejected.
+        return cls._confirmed(scanner, spans, events, clustering)
+
+    @classmethod
+    def _confirmed(
+        cls, scanner: Scanner, spans: list[Span], events: ComplexEvents, clustering: Clustering
+    ) -> tuple[Self, np.ndarray]:
+        """Each unit's beam depends on the other units, so all are learnt again when one changes."""
+        duration_s = scanner.source.seconds(spans)
+        rounds_left = _RELEARNING_ROUNDS if scanner.params.weigh_evidence and scanner.params.second_look else 0
+        own_spikes: _OwnSpikes = [None] * len(clustering.units)
         while True:
             exemplars, main_channels = to_exemplars(events, clustering, scanner.layout)
             unit_events = [events.select(rows) for rows in clustering.units]
             signatures = Signatures.of(unit_events, scanner.layout)
             with scanner.job.stage("second look"):
-                finder = cls(exemplars, signatures, _learn_discriminants(scanner, spans, signatures, unit_events))
+                discriminants = _learn_discriminants(scanner, spans, signatures, unit_events, own_spikes)
+                finder = cls(exemplars, signatures, discriminants)
                 found = finder.find(scanner, spans) if unit_events else []
-            is_confirmed = _are_confirmed(clustering.units, found, duration_s=duration_s, params=params)
+            trains = Confirmation.trains_of(found, scanner, unit_count=len(unit_events))
+            confirmation = Confirmation(events, clustering, trains, scanner, duration_s=duration_s)
+
+            if rounds_left:
+                purified, were_swamped = confirmation.purified()
+                have_grown = [own is not None and len(train) > len(own) for train, own in zip(trains, own_spikes)]
+                if were_swamped.any() or any(have_grown):
+                    clustering = purified
+                    are_relearnt = were_swamped | discriminants.outweigh_network
+                    own_spikes = [train if is_relearnt else None for train, is_relearnt in zip(trains, are_relearnt)]
+                    rounds_left -= 1
+                    continue
+
+            is_confirmed = confirmation.are_confirmed()
             if is_confirmed.all():
                 scanner.finished[tuple(spans)] = found
                 return replace(finder, clues=_clues_of(unit_events, scanner, duration_s=duration_s)), main_channels
             clustering = clustering.keeping(is_confirmed)
+            own_spikes = list(itertools.compress(own_spikes, is_confirmed))
 
     def find(self, scanner: Scanner, spans: list[Span]) -> list[SpanResult]:
         if tuple(spans) in scanner.finished:

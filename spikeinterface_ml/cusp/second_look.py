@@ -3,7 +3,7 @@
 The network judges an event by what complex spikes look like in general. Its confident events teach a linear
 discriminant what this cell's look like on the cell's own virtual electrode, which uncovers events hidden by a
 neighbour and exposes false ones. The two verdicts are added as log odds, so where the discriminant sees little,
-as in high-passed data, the network decides.
+as in high-passed data, the network decides. Where the network has proved a poor judge of a cell, its verdict is halved.
 """
 
 from typing import NamedTuple
@@ -34,6 +34,7 @@ _MIN_ONSET_PROBABILITY = 0.5  # below it, the match's own time is kept
 _NETWORK_PROBABILITY_RANGE = (0.003, 0.997)  # the network is never trusted further
 _DISCRIMINANT_WEIGHT = 0.7  # below 1, since the two verdicts are not independent
 _PRIOR_LOG_ODDS = -3.0  # complex spikes are rarer than in training
+_POOR_NETWORK_WEIGHT = 0.5
 _SAME_CHANNELS_SIMILARITY = 0.95
 
 
@@ -54,15 +55,22 @@ class _Proposals(NamedTuple):
 class SecondLook:
     """At one chunk, with the units as they were at its time."""
 
-    def __init__(self, bands: BandChunk, signatures: Signatures, unit_events: list[ComplexEvents]) -> None:
-        """`unit_events` are those of the first look, on the timeline."""
+    def __init__(
+        self,
+        bands: BandChunk,
+        signatures: Signatures,
+        unit_events: list[ComplexEvents],
+        *,
+        known: list[np.ndarray] | None = None,
+    ) -> None:
+        """`unit_events` are those of the first look, on the timeline. By default, theirs are the `known` spikes."""
         start = bands.timeline_origin
         length = len(bands.chunk.traces)
         self._bands = bands
         self._signatures = signatures.at_time(start + length // 2, unit_events, bands.layout)
         self._known_steps = []
-        for events in unit_events:
-            samples = events.samples - start
+        for train in known or [events.samples for events in unit_events]:
+            samples = train - start
             self._known_steps.append(bands.to_steps(samples[(samples >= 0) & (samples < length)]))
 
     def _places(self, beam: Beam, unit: int) -> _Places:
@@ -118,8 +126,12 @@ class SecondLook:
             self._bands, network, samples=samples, channels=proposals.channels, range_ms=_ONSET_RANGE_MS
         )
         samples = np.where(chances > _MIN_ONSET_PROBABILITY, onsets, samples)
-        network_log_odds = logit(chances.clip(*_NETWORK_PROBABILITY_RANGE))
-        log_odds = _DISCRIMINANT_WEIGHT * proposals.log_odds + network_log_odds + _PRIOR_LOG_ODDS
+        network_log_odds = logit(chances.clip(*_NETWORK_PROBABILITY_RANGE)) + _PRIOR_LOG_ODDS
+        log_odds = np.where(
+            discriminants.outweigh_network[proposals.units],
+            proposals.log_odds + _POOR_NETWORK_WEIGHT * network_log_odds,
+            _DISCRIMINANT_WEIGHT * proposals.log_odds + network_log_odds,
+        )
         is_winner = np.isin(np.arange(len(samples)), self._winners(proposals, log_odds))
         is_usable = self._bands.is_usable(samples, proposals.channels)
         winners = np.flatnonzero(is_winner & is_usable)

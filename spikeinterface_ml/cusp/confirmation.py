@@ -1,0 +1,71 @@
+"""What the second look says of the units that taught it. The values are tuned."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.spike_trains import nearest_offsets, split_by_unit
+from .clues import POSSIBLE_LOG_ODDS, weigh_clues
+from .features import ComplexEvents
+from .results import SpanResult
+from .scanner import Scanner
+from .units import Clustering, main_channel
+
+_MAX_LOSS_FACTOR = 3  # a cluster that the second look shrinks by more was not, as a whole, one cell's complex spikes
+_MIN_CONFIRMED_SHARE = 0.8  # below it, a unit has so many false events that it is worth learning again without them
+_SAME_EVENT_MS = 1.0
+_SAME_EVENT_UM = 45.0
+
+
+class Confirmation(NamedTuple):
+    events: ComplexEvents
+    clustering: Clustering
+    trains: list[np.ndarray]  # each unit's spikes in the second look, on the timeline
+    scanner: Scanner
+    duration_s: float
+
+    @staticmethod
+    def trains_of(found: list[SpanResult], scanner: Scanner, *, unit_count: int) -> list[np.ndarray]:
+        none = np.empty(0, np.int64)
+        samples = [part.spikes.samples + scanner.source.timeline_start(part.spikes.segment) for part in found]
+        units = [part.spikes.units for part in found]
+        return split_by_unit(np.concatenate([none, *samples]), np.concatenate([none, *units]), unit_count=unit_count)
+
+    def are_confirmed(self) -> np.ndarray:
+        params = self.scanner.params
+        counts = np.array([len(train) for train in self.trains])
+        fewest = np.array([max(params.min_events, len(rows) / _MAX_LOSS_FACTOR) for rows in self.clustering.units])
+        return (counts >= fewest) & (counts <= params.max_rate_hz * self.duration_s)
+
+    def _confirmed_rows(self, unit: int, *, among: np.ndarray) -> np.ndarray:
+        offsets = nearest_offsets(self.events.samples[among], self.trains[unit])
+        return among[np.abs(offsets) <= self.scanner.source.samples(_SAME_EVENT_MS)]
+
+    def _purified(self, unit: int, *, free_rows: np.ndarray) -> np.ndarray | None:
+        """None if the unit is pure enough as it is, or if what is left of it is no cell either."""
+        rows = self.clustering.units[unit]
+        if len(self._confirmed_rows(unit, among=rows)) >= _MIN_CONFIRMED_SHARE * len(rows):
+            return None
+        layout = self.scanner.layout
+        params = self.scanner.params
+        distances_um = layout.distances_um[main_channel(self.events, rows), self.events.channels[free_rows]]
+        kept = self._confirmed_rows(unit, among=np.union1d(rows, free_rows[distances_um <= _SAME_EVENT_UM]))
+        if len(kept) < params.min_events:
+            return None
+        clues = weigh_clues(self.events.select(kept), layout, duration_s=self.duration_s, params=params)
+        return kept if clues.log_odds >= POSSIBLE_LOG_ODDS and clues.long_waveform > 0 else None
+
+    def purified(self) -> tuple[Clustering, np.ndarray]:
+        """With only the confirmed events of the units that simple spikes had swamped; and which those are."""
+        units = list(self.clustering.units)
+        were_swamped = np.zeros(len(units), bool)
+        for unit in range(len(units)):
+            free_rows = np.setdiff1d(np.arange(len(self.events.samples)), np.concatenate(units))
+            kept = self._purified(unit, free_rows=free_rows)
+            if kept is not None:
+                units[unit] = kept
+                were_swamped[unit] = True
+        if not were_swamped.any():
+            return self.clustering, were_swamped
+        clustered = np.concatenate([*self.clustering.units, *self.clustering.rejected])
+        return Clustering(units=units, rejected=[np.setdiff1d(clustered, np.concatenate(units))]), were_swamped
