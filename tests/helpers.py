@@ -16,11 +16,10 @@ from typer.testing import CliRunner
 import spikeinterface_ml as ml
 from spikeinterface_ml import simulation
 from spikeinterface_ml.cli import app
+from spikeinterface_ml.core.releases import set_probe
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared" / "data"
-# Seeds that give a cell with clear complex spikes; the noise, and so the cell, differs with the rate.
-CEREBELLUM_SEEDS = {10_000: 1, 12_500: 2, 20_000: 6, 24_414.0625: 3, 40_000: 4}
 SORTERS = ("pseudosorter", "rt_sort", "cusp")
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the real recordings in ../shared/data are absent")
 
@@ -34,9 +33,7 @@ def scene(sorter, rate_hz=20_000.0):
         )
     if sorter == "rt_sort":
         return simulation.dense_recording(12, 4, 12, sampling_frequency=rate_hz, amplitudes_uv=(90, 250), seed=1)
-    recording, truth = simulation.cerebellar_recording(
-        8, 1, 26, num_other_units=1, sampling_frequency=rate_hz, seed=CEREBELLUM_SEEDS[rate_hz]
-    )
+    recording, truth = simulation.cerebellar_recording(8, 1, 26, num_other_units=1, sampling_frequency=rate_hz, seed=0)
     return recording, truth.select_units([0])
 
 
@@ -61,7 +58,7 @@ def probe_at(positions):
 def like(recording, traces, positions=None, **options):
     """Other traces, or a list of segments, on the same probe and without a gain."""
     other = si.NumpyRecording(traces if isinstance(traces, list) else [traces], recording.sampling_frequency, **options)
-    other.set_probe(probe_at(recording.get_channel_locations() if positions is None else positions))
+    set_probe(other, probe_at(recording.get_channel_locations() if positions is None else positions))
     return other
 
 

@@ -123,11 +123,11 @@ def _pause_log_odds(events: ComplexEvents, layout: Layout) -> float:
     return float(np.interp(drop_sds.max(), _PAUSE_SDS, _PAUSE_LOG_ODDS))
 
 
-def weigh_clues(events: ComplexEvents, layout: Layout, *, duration_s: float, params: CUSPParams) -> Clues:
+def weigh_clues(events: ComplexEvents, layout: Layout, *, rate_hz: float, params: CUSPParams) -> Clues:
     """Of one cluster's events."""
     return Clues(
         network=network_log_odds(events.probabilities, params),
         long_waveform=_long_waveform_log_odds(events),
-        rate=_rate_log_odds(len(events.samples) / duration_s),
+        rate=_rate_log_odds(rate_hz),
         pause=_pause_log_odds(events, layout),
     )

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.spike_trains import nearest_offsets, split_by_unit
-from .clues import POSSIBLE_LOG_ODDS, weigh_clues
+from .clues import POSSIBLE_LOG_ODDS, network_log_odds, weigh_clues
 from .features import ComplexEvents
 from .results import SpanResult
 from .scanner import Scanner
-from .units import Clustering, main_channel
+from .units import Clustering, has_plausible_rate, is_duplicate, main_channel
 
 _MAX_LOSS_FACTOR = 3  # a cluster that the second look shrinks by more was not, as a whole, one cell's complex spikes
 _MIN_CONFIRMED_SHARE = 0.8  # below it, a unit has so many false events that it is worth learning again without them
+_MAX_SWAMPED_LOG_ODDS = 4.0  # where the network is surer, it is the second look that errs, and must not teach itself
 _SAME_EVENT_MS = 1.0
 _SAME_EVENT_UM = 45.0
 
@@ -33,9 +34,19 @@ class Confirmation(NamedTuple):
 
     def are_confirmed(self) -> np.ndarray:
         params = self.scanner.params
+        units = self.clustering.units
         counts = np.array([len(train) for train in self.trains])
-        fewest = np.array([max(params.min_events, len(rows) / _MAX_LOSS_FACTOR) for rows in self.clustering.units])
-        return (counts >= fewest) & (counts <= params.max_rate_hz * self.duration_s)
+        fewest = np.array([max(params.min_events, len(rows) / _MAX_LOSS_FACTOR) for rows in units])
+        are_cells = [len(rows) >= params.min_events or self._has_grown(unit) for unit, rows in enumerate(units)]
+        return (counts >= fewest) & (counts <= params.max_rate_hz * self.duration_s) & np.array(are_cells, bool)
+
+    def _has_grown(self, unit: int) -> bool:
+        """Whether a few events have led to a cell of their own."""
+        train = self.trains[unit]
+        if not len(train) or not has_plausible_rate(len(train), self.duration_s, self.scanner.params):
+            return False
+        others = self.trains[:unit] + self.trains[unit + 1 :]
+        return not any(is_duplicate(train, of=other, rate_hz=self.scanner.source.rate_hz) for other in others)
 
     def _confirmed_rows(self, unit: int, *, among: np.ndarray) -> np.ndarray:
         offsets = nearest_offsets(self.events.samples[among], self.trains[unit])
@@ -48,11 +59,15 @@ class Confirmation(NamedTuple):
             return None
         layout = self.scanner.layout
         params = self.scanner.params
+        if network_log_odds(self.events.probabilities[rows], params) > _MAX_SWAMPED_LOG_ODDS:
+            return None
         distances_um = layout.distances_um[main_channel(self.events, rows), self.events.channels[free_rows]]
         kept = self._confirmed_rows(unit, among=np.union1d(rows, free_rows[distances_um <= _SAME_EVENT_UM]))
         if len(kept) < params.min_events:
             return None
-        clues = weigh_clues(self.events.select(kept), layout, duration_s=self.duration_s, params=params)
+        clues = weigh_clues(
+            self.events.select(kept), layout, rate_hz=len(self.trains[unit]) / self.duration_s, params=params
+        )
         return kept if clues.log_odds >= POSSIBLE_LOG_ODDS and clues.long_waveform > 0 else None
 
     def purified(self) -> tuple[Clustering, np.ndarray]:

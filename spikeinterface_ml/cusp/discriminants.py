@@ -50,7 +50,7 @@ class Discriminants:
 
     weights: np.ndarray  # (units, description and 1)
     typical: np.ndarray  # (units, 2): the median score of a complex spike, and its spread
-    outweigh_network: np.ndarray  # (units,): where the network takes the cell's simple spikes for complex ones
+    outweigh_network: np.ndarray  # (units,): where the network has proved a poor judge of the cell
 
     @staticmethod
     def learn(chunks: Iterable[list[BeamExamples]], *, outweigh_network: np.ndarray) -> "Discriminants":

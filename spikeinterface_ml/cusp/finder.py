@@ -31,7 +31,7 @@ _MAX_EVENTS_HZ = 15  # on one channel: about ten cells' worth
 _SURE_PROBABILITY = 0.98  # tuned: an event this likely should be some unit's, and is counted if it is not
 _RELEARNING_ROUNDS = 3  # tuned: of a swamped unit from its own spikes
 
-# For each unit, the spikes that teach it in place of the network's events; None unless those were swamped.
+# For each unit, the spikes that teach it in place of the network's events; None unless those were swamped or few.
 _OwnSpikes = list[np.ndarray | None]
 
 
@@ -93,11 +93,14 @@ def _without_artefacts(clustering: Clustering, events: ComplexEvents, scanner: S
     return clustering.keeping(~judge.are_artefacts(trains, channels, scanner.job))
 
 
-def _clues_of(unit_events: list[ComplexEvents], scanner: Scanner, *, duration_s: float) -> np.ndarray | None:
+def _clues_of(
+    unit_events: list[ComplexEvents], trains: list[np.ndarray], scanner: Scanner, *, duration_s: float
+) -> np.ndarray | None:
     if not scanner.params.weigh_evidence:
         return None
     clues = [
-        weigh_clues(events, scanner.layout, duration_s=duration_s, params=scanner.params) for events in unit_events
+        weigh_clues(events, scanner.layout, rate_hz=len(train) / duration_s, params=scanner.params)
+        for events, train in zip(unit_events, trains)
     ]
     return np.reshape(clues, (len(clues), len(Clues._fields)))
 
@@ -139,7 +142,9 @@ class OnsetFinder:
         """Each unit's beam depends on the other units, so all are learnt again when one changes."""
         duration_s = scanner.source.seconds(spans)
         rounds_left = _RELEARNING_ROUNDS if scanner.params.weigh_evidence and scanner.params.second_look else 0
-        own_spikes: _OwnSpikes = [None] * len(clustering.units)
+        own_spikes: _OwnSpikes = [
+            events.samples[rows] if len(rows) < scanner.params.min_events else None for rows in clustering.units
+        ]
         while True:
             exemplars, main_channels = to_exemplars(events, clustering, scanner.layout)
             unit_events = [events.select(rows) for rows in clustering.units]
@@ -164,7 +169,9 @@ class OnsetFinder:
             is_confirmed = confirmation.are_confirmed()
             if is_confirmed.all():
                 scanner.finished[tuple(spans)] = found
-                return replace(finder, clues=_clues_of(unit_events, scanner, duration_s=duration_s)), main_channels
+                return replace(
+                    finder, clues=_clues_of(unit_events, trains, scanner, duration_s=duration_s)
+                ), main_channels
             clustering = clustering.keeping(is_confirmed)
             own_spikes = list(itertools.compress(own_spikes, is_confirmed))
 

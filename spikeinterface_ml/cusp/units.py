@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.spike_trains import nearest_index, nearest_offsets
 from ..signal.geometry import Layout
-from .clues import POSSIBLE_LOG_ODDS, USUAL_RATE_HZ, Clues, weigh_clues
+from .clues import POSSIBLE_LOG_ODDS, USUAL_RATE_HZ, Clues, network_log_odds, weigh_clues
 from .embedding import cluster_events, rows_by_label
 from .exemplars import NO_UNIT, Exemplars
 from .features import LOG_SIZE, POSITION, POSITION_UNIT_UM, SHAPE, ComplexEvents
@@ -32,6 +32,10 @@ _MAX_WAVE_LAG_STEPS = 25
 _DUPLICATE_MS = 5.0
 _DUPLICATE_SHARE = 0.5
 _DUPLICATE_UM = 400.0
+
+# A few sure events, away from all units, may be the clearest of a cell whose others the network misses.
+_MIN_SEED_EVENTS = 4
+_MIN_SEED_DISTANCE_UM = 60.0
 
 _MIN_REACH = 2.5  # in the space of the features
 _COMPLETION_ROUNDS = 3
@@ -143,7 +147,7 @@ def _cell_in(
     def clues_of(part: np.ndarray) -> Clues | None:
         if len(part) < params.min_events or not has_plausible_rate(len(part), duration_s, params):
             return None
-        return weigh_clues(events.select(part), layout, duration_s=duration_s, params=params)
+        return weigh_clues(events.select(part), layout, rate_hz=len(part) / duration_s, params=params)
 
     whole = clues_of(rows)
     if whole is not None and whole.network >= 0:
@@ -167,6 +171,23 @@ def main_channel(events: ComplexEvents, rows: np.ndarray) -> int:
     return int(np.bincount(events.channels[rows]).argmax())
 
 
+def _seeds_among(
+    events: ComplexEvents, clusters: list[np.ndarray], units: list[np.ndarray], layout: Layout, params: CUSPParams
+) -> list[np.ndarray]:
+    """Clusters too small for a unit, from which the second look may find one."""
+    if not (params.weigh_evidence and params.second_look):
+        return []
+    seeds: list[np.ndarray] = []
+    for rows in sorted(clusters, key=len, reverse=True):
+        if not _MIN_SEED_EVENTS <= len(rows) < params.min_events:
+            continue
+        taken_channels = [main_channel(events, other) for other in units + seeds]
+        is_alone = (layout.distances_um[main_channel(events, rows), taken_channels] > _MIN_SEED_DISTANCE_UM).all()
+        if is_alone and network_log_odds(events.probabilities[rows], params) >= 0:
+            seeds.append(rows)
+    return seeds
+
+
 def learn_units(
     events: ComplexEvents, layout: Layout, *, duration_s: float, rate_hz: float, params: CUSPParams
 ) -> Clustering:
@@ -177,7 +198,9 @@ def learn_units(
     for group in np.flatnonzero(np.bincount(groups) >= params.min_events):
         clusters = _clusters_of_group(events, np.flatnonzero(groups == group), params)
         cells = [_cell_in(events, rows, layout, duration_s=duration_s, params=params) for rows in clusters]
-        units_of_group = _without_duplicates(events, [rows for rows in cells if rows is not None], rate_hz)
+        units_of_group = [rows for rows in cells if rows is not None]
+        units_of_group += _seeds_among(events, clusters, units_of_group, layout, params)
+        units_of_group = _without_duplicates(events, units_of_group, rate_hz)
         units += units_of_group
         taken = np.concatenate([np.empty(0, int), *units_of_group])
         rejected += [np.setdiff1d(rows, taken) for rows in clusters]
