@@ -1,6 +1,5 @@
 """Which clusters become complex-spike units, and how far they are trusted."""
 
-
 import numpy as np
 import pytest
 import scipy.signal
