@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from spikeinterface.core import BaseRecording, BaseSorting
+from torch import nn
 
 from ...core.jobs import Job
 from ...core.storage import check_free
@@ -17,9 +18,21 @@ from .recipe import NetworkRecipe
 from .simulated import train_on_simulation
 
 
+def _use_stored_statistics(layer: nn.Module, _inputs: Any) -> None:
+    layer.eval()
+
+
+def _for_fine_tuning(network: Network) -> Network:
+    """Within a few steps, the statistics of one cell would replace those of all that the network has seen."""
+    for layer in network.modules():
+        if isinstance(layer, nn.BatchNorm1d):
+            layer.register_forward_pre_hook(_use_stored_statistics)
+    return network
+
+
 def _starting_network(recipe: NetworkRecipe, start_from: Path | None) -> Network:
     if start_from is not None:
-        return load_network(start_from)
+        return _for_fine_tuning(load_network(start_from))
     window = (
         round(recipe.paper_window_ms * PAPER_RATE_HZ / 1000) if recipe.architecture == "paper" else LeanNetwork.window
     )
