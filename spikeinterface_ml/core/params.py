@@ -80,6 +80,7 @@ class SorterParams(Settings):
     """Parameters of all three sorters."""
 
     PAPER: ClassVar[dict[str, Any]] = {}
+    SPIKE_REACH_UM: ClassVar[float] = 60.0  # tuned: a spike has fallen to half its size, or less, at this distance
     _FORMAT_1_DEFAULTS: ClassVar[dict[str, Any]] = {}  # where they differ from today's
     _WHEN_NOT_STORED: ClassVar[dict[str, Any]] = {}  # how a model sorts if it is older than these parameters
 

@@ -9,8 +9,7 @@ from .frames import Frames
 
 # All tuned.
 
-# Far channels. A spike falls at least as 1 / (1 + (distance / _SPIKE_REACH_UM)²).
-_SPIKE_REACH_UM = 60.0
+# Far channels. A spike falls at least as 1 / (1 + (distance / its reach)²).
 _MIN_FAR_RATIO = 0.35
 _MIN_FAR_UM = 45.0
 _FAR_UM = (100.0, 300.0)
@@ -77,7 +76,7 @@ def _far_from(channel: int, layout: Layout) -> np.ndarray:
     return far[:: 1 + (len(far) - 1) // _MAX_FAR_CHANNELS] if len(far) else far
 
 
-def make_artefact_rules(layout: Layout, *, rate_hz: float, frame: int) -> ArtefactRules:
+def make_artefact_rules(layout: Layout, *, rate_hz: float, frame: int, spike_reach_um: float) -> ArtefactRules:
     far_channels = np.full((len(layout), _MAX_FAR_CHANNELS), -1, np.int64)
     far_ratios = np.full(len(layout), np.inf)
     for channel in range(len(layout)):
@@ -85,7 +84,7 @@ def make_artefact_rules(layout: Layout, *, rate_hz: float, frame: int) -> Artefa
         if len(far):
             far_channels[channel, : len(far)] = far
             distance_um = layout.distances_um[channel, far[len(far) // 2]]
-            far_ratios[channel] = max(1 / (1 + (distance_um / _SPIKE_REACH_UM) ** 2), _MIN_FAR_RATIO)
+            far_ratios[channel] = max(1 / (1 + (distance_um / spike_reach_um) ** 2), _MIN_FAR_RATIO)
     close = np.pad(layout.neighbours(_MIN_FAR_UM, _MAX_CLOSE_CHANNELS), ((0, 0), (0, 1)), constant_values=len(layout))
     edge_rise = max(round(_EDGE_RISE_MS * rate_hz / 1000), 1)
     edge_level = max(round(_EDGE_LEVEL_MS * rate_hz / 1000), _MIN_EDGE_LEVEL_SAMPLES)

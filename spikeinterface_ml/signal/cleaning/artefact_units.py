@@ -38,6 +38,12 @@ _MIN_FAR_SHARE = 0.8
 _MAX_RARE_SPIKES = 20
 _FOOTPRINT_RATIO = 0.1
 
+# A footprint fades as a cell's does if, on this many channels nearby, it falls with distance to below this ratio.
+_FADING_UM = 100.0
+_MIN_FADING_CHANNELS = 6
+_MAX_FADED_RATIO = 0.6
+_MAX_FADING_CORRELATION = -0.8
+
 _EDGE_RISE_MS = 0.07
 _EDGE_HOLD_MS = 0.5
 _MIN_RATE_FOR_RISE_HZ = 19_000  # below it, spikes rise between two samples too
@@ -114,8 +120,11 @@ def _mean_of_steps(events: np.ndarray) -> np.ndarray:
 class ArtefactJudge:
     def __init__(self, source: Source, layout: Layout, params: SorterParams, *, has_slow_waves: bool = False) -> None:
         self._source = source
+        self._distances_um = layout.distances_um
         self._near = layout.neighbours(np.inf, _NEAR_CHANNELS)
-        self._rules = make_artefact_rules(layout, rate_hz=source.rate_hz, frame=source.samples(_BODY_MS))
+        self._rules = make_artefact_rules(
+            layout, rate_hz=source.rate_hz, frame=source.samples(_BODY_MS), spike_reach_um=params.SPIKE_REACH_UM
+        )
         self._stimuli = stimulus_starts(source.blind, blank=sum(blank_samples(params, source.rate_hz)))
         self._has_slow_waves = has_slow_waves  # complex spikes, which may be step-like and do ring
 
@@ -167,6 +176,17 @@ class ArtefactJudge:
         is_alike = (ratios[far] > self._rules.far_ratios[main]) & (correlations[far] > _MIN_FAR_CORRELATION)
         return bool(is_alike.sum() >= max(2, _MIN_FAR_SHARE * len(far)))
 
+    def _is_volley(self, ratios: np.ndarray, channels: np.ndarray, main: int) -> bool:
+        """Whether the footprint fades around the main channel and rises again afar, as when two cells fire at once."""
+        distances_um = self._distances_um[main, channels]
+        is_near = distances_um <= _FADING_UM
+        if is_near.sum() < _MIN_FADING_CHANNELS or is_near.all():
+            return False
+        faded = ratios[is_near].min()
+        if faded > min(_MAX_FADED_RATIO, np.median(ratios[~is_near])):
+            return False
+        return bool(np.corrcoef(distances_um[is_near], ratios[is_near])[0, 1] < _MAX_FADING_CORRELATION)
+
     def _count_masks_on(self, channels: np.ndarray) -> int:
         """They are in order."""
         masks = self._source.plan.masks.table
@@ -185,6 +205,8 @@ class ArtefactJudge:
         reach = source.samples(_BODY_MS)
         ratios, correlations = _likeness(filtered[middle - reach : middle + reach], column)
         reaches_far = self._reaches_far(ratios, correlations, channels, main)
+        if reaches_far and self._has_slow_waves:  # the olive drives distant Purkinje cells at once
+            reaches_far = not self._is_volley(ratios, channels, main)
         is_impossible = reaches_far or self._follows_saturation(on_main, main)
         is_locked = self._is_locked(train)
         is_lookalike = resembles_masked(filtered, channels, source, main_channel=main, band_hz=_BAND_HZ)

@@ -57,7 +57,9 @@ class CausalCleaner:
         self._ripples = None
         if params.remove_ripples:
             self._ripples = RipplePredictor(channels, rate_hz=rate_hz, frame=frame)
-        self._rules = make_artefact_rules(calibration.layout, rate_hz=rate_hz, frame=frame)
+        self._rules = make_artefact_rules(
+            calibration.layout, rate_hz=rate_hz, frame=frame, spike_reach_um=params.SPIKE_REACH_UM
+        )
         self._no_marks = np.zeros(channels, np.uint8)
         self._marks = self._no_marks  # of the last frame
         self._frame = frame

@@ -71,7 +71,9 @@ class Looker:
         self._counts_peaks = counts_peaks
         self._frame = source.samples(FRAME_MS)
         self._margin = Blocks(source).margin
-        self._rules = make_artefact_rules(layout, rate_hz=source.rate_hz, frame=self._frame)
+        self._rules = make_artefact_rules(
+            layout, rate_hz=source.rate_hz, frame=self._frame, spike_reach_um=params.SPIKE_REACH_UM
+        )
 
     def _signal(self, raw: np.ndarray, chunk: Chunk) -> _Signal:
         skipped = self._margin % self._frame
