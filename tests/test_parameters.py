@@ -225,6 +225,7 @@ TRIALS = [
             "median_references": False,
             "threshold_quantile": 0.999,
             "threshold_sds": None,
+            "recluster_above": None,
             "timing": "peak",
             "features": "waveform",
         },

@@ -21,15 +21,17 @@ _SAME_EVENT_UM = 45.0
 class Confirmation(NamedTuple):
     events: ComplexEvents
     clustering: Clustering
-    trains: list[np.ndarray]  # each unit's spikes in the second look, on the timeline
+    trains: list[np.ndarray]  # each unit's clear spikes in the second look, on the timeline
     scanner: Scanner
     duration_s: float
 
     @staticmethod
     def trains_of(found: list[SpanResult], scanner: Scanner, *, unit_count: int) -> list[np.ndarray]:
+        """Of the clear spikes alone."""
         none = np.empty(0, np.int64)
-        samples = [part.spikes.samples + scanner.source.timeline_start(part.spikes.segment) for part in found]
-        units = [part.spikes.units for part in found]
+        parts = [part.clear_spikes or part.spikes for part in found]
+        samples = [part.samples + scanner.source.timeline_start(part.segment) for part in parts]
+        units = [part.units for part in parts]
         return split_by_unit(np.concatenate([none, *samples]), np.concatenate([none, *units]), unit_count=unit_count)
 
     def are_confirmed(self) -> np.ndarray:
@@ -70,11 +72,11 @@ class Confirmation(NamedTuple):
         )
         return kept if clues.log_odds >= POSSIBLE_LOG_ODDS and clues.long_waveform > 0 else None
 
-    def purified(self) -> tuple[Clustering, np.ndarray]:
+    def purified(self, *, are_settled: np.ndarray) -> tuple[Clustering, np.ndarray]:
         """With only the confirmed events of the units that simple spikes had swamped; and which those are."""
         units = list(self.clustering.units)
         were_swamped = np.zeros(len(units), bool)
-        for unit in range(len(units)):
+        for unit in np.flatnonzero(~are_settled).tolist():
             free_rows = np.setdiff1d(np.arange(len(self.events.samples)), np.concatenate(units))
             kept = self._purified(unit, free_rows=free_rows)
             if kept is not None:

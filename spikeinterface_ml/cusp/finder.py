@@ -157,7 +157,11 @@ class OnsetFinder:
             confirmation = Confirmation(events, clustering, trains, scanner, duration_s=duration_s)
 
             if rounds_left:
-                purified, were_swamped = confirmation.purified()
+                # A unit whose own spikes taught its discriminant little would only shrink with every round.
+                were_relearnt = np.array([own is not None for own in own_spikes], bool)
+                purified, were_swamped = confirmation.purified(
+                    are_settled=were_relearnt & ~discriminants.outweigh_network
+                )
                 have_grown = [own is not None and len(train) > len(own) for train, own in zip(trains, own_spikes)]
                 if were_swamped.any() or any(have_grown):
                     clustering = purified

@@ -20,12 +20,14 @@ class CUSPParams(SorterParams):
         "remove_slow_hum": False,
         "min_rate_hz": 0.0,
     }
+    SPIKE_REACH_UM: ClassVar[float] = 90.0  # Purkinje cells are among the largest neurons
     _WHEN_NOT_STORED: ClassVar[dict[str, Any]] = {
         "remove_slow_hum": True,
         "median_references": False,
         "weigh_evidence": False,
         "timing": "peak",
         "threshold_sds": None,
+        "recluster_above": None,
     }
 
     network: str | None = Field(
@@ -59,6 +61,9 @@ class CUSPParams(SorterParams):
     threshold_quantile: float = Field(0.7, gt=0, lt=1, description="Quantile of the probability trace ('paper').")
     threshold_sds: float | None = Field(
         1.0, description="The threshold is also at least this many standard deviations above the mean ('paper')."
+    )
+    recluster_above: float | None = Field(
+        0.3, gt=0, lt=1, description="Rejected candidates with this probability are clustered once more ('paper')."
     )
     timing: Literal["onset", "peak"] = Field(
         "onset", description="Where the probability rises, or the largest peak, as in the authors' program ('paper')."

@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 
 from ..core.spike_trains import nearest_index, nearest_offsets
 from ..signal.geometry import Layout
@@ -13,7 +14,7 @@ from .embedding import cluster_events, rows_by_label
 from .exemplars import NO_UNIT, Exemplars
 from .features import LOG_SIZE, POSITION, POSITION_UNIT_UM, SHAPE, ComplexEvents
 from .params import CUSPParams
-from .views import SLOW
+from .views import FAST, SLOW
 
 # All tuned.
 
@@ -27,6 +28,11 @@ _MAX_WAVE_GAP_UM = 11.0
 _MAX_WAVE_SIZE_RATIO = 1.8
 _MIN_WAVE_SIMILARITY = 0.88
 _MAX_WAVE_LAG_STEPS = 25
+# ... or, at the very same place, a fast waveform. One cell's onsets may have been put on two of its phases.
+_MAX_FAST_GAP_UM = 3.0
+_MAX_FAST_SIZE_RATIO = 1.25
+_MIN_FAST_SIMILARITY = 0.7
+_PLACE_EVENTS = 15  # a cell's place at a time is the median of this many of its events
 
 # A duplicate is a cell seen again from elsewhere.
 _DUPLICATE_MS = 5.0
@@ -81,12 +87,15 @@ def _are_one_cell(first: ComplexEvents, second: ComplexEvents) -> bool:
         return False
     if _similarity(first.features[:, SHAPE], second.features[:, SHAPE]) > _MIN_SHAPE_SIMILARITY:
         return True
-    if gap_um >= _MAX_WAVE_GAP_UM or size_ratio >= _MAX_WAVE_SIZE_RATIO:
-        return False
-    return (
-        _similarity(first.waveforms[:, SLOW], second.waveforms[:, SLOW], max_lag=_MAX_WAVE_LAG_STEPS)
-        > _MIN_WAVE_SIMILARITY
-    )
+
+    def similarity_in(band: int) -> float:
+        return _similarity(first.waveforms[:, band], second.waveforms[:, band], max_lag=_MAX_WAVE_LAG_STEPS)
+
+    if gap_um < _MAX_WAVE_GAP_UM and size_ratio < _MAX_WAVE_SIZE_RATIO and similarity_in(SLOW) > _MIN_WAVE_SIMILARITY:
+        return True
+    has_places = bool(np.ptp(first.features[:, POSITION], axis=0).any())  # not on a single electrode
+    is_same_place = has_places and gap_um < _MAX_FAST_GAP_UM
+    return is_same_place and size_ratio < _MAX_FAST_SIZE_RATIO and similarity_in(FAST) > _MIN_FAST_SIMILARITY
 
 
 def _completed(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -161,10 +170,23 @@ def _cell_in(
     return likeliest if part is not None and part.log_odds >= POSSIBLE_LOG_ODDS and part.long_waveform > 0 else None
 
 
+def _without_strays(events: ComplexEvents, rows: np.ndarray) -> np.ndarray:
+    """UMAP attaches a few events of another cell to the nearest cluster, however far that is."""
+    places_um = POSITION_UNIT_UM * events.features[rows, POSITION]
+    usual_um = scipy.ndimage.median_filter(places_um, size=(_PLACE_EVENTS, 1), mode="reflect")
+    return rows[np.linalg.norm(places_um - usual_um, axis=1) <= _MAX_GAP_UM]
+
+
 def _clusters_of_group(events: ComplexEvents, rows: np.ndarray, params: CUSPParams) -> list[np.ndarray]:
+    if len(rows) < params.min_events:  # too few for UMAP
+        return [_without_strays(events, rows)]
     _, labels = cluster_events(events.features[rows], params)
     clusters = [rows[within] for within in rows_by_label(_completed(events.features[rows], labels))]
-    return _merged(events, clusters) if params.merge_clusters else clusters
+    if params.merge_clusters:
+        clusters = _merged(events, clusters)
+    if params.weigh_evidence and params.second_look:
+        clusters = [_without_strays(events, cluster) for cluster in clusters]
+    return clusters
 
 
 def main_channel(events: ComplexEvents, rows: np.ndarray) -> int:
@@ -195,7 +217,7 @@ def learn_units(
     groups = layout.group_indices[events.channels]
     units = []
     rejected = []
-    for group in np.flatnonzero(np.bincount(groups) >= params.min_events):
+    for group in np.flatnonzero(np.bincount(groups) >= _MIN_SEED_EVENTS):
         clusters = _clusters_of_group(events, np.flatnonzero(groups == group), params)
         cells = [_cell_in(events, rows, layout, duration_s=duration_s, params=params) for rows in clusters]
         units_of_group = [rows for rows in cells if rows is not None]

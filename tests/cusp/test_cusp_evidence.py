@@ -12,9 +12,10 @@ from spikeinterface_ml import simulation
 from spikeinterface_ml.cusp import finder
 from spikeinterface_ml.cusp.band_chunk import BandChunk
 from spikeinterface_ml.cusp.clues import weigh_clues
-from spikeinterface_ml.cusp.features import ComplexEvents, describe_events
+from spikeinterface_ml.cusp.features import POSITION, POSITION_UNIT_UM, SHAPE, ComplexEvents, describe_events
 from spikeinterface_ml.cusp.params import CUSPParams
 from spikeinterface_ml.cusp.units import learn_units
+from spikeinterface_ml.cusp.views import FAST, SLOW
 from spikeinterface_ml.signal.spans import Span
 from spikeinterface_ml.signal.waveforms import open_source
 
@@ -81,6 +82,42 @@ def test_a_cell_is_not_lost_among_simple_spikes_that_the_network_is_unsure_of(se
     # The unit starts from one event a second, whatever the cell's rate; the second look then completes and cleans it.
     assert np.isin(events.samples[rows], complex_spikes.samples).sum() == min(len(complex_spikes.samples), DURATION_S)
     assert units_with(weigh_evidence=False) == []
+
+
+def test_no_somatic_cell_is_lost_or_split_in_a_short_recording():
+    """These are the hardest: at each rate the simulator draws another, and some have hardly a slow wave."""
+    f1s = []
+    for rate_hz in (10_000, 12_500, 24_414.0625, 40_000):
+        recording, truth = scene("cusp", rate_hz)
+        (found,) = trains(ml.fit("cusp", recording).sort(recording))
+        score = accuracy(trains(truth), [found], 0.005 * rate_hz)
+        f1s.append(2 * score / (1 + score))
+    assert min(f1s) > 0.6 and np.mean(f1s) > 0.85
+
+
+def test_a_cell_whose_onsets_fell_on_two_of_its_phases_is_one_unit():
+    events, _, layout = true_events(0, simple_count=1)
+    events.features[::2, SHAPE] *= -1
+    events.waveforms[::2, FAST] = np.roll(events.waveforms[::2, FAST], 3, axis=1)
+    events.waveforms[::2, SLOW] = 0
+    events.probabilities[:] = 0.99
+
+    def unit_count(**params):
+        return len(
+            learn_units(events, layout, duration_s=DURATION_S, rate_hz=RATE_HZ, params=CUSPParams(**params)).units
+        )
+
+    assert (unit_count(), unit_count(merge_clusters=False)) == (1, 2)
+
+
+def test_a_few_events_from_elsewhere_do_not_join_a_unit():
+    events, _, layout = true_events(0, simple_count=1)
+    events.probabilities[:] = 0.99
+    strays = [3, 11, 20]
+    events.features[strays, POSITION.start] += 40 / POSITION_UNIT_UM
+    in_one_cluster = CUSPParams(dbscan_eps=100)
+    (rows,) = learn_units(events, layout, duration_s=DURATION_S, rate_hz=RATE_HZ, params=in_one_cluster).units
+    assert np.setdiff1d(np.arange(len(events.samples)), rows).tolist() == strays
 
 
 def test_a_doubtful_cell_is_returned_as_mua_with_its_reason(monkeypatch, tmp_path):

@@ -7,7 +7,6 @@ import numpy as np
 
 from ...core.storage import Arrays, expect
 from ...signal.found import SpanSpikes
-from ...signal.geometry import Layout
 from ...signal.spans import Span
 from ..band_chunk import BandChunk
 from ..exemplars import NO_UNIT, Exemplars
@@ -16,7 +15,7 @@ from ..results import SpanResult
 from ..scanner import Scanner
 from .blocks import anchor_channels, block_channels
 from .candidates import PAPER_FEATURES, Candidates, find_paper_candidates
-from .units import learn_paper_units
+from .units import exemplar_keys, learn_paper_units
 
 
 class _SpanCandidates(NamedTuple):
@@ -72,11 +71,12 @@ class PaperFinder:
         return cls(exemplars, thresholds, main_channels), main_channels
 
     def find(self, scanner: Scanner, spans: list[Span]) -> list[SpanResult]:
-        return [SpanResult(self._spikes_of(look, scanner.layout)) for look in scanner.first_look(_look, spans)]
+        return [SpanResult(self._spikes_of(look, scanner)) for look in scanner.first_look(_look, spans)]
 
-    def _spikes_of(self, look: _SpanCandidates, layout: Layout) -> SpanSpikes:
+    def _spikes_of(self, look: _SpanCandidates, scanner: Scanner) -> SpanSpikes:
+        layout = scanner.layout
         candidates = _above_thresholds(look.candidates, self.thresholds)
-        units = self.exemplars.assign(candidates.features, keys=candidates.anchors)
+        units = self.exemplars.assign(candidates.features, keys=exemplar_keys(candidates, layout, scanner.params))
         candidates = candidates.select(units != NO_UNIT)
         units = units[units != NO_UNIT]
         is_main = block_channels(layout.group_indices, candidates.anchors) == self.main_channels[units, None]

@@ -22,6 +22,11 @@ def _nearest_to_no_signal(clusters: list[np.ndarray], *, features: np.ndarray, p
     return int(np.argmin([np.linalg.norm(points[rows] - no_signal, axis=1).mean() for rows in clusters]))
 
 
+def _plausible(clusters: list[np.ndarray], *, duration_s: float, params: CUSPParams) -> list[np.ndarray]:
+    clusters = [rows for rows in clusters if len(rows) >= params.min_events]
+    return [rows for rows in clusters if has_plausible_rate(len(rows), duration_s, params)]
+
+
 def _clusters_of_block(found: Candidates, *, duration_s: float, params: CUSPParams) -> list[np.ndarray]:
     """Without the background, and those that are too small or fire at an implausible rate."""
     if len(found.samples) < params.dbscan_min_samples:
@@ -33,8 +38,30 @@ def _clusters_of_block(found: Candidates, *, duration_s: float, params: CUSPPara
     background = _nearest_to_no_signal(clusters, features=found.features, points=points)
     if np.median(found.heights[clusters[background]]) < _LIKELY_HEIGHT:
         del clusters[background]
-    clusters = [rows for rows in clusters if len(rows) >= params.min_events]
-    return [rows for rows in clusters if has_plausible_rate(len(rows), duration_s, params)]
+    return _plausible(clusters, duration_s=duration_s, params=params)
+
+
+def _are_likely(found: Candidates, params: CUSPParams) -> np.ndarray:
+    return found.heights > (np.inf if params.recluster_above is None else params.recluster_above)
+
+
+def _clusters_of_rejected(
+    found: Candidates, clusters: list[np.ndarray], *, duration_s: float, params: CUSPParams
+) -> list[np.ndarray]:
+    """Ours: near the soma, complex spikes cluster with the simple ones, and only the network tells them apart."""
+    is_rejected = np.ones(len(found.samples), bool)
+    for rows in clusters:
+        is_rejected[rows] = False
+    rows = np.flatnonzero(is_rejected & _are_likely(found, params))
+    if len(rows) < params.min_events:
+        return []
+    _, labels = cluster_events(found.features[rows], params)
+    return _plausible([rows[within] for within in rows_by_label(labels)], duration_s=duration_s, params=params)
+
+
+def exemplar_keys(found: Candidates, layout: Layout, params: CUSPParams) -> np.ndarray:
+    """Candidates are compared within their block, the likely ones apart from the others."""
+    return found.anchors + len(layout) * _are_likely(found, params)
 
 
 def _without_duplicates(found: Candidates, clusters: list[np.ndarray], rate_hz: float) -> list[np.ndarray]:
@@ -58,9 +85,10 @@ def learn_paper_units(
     clusters = []
     for anchor in np.unique(found.anchors):
         rows = np.flatnonzero(found.anchors == anchor)
-        clusters += [
-            rows[within] for within in _clusters_of_block(found.select(rows), duration_s=duration_s, params=params)
-        ]
+        in_block = found.select(rows)
+        of_block = _clusters_of_block(in_block, duration_s=duration_s, params=params)
+        of_block += _clusters_of_rejected(in_block, of_block, duration_s=duration_s, params=params)
+        clusters += [rows[within] for within in of_block]
     clusters = _without_duplicates(found, clusters, rate_hz)
 
     units = np.full(len(found.samples), NO_UNIT)
@@ -69,4 +97,5 @@ def learn_paper_units(
         units[rows] = unit
         (channels,) = block_channels(layout.group_indices, found.anchors[rows[:1]])
         main_channels[unit] = channels[found.energies[rows].sum(axis=0).argmax()]
-    return Exemplars.of(found.features, units, keys=found.anchors, min_reach=_UNLIMITED_REACH), main_channels
+    keys = exemplar_keys(found, layout, params)
+    return Exemplars.of(found.features, units, keys=keys, min_reach=_UNLIMITED_REACH), main_channels
