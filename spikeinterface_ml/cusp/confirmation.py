@@ -14,6 +14,7 @@ from .units import Clustering, has_plausible_rate, is_duplicate, main_channel
 _MAX_LOSS_FACTOR = 3  # a cluster that the second look shrinks by more was not, as a whole, one cell's complex spikes
 _MIN_CONFIRMED_SHARE = 0.8  # below it, a unit has so many false events that it is worth learning again without them
 _MAX_SWAMPED_LOG_ODDS = 4.0  # where the network is surer, it is the second look that errs, and must not teach itself
+_MIN_SHARE_BESIDE_A_CELL = 0.5  # of confirmed events, for a second unit on a confirmed cell's channel
 _SAME_EVENT_MS = 1.0
 _SAME_EVENT_UM = 45.0
 
@@ -27,7 +28,6 @@ class Confirmation(NamedTuple):
 
     @staticmethod
     def trains_of(found: list[SpanResult], scanner: Scanner, *, unit_count: int) -> list[np.ndarray]:
-        """Of the clear spikes alone."""
         none = np.empty(0, np.int64)
         parts = [part.clear_spikes or part.spikes for part in found]
         samples = [part.samples + scanner.source.timeline_start(part.segment) for part in parts]
@@ -39,7 +39,10 @@ class Confirmation(NamedTuple):
         units = self.clustering.units
         counts = np.array([len(train) for train in self.trains])
         fewest = np.array([max(params.min_events, len(rows) / _MAX_LOSS_FACTOR) for rows in units])
-        are_cells = [len(rows) >= params.min_events or self._has_grown(unit) for unit, rows in enumerate(units)]
+        are_cells = [
+            (len(rows) >= params.min_events or self._has_grown(unit)) and not self._is_simple_spikes(unit)
+            for unit, rows in enumerate(units)
+        ]
         return (counts >= fewest) & (counts <= params.max_rate_hz * self.duration_s) & np.array(are_cells, bool)
 
     def _has_grown(self, unit: int) -> bool:
@@ -50,19 +53,34 @@ class Confirmation(NamedTuple):
         others = self.trains[:unit] + self.trains[unit + 1 :]
         return not any(is_duplicate(train, of=other, rate_hz=self.scanner.source.rate_hz) for other in others)
 
+    def _is_simple_spikes(self, unit: int) -> bool:
+        """Whether the unit is what the network mistook of another's simple spikes. It would steal from that cell."""
+        if not self.scanner.params.weigh_evidence or not self._is_swamped(unit, below_share=_MIN_SHARE_BESIDE_A_CELL):
+            return False
+        channels = [main_channel(self.events, rows) for rows in self.clustering.units]
+        return any(
+            channel == channels[unit] and not self._is_swamped(other, below_share=_MIN_CONFIRMED_SHARE)
+            for other, channel in enumerate(channels)
+        )
+
+    def _is_swamped(self, unit: int, *, below_share: float) -> bool:
+        """Whether the second look confirms too few of its events, and the network does not insist on them."""
+        rows = self.clustering.units[unit]
+        if len(self._confirmed_rows(unit, among=rows)) >= below_share * len(rows):
+            return False
+        return network_log_odds(self.events.probabilities[rows], self.scanner.params) <= _MAX_SWAMPED_LOG_ODDS
+
     def _confirmed_rows(self, unit: int, *, among: np.ndarray) -> np.ndarray:
         offsets = nearest_offsets(self.events.samples[among], self.trains[unit])
         return among[np.abs(offsets) <= self.scanner.source.samples(_SAME_EVENT_MS)]
 
     def _purified(self, unit: int, *, free_rows: np.ndarray) -> np.ndarray | None:
         """None if the unit is pure enough as it is, or if what is left of it is no cell either."""
-        rows = self.clustering.units[unit]
-        if len(self._confirmed_rows(unit, among=rows)) >= _MIN_CONFIRMED_SHARE * len(rows):
+        if not self._is_swamped(unit, below_share=_MIN_CONFIRMED_SHARE):
             return None
+        rows = self.clustering.units[unit]
         layout = self.scanner.layout
         params = self.scanner.params
-        if network_log_odds(self.events.probabilities[rows], params) > _MAX_SWAMPED_LOG_ODDS:
-            return None
         distances_um = layout.distances_um[main_channel(self.events, rows), self.events.channels[free_rows]]
         kept = self._confirmed_rows(unit, among=np.union1d(rows, free_rows[distances_um <= _SAME_EVENT_UM]))
         if len(kept) < params.min_events:

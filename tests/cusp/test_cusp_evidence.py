@@ -25,6 +25,7 @@ DURATION_S = 40
 HIGH_PASSES = [
     (1, 150, scipy.signal.sosfiltfilt),
     (1, 300, scipy.signal.sosfilt),
+    (2, 400, scipy.signal.sosfilt),
     (3, 500, scipy.signal.sosfilt),
     (3, 500, scipy.signal.sosfiltfilt),
 ]
@@ -146,6 +147,7 @@ def test_the_real_cell_is_found_after_any_high_pass(has_field):
     for name, version in versions.items():
         recording = si.NumpyRecording([version[:, None].astype("float32")], 25_000.0)
         found = trains(ml.fit("cusp", recording).sort(recording))
+        assert len(found) == 1, name
         assert accuracy([cell["complex_start"]], found, 125) > 0.905, name  # an F1 of 0.95
 
 
