@@ -122,7 +122,7 @@ def test_a_tampered_model_is_refused_or_sorts_safely(sorter, saved, data):
             lambda a: a[None],
             lambda a: a.astype("float16"),
             lambda a: a * 0,
-            lambda a: -a,
+            lambda a: a * -1,
             lambda a: a + 10**6,
             lambda a: a * np.int64(10**15),
         ]
