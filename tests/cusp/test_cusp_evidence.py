@@ -98,7 +98,8 @@ def test_no_somatic_cell_is_lost_or_split_in_a_short_recording():
 
 def test_a_cell_whose_onsets_fell_on_two_of_its_phases_is_one_unit():
     events, _, layout = true_events(0, simple_count=1)
-    events.features[::2, SHAPE] *= -1
+    events.features[::2, SHAPE] += 3  # so far apart that the clustering always parts them
+    events.features[1::2, SHAPE] -= 3
     events.waveforms[::2, FAST] = np.roll(events.waveforms[::2, FAST], 3, axis=1)
     events.waveforms[::2, SLOW] = 0
     events.probabilities[:] = 0.99
