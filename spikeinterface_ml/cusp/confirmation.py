@@ -22,15 +22,16 @@ _SAME_EVENT_UM = 45.0
 class Confirmation(NamedTuple):
     events: ComplexEvents
     clustering: Clustering
-    trains: list[np.ndarray]  # each unit's spikes in the second look, on the timeline
+    trains: list[np.ndarray]  # each unit's clear spikes in the second look, on the timeline
     scanner: Scanner
     duration_s: float
 
     @staticmethod
     def trains_of(found: list[SpanResult], scanner: Scanner, *, unit_count: int) -> list[np.ndarray]:
         none = np.empty(0, np.int64)
-        samples = [part.spikes.samples + scanner.source.timeline_start(part.spikes.segment) for part in found]
-        units = [part.spikes.units for part in found]
+        parts = [part.clear_spikes or part.spikes for part in found]
+        samples = [part.samples + scanner.source.timeline_start(part.segment) for part in parts]
+        units = [part.units for part in parts]
         return split_by_unit(np.concatenate([none, *samples]), np.concatenate([none, *units]), unit_count=unit_count)
 
     def are_confirmed(self) -> np.ndarray:
