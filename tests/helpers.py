@@ -86,6 +86,11 @@ def accuracy(true_trains, found_trains, tolerance):
     return np.mean([max((score(true, found) for found in found_trains), default=0) for true in true_trains])
 
 
+def f1_of_each(true_trains, found_trains, tolerance):
+    accuracies = np.array([accuracy([true], found_trains, tolerance) for true in true_trains])
+    return 2 * accuracies / (1 + accuracies)
+
+
 def tolerance(sorter, rate_hz=20_000):
     return (5 if sorter == "cusp" else 0.4) * rate_hz / 1000
 

@@ -3,7 +3,7 @@
 import difflib
 import os
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
@@ -76,11 +76,22 @@ class Settings(BaseModel):
         return f" (allowed: {' and '.join(limits)})" if limits else ""
 
 
+class SpikeKind(NamedTuple):
+    """What a sorter seeks, as far as telling it from artefacts goes."""
+
+    reach_um: float  # tuned: a spike has fallen to half its size, or less, at this distance
+    has_slow_waves: bool
+
+
+PLAIN_SPIKES = SpikeKind(reach_um=60.0, has_slow_waves=False)
+COMPLEX_SPIKES = SpikeKind(reach_um=90.0, has_slow_waves=True)  # Purkinje cells are among the largest neurons
+
+
 class SorterParams(Settings):
     """Parameters of all three sorters."""
 
     PAPER: ClassVar[dict[str, Any]] = {}
-    SPIKE_REACH_UM: ClassVar[float] = 60.0  # tuned: a spike has fallen to half its size, or less, at this distance
+    SPIKE_KIND: ClassVar[SpikeKind] = PLAIN_SPIKES
     _FORMAT_1_DEFAULTS: ClassVar[dict[str, Any]] = {}  # where they differ from today's
     _WHEN_NOT_STORED: ClassVar[dict[str, Any]] = {}  # how a model sorts if it is older than these parameters
 

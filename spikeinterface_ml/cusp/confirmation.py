@@ -12,8 +12,8 @@ from .scanner import Scanner
 from .units import Clustering, has_plausible_rate, is_duplicate, main_channel
 
 _MAX_LOSS_FACTOR = 3  # a cluster that the second look shrinks by more was not, as a whole, one cell's complex spikes
-_MIN_CONFIRMED_SHARE = 0.8  # below it, a unit has so many false events that it is worth learning again without them
-_MAX_SWAMPED_LOG_ODDS = 4.0  # where the network is surer, it is the second look that errs, and must not teach itself
+_MIN_CONFIRMED_SHARE = 0.8  # below it, the two looks disagree so much that a unit is worth learning again
+_MAX_OVERRULED_LOG_ODDS = 4.0  # where the network is surer, it is the second look that errs, and must not teach itself
 _MIN_SHARE_BESIDE_A_CELL = 0.5  # of confirmed events, for a second unit on a confirmed cell's channel
 _SAME_EVENT_MS = 1.0
 _SAME_EVENT_UM = 45.0
@@ -22,16 +22,15 @@ _SAME_EVENT_UM = 45.0
 class Confirmation(NamedTuple):
     events: ComplexEvents
     clustering: Clustering
-    trains: list[np.ndarray]  # each unit's clear spikes in the second look, on the timeline
+    trains: list[np.ndarray]  # each unit's spikes in the second look, on the timeline
     scanner: Scanner
     duration_s: float
 
     @staticmethod
     def trains_of(found: list[SpanResult], scanner: Scanner, *, unit_count: int) -> list[np.ndarray]:
         none = np.empty(0, np.int64)
-        parts = [part.clear_spikes or part.spikes for part in found]
-        samples = [part.samples + scanner.source.timeline_start(part.segment) for part in parts]
-        units = [part.units for part in parts]
+        samples = [part.spikes.samples + scanner.source.timeline_start(part.spikes.segment) for part in found]
+        units = [part.spikes.units for part in found]
         return split_by_unit(np.concatenate([none, *samples]), np.concatenate([none, *units]), unit_count=unit_count)
 
     def are_confirmed(self) -> np.ndarray:
@@ -64,19 +63,26 @@ class Confirmation(NamedTuple):
         )
 
     def _is_swamped(self, unit: int, *, below_share: float) -> bool:
-        """Whether the second look confirms too few of its events, and the network does not insist on them."""
+        """Whether the second look confirms too few of the network's events."""
         rows = self.clustering.units[unit]
-        if len(self._confirmed_rows(unit, among=rows)) >= below_share * len(rows):
-            return False
-        return network_log_odds(self.events.probabilities[rows], self.scanner.params) <= _MAX_SWAMPED_LOG_ODDS
+        return self._may_overrule(unit) and len(self._confirmed_rows(unit, among=rows)) < below_share * len(rows)
+
+    def _is_overlooked(self, unit: int) -> bool:
+        """Whether the network saw too few of the second look's spikes."""
+        seen = self._confirmed_rows(unit, among=self.clustering.units[unit])
+        return self._may_overrule(unit) and len(seen) < _MIN_CONFIRMED_SHARE * len(self.trains[unit])
+
+    def _may_overrule(self, unit: int) -> bool:
+        probabilities = self.events.probabilities[self.clustering.units[unit]]
+        return network_log_odds(probabilities, self.scanner.params) <= _MAX_OVERRULED_LOG_ODDS
 
     def _confirmed_rows(self, unit: int, *, among: np.ndarray) -> np.ndarray:
         offsets = nearest_offsets(self.events.samples[among], self.trains[unit])
         return among[np.abs(offsets) <= self.scanner.source.samples(_SAME_EVENT_MS)]
 
     def _purified(self, unit: int, *, free_rows: np.ndarray) -> np.ndarray | None:
-        """None if the unit is pure enough as it is, or if what is left of it is no cell either."""
-        if not self._is_swamped(unit, below_share=_MIN_CONFIRMED_SHARE):
+        """None if the two looks agree well enough, or if what is left of the unit is no cell either."""
+        if not (self._is_swamped(unit, below_share=_MIN_CONFIRMED_SHARE) or self._is_overlooked(unit)):
             return None
         rows = self.clustering.units[unit]
         layout = self.scanner.layout
@@ -91,16 +97,16 @@ class Confirmation(NamedTuple):
         return kept if clues.log_odds >= POSSIBLE_LOG_ODDS and clues.long_waveform > 0 else None
 
     def purified(self, *, are_settled: np.ndarray) -> tuple[Clustering, np.ndarray]:
-        """With only the confirmed events of the units that simple spikes had swamped; and which those are."""
+        """With only the confirmed events of the units that the network misjudged; and which those are."""
         units = list(self.clustering.units)
-        were_swamped = np.zeros(len(units), bool)
+        were_misjudged = np.zeros(len(units), bool)
         for unit in np.flatnonzero(~are_settled).tolist():
             free_rows = np.setdiff1d(np.arange(len(self.events.samples)), np.concatenate(units))
             kept = self._purified(unit, free_rows=free_rows)
             if kept is not None:
                 units[unit] = kept
-                were_swamped[unit] = True
-        if not were_swamped.any():
-            return self.clustering, were_swamped
+                were_misjudged[unit] = True
+        if not were_misjudged.any():
+            return self.clustering, were_misjudged
         clustered = np.concatenate([*self.clustering.units, *self.clustering.rejected])
-        return Clustering(units=units, rejected=[np.setdiff1d(clustered, np.concatenate(units))]), were_swamped
+        return Clustering(units=units, rejected=[np.setdiff1d(clustered, np.concatenate(units))]), were_misjudged

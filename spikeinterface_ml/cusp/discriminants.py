@@ -18,12 +18,6 @@ _MIN_RELATIVE_SPREAD = 0.2
 _BACKGROUND_DEGREES_OF_FREEDOM = 8.0  # of Student's t: the background, being spikes, has heavy tails
 _MIN_OUTWEIGHING_SCORE = 6.0  # a discriminant that sees less would teach itself ever more false events
 
-# Added to the network's log odds, since complex spikes are rarer than in training. On the simulator, half of the events
-# that just pass the first value are true. The strict value picks the spikes that a cell is learnt again from. It also
-# holds where the network is a poor judge, and for models that store none.
-_PRIOR_LOG_ODDS = -2.5
-STRICT_PRIOR_LOG_ODDS = -3.0
-
 
 class BeamExamples(NamedTuple):
     """Descriptions, from one unit's beam in one chunk."""
@@ -58,7 +52,6 @@ class Discriminants:
     weights: np.ndarray  # (units, description and 1)
     typical: np.ndarray  # (units, 2): the median score of a complex spike, and its spread
     outweigh_network: np.ndarray  # (units,): where the network has proved a poor judge of the cell
-    prior_log_odds: np.ndarray  # (units,): added to the network's
 
     @staticmethod
     def learn(chunks: Iterable[list[BeamExamples]], *, outweigh_network: np.ndarray) -> "Discriminants":
@@ -79,21 +72,19 @@ class Discriminants:
             background_count = max(products[unit, -1, -1], 1)
             if len(events) >= _MIN_EVENTS:
                 weights[unit], typical[unit] = _fit(events, moments=products[unit] / background_count)
-        outweigh_network = outweigh_network & (typical[:, 0] >= _MIN_OUTWEIGHING_SCORE)
-        prior_log_odds = np.where(outweigh_network, STRICT_PRIOR_LOG_ODDS, _PRIOR_LOG_ODDS)
-        return Discriminants(weights, typical, outweigh_network, prior_log_odds)
+        return Discriminants(weights, typical, outweigh_network & (typical[:, 0] >= _MIN_OUTWEIGHING_SCORE))
 
     def to_arrays(self) -> Arrays:
         return nest("discriminants", asdict(self))
 
     @staticmethod
     def from_arrays(arrays: Arrays, *, units: int) -> "Discriminants":
-        when_not_stored = {
-            "outweigh_network": np.zeros(units, bool),
-            "prior_log_odds": np.full(units, STRICT_PRIOR_LOG_ODDS),
-        }
-        discriminants = Discriminants(**when_not_stored | unnest("discriminants", arrays))
-        expect(discriminants.prior_log_odds, np.float64, (units,))
+        stored = unnest("discriminants", arrays)
+        discriminants = Discriminants(
+            weights=stored["weights"],
+            typical=stored["typical"],
+            outweigh_network=stored.get("outweigh_network", np.zeros(units, bool)),
+        )
         expect(discriminants.outweigh_network, bool, (units,))
         expect(discriminants.weights, np.float64, (units, DESCRIPTION_LENGTH + 1))
         expect(discriminants.typical, np.float64, (units, 2), within=(1e-9, np.inf))

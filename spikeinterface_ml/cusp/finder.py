@@ -29,9 +29,9 @@ from .units import Clustering, learn_units, main_channel, to_exemplars
 _MAX_TEACHING_SPANS = 160  # about five minutes, for the discriminants
 _MAX_EVENTS_HZ = 15  # on one channel: about ten cells' worth
 _SURE_PROBABILITY = 0.98  # tuned: an event this likely should be some unit's, and is counted if it is not
-_RELEARNING_ROUNDS = 3  # tuned: of a swamped unit from its own spikes
+_RELEARNING_ROUNDS = 3  # tuned: of a misjudged unit from its own spikes
 
-# For each unit, the spikes that teach it in place of the network's events; None unless those were swamped or few.
+# For each unit, the spikes that teach it in place of the network's events; None unless those were poor or few.
 _OwnSpikes = list[np.ndarray | None]
 
 
@@ -87,7 +87,7 @@ def _within_limit(events: ComplexEvents, scanner: Scanner, *, duration_s: float)
 def _without_artefacts(clustering: Clustering, events: ComplexEvents, scanner: Scanner) -> Clustering:
     if not scanner.params.reject_artefact_units:
         return clustering
-    judge = ArtefactJudge(scanner.source, scanner.layout, scanner.params, has_slow_waves=True)
+    judge = ArtefactJudge(scanner.source, scanner.layout, scanner.params)
     trains = [scanner.source.with_segment_gaps(events.samples[rows]) for rows in clustering.units]
     channels = [main_channel(events, rows) for rows in clustering.units]
     return clustering.keeping(~judge.are_artefacts(trains, channels, scanner.job))
@@ -141,7 +141,7 @@ class OnsetFinder:
     ) -> tuple[Self, np.ndarray]:
         """Each unit's beam depends on the other units, so all are learnt again when one changes."""
         duration_s = scanner.source.seconds(spans)
-        rounds_left = _RELEARNING_ROUNDS if scanner.params.weigh_evidence and scanner.params.second_look else 0
+        rounds_left = _RELEARNING_ROUNDS if scanner.params._relearns_units else 0
         own_spikes: _OwnSpikes = [
             events.samples[rows] if len(rows) < scanner.params.min_events else None for rows in clustering.units
         ]
@@ -159,13 +159,13 @@ class OnsetFinder:
             if rounds_left:
                 # A unit whose own spikes taught its discriminant little would only shrink with every round.
                 were_relearnt = np.array([own is not None for own in own_spikes], bool)
-                purified, were_swamped = confirmation.purified(
+                purified, were_misjudged = confirmation.purified(
                     are_settled=were_relearnt & ~discriminants.outweigh_network
                 )
                 have_grown = [own is not None and len(train) > len(own) for train, own in zip(trains, own_spikes)]
-                if were_swamped.any() or any(have_grown):
+                if were_misjudged.any() or any(have_grown):
                     clustering = purified
-                    are_relearnt = were_swamped | discriminants.outweigh_network
+                    are_relearnt = were_misjudged | discriminants.outweigh_network
                     own_spikes = [train if is_relearnt else None for train, is_relearnt in zip(trains, are_relearnt)]
                     rounds_left -= 1
                     continue

@@ -62,7 +62,6 @@ class CUSPModel(UpdatableModel[CUSPParams]):
     _method_sort_names = ("lfp_recording",)
     _names_fixed_in_update = ("events", "simple_spike_sorter", "simple_spike_params")
     _explains_all_large_peaks = False
-    _has_slow_waves = True
 
     def __init__(self, fitted: Fitted[CUSPParams], network: Network, *, uses_lfp: bool) -> None:
         super().__init__(fitted)

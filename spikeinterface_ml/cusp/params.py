@@ -7,7 +7,7 @@ from pydantic import Field, field_serializer, field_validator
 from spikeinterface.core import BaseRecording
 from spikeinterface.core.core_tools import SIJsonEncoder
 
-from ..core.params import SorterParams
+from ..core.params import COMPLEX_SPIKES, SorterParams, SpikeKind
 
 
 class CUSPParams(SorterParams):
@@ -20,7 +20,7 @@ class CUSPParams(SorterParams):
         "remove_slow_hum": False,
         "min_rate_hz": 0.0,
     }
-    SPIKE_REACH_UM: ClassVar[float] = 90.0  # Purkinje cells are among the largest neurons
+    SPIKE_KIND: ClassVar[SpikeKind] = COMPLEX_SPIKES
     _WHEN_NOT_STORED: ClassVar[dict[str, Any]] = {
         "remove_slow_hum": True,
         "median_references": False,
@@ -89,6 +89,11 @@ class CUSPParams(SorterParams):
         0.25, gt=0, le=1, description="Simple-spike rate after over before that makes a pair."
     )
     pair_radius_um: float = Field(200.0, gt=0, description="Farthest that a cell's two units may lie apart.")
+
+    @property
+    def _relearns_units(self) -> bool:
+        """Whether the second look may complete or correct a cluster, and not only judge it."""
+        return self.weigh_evidence and self.second_look
 
     @field_validator("lfp_recording")
     @classmethod

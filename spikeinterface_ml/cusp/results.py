@@ -28,7 +28,6 @@ class Verdicts(NamedTuple):
 class SpanResult(NamedTuple):
     spikes: SpanSpikes
     sure_events: Peaks = Peaks.none()  # by the network alone; segments lie SEGMENT_GAP apart
-    clear_spikes: SpanSpikes | None = None  # after a second look: those that a cell may be learnt again from
     verdicts: Verdicts | None = None
 
 

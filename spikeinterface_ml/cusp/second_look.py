@@ -16,7 +16,7 @@ from ..signal.found import SpanSpikes
 from .band_chunk import BandChunk
 from .bands import STEPS_PER_MS
 from .beams import Beam
-from .discriminants import STRICT_PRIOR_LOG_ODDS, BeamExamples, Discriminants
+from .discriminants import BeamExamples, Discriminants
 from .events import EVENT_MS
 from .features import ComplexEvents
 from .network_files import Network
@@ -33,6 +33,7 @@ _ONSET_RANGE_MS = (-2.5, 2.5)
 _MIN_ONSET_PROBABILITY = 0.5  # below it, the match's own time is kept
 _NETWORK_PROBABILITY_RANGE = (0.003, 0.997)  # the network is never trusted further
 _DISCRIMINANT_WEIGHT = 0.7  # below 1, since the two verdicts are not independent
+_PRIOR_LOG_ODDS = -3.0  # complex spikes are rarer than in training
 _POOR_NETWORK_WEIGHT = 0.5
 _SAME_CHANNELS_SIMILARITY = 0.95
 
@@ -125,8 +126,7 @@ class SecondLook:
             self._bands, network, samples=samples, channels=proposals.channels, range_ms=_ONSET_RANGE_MS
         )
         samples = np.where(chances > _MIN_ONSET_PROBABILITY, onsets, samples)
-        network_log_odds = logit(chances.clip(*_NETWORK_PROBABILITY_RANGE))
-        network_log_odds += discriminants.prior_log_odds[proposals.units]
+        network_log_odds = logit(chances.clip(*_NETWORK_PROBABILITY_RANGE)) + _PRIOR_LOG_ODDS
         log_odds = np.where(
             discriminants.outweigh_network[proposals.units],
             proposals.log_odds + _POOR_NETWORK_WEIGHT * network_log_odds,
@@ -144,10 +144,7 @@ class SecondLook:
             unit_count=len(self._signatures),
         )
         spikes = SpanSpikes.in_chunk(self._bands.chunk, samples[winners], proposals.units[winners])
-        leniencies = discriminants.prior_log_odds[proposals.units] - STRICT_PRIOR_LOG_ODDS
-        clear = winners[log_odds[winners] > leniencies[winners]]
-        clear_spikes = SpanSpikes.in_chunk(self._bands.chunk, samples[clear], proposals.units[clear])
-        return SpanResult(spikes, verdicts=verdicts, clear_spikes=clear_spikes)
+        return SpanResult(spikes, verdicts=verdicts)
 
     def _are_apart(self, proposals: _Proposals, winners: np.ndarray) -> np.ndarray:
         """Which proposals lie outside the reported events."""

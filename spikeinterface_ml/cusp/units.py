@@ -148,13 +148,17 @@ def has_plausible_rate(count: int, duration_s: float, params: CUSPParams) -> boo
     return params.min_rate_hz <= count / duration_s <= params.max_rate_hz
 
 
+def could_be_unit(rows: np.ndarray, duration_s: float, params: CUSPParams) -> bool:
+    return len(rows) >= params.min_events and has_plausible_rate(len(rows), duration_s, params)
+
+
 def _cell_in(
     events: ComplexEvents, rows: np.ndarray, layout: Layout, *, duration_s: float, params: CUSPParams
 ) -> np.ndarray | None:
     """The rows of a cluster that are a cell's complex spikes, if any are."""
 
     def clues_of(part: np.ndarray) -> Clues | None:
-        if len(part) < params.min_events or not has_plausible_rate(len(part), duration_s, params):
+        if not could_be_unit(part, duration_s, params):
             return None
         return weigh_clues(events.select(part), layout, rate_hz=len(part) / duration_s, params=params)
 
@@ -179,14 +183,10 @@ def _without_strays(events: ComplexEvents, rows: np.ndarray) -> np.ndarray:
 
 def _clusters_of_group(events: ComplexEvents, rows: np.ndarray, params: CUSPParams) -> list[np.ndarray]:
     if len(rows) < params.min_events:  # too few for UMAP
-        return [_without_strays(events, rows)]
+        return [rows]
     _, labels = cluster_events(events.features[rows], params)
     clusters = [rows[within] for within in rows_by_label(_completed(events.features[rows], labels))]
-    if params.merge_clusters:
-        clusters = _merged(events, clusters)
-    if params.weigh_evidence and params.second_look:
-        clusters = [_without_strays(events, cluster) for cluster in clusters]
-    return clusters
+    return _merged(events, clusters) if params.merge_clusters else clusters
 
 
 def main_channel(events: ComplexEvents, rows: np.ndarray) -> int:
@@ -197,7 +197,7 @@ def _seeds_among(
     events: ComplexEvents, clusters: list[np.ndarray], units: list[np.ndarray], layout: Layout, params: CUSPParams
 ) -> list[np.ndarray]:
     """Clusters too small for a unit, from which the second look may find one."""
-    if not (params.weigh_evidence and params.second_look):
+    if not params._relearns_units:
         return []
     seeds: list[np.ndarray] = []
     for rows in sorted(clusters, key=len, reverse=True):
@@ -219,6 +219,8 @@ def learn_units(
     rejected = []
     for group in np.flatnonzero(np.bincount(groups) >= _MIN_SEED_EVENTS):
         clusters = _clusters_of_group(events, np.flatnonzero(groups == group), params)
+        if params._relearns_units:  # which takes back the true events among the strays
+            clusters = [_without_strays(events, rows) for rows in clusters]
         cells = [_cell_in(events, rows, layout, duration_s=duration_s, params=params) for rows in clusters]
         units_of_group = [rows for rows in cells if rows is not None]
         units_of_group += _seeds_among(events, clusters, units_of_group, layout, params)

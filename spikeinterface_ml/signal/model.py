@@ -48,7 +48,6 @@ class CalibratedModel(Model, Generic[Params]):
     """A model that reads recordings on the noise scale of the one it was fitted on."""
 
     _explains_all_large_peaks: ClassVar[bool] = True  # false for a method that seeks only some spikes
-    _has_slow_waves: ClassVar[bool] = False  # true if its spikes are complex ones
 
     def __init__(self, fitted: Fitted[Params]) -> None:
         self._fitted = fitted
@@ -204,7 +203,7 @@ class CalibratedModel(Model, Generic[Params]):
         evidence = None if found.weigh_evidence is None else found.weigh_evidence(trains)
         is_doubted = self._doubted_in_fitting()
         if params.reject_artefact_units and trains:
-            judge = ArtefactJudge(source, self._fitted.calibration.layout, params, has_slow_waves=self._has_slow_waves)
+            judge = ArtefactJudge(source, self._fitted.calibration.layout, params)
             is_doubted |= judge.are_doubted(trains, main_channels, job)
         return rate_units(trains, evidence, rate_hz=source.rate_hz, is_doubted=is_doubted)
 

@@ -11,6 +11,7 @@ from helpers import (
     assert_accurate,
     assert_identical,
     clean,
+    f1_of_each,
     from_trains,
     hits,
     like,
@@ -261,15 +262,12 @@ def test_pairing_a_sorting_that_took_spikelets_for_spikes():
 def test_the_paper_preset_finds_every_cell_that_its_references_leave_and_saves(tmp_path):
     """The median of 12 channels takes out most of a cell that is as wide as they are. One of these two is."""
     recording, truth = two_cells()
-
-    def f1_of_each(sorting):
-        scores = np.array([accuracy([onsets], trains(sorting), 100) for onsets in trains(truth)[0:4:2]])
-        return 2 * scores / (1 + scores)
-
-    assert f1_of_each(ml.fit("cusp", recording, preset="paper", median_references=False).sort(recording)).min() > 0.7
+    true = trains(truth)[0:4:2]
+    without_medians = ml.fit("cusp", recording, preset="paper", median_references=False).sort(recording)
+    assert f1_of_each(true, trains(without_medians), 100).min() > 0.7
     model = ml.fit("cusp", recording, preset="paper")
     sorting = model.sort(recording)
-    assert f1_of_each(sorting).mean() > 0.45
+    assert f1_of_each(true, trains(sorting), 100).mean() > 0.45
     model.save(tmp_path / "model")
     assert_identical(sorting, ml.load_model(tmp_path / "model").sort(recording))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import spikeinterface.core as si
-from helpers import DATA, accuracy, needs_data, scene, trains
+from helpers import DATA, accuracy, f1_of_each, needs_data, scene, trains
 from spikeinterface.extractors import read_phy
 
 import spikeinterface_ml as ml
@@ -91,8 +91,7 @@ def test_no_somatic_cell_is_lost_or_split_in_a_short_recording():
     for rate_hz in (10_000, 12_500, 24_414.0625, 40_000):
         recording, truth = scene("cusp", rate_hz)
         (found,) = trains(ml.fit("cusp", recording).sort(recording))
-        score = accuracy(trains(truth), [found], 0.005 * rate_hz)
-        f1s.append(2 * score / (1 + score))
+        f1s.extend(f1_of_each(trains(truth), [found], 0.005 * rate_hz))
     assert min(f1s) > 0.6 and np.mean(f1s) > 0.85
 
 

@@ -6,7 +6,7 @@ from ...signal.geometry import Layout
 from ..embedding import cluster_events, rows_by_label
 from ..exemplars import NO_UNIT, Exemplars
 from ..params import CUSPParams
-from ..units import has_plausible_rate, is_duplicate
+from ..units import could_be_unit, is_duplicate
 from .blocks import BLOCK_CHANNELS, block_channels
 from .candidates import Candidates
 
@@ -22,11 +22,6 @@ def _nearest_to_no_signal(clusters: list[np.ndarray], *, features: np.ndarray, p
     return int(np.argmin([np.linalg.norm(points[rows] - no_signal, axis=1).mean() for rows in clusters]))
 
 
-def _plausible(clusters: list[np.ndarray], *, duration_s: float, params: CUSPParams) -> list[np.ndarray]:
-    clusters = [rows for rows in clusters if len(rows) >= params.min_events]
-    return [rows for rows in clusters if has_plausible_rate(len(rows), duration_s, params)]
-
-
 def _clusters_of_block(found: Candidates, *, duration_s: float, params: CUSPParams) -> list[np.ndarray]:
     """Without the background, and those that are too small or fire at an implausible rate."""
     if len(found.samples) < params.dbscan_min_samples:
@@ -38,7 +33,7 @@ def _clusters_of_block(found: Candidates, *, duration_s: float, params: CUSPPara
     background = _nearest_to_no_signal(clusters, features=found.features, points=points)
     if np.median(found.heights[clusters[background]]) < _LIKELY_HEIGHT:
         del clusters[background]
-    return _plausible(clusters, duration_s=duration_s, params=params)
+    return [rows for rows in clusters if could_be_unit(rows, duration_s, params)]
 
 
 def _are_likely(found: Candidates, params: CUSPParams) -> np.ndarray:
@@ -56,7 +51,7 @@ def _clusters_of_rejected(
     if len(rows) < params.min_events:
         return []
     _, labels = cluster_events(found.features[rows], params)
-    return _plausible([rows[within] for within in rows_by_label(labels)], duration_s=duration_s, params=params)
+    return [rows[within] for within in rows_by_label(labels) if could_be_unit(within, duration_s, params)]
 
 
 def exemplar_keys(found: Candidates, layout: Layout, params: CUSPParams) -> np.ndarray:

@@ -118,15 +118,15 @@ def _mean_of_steps(events: np.ndarray) -> np.ndarray:
 
 
 class ArtefactJudge:
-    def __init__(self, source: Source, layout: Layout, params: SorterParams, *, has_slow_waves: bool = False) -> None:
+    def __init__(self, source: Source, layout: Layout, params: SorterParams) -> None:
         self._source = source
         self._distances_um = layout.distances_um
         self._near = layout.neighbours(np.inf, _NEAR_CHANNELS)
         self._rules = make_artefact_rules(
-            layout, rate_hz=source.rate_hz, frame=source.samples(_BODY_MS), spike_reach_um=params.SPIKE_REACH_UM
+            layout, rate_hz=source.rate_hz, frame=source.samples(_BODY_MS), spike_reach_um=params.SPIKE_KIND.reach_um
         )
         self._stimuli = stimulus_starts(source.blind, blank=sum(blank_samples(params, source.rate_hz)))
-        self._has_slow_waves = has_slow_waves  # complex spikes, which may be step-like and do ring
+        self._has_slow_waves = params.SPIKE_KIND.has_slow_waves  # complex spikes, which may be step-like and do ring
 
     def _is_locked(self, train: np.ndarray) -> bool:
         if len(train) < _MIN_LOCKED_EVENTS:

@@ -58,7 +58,7 @@ class CausalCleaner:
         if params.remove_ripples:
             self._ripples = RipplePredictor(channels, rate_hz=rate_hz, frame=frame)
         self._rules = make_artefact_rules(
-            calibration.layout, rate_hz=rate_hz, frame=frame, spike_reach_um=params.SPIKE_REACH_UM
+            calibration.layout, rate_hz=rate_hz, frame=frame, spike_reach_um=params.SPIKE_KIND.reach_um
         )
         self._no_marks = np.zeros(channels, np.uint8)
         self._marks = self._no_marks  # of the last frame

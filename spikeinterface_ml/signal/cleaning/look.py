@@ -72,7 +72,7 @@ class Looker:
         self._frame = source.samples(FRAME_MS)
         self._margin = Blocks(source).margin
         self._rules = make_artefact_rules(
-            layout, rate_hz=source.rate_hz, frame=self._frame, spike_reach_um=params.SPIKE_REACH_UM
+            layout, rate_hz=source.rate_hz, frame=self._frame, spike_reach_um=params.SPIKE_KIND.reach_um
         )
 
     def _signal(self, raw: np.ndarray, chunk: Chunk) -> _Signal:
