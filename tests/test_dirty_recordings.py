@@ -202,6 +202,15 @@ def test_rare_cells_are_units():
     assert [accuracy([true], trains(sorting), 8) >= 0.85 for true in (busy, similar, large)] == [True] * 3
 
 
+def test_a_rare_cell_between_two_busy_ones_is_not_taken_for_their_collisions():
+    rig, _ = tetrode(duration_s=40)
+    first = add_cell(rig, renewal_times(rig.rng, 8, 40), size=40, footprint=(1, 0.2, 0.4, 0.1))
+    second = add_cell(rig, renewal_times(rig.rng, 8, 40), size=40, footprint=(0.2, 1, 0.1, 0.4))
+    between = add_cell(rig, np.linspace(1, 39, 25), size=40, footprint=(1, 1, 0.25, 0.55))
+    sorting, _ = sort("pseudosorter", on_tetrode(rig))
+    assert [accuracy([true], trains(sorting), 8) >= 0.85 for true in (first, second, between)] == [True] * 3
+
+
 @pytest.mark.parametrize("sorter", SORTERS[:2])
 def test_a_cell_that_the_model_never_saw_is_reported_and_joins_no_unit(sorter):
     rig, _ = tetrode(duration_s=40)

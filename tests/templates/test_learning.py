@@ -203,6 +203,27 @@ def test_a_cluster_of_collisions_is_found_and_a_rare_neuron_is_not(rng):
     ]
 
 
+@pytest.mark.parametrize(
+    ("duration_s", "lag_jitter", "is_collision"),
+    [
+        pytest.param(200, 0, False, id="a cell between two others"),
+        pytest.param(200, 1.5, True, id="two synchronous cells"),
+        pytest.param(10, 0, True, id="as many as chance gives"),
+    ],
+)
+def test_a_sum_of_two_cells_is_a_cell_if_it_is_frequent_and_of_one_shape(rng, duration_s, lag_jitter, is_collision):
+    lags = rng.uniform(-lag_jitter, lag_jitter, 25)
+    sums = np.array([spike((20, 5)) + spike((4, 16), time=WINDOW.before + lag) for lag in lags])
+    clusters = [
+        neuron(rng, spike((20, 5)), poisson_times(rng, 700, duration_s)),
+        neuron(rng, spike((4, 16)), poisson_times(rng, 700, duration_s)),
+        cluster_of(sums + rng.normal(size=sums.shape), poisson_times(rng, 25, duration_s)),
+    ]
+    arguments = (clusters, NOISE_VARIANCE, rules(), Job(SorterParams()))
+    assert find_collisions(*arguments).tolist() == [False, False, True]
+    assert find_collisions(*arguments, spares_rare_cells=True).tolist() == [False, False, is_collision]
+
+
 def test_outliers_are_small_clusters_that_are_loose_or_like_a_busy_one(rng):
     neighbours = np.array([spike((14, 0), time=WINDOW.before + lag) for lag in range(-7, 8)])
     clusters = [

@@ -96,7 +96,7 @@ def find_late_copies(clusters: list[Cluster]) -> np.ndarray:
 def prune(
     clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules, job: Job, *, spares_rare_cells: bool = False
 ) -> list[Cluster]:
-    is_unwanted = find_collisions(clusters, noise_variance, rules, job)
+    is_unwanted = find_collisions(clusters, noise_variance, rules, job, spares_rare_cells=spares_rare_cells)
     is_unwanted |= find_outliers(clusters, noise_variance, spares_rare_cells=spares_rare_cells)
     is_unwanted |= find_late_copies(clusters)
     return list(itertools.compress(clusters, ~is_unwanted))

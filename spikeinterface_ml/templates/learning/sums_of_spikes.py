@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
+from scipy.special import pdtrc
 
 from ...core.jobs import Job
 from ...core.simd import LANES
@@ -13,6 +14,8 @@ from ..matching.matcher import Matcher
 from ..matching.packed import PackedBank
 from ..matching.rules import MAX_PAIR_TRIALS, Rules
 from .cluster import Cluster, to_bank
+from .hidden_cells import MAX_SCATTER_RATIO, MIN_LARGE_ENERGY, scatter
+from .refractory import count_violations
 
 _REGION_CHANNELS = 64  # templates are tested on the channels around their region, and not on a whole large array
 
@@ -25,10 +28,14 @@ _UNEXPLAINED_MARGIN = 5
 # A template has little noise, so peaks of its residual are tried down to one standard deviation of a single spike's.
 _TEMPLATE_VARIANCE_SHARE = 0.25
 _TEMPLATE_PEAK_THRESHOLD = 2.0
+# Collisions share a template only if their lags are this close to one value, on either side.
+_ONE_LAG_MS = (0.0, 0.25)
+_FLANK_MS = (1.0, 10.0)
+_MAX_CHANCE = 1e-5  # of so many collisions at one lag; low, since there are many pairs of cells and many lags
 
 
-def _residual_as_collision(bank: PackedBank, rules: Rules, template: int) -> float:
-    """The energy left when a template is itself matched as a signal; infinite unless it comes out as several spikes."""
+def _parts_of_sum(bank: PackedBank, rules: Rules, template: int, *, allowed_residual: float) -> np.ndarray:
+    """The templates that explain one when it is matched as a signal, by falling gain; none if they leave too much."""
     length = bank.waveforms.shape[2]
     samples = (2 * length + rules.settle) // rules.hop * rules.hop + rules.hop
     channels = bank.support[template]
@@ -36,15 +43,22 @@ def _residual_as_collision(bank: PackedBank, rules: Rules, template: int) -> flo
     signal[channels, rules.hop : rules.hop + length] = bank.waveforms[template]
 
     matcher = Matcher(bank, rules, block_samples=samples)
-    if len(matcher.push(signal[:-1], samples=samples)) < 2:  # without the spare channel
-        return np.inf
+    spikes = matcher.push(signal[:-1], samples=samples)  # without the spare channel
     start = rules.hop - matcher.origin
-    return (matcher.residual[channels, start + rules.matched_start : start + rules.matched_stop] ** 2).sum()
+    residual = (matcher.residual[channels, start + rules.matched_start : start + rules.matched_stop] ** 2).sum()
+    if residual >= allowed_residual:
+        return np.empty(0, np.int64)
+    return spikes["template"][np.argsort(-spikes["gain"])]
 
 
-def _residuals_in_region(
+def _allowed_residual(cluster: Cluster) -> float:
+    noise_of_mean = _ONE_SPIKE_NOISE_ENERGY / cluster.count
+    return _MAX_UNEXPLAINED_SHARE * cluster.energy + noise_of_mean + _UNEXPLAINED_MARGIN
+
+
+def _parts_in_region(
     bank: Bank, clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules, members: np.ndarray
-) -> np.ndarray:
+) -> dict[int, list[Cluster]]:
     """Of those templates, each at the keyframe where it has the most spikes."""
     spare = len(noise_variance)
     near = np.flatnonzero(np.isin(bank.support, np.setdiff1d(bank.support[members], spare)).any(axis=1))
@@ -55,29 +69,51 @@ def _residuals_in_region(
     at_keyframe = cache(lambda keyframe: at_places(np.full(len(near), keyframe)))
 
     counts = np.array([clusters[index].count for index in near])
-    residuals = np.full(len(members), np.inf)
-    for row, index in enumerate(members):
+    parts = {}
+    for index in members:
         cluster = clusters[index]
         is_busier = counts > _MIN_BUSIER_FACTOR * cluster.count
         if is_busier.any():
             packed = at_keyframe(0 if cluster.extent.drift_model is None else cluster.keyframe_counts.argmax())
             packed.templates["prior_gain"] = np.where(is_busier, 0, -np.inf)  # only these may fire
-            residuals[row] = _residual_as_collision(packed, rules, np.searchsorted(near, index))
-    return residuals
+            template = np.searchsorted(near, index)
+            found = _parts_of_sum(packed, rules, template, allowed_residual=_allowed_residual(cluster))
+            parts[index] = [clusters[part] for part in near[found]]
+    return parts
 
 
-def find_collisions(clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules, job: Job) -> np.ndarray:
+def _chance_collisions(first: Cluster, second: Cluster) -> float:
+    """At about one lag. Lags close by give the rate, so that firing in the same bursts counts."""
+    among_times = count_violations(
+        first.times, second.times, rate_hz=first.extent.window.rate_hz, period_ms=_ONE_LAG_MS, flank_ms=_FLANK_MS
+    )
+    # After a split, the times are only those of the kept spikes.
+    return among_times.expected * (first.count / len(first.times)) * (second.count / len(second.times))
+
+
+def _is_cell_between(cluster: Cluster, first: Cluster, second: Cluster) -> bool:
+    """A cell that lies between two others looks like their sum. But it fires too often, and its shape varies less."""
+    if cluster.energy < MIN_LARGE_ENERGY:
+        return False
+    if pdtrc(round(cluster.count) - 1, _chance_collisions(first, second)) > _MAX_CHANCE:
+        return False
+    usual_scatter = max(scatter(part.variation().in_shape) for part in (first, second))
+    return scatter(cluster.variation().in_shape) < MAX_SCATTER_RATIO * usual_scatter
+
+
+def find_collisions(
+    clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules, job: Job, *, spares_rare_cells: bool = False
+) -> np.ndarray:
     """Which clusters have a template that is the sum of the spikes of much busier ones."""
+    is_collision = np.zeros(len(clusters), bool)
     if not clusters:
-        return np.zeros(0, bool)
+        return is_collision
     rules = rules._replace(adapt_interval=0.0, residual_threshold=_TEMPLATE_PEAK_THRESHOLD, pair_trials=MAX_PAIR_TRIALS)
     bank = to_bank(clusters, clusters[0].extent, duration_s=1.0)
     region_of = bank.support[:, 0] // _REGION_CHANNELS
     regions = [np.flatnonzero(region_of == region) for region in np.unique(region_of)]
-    residuals = np.empty(len(clusters))
-    in_regions = job.map(partial(_residuals_in_region, bank, clusters, noise_variance, rules), regions)
-    residuals[np.concatenate(regions)] = np.concatenate(list(in_regions))
-
-    noise_of_means = _ONE_SPIKE_NOISE_ENERGY / np.array([cluster.count for cluster in clusters])
-    energies = np.array([cluster.energy for cluster in clusters])
-    return residuals < _MAX_UNEXPLAINED_SHARE * energies + noise_of_means + _UNEXPLAINED_MARGIN
+    for in_region in job.map(partial(_parts_in_region, bank, clusters, noise_variance, rules), regions):
+        for index, parts in in_region.items():
+            if len(parts) >= 2:
+                is_collision[index] = not (spares_rare_cells and _is_cell_between(clusters[index], *parts[:2]))
+    return is_collision
