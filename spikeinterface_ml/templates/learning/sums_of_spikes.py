@@ -76,7 +76,7 @@ def _parts_in_region(
         if is_busier.any():
             packed = at_keyframe(0 if cluster.extent.drift_model is None else cluster.keyframe_counts.argmax())
             packed.templates["prior_gain"] = np.where(is_busier, 0, -np.inf)  # only these may fire
-            template = np.searchsorted(near, index)
+            template = int(np.searchsorted(near, index))
             found = _parts_of_sum(packed, rules, template, allowed_residual=_allowed_residual(cluster))
             parts[index] = [clusters[part] for part in near[found]]
     return parts
