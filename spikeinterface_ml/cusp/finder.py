@@ -1,6 +1,5 @@
 """CUSP's steps from a recording to the spikes of complex-spike units, in order."""
 
-import itertools
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -20,6 +19,7 @@ from .discriminants import BeamExamples, Discriminants
 from .events import EVENT_MS, find_events
 from .exemplars import NO_UNIT, Exemplars
 from .features import FEATURE_COUNT, ComplexEvents
+from .relearning import Relearning
 from .results import SpanResult
 from .scanner import Scanner
 from .second_look import SecondLook
@@ -29,10 +29,6 @@ from .units import Clustering, learn_units, main_channel, to_exemplars
 _MAX_TEACHING_SPANS = 160  # about five minutes, for the discriminants
 _MAX_EVENTS_HZ = 15  # on one channel: about ten cells' worth
 _SURE_PROBABILITY = 0.98  # tuned: an event this likely should be some unit's, and is counted if it is not
-_RELEARNING_ROUNDS = 3  # tuned: of a misjudged unit from its own spikes
-
-# For each unit, the spikes that teach it in place of the network's events; None unless those were poor or few.
-_OwnSpikes = list[np.ndarray | None]
 
 
 class _SpanEvents(NamedTuple):
@@ -52,7 +48,7 @@ def _learn_discriminants(
     spans: list[Span],
     signatures: Signatures,
     unit_events: list[ComplexEvents],
-    own_spikes: _OwnSpikes,
+    own_spikes: list[np.ndarray | None],
 ) -> Discriminants:
     outweigh_network = np.array([train is not None for train in own_spikes], bool)
     if not unit_events or not scanner.params.second_look:
@@ -141,34 +137,23 @@ class OnsetFinder:
     ) -> tuple[Self, np.ndarray]:
         """Each unit's beam depends on the other units, so all are learnt again when one changes."""
         duration_s = scanner.source.seconds(spans)
-        rounds_left = _RELEARNING_ROUNDS if scanner.params._relearns_units else 0
-        own_spikes: _OwnSpikes = [
-            events.samples[rows] if len(rows) < scanner.params.min_events else None for rows in clustering.units
-        ]
+        relearning = Relearning(clustering, events, scanner.params)
         while True:
+            clustering = relearning.clustering
             exemplars, main_channels = to_exemplars(events, clustering, scanner.layout)
             unit_events = [events.select(rows) for rows in clustering.units]
             signatures = Signatures.of(unit_events, scanner.layout)
             with scanner.job.stage("second look"):
-                discriminants = _learn_discriminants(scanner, spans, signatures, unit_events, own_spikes)
+                discriminants = _learn_discriminants(scanner, spans, signatures, unit_events, relearning.own_spikes)
                 finder = cls(exemplars, signatures, discriminants)
                 found = finder.find(scanner, spans) if unit_events else []
             trains = Confirmation.trains_of(found, scanner, unit_count=len(unit_events))
             confirmation = Confirmation(events, clustering, trains, scanner, duration_s=duration_s)
 
-            if rounds_left:
-                # A unit whose own spikes taught its discriminant little would only shrink with every round.
-                were_relearnt = np.array([own is not None for own in own_spikes], bool)
-                purified, were_misjudged = confirmation.purified(
-                    are_settled=were_relearnt & ~discriminants.outweigh_network
-                )
-                have_grown = [own is not None and len(train) > len(own) for train, own in zip(trains, own_spikes)]
-                if were_misjudged.any() or any(have_grown):
-                    clustering = purified
-                    are_relearnt = were_misjudged | discriminants.outweigh_network
-                    own_spikes = [train if is_relearnt else None for train, is_relearnt in zip(trains, are_relearnt)]
-                    rounds_left -= 1
-                    continue
+            if relearning.stop_runaways(trains):
+                continue
+            if relearning.start_round(confirmation, outweigh_network=discriminants.outweigh_network):
+                continue
 
             is_confirmed = confirmation.are_confirmed()
             if is_confirmed.all():
@@ -176,8 +161,7 @@ class OnsetFinder:
                 return replace(
                     finder, clues=_clues_of(unit_events, trains, scanner, duration_s=duration_s)
                 ), main_channels
-            clustering = clustering.keeping(is_confirmed)
-            own_spikes = list(itertools.compress(own_spikes, is_confirmed))
+            relearning.keep(is_confirmed)
 
     def find(self, scanner: Scanner, spans: list[Span]) -> list[SpanResult]:
         if tuple(spans) in scanner.finished:
