@@ -7,6 +7,7 @@ import numpy as np
 
 from ...signal.interpolation import delayed
 from .bimodality import MERGE_SIGNIFICANCE, deepest_dip
+from .close_cells import find_close_cells
 from .cluster import Cluster
 from .compact import compact, expand
 from .compare import Comparison, compare, find_neighbours
@@ -104,7 +105,11 @@ def _differ_in_shape(first: Cluster, second: Cluster, comparison: Comparison) ->
     difference = comparison.shape_difference
     distance = float(np.linalg.norm(difference))
     first_places, second_places = places_along(first, second, difference / max(distance, 1e-9), comparison.shift)
-    return are_narrow_and_apart(first_places, distance + second_places, size=np.sqrt(first.energy))
+    second_places = distance + second_places
+    if are_narrow_and_apart(first_places, second_places, size=np.sqrt(first.energy)):
+        return True
+    times = np.r_[first.snippet_times, second.snippet_times]
+    return find_close_cells(np.r_[first_places, second_places], times) is not None
 
 
 def _differ_by_chance(first: Cluster, second: Cluster, comparison: Comparison) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .bimodality import best_cut
+from .close_cells import find_close_cells
 from .cluster import CENTRAL_SHARE, CENTRAL_SHARE_SDS, MIN_SPIKES, Cluster
 from .compact import compact, expand
 from .features import Variation
@@ -62,6 +63,8 @@ def _sides(cluster: Cluster, *, seeks_rare_cells: bool) -> np.ndarray | None:
     # Unmodelled drift would pass for a second mode.
     if sides is None and may_hide_a_cell and cluster.extent.drift_model is not None:
         sides = find_minority(variation)
+        if sides is None:
+            sides = find_close_cells(variation.shape_components[:, 0], cluster.snippet_times)
     if sides is None:
         sides = _halves_if_elongated(cluster, variation)
     if sides is None and may_hide_a_cell:
