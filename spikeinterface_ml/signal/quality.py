@@ -44,7 +44,7 @@ class Evidence(NamedTuple):
 
     precision: np.ndarray
     recall: np.ndarray
-    known_contamination: np.ndarray | float = 0.0  # the share of its spikes that are seen to be foreign
+    known_contamination: np.ndarray | float = 0.0  # the share of its spikes that are sure to be foreign
 
 
 def _are_intermittent(trains: list[np.ndarray]) -> np.ndarray:

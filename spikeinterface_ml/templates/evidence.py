@@ -30,6 +30,7 @@ _OWN_SHARE_OF_REJECTED = 0.5
 
 _MIN_OVERLAP = 0.7  # of two templates' footprints, for them to be compared
 _MAX_SHIFT_MS = 0.3
+_SPIKE_SPREAD = 1.1  # along the line between two templates: a cell's spikes vary a little beyond the noise
 
 # The log odds that two units are pieces of one cell rise with their similarity, and fall with their time together.
 _EVEN_SIMILARITY = 0.94
@@ -126,7 +127,7 @@ def _exchanged(pairs: list[_Pair], counts: np.ndarray) -> np.ndarray:
     for pair in pairs:
         for loser, taker in ((pair.first, pair.second), (pair.second, pair.first)):
             # The boundary lies half-way, and nearer to the rarer template.
-            distance = max(pair.distance, 1e-3)
+            distance = max(pair.distance / _SPIKE_SPREAD, 1e-3)
             boundary = distance / 2 + np.log((counts[loser] + 1) / (counts[taker] + 1)) / distance
             exchanged[[0, 1], [taker, loser]] += counts[loser] * ndtr(-boundary)
     return exchanged
@@ -142,7 +143,7 @@ def weigh_evidence(bank: Bank, tallies: FitTallies, trains: list[np.ndarray], wi
     pairs = _close_pairs(bank, window)
     taken, lost = _exchanged(pairs, tallies.reported)
     reported = by_unit(tallies.reported).clip(1)
-    false = by_unit(tallies.foreign + _FALSE_PER_DOUBTFUL * tallies.doubtful + taken)
+    false = by_unit(tallies.foreign + _FALSE_PER_DOUBTFUL * tallies.doubtful)
     exchanged_or_rejected = by_unit(lost + _OWN_SHARE_OF_REJECTED * tallies.rejected)
     recall = (
         (1 - _MISSED_PER_DOUBTFUL * by_unit(tallies.doubtful) / reported)
@@ -152,5 +153,5 @@ def weigh_evidence(bank: Bank, tallies: FitTallies, trains: list[np.ndarray], wi
     return Evidence(
         precision=(1 - false / reported).clip(0, 1),
         recall=recall * _shares_of_cells(bank, pairs, trains, window.rate_hz),
-        known_contamination=echo_shares(bank, trains, window),
+        known_contamination=echo_shares(bank, trains, window) + by_unit(taken) / reported,
     )
