@@ -19,9 +19,9 @@ NOISE_VARIANCE = np.ones(2, np.float32)
 MIN_GAIN = 24.0
 
 
-def rules(*, resolve_overlaps=True, follow_drift=False):
+def rules(*, resolve_overlaps=True, follow_drift=False, window=WINDOW):
     return make_rules(
-        WINDOW,
+        window,
         hop=20,
         look_ahead=40,
         settle_ms=2.0,
@@ -31,6 +31,7 @@ def rules(*, resolve_overlaps=True, follow_drift=False):
         follow_drift=follow_drift,
         limit_work=True,
         try_earlier_peaks=True,
+        expect_sharp_spikes=True,
         keep_crowded_spikes=True,
         reject_overshadowed=True,
     )
@@ -46,7 +47,7 @@ def spike(sizes, *, width=2.0, time=WINDOW.before, samples=WINDOW.length):
 def bank_of(waveforms, *, units=None, amplitude_spread=0.1, drift=None):
     """At 5 Hz a template's prior adds nothing to its gain. Each may drift along its own shape in time."""
     count = len(waveforms)
-    basis = np.zeros((count, DRIFT_RANK, WINDOW.length), np.float32)
+    basis = np.zeros((count, DRIFT_RANK, waveforms[0].shape[1]), np.float32)
     basis[:, 0] = [waveform[0] / np.linalg.norm(waveform[0]) for waveform in waveforms]
     return Bank(
         waveforms=np.array(waveforms),

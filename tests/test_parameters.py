@@ -133,7 +133,16 @@ TRIALS = [
         "rt_sort",
         "crowded",
         {},
-        dict.fromkeys(["reject_overshadowed", "keep_crowded_spikes", "keep_rare_units", "try_earlier_peaks"], False),
+        dict.fromkeys(
+            [
+                "reject_overshadowed",
+                "keep_crowded_spikes",
+                "keep_rare_units",
+                "try_earlier_peaks",
+                "expect_sharp_spikes",
+            ],
+            False,
+        ),
     ),
     (
         "pseudosorter",

@@ -24,6 +24,7 @@ _SAFEGUARD_NAMES = (
     "keep_crowded_spikes",
     "keep_rare_units",
     "try_earlier_peaks",
+    "expect_sharp_spikes",
     "join_pieces",
     "time_unfiltered_peak",
     "estimate_motion",
@@ -193,6 +194,9 @@ class TemplateSorterParams(SorterParams):
     )
     try_earlier_peaks: bool = Field(
         True, description="If no template fits a peak, which may be a spike's late lobe, try the peaks just before it."
+    )
+    expect_sharp_spikes: bool = Field(
+        True, description="Below 30 kHz, give up later on a template, since it may fit much better between samples."
     )
     join_pieces: bool = Field(True, description="Make one unit of the pieces that drift or bursts cut a cell into.")
     time_unfiltered_peak: bool = Field(

@@ -64,6 +64,7 @@ def _rules(window: Window, params: PseudoSorterParams) -> Rules:
         follow_drift=False,
         limit_work=params.limit_work,
         try_earlier_peaks=params.try_earlier_peaks,
+        expect_sharp_spikes=params.expect_sharp_spikes,
         reject_overshadowed=params.reject_overshadowed,
         keep_crowded_spikes=params.keep_crowded_spikes,
     )

@@ -60,6 +60,7 @@ def template_rules(
         follow_drift=params.follow_drift,
         limit_work=params.limit_work,
         try_earlier_peaks=params.try_earlier_peaks,
+        expect_sharp_spikes=params.expect_sharp_spikes,
         reject_overshadowed=params.reject_overshadowed,
         keep_crowded_spikes=params.keep_crowded_spikes,
     )

@@ -15,6 +15,7 @@ from spikeinterface_ml.templates.matching.matcher import Matcher, WholeSignal
 from spikeinterface_ml.templates.matching.packed import pack
 from spikeinterface_ml.templates.matching.state import FINAL_SPIKE
 from spikeinterface_ml.templates.matching.units import UnitSpikes
+from spikeinterface_ml.templates.window import Window
 
 SAMPLES = 600
 FIRST = (20, 5)
@@ -38,6 +39,16 @@ def test_a_lone_spike_gains_its_energy_and_leaves_nothing(time):
     assert found["amplitude"] == pytest.approx(1, abs=0.01)
     assert found["gain"] == pytest.approx(20**2 + 5**2, rel=0.01)
     assert (matcher.residual**2).sum() < 0.5
+
+
+@pytest.mark.parametrize("time", [200.0, 200.25, 200.5])
+@pytest.mark.parametrize("true", [0, 1])
+def test_at_a_low_rate_a_spike_between_samples_goes_to_the_closer_of_two_templates(time, true):
+    window = Window(10_000.0, matched_after_ms=1.6, after_ms=2.6)
+    sizes = [(20, 5), (20, 8)]
+    bank = bank_of([spike(size, width=1.2, time=window.before, samples=window.length) for size in sizes])
+    (found,), _ = match(bank, at(time, sizes[true], width=1.2), window=window)
+    assert found["template"] == true
 
 
 def test_a_whole_signal_is_matched_in_place():

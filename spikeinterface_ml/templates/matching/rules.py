@@ -10,6 +10,9 @@ from ..window import Window
 _REFRACTORY_MS = 0.7  # a template cannot fire again sooner: it would be the same spike
 _COLLISION_MS = 0.9  # closer spikes distort each other's fit
 _CROWD_FADING_MS = 10.0
+# A dot product may be this share higher between samples than on them, at this rate or above.
+_BETWEEN_SAMPLES_EXCESS = 0.15
+_AMPLE_RATE_HZ = 30_000
 MAX_PAIR_TRIALS = 20  # bounds the work on one collision
 _ADAPT_INTERVAL_S = 0.15  # about the interval between a typical unit's spikes
 # Each channel may use this many fits of a template in a hop, and save them up for a burst over this many hops.
@@ -35,6 +38,7 @@ class Rules(NamedTuple):
     refractory: int
     collision: int
     min_gain: float
+    between_samples_bonus: float  # the most that a dot product between samples can be, over the highest one on them
     residual_threshold: float  # in units of the noise; infinite if only given peaks are tried
     tries_earlier_peaks: bool  # also when nothing fits the peak that hid them
     pair_trials: int  # 0 leaves collisions to ordinary refitting
@@ -46,6 +50,11 @@ class Rules(NamedTuple):
     shuns_strangers: bool  # see strangers.py
     shuns_overshadowed: bool  # see overshadowed.py
     crowd_fading: float  # see crowds.py; 0 if a crowd excuses no poor fit
+
+
+def _between_samples_bonus(rate_hz: float) -> float:
+    """Near its top, a peak falls with the square of the distance."""
+    return 1 + _BETWEEN_SAMPLES_EXCESS * max(_AMPLE_RATE_HZ / rate_hz, 1) ** 2
 
 
 def make_rules(
@@ -60,6 +69,7 @@ def make_rules(
     follow_drift: bool,
     limit_work: bool,
     try_earlier_peaks: bool,
+    expect_sharp_spikes: bool,
     reject_overshadowed: bool,
     keep_crowded_spikes: bool,
 ) -> Rules:
@@ -73,6 +83,7 @@ def make_rules(
         refractory=window.samples(_REFRACTORY_MS),
         collision=window.samples(_COLLISION_MS),
         min_gain=float(min_gain),
+        between_samples_bonus=_between_samples_bonus(window.rate_hz if expect_sharp_spikes else _AMPLE_RATE_HZ),
         residual_threshold=np.inf if residual_threshold is None else float(residual_threshold),
         tries_earlier_peaks=try_earlier_peaks,
         pair_trials=MAX_PAIR_TRIALS if resolve_overlaps else 0,

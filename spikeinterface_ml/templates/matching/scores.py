@@ -16,7 +16,6 @@ from .state import NO_SPIKE, Spike, State
 # Tuned. A smaller spike is more likely another cell's, and a larger one is not this template alone.
 _MIN_AMPLITUDE = 0.5
 _MAX_AMPLITUDE = 1.8
-_BETWEEN_SAMPLES_BONUS = 1.15  # tuned: how much higher a dot product may be between samples than on them
 # Tuned. A scan is given up when the channels so far lack more of their part of the dot product than this many standard
 # deviations of the noise explain, together with this share of it, which a collision or drift may have taken.
 _HOPELESS_NOISE_SDS = 3.0
@@ -69,7 +68,7 @@ _channel_dots = _dots_by_shifting if simd.FITS_ONE_REGISTER else _dots_by_loadin
 @inlined_kernel
 def _is_hopeless(dot: float, share: float, energy: float, needed_dot: float) -> bool:
     """Whether a dot product, on channels with that share of a template's energy, is too low to reach the needed one."""
-    shortfall = needed_dot * share * (1 - _HOPELESS_SHARE * (1 - share)) - _BETWEEN_SAMPLES_BONUS * dot
+    shortfall = needed_dot * share * (1 - _HOPELESS_SHARE * (1 - share)) - dot
     return shortfall > 0 and shortfall**2 > _HOPELESS_NOISE_SDS**2 * energy * share * (1 - share)
 
 
@@ -92,8 +91,10 @@ def _scan(bank: PackedBank, state: State, rules: Rules, row: int, first: int, ne
         shape = (row * slots + slot) * length
         dots = simd.add(dots, _channel_dots(state.residual, bank.waveforms, signal, shape, rules))
         share += bank.slot_energy[row, slot] / energy
-        if needed_dot > 0 and _is_hopeless(simd.largest(dots), share=share, energy=energy, needed_dot=needed_dot):
-            return False
+        if needed_dot > 0:
+            highest_dot = rules.between_samples_bonus * simd.largest(dots)
+            if _is_hopeless(highest_dot, share=share, energy=energy, needed_dot=needed_dot):
+                return False
     simd.store(state.dots, 0, dots)
     return True
 
@@ -168,7 +169,7 @@ def fit_template(bank: PackedBank, state: State, rules: Rules, row: int, centre:
     if not _scan(bank, state, rules, row, first, needed_dot):
         return NO_SPIKE
     lane = _best_lane(state.dots, 0, LANES)
-    highest_dot = _BETWEEN_SAMPLES_BONUS * state.dots[lane]
+    highest_dot = rules.between_samples_bonus * state.dots[lane]
     if highest_dot <= 0 or _gain(bank, row, highest_dot, _best_amplitude(bank, row, highest_dot)) <= threshold:
         return NO_SPIKE
 
