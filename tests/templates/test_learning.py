@@ -224,6 +224,14 @@ def test_a_sum_of_two_cells_is_a_cell_if_it_is_frequent_and_of_one_shape(rng, du
     assert find_collisions(*arguments, spares_rare_cells=True).tolist() == [False, False, is_collision]
 
 
+def test_a_slow_cell_is_no_outlier_for_the_artefacts_that_its_template_was_tried_on(rng):
+    cell = neuron(rng, spike((15, 5)), regular_times(35), typical_residual=1000.0)
+    artefacts = compact(5 * rng.normal(size=(47, *cell.snippets.shape[1:])).astype("float32"))
+    all_times = np.r_[cell.times, regular_times(47, start=1500)]
+    with_poor_fits = replace(cell, snippets=np.concatenate([cell.snippets, artefacts]), snippet_times=all_times)
+    assert find_outliers([with_poor_fits], NOISE_VARIANCE).tolist() == [False]
+
+
 def test_outliers_are_small_clusters_that_are_loose_or_like_a_busy_one(rng):
     neighbours = np.array([spike((14, 0), time=WINDOW.before + lag) for lag in range(-7, 8)])
     clusters = [

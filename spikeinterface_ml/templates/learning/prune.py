@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.jobs import Job
 from ..matching.rules import Rules
-from .cluster import Cluster
+from .cluster import MIN_SPIKES, Cluster
 from .compare import compare, compare_waveforms, neighbouring_pairs
 from .hidden_cells import MAX_SCATTER_RATIO, MIN_DISTANCE, are_a_phase, scatter
 from .sums_of_spikes import find_collisions
@@ -35,7 +35,10 @@ def _scatter_beyond_noise(cluster: Cluster, noise_variance: np.ndarray) -> float
     slots, samples = cluster.feature_region
     channels = cluster.extent.support[cluster.channel, slots]
     noise_energy = noise_variance[channels[channels < len(noise_variance)]].sum() * (samples.stop - samples.start)
-    return scatter(cluster.variation().in_shape) - noise_energy
+    deviations = cluster.variation().in_shape
+    # Artefacts that the template was tried on can outnumber a slow cell's spikes.
+    fits_well = np.isin(cluster.snippet_times, cluster.times)
+    return scatter(deviations[fits_well] if fits_well.sum() >= MIN_SPIKES else deviations) - noise_energy
 
 
 def _is_small_and_loose(cluster: Cluster, noise_variance: np.ndarray) -> bool:
