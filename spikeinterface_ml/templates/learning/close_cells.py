@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from ...core.spike_trains import mixing
+
 # All tuned. Places are in units of the noise.
 _MIN_SPIKES = 100
 _MAX_OFFSET = 6.0  # from the median; missed collisions lie further out
@@ -56,12 +58,6 @@ def _are_narrow_and_sure(modes: _Modes, places: np.ndarray) -> bool:
     )
 
 
-def _fire_side_by_side(sides: np.ndarray, times: np.ndarray) -> bool:
-    changes = np.count_nonzero(np.diff(sides[np.argsort(times, kind="stable")]))
-    by_chance = 2 * sides.sum() * (~sides).sum() / len(sides)
-    return bool(changes > _MIN_MIXING * by_chance)
-
-
 def find_close_cells(places: np.ndarray, times: np.ndarray) -> np.ndarray | None:
     """Which spikes are the second cell's, from their places along one change of shape; None if there is one cell."""
     inliers = places[np.abs(places - np.median(places)) < _MAX_OFFSET].astype(float)
@@ -71,4 +67,4 @@ def find_close_cells(places: np.ndarray, times: np.ndarray) -> np.ndarray | None
     if not _are_narrow_and_sure(modes, inliers):
         return None
     sides = modes.log_densities(places).argmax(axis=0) == 1
-    return sides if _fire_side_by_side(sides, times) else None
+    return sides if mixing(times, is_second=sides) > _MIN_MIXING else None

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.spike_trains import count_pairs
+from ...core.spike_trains import count_pairs, mixing
 from ..bank import BACKGROUND
 from .cluster import Cluster
 from .compare import Comparison, compare
@@ -50,15 +50,16 @@ def _measure_steps(first: Cluster, second: Cluster, comparison: Comparison) -> _
     distance = float(np.linalg.norm(difference))
     first_places, second_places = places_along(first, second, difference / max(distance, 1e-9), comparison.shift)
 
-    order = np.argsort(np.r_[first.snippet_times, second.snippet_times], kind="stable")
+    times = np.r_[first.snippet_times, second.snippet_times]
+    is_second = np.arange(len(times)) >= len(first_places)
+    order = np.argsort(times, kind="stable")
     steps = np.abs(np.diff(np.r_[first_places, distance + second_places][order]))
-    is_between = np.diff(order >= len(first_places))
-    by_chance = 2 * len(first_places) * len(second_places) / len(order)
+    is_between = np.diff(is_second[order])
     return _Steps(
         distance=distance,
         between=float(np.quantile(steps[is_between], _SMALL_STEP_QUANTILE)),
         within=float(np.median(steps[~is_between])) if not is_between.all() else 0.0,
-        mixing=is_between.sum() / by_chance,
+        mixing=mixing(times, is_second=is_second),
     )
 
 
