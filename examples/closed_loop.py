@@ -7,6 +7,7 @@ listens for the commands that a stimulator would get. It times each from the mom
 Everything stays on this computer. Needs the extra `live`.
 """
 
+import argparse
 import json
 import multiprocessing
 import time
@@ -28,9 +29,11 @@ def rig(traces_uv: np.ndarray, rate_hz: float, pipe: Connection) -> None:
     data.poll(60_000)  # until the sorter subscribes
     size, number, delays_ms, start_s = round(BLOCK_S * rate_hz), 0, [], time.perf_counter()
     for first in range(0, len(traces_uv) - size, size):
-        while time.perf_counter() < start_s + (first + size) / rate_hz:
+        while True:  # listens at least once, even when the block is overdue
             if commands.poll(0):
                 delays_ms.append(1000 * (time.perf_counter() - start_s - int(commands.recv()) / rate_hz))
+            if time.perf_counter() >= start_s + (first + size) / rate_hz:
+                break
             time.sleep(5e-5)
         for channel, values in enumerate(traces_uv[first : first + size].T):
             content = {
@@ -47,6 +50,10 @@ def rig(traces_uv: np.ndarray, rate_hz: float, pipe: Connection) -> None:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--stale-ms", type=float, default=50.0, help="older spikes give no stimulus (up to 3000)")
+    stale_ms = parser.parse_args().stale_ms
+
     recording, _ = ml.simulation.dense_recording(16, 6, 20 + PLAYED_S, amplitudes_uv=(80, 250))
     rate_hz = recording.sampling_frequency
     baseline = recording.frame_slice(0, round(20 * rate_hz))
@@ -68,7 +75,7 @@ def main() -> None:
     ):
         stimulator.linger = 0
         stimulator.connect(f"tcp://127.0.0.1:{command_port}")
-        sorter = ml.live.LiveSorter(source, model)
+        sorter = ml.live.LiveSorter(source, model, stale_ms=stale_ms)
 
         def act(spikes: np.ndarray) -> None:
             for sample in spikes["sample_index"][spikes["unit_index"] == chosen]:
@@ -80,7 +87,7 @@ def main() -> None:
     delays_ms = pipe.recv()
     process.join()
     if not delays_ms:
-        raise SystemExit(f"No spike was fresh enough to act on: {status['faults']}")
+        raise SystemExit(f"No spike was fresh enough: {status['faults']}. Close other programs, or raise --stale-ms.")
     median_ms, worst_ms = np.percentile(delays_ms, [50, 100])
     print(
         f"Unit {chosen}: {len(delays_ms)} stimuli, end to end {median_ms:.1f} ms (median), {worst_ms:.1f} ms at worst"

@@ -175,7 +175,8 @@ def test_a_program_that_holds_the_status_open_does_not_stop_the_sorting(tmp_path
 
 
 def test_the_closed_loop_example():
-    assert "end to end" in python(None, ROOT / "examples" / "closed_loop.py")
+    # The delay is a benchmark's matter: here, a busy machine must not make every spike stale.
+    assert "end to end" in python(None, ROOT / "examples" / "closed_loop.py", "--stale-ms", 3000)
 
 
 def test_the_clock_tells_a_backlog_from_a_pause():
