@@ -1,19 +1,20 @@
 """Threads, progress bars, and the log of stages and warnings."""
 
 import os
+import sys
 import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import partial
+from contextlib import AbstractContextManager, contextmanager
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
 from spikeinterface.core import BaseRecording, get_global_job_kwargs
 from spikeinterface.core.job_tools import ensure_chunk_size
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
 from .errors import InputError, SortingWarning, logger
@@ -45,8 +46,18 @@ def _thread_count(n_jobs: float) -> int:
     return max(1, min(cores, int(n_jobs)))
 
 
+@lru_cache(maxsize=1)
+def _thread_pools(num_modules: int) -> ThreadpoolController:
+    """The search takes longer than a short stage, so it is repeated only when an import may have loaded a library."""
+    return ThreadpoolController()
+
+
+def _limit_blas() -> AbstractContextManager[Any]:
+    return _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
+
+
 # Sums that are split over threads differ in their last bits.
-one_blas_thread = SharedContext(partial(threadpool_limits, 1, "blas"))
+one_blas_thread = SharedContext(_limit_blas)
 
 
 def _as_in_a_stage(function: Callable[[Item], Result], item: Item) -> Result:
