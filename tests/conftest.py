@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
@@ -19,9 +21,16 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def quiet_single_job():
-    set_global_job_kwargs(n_jobs=1, progress_bar=False, chunk_duration="200s")  # saving syncs each chunk to disk
+    set_global_job_kwargs(n_jobs=1, progress_bar=False, chunk_duration="200s")  # saving pays for each chunk
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def quick_garbage_collections():
+    """SpikeInterface collects after each chunk that it saves, which would visit every object of every library."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(params=["pseudosorter", "rt_sort", "cusp"])

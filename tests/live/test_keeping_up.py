@@ -84,6 +84,7 @@ def test_a_computer_that_is_slower_than_the_signal_leaves_work_out(keep_up, monk
 
 
 def test_the_garbage_collector_has_few_objects_to_visit_while_the_loop_runs():
+    gc.unfreeze()  # as in a user's program; see conftest.py
     recording, _ = scene("rt_sort")
     counts = []
     with live.ReplaySource(like(recording, recording.get_traces()[:RATE]), speed=3) as source:
