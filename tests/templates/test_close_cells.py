@@ -33,3 +33,10 @@ def test_one_cell_that_varies_as_widely_is_seldom_parted(changes):
     rng = np.random.default_rng(0)
     found = [find_close_cells(changes(rng) + rng.normal(size=SPIKES), TIMES) for _ in range(DRAWS)]
     assert np.mean([sides is not None for sides in found]) < 0.05
+
+
+def test_modes_are_not_far_apart_just_because_chance_made_them_narrower_than_the_noise():
+    rng = np.random.default_rng(0)
+    for _ in range(DRAWS):
+        places = 2.5 * (rng.random(SPIKES) < 0.4) + rng.normal(0, 0.65, SPIKES)
+        assert find_close_cells(places, TIMES) is None

@@ -50,9 +50,10 @@ def _fit_modes(places: np.ndarray) -> _Modes:
 def _are_narrow_and_sure(modes: _Modes, places: np.ndarray) -> bool:
     as_two = np.logaddexp(*modes.log_densities(places)).sum()
     as_one = -len(places) * (np.log(places.std()) + 0.5)
+    true_spread = max(modes.spread, 1.0)  # only chance makes a mode narrower than the noise
     return bool(
         modes.spread < _MAX_SPREAD
-        and np.ptp(modes.means) > _MIN_DISTANCE * modes.spread
+        and np.ptp(modes.means) > _MIN_DISTANCE * true_spread
         and modes.shares.min() > _MIN_SHARE
         and 2 * (as_two - as_one) > _MIN_GAIN
     )
