@@ -63,7 +63,7 @@ class CUSPParams(SorterParams):
         1.0, description="The threshold is also at least this many standard deviations above the mean ('paper')."
     )
     recluster_above: float | None = Field(
-        0.3, gt=0, lt=1, description="Rejected candidates with this probability are clustered once more ('paper')."
+        0.7, gt=0, lt=1, description="Rejected candidates with this probability are clustered once more ('paper')."
     )
     timing: Literal["onset", "peak"] = Field(
         "onset", description="Where the probability rises, or the largest peak, as in the authors' program ('paper')."

@@ -259,15 +259,12 @@ def test_pairing_a_sorting_that_took_spikelets_for_spikes():
     assert pauses.query("complex_unit_id == 0 and simple_unit_id == 2")["pause_ratio"].item() > 0.5
 
 
-def test_the_paper_preset_finds_every_cell_that_its_references_leave_and_saves(tmp_path):
-    """The median of 12 channels takes out most of a cell that is as wide as they are. One of these two is."""
+def test_the_paper_preset_finds_every_cell_and_saves(tmp_path):
+    """The median references leave one of these two cells on only a few channels."""
     recording, truth = two_cells()
-    true = trains(truth)[0:4:2]
-    without_medians = ml.fit("cusp", recording, preset="paper", median_references=False).sort(recording)
-    assert f1_of_each(true, trains(without_medians), 100).min() > 0.7
     model = ml.fit("cusp", recording, preset="paper")
     sorting = model.sort(recording)
-    assert f1_of_each(true, trains(sorting), 100).mean() > 0.45
+    assert f1_of_each(trains(truth)[0:4:2], trains(sorting), 100).min() > 0.8
     model.save(tmp_path / "model")
     assert_identical(sorting, ml.load_model(tmp_path / "model").sort(recording))
 

@@ -1,5 +1,6 @@
 """The paper's way from the network's probability to candidate events, for each block of 12 channels."""
 
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..network import INSIDE, Cutter
 from ..network_files import Network
 from ..onsets import probabilities
 from ..params import CUSPParams
-from .blocks import PAPER_AP, PAPER_RATE_HZ, Referenced, anchor_channels, block_channels
+from .blocks import BLOCK_CHANNELS, PAPER_AP, PAPER_RATE_HZ, Referenced, anchor_channels, block_channels
 
 # From the authors' program.
 _EDGE_MS = 2.5
@@ -28,7 +29,7 @@ _MAX_RISE_MS = 10  # ours: a complex spike's probability peaks within this of it
 # Ours, to bound the time and the memory.
 PAPER_FEATURES = 128
 _FEATURE_STRIDE = round(PAPER_RATE_HZ / WORKING_RATE_HZ)
-_LEAN_CHANNEL_STRIDE = 3  # the default network sees a few channels at a time
+_UNREFERENCED_CHANNEL_STRIDE = 3  # without the medians, a cell shows on several neighbouring channels
 _TRACE_SAMPLES = 200  # of each span, for the threshold's quantile
 
 
@@ -58,13 +59,17 @@ def sliding_probability(bands: BandChunk, network: Network, cut: Cutter, channel
     return np.bincount(steps, outputs.ravel(), length) / np.bincount(steps, minlength=length).clip(1)
 
 
-def _smoothed_trace(
-    bands: BandChunk, network: Network, cut: Cutter, *, anchor: int, channels: np.ndarray
-) -> np.ndarray:
-    real_channels = channels[channels < len(bands.layout)]
-    centres = [anchor] if network.architecture == "paper" else real_channels[::_LEAN_CHANNEL_STRIDE]
-    trace = np.max([sliding_probability(bands, network, cut, centre) for centre in centres], axis=0)
-    kernel = np.kaiser(round(_SMOOTHING_MS * network.rate_hz / 1000) | 1, _KAISER_BETA)  # of an odd length
+def _centres(network: Network, params: CUSPParams, *, anchor: int, channels: np.ndarray) -> list[int]:
+    """The channels on which the network is run for one block. The paper's reads the block at once."""
+    if network.architecture == "paper":
+        return [anchor]
+    # The medians can leave a cell on only one or two channels, so none may be passed over.
+    stride = 1 if params.median_references else _UNREFERENCED_CHANNEL_STRIDE
+    return channels[::stride].tolist()
+
+
+def _smoothed(trace: np.ndarray, *, rate_hz: float) -> np.ndarray:
+    kernel = np.kaiser(round(_SMOOTHING_MS * rate_hz / 1000) | 1, _KAISER_BETA)  # of an odd length
     return scipy.ndimage.convolve1d(trace, kernel / kernel.sum())
 
 
@@ -139,12 +144,14 @@ def find_paper_candidates(bands: BandChunk, network: Network, params: CUSPParams
     needs_references = params.median_references and network.architecture == "lean"  # the paper's takes its own
     referenced = Referenced(bands, raw_units=False)
     cut = network.cutter(referenced.for_lean_network() if needs_references else bands)
+    probability_on = lru_cache(BLOCK_CHANNELS)(partial(sliding_probability, bands, network, cut))  # blocks overlap
     signals = referenced.two_bands()
     sampled = bands.to_steps(bands.chunk.margin + np.linspace(0, bands.span.samples, _TRACE_SAMPLES), network.rate_hz)
     parts = []
     trace_samples = []
     for anchor, channels in zip(anchors, block_channels(bands.layout.group_indices, anchors)):
-        trace = _smoothed_trace(bands, network, cut, anchor=anchor, channels=channels)
+        centres = _centres(network, params, anchor=anchor, channels=channels[channels < len(bands.layout)])
+        trace = _smoothed(np.max([probability_on(centre) for centre in centres], axis=0), rate_hz=network.rate_hz)
         parts.append(
             _block_candidates(
                 bands, signals[:, channels], trace, trace_rate_hz=network.rate_hz, anchor=anchor, params=params
