@@ -90,8 +90,11 @@ def test_no_somatic_cell_is_lost_or_split_in_a_short_recording():
     f1s = []
     for rate_hz in (10_000, 12_500, 24_414.0625, 40_000):
         recording, truth = scene("cusp", rate_hz)
-        (found,) = trains(ml.fit("cusp", recording).sort(recording))
-        f1s.extend(f1_of_each(trains(truth), [found], 0.005 * rate_hz))
+        sorting = ml.fit("cusp", recording).sort(recording)
+        assert sorting.get_num_units() == 1
+        (f1,) = f1_of_each(trains(truth), trains(sorting), 0.005 * rate_hz)
+        assert f1 > 0.85 or sorting.get_property("quality")[0] == "mua", "an incomplete unit must not look trustworthy"
+        f1s.append(f1)
     assert min(f1s) > 0.6 and np.mean(f1s) > 0.85
 
 
