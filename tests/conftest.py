@@ -19,6 +19,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """One worker waits once for umap-learn to compile, while the other compiles our kernels for both."""
+    items.sort(key=lambda item: item.get_closest_marker("library_umap") is None)
+
+
 @pytest.fixture(autouse=True)
 def quiet_single_job():
     set_global_job_kwargs(n_jobs=1, progress_bar=False, chunk_duration="200s")  # saving pays for each chunk

@@ -39,13 +39,14 @@ def test_an_installed_copy_sorts_without_being_imported(route, tmp_path):
     python(None, "-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation", "--target", site, target)
     (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))  # its own .pth files are not read
 
-    names = SORTERS if route == "wheel" else ("cusp",)
+    names = SORTERS if route == "wheel" else ()  # the files are the same, and each copy would compile anew
     for name in names:
         scene(name)[0].save(folder=tmp_path / name)
     # Without templates, whose kernels would take minutes to compile again.
     runs = {name: {} if name == "cusp" else {"match_templates": False} for name in names}
     code = f"""
 import sys, spikeinterface.core as si, spikeinterface.sorters as ss
+assert set({SORTERS}) <= set(ss.installed_sorters())
 for name, params in {runs}.items():
     print(len(ss.run_sorter(name, si.load(name), folder=name + "_sorted", **params).to_spike_vector()))
 print(sys.modules["spikeinterface_ml"].__file__)

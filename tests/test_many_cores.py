@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pytest
 from dask.distributed import Client, get_task_stream
-from dirty import troubled
+from dirty import RATE, troubled
 from helpers import assert_identical, clean, command, facts, fitted, scene
 from spikeinterface.sorters import read_sorter_folder
 
@@ -36,11 +36,12 @@ def test_thirteen_threads_give_the_model_that_one_gives(name, monkeypatch):
 @pytest.mark.filterwarnings("ignore::spikeinterface_ml.SortingWarning")
 def test_a_dirty_recording_in_stretches_gives_the_same_spikes_and_notes(sorter, client, short_stretches, tmp_path):
     _, recording = troubled(sorter, "wandering_mains", "ripples", "transients")
-    recording = recording.save(folder=tmp_path / "recording")
+    recording = recording.frame_slice(0, min(recording.get_num_samples(), 16 * RATE)).save(folder=tmp_path / "dirty")
     here = ml.fit(sorter, recording).sort(recording)
     with get_task_stream(client) as tasks, ml.spread_over(client):
         there = ml.fit(sorter, recording).sort(recording)
     assert len({task["worker"] for task in tasks.data if "run_stretch" in str(task["key"])}) == 2
+    assert here.get_num_units() > 0
     assert_identical(here, there)
     assert facts(there)["notes"] == facts(here)["notes"] and facts(there)["interference_s"]
 

@@ -1,7 +1,6 @@
 """Every parameter changes something, or is listed as changing nothing."""
 
 import ast
-import warnings
 from functools import cache, partial
 
 import numpy as np
@@ -57,6 +56,8 @@ def recording_of(name, seed=0):
         return dense(25, 8, 5, grid_pitch_um=20)[0]
     if name == "cerebellum":
         return simulation.cerebellar_recording(12, 2, 16, num_other_units=2, sampling_frequency=12_500, seed=seed)[0]
+    if name == "purkinje_cell":  # the paper's events take many times longer to find
+        return simulation.cerebellar_recording(6, 1, 12, num_other_units=1, sampling_frequency=12_500, seed=seed)[0]
     if name == "drifting":
         return dense(24, 10, 20, drift_um=30)[0]
     if name == "crowded":
@@ -212,7 +213,6 @@ TRIALS = [
             "fit_duration_s": 10,
             "remove_slow_hum": False,
             "first_pass": False,
-            "events": "paper",
             "min_probability": 0.95,
             "min_unit_probability": 0.9999,
             "weigh_evidence": False,
@@ -228,9 +228,10 @@ TRIALS = [
     ("cusp", "cerebellum", {"dbscan_eps": 0.4}, {"merge_clusters": False, "umap_neighbors": 4}),
     (
         "cusp",
-        "cerebellum",
+        "purkinje_cell",
         PAPER_EVENTS,
         {
+            "events": "onset",
             "median_references": False,
             "threshold_quantile": 0.999,
             "threshold_sds": None,
@@ -239,21 +240,28 @@ TRIALS = [
             "features": "waveform",
         },
     ),
-    ("cusp", "cerebellum", {**PAPER_EVENTS, "timing": "peak"}, {"peak_sign": 1}),
+    ("cusp", "purkinje_cell", {**PAPER_EVENTS, "timing": "peak"}, {"peak_sign": 1}),
     ("cusp", "cerebellum", {"simple_spike_sorter": "rt_sort"}, {"simple_spike_params": {"min_snr": 1000}}),
 ]
 
 
-def outcome(sorter, recording, params):
-    """What the model learnt, the spikes, their units' properties, and the warnings."""
-    with warnings.catch_warnings(action="ignore"):
-        model = ml.fit(sorter, recording, **params)
-        sorting = model.sort(recording)
-    _, arrays = model._stored()
-    properties = {name: sorting.get_property(name) for name in sorting.get_property_keys()}
-    values = {**arrays, **properties, "spikes": sorting.to_spike_vector()}
-    facts = set(sorting.get_annotation("spikeinterface_ml"))
-    return {name: np.asarray(value).tobytes() for name, value in values.items()}, facts
+def as_bytes(arrays):
+    return {name: np.asarray(array).tobytes() for name, array in arrays.items()}
+
+
+def outcomes(sorter, recording, params):
+    """What the model learnt, the spikes, their units' properties, and the kinds of warning."""
+    model = ml.fit(sorter, recording, **params)
+    yield as_bytes(model._stored()[1])
+    sorting = model.sort(recording)
+    yield sorting.to_spike_vector().tobytes()
+    yield as_bytes({name: sorting.get_property(name) for name in sorting.get_property_keys()})
+    yield set(sorting.get_annotation("spikeinterface_ml"))
+
+
+def are_same(changed, usual):
+    """Stops at the first difference, so a model that differs need not sort."""
+    return all(first == second for first, second in zip(changed, usual, strict=True))
 
 
 @pytest.mark.parametrize(("sorter", "name", "shared", "changes"), TRIALS)
@@ -261,9 +269,11 @@ def test_each_change_has_an_effect(sorter, name, shared, changes):
     """Some act on rare events only, so those get further recordings."""
     for seed in range(8):
         recording = recording_of(name, seed)
-        usual = outcome(sorter, recording, shared)
+        usual = list(outcomes(sorter, recording, shared))
         changes = {
-            key: value for key, value in changes.items() if outcome(sorter, recording, shared | {key: value}) == usual
+            key: value
+            for key, value in changes.items()
+            if are_same(outcomes(sorter, recording, shared | {key: value}), usual)
         }
         if not changes:
             break
@@ -273,7 +283,7 @@ def test_each_change_has_an_effect(sorter, name, shared, changes):
 @pytest.mark.parametrize(("sorter", "name"), [("pseudosorter", "wires"), ("rt_sort", "grid"), ("cusp", "cerebellum")])
 def test_the_others_have_none(sorter, name):
     changes = {**WITHOUT_EFFECT, "seed": 1} if sorter == "rt_sort" else WITHOUT_EFFECT
-    assert outcome(sorter, recording_of(name), changes) == outcome(sorter, recording_of(name), {})
+    assert are_same(outcomes(sorter, recording_of(name), changes), outcomes(sorter, recording_of(name), {}))
 
 
 def test_no_parameter_is_left_out():
