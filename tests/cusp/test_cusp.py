@@ -274,6 +274,13 @@ def test_the_paper_preset_finds_every_cell_and_saves(tmp_path):
     assert_identical(sorting, ml.load_model(tmp_path / "model").sort(start))
 
 
+@pytest.mark.library_umap
+def test_the_paper_preset_finds_every_cell_without_its_medians():
+    recording, truth = two_cells()
+    sorting = ml.fit("cusp", recording, preset="paper", median_references=False).sort(recording)
+    assert f1_of_each(trains(truth)[0:4:2], trains(sorting), 100).min() > 0.7
+
+
 def test_each_addition_can_be_turned_off():
     recording = scene("cusp")[0]
     model = ml.fit("cusp", recording, first_pass=False, second_look=False, merge_clusters=False)
