@@ -117,6 +117,12 @@ def facts(sorting):
     return sorting.get_annotation("spikeinterface_ml")
 
 
+def contents(folder):
+    """Every file below it, by its relative path."""
+    files = (path for path in Path(folder).rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
 def command(*arguments):
     """Run the command line in this process. Errors are raised."""
     return CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)

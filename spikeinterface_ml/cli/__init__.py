@@ -48,6 +48,8 @@ def main() -> None:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
     except OSError as error:
-        remedy = "Free some space" if error.errno == errno.ENOSPC else "Check the path and its permissions"
-        print(f"Error: {error}. {remedy}, and run it again.", file=sys.stderr)
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            print(f"Error: {error.strerror}. Free some space, and run it again.", file=sys.stderr)
+        else:
+            print(f"Error: {error}. Check the path and its permissions, and run it again.", file=sys.stderr)
         sys.exit(1)

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from ..core.outputs import Output
 from ..files.configs import read_override, read_settings
 from ..files.listing import find_recordings
 from ..files.recordings import Reader
@@ -75,14 +76,20 @@ def batch(
     passed_over = [(str(what), why) for what, why in (*listing.passed_over.items(), *opened.passed_over.items())]
     for what, why in passed_over:
         print(f"Passed over {what}: {why}", flush=True)
-    with open_engine(placement, task_count=len(tasks)) as engine:
-        if not engine.has_workers:
-            print("The cluster has no workers yet; the jobs will wait for one.", flush=True)
-        jobs.run(tasks, engine, on_finished=_print_outcome)
-
-    table = pd.DataFrame([jobs.outcome_of(task) for task in tasks], dtype=object)
-    write_table(table, jobs.output / "outcomes.csv")
-    write_table(pd.DataFrame(passed_over, columns=["path", "reason"]), jobs.output / "passed_over.csv")
+    # Holding the tables also keeps a second batch out of the folder.
+    with (
+        Output(output / "outcomes.csv", overwrite=True) as outcomes_file,
+        Output(output / "passed_over.csv", overwrite=True) as passed_over_file,
+    ):
+        write_table(pd.DataFrame(passed_over, columns=["path", "reason"]), passed_over_file.scratch_file)
+        with open_engine(placement, task_count=len(tasks)) as engine:
+            if not engine.has_workers:
+                print("The cluster has no workers yet; the jobs will wait for one.", flush=True)
+            jobs.run(tasks, engine, on_finished=_print_outcome)
+        table = pd.DataFrame([jobs.outcome_of(task) for task in tasks], dtype=object)
+        write_table(table, outcomes_file.scratch_file)
+        outcomes_file.publish()
+        passed_over_file.publish()
     print(table.drop(columns=["message", "path"]).fillna("-").to_string(index=False))
     print(*(f"{name}: {message}" for name, message in zip(table["name"], table["message"]) if message), sep="\n")
     if passed_over:

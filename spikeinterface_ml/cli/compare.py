@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from spikeinterface.core import set_global_job_kwargs
 
-from ..core.storage import check_free
+from ..core.outputs import Kind, Output
 from ..files.configs import read_settings
 from ..files.labels import read_labels
 from ..files.recordings import Reader
@@ -37,7 +37,6 @@ def compare(
     from ..report.page import write_page
     from ..signal.waveforms import is_complex
 
-    check_free(output)
     recording = reader.open(path)
     settings = read_settings(config)
     names = list(dict.fromkeys(sorter or usual_sorters(recording)))
@@ -51,17 +50,20 @@ def compare(
             measure = "f1"
 
     set_global_job_kwargs(n_jobs=-1)
-    output.mkdir(parents=True, exist_ok=True)
-    runs = Runs()
-    for name in names:
-        print(f"Running {name}", flush=True)
-        runs.add(name, recording, folder=output / name, params=settings.get(name, {}))
+    # Written in place: other sorters note their folders' paths, and each finished one is worth keeping.
+    with Output(output, Kind("comparison", marker="report.html")):
+        output.mkdir(exist_ok=True)
+        runs = Runs()
+        for name in names:
+            print(f"Running {name}", flush=True)
+            runs.add(name, recording, folder=output / name, params=settings.get(name, {}))
 
-    summary = comparison_section(runs, recording, truth=known, measure=measure)
-    for table in summary.tables:
-        write_table(table.rows, output / f"{table.title.lower()}.csv")
-        print(table.rows.round(3).to_string(index=False), end="\n\n")
-    sections = [summary, *(sorting_section(sorting, recording, title=name) for name, sorting in runs.sortings.items())]
-    page = write_page(output / "report.html", title=path.resolve().name, sections=sections)
-    print(*runs.failures, f"Report: {page}", sep="\n")
+        summary = comparison_section(runs, recording, truth=known, measure=measure)
+        for table in summary.tables:
+            write_table(table.rows, output / f"{table.title.lower()}.csv")
+            print(table.rows.round(3).to_string(index=False), end="\n\n")
+        sections = [sorting_section(sorting, recording, title=name) for name, sorting in runs.sortings.items()]
+        with Output(output / "report.html") as page:
+            write_page(page, title=path.resolve().name, sections=[summary, *sections])
+    print(*runs.failures, f"Report: {output / 'report.html'}", sep="\n")
     raise typer.Exit(1 if runs.failures else 0)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..core.errors import InputError
-from ..core.storage import check_free
+from ..core.outputs import Output
 from ..files.configs import read_settings
 from ..files.probes import find_probe
 from ..files.recordings import Reader
@@ -122,6 +122,7 @@ def live(
     from .._api import load_model
     from ..live import LiveSorter, calibrate
     from ..live.publisher import SpikePublisher
+    from ..live.recorder import LIVE_FOLDER
     from ..rt_sort.params import RTSortParams
 
     settings = read_settings(config, overrides)
@@ -133,17 +134,17 @@ def live(
     timing_ms = {"pulse_ms": pulse_ms, "min_interval_ms": min_interval_ms, "blank_ms": blank_ms}
     pulsing = TriggerOptions(trigger, via=trigger_via, address=trigger_address, line=trigger_line, timing_ms=timing_ms)
     RTSortParams.resolve(settings)
-    check_free(output)
     SpikePublisher(publish).close()  # a busy port should not show up only after calibration
     fitted = None if model is None else load_model(model)
     is_replay = Path(source).exists()  # then the reader attaches the probe
     probe = None if is_replay else find_probe(reader.probe, wiring=reader.wiring)
     with ExitStack() as connections:
-        pulses = pulsing.connect(connections, fitted, source=source, address=address)
-        connected = connections.enter_context(_connect(source, reader, address=address, speed=speed))
-        if fitted is None:
-            print(f"Calibrating on {calibrate_s:g} s of {connected.num_channels} channels", flush=True)
-            fitted = calibrate(connected, calibrate_s, probe=probe, **{"n_jobs": -1, **settings})
+        with Output(output, LIVE_FOLDER):  # reserved, until the sorter takes it over
+            pulses = pulsing.connect(connections, fitted, source=source, address=address)
+            connected = connections.enter_context(_connect(source, reader, address=address, speed=speed))
+            if fitted is None:
+                print(f"Calibrating on {calibrate_s:g} s of {connected.num_channels} channels", flush=True)
+                fitted = calibrate(connected, calibrate_s, probe=probe, **{"n_jobs": -1, **settings})
         sorter = LiveSorter(
             connected,
             fitted,

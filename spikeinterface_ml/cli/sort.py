@@ -5,19 +5,19 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 from spikeinterface.core import BaseRecording, BaseSorting
-from spikeinterface.sorters import run_sorter
+from spikeinterface.sorters import read_sorter_folder, sorter_dict
 
-from .._methods import params_type
+from .._methods import model_type, params_type
 from ..core.errors import InputError
 from ..core.jobs import Job
+from ..core.outputs import Output
 from ..core.params import JOB_NAMES
 from ..core.shell import quoted
 from ..files.configs import read_config, read_settings
 from ..files.recordings import Reader
 from ..files.streams import describe
 from ..files.tables import write_table
-from ..sorters.folders import check_not_inside
-from ..sorters.later_days import run_update
+from ..sorters.folders import SORTER_FOLDER, check_not_inside
 from . import options
 
 
@@ -46,23 +46,19 @@ def _earlier_model(folder: Path, sorter: str | None) -> Any:
     return model
 
 
-def _write_results(
-    sorting: BaseSorting, recording: BaseRecording, folder: Path, *, title: str, job_kwargs: dict[str, Any]
+def _write_report(
+    sorting: BaseSorting, recording: BaseRecording, folder: Path, *, model: Any, title: str, job: Job
 ) -> None:
-    """The report and the table of units."""
-    from .._api import load_model
+    """With the tables of units."""
     from ..analysis import unit_table
     from ..report.html import sorting_section
     from ..report.page import write_page
 
-    model = load_model(folder)
-    changes = model.unit_changes
-    if changes is not None:
-        write_table(changes, folder / "unit_changes.csv")
-        counts = ", ".join(f"{count} {status}" for status, count in changes["status"].value_counts().items())
-        print(f"Units: {counts or 'none'}. See {folder / 'unit_changes.csv'}")
-    section = sorting_section(sorting, recording, model=model, job=Job.of(job_kwargs))
-    print(f"Report: {write_page(folder / 'report.html', title=title, sections=[section])}")
+    if model.unit_changes is not None:
+        write_table(model.unit_changes, folder / "unit_changes.csv")
+    section = sorting_section(sorting, recording, model=model, job=job)
+    with Output(folder / "report.html") as page:
+        write_page(page, title=title, sections=[section])
     if sorting.get_num_units():
         write_table(unit_table(sorting, recording) if section.units is None else section.units, folder / "units.csv")
 
@@ -74,18 +70,31 @@ def _export(
     from ..report.nwb import export_to_nwb
     from ..report.phy import export_to_phy
 
-    if not sorting.get_num_units():
+    if exports.phy:
+        export_to_phy(sorting, recording, folder / "phy", **job_kwargs)
+    if exports.nwb_metadata is not None:
+        export_to_nwb(sorting, recording, folder / "units.nwb", metadata=exports.nwb_metadata)
+    if exports.analyzer:
+        export_to_analyzer(sorting, recording, folder / "analyzer", **job_kwargs)
+
+
+def _print_results(sorting: BaseSorting, folder: Path, *, model: Any, exports: _Exports) -> None:
+    spike_count = len(sorting.to_spike_vector())
+    print(f"{sorting.get_num_units()} units and {spike_count} spikes are in {folder}")
+    if model.unit_changes is not None:
+        counts = ", ".join(f"{count} {status}" for status, count in model.unit_changes["status"].value_counts().items())
+        print(f"Units: {counts or 'none'}. See {folder / 'unit_changes.csv'}")
+    print(f"Report: {folder / 'report.html'}")
+    if not spike_count:
         is_asked = exports.phy or exports.analyzer or exports.nwb_metadata is not None
-        print("There are no units" + (", so nothing was exported." if is_asked else "."))
+        print("There are no spikes" + (", so nothing was exported." if is_asked else "."))
         return
     if exports.phy:
-        params_path = export_to_phy(sorting, recording, folder / "phy", **job_kwargs)
-        print(f"Open it in Phy: phy template-gui {quoted(params_path)}")
+        print(f"Open it in Phy: phy template-gui {quoted(folder / 'phy' / 'params.py')}")
     if exports.nwb_metadata is not None:
-        print(f"NWB: {export_to_nwb(sorting, recording, folder / 'units.nwb', metadata=exports.nwb_metadata)}")
+        print(f"NWB: {folder / 'units.nwb'}")
     if exports.analyzer:
-        analyzer_path = export_to_analyzer(sorting, recording, folder / "analyzer", **job_kwargs)
-        print(f"Open it in SpikeInterface's GUI: sigui {quoted(analyzer_path)}")
+        print(f"Open it in SpikeInterface's GUI: sigui {quoted(folder / 'analyzer')}")
 
 
 @options.with_reader_options
@@ -107,33 +116,47 @@ def sort(
         Path | None, typer.Option(help="The session and the animal for that file, as YAML, JSON or TOML.")
     ] = None,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace an earlier result, once the new one is whole.")
+        bool, typer.Option("--overwrite", help="Replace an earlier result that nobody has changed.")
     ] = False,
     *,
     reader: Reader,
 ) -> None:
     """Sort one recording, and write an HTML report."""
+    from .._api import load_model
+
     params = {"n_jobs": -1, **read_settings(config, overrides)}
     earlier = None if model is None else _earlier_model(model, sorter)
     if earlier is not None:
         sorter = earlier.sorter_name
     if sorter is None:
         raise InputError("Missing option --sorter. Choose pseudosorter, rt_sort or cusp, or give a --model.")
-    params_type(sorter).resolve(params)
+    settings = params_type(sorter).resolve(params)
     exports = _Exports(phy, analyzer, _checked_nwb_metadata(nwb_metadata) if nwb or nwb_metadata else None)
     folder = output or Path(f"{path.resolve().stem}_{sorter}")
-    if folder.exists() and not overwrite:
-        raise InputError(f"{folder} already exists. Choose another with --output, or add --overwrite.")
     check_not_inside(path, folder)
-    contents = reader.contents(path)
-    stream = reader.choose(contents)
-    recording = reader.open_stream(contents, stream)
-    print(f"Sorting {stream.name} of {contents.path.name}: {describe(recording)}", flush=True)
-    if earlier is None:
-        sorting = run_sorter(sorter, recording, folder=folder, remove_existing_folder=overwrite, **params)
-    else:
-        sorting = run_update(earlier, recording, folder=folder, overwrite=overwrite, params=params)
-    print(f"{sorting.get_num_units()} units and {len(sorting.to_spike_vector())} spikes are in {folder}")
-    job_kwargs = {name: value for name, value in params.items() if name in JOB_NAMES}
-    _write_results(sorting, recording, folder, title=path.resolve().name, job_kwargs=job_kwargs)
-    _export(sorting, recording, folder, exports, job_kwargs)
+    with Output(folder, SORTER_FOLDER, overwrite=overwrite) as result:
+        contents = reader.contents(path)
+        stream = reader.choose(contents)
+        recording = reader.open_stream(contents, stream)
+        if earlier is None:
+            model_type(sorter)._check(recording, settings)
+        else:
+            settings = earlier._settings_for_update(recording, params)
+        if phy:  # its copy of the traces, as int16
+            result.check_space(2 * recording.get_total_samples() * recording.get_num_channels())
+        print(f"Sorting {stream.name} of {contents.path.name}: {describe(recording)}", flush=True)
+        sorter_dict[sorter].sort_into(result.scratch, recording, settings, earlier=earlier)
+
+        job_kwargs = {name: value for name, value in params.items() if name in JOB_NAMES}
+        try:
+            sorting = read_sorter_folder(result.scratch)
+            fitted = load_model(result.scratch)
+            title = path.resolve().name
+            _write_report(sorting, recording, result.scratch, model=fitted, title=title, job=Job.of(job_kwargs))
+            if len(sorting.to_spike_vector()):
+                _export(sorting, recording, result.scratch, exports, job_kwargs)
+        except BaseException:
+            print(f"The sorting is kept in {result.publish_under_a_free_name()}, without all of its exports.")
+            raise
+        result.publish()
+    _print_results(sorting, folder, model=fitted, exports=exports)

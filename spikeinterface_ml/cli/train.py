@@ -10,7 +10,9 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.errors import InputError, logger
 from ..core.jobs import Job
+from ..core.outputs import Output
 from ..core.params import Settings, SorterParams
+from ..core.storage import MODEL_FOLDER
 from ..files.configs import read_settings
 from ..files.labels import read_labels
 from ..files.recordings import Reader
@@ -97,5 +99,8 @@ def train(
     logger.setLevel(logging.INFO)
     folder = output or Path(f"{sorter}_weights")
     job = Job(SorterParams(progress_bar=False))
-    _print_scores(trainer.train(folder, recipe=recipe, labelled=labelled, start_from=start_from, job=job), paths)
+    with Output(folder, MODEL_FOLDER) as weights:
+        scores = trainer.train(weights.scratch, recipe=recipe, labelled=labelled, start_from=start_from, job=job)
+        weights.publish()
+    _print_scores(scores, paths)
     print(f"Saved. Use it with the parameter {trainer.parameter}={str(folder)!r}")

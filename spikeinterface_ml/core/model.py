@@ -86,7 +86,7 @@ class Model(ABC):
         return inherited
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write the model as JSON and safetensors. An earlier model is replaced only with `overwrite`."""
+        """Write the model as JSON and safetensors. `overwrite` replaces an earlier one that nobody has changed."""
         description, arrays = self._stored()
         write_model(Path(folder), self.sorter_name, description, arrays, overwrite=overwrite)
 

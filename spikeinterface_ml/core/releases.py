@@ -2,6 +2,9 @@
 
 import inspect
 import json
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +41,14 @@ def load_sorting(folder: Path) -> BaseSorting:
         sorting = NumpyFolderSorting(folder)
         sorting.annotate(**json.loads((folder / "si_folder.json").read_text("utf-8"))["annotations"])
         return sorting
+
+
+@contextmanager
+def without_provenance_warning() -> Iterator[None]:
+    """Newer releases warn when they save a sorting from memory, although all of it is saved."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*The provenance will not be saved")
+        yield
 
 
 def numpy_sorting(spikes: np.ndarray, *, rate_hz: float, unit_ids: np.ndarray, num_segments: int) -> NumpySorting:

@@ -1,4 +1,4 @@
-"""Folders of JSON and safetensors, written whole or not at all."""
+"""Models and weights, as folders of JSON and safetensors."""
 
 import hashlib
 import json
@@ -15,10 +15,12 @@ import safetensors.numpy
 
 from .._version import __version__
 from .errors import InputError
+from .outputs import Kind, Output
 
 FORMAT_VERSION = 2
 DESCRIPTION_FILE = "model.json"
 ARRAYS_FILE = "arrays.safetensors"
+MODEL_FOLDER = Kind("model", marker=DESCRIPTION_FILE, parts=(DESCRIPTION_FILE, ARRAYS_FILE))
 _MAX_BYTES = {DESCRIPTION_FILE: 64 * 2**20, ARRAYS_FILE: 8 * 2**30}
 Arrays = dict[str, np.ndarray]
 
@@ -65,13 +67,13 @@ def write_whole(path: Path, data: bytes, sync: bool = True) -> None:
 def write_model(
     folder: Path, kind: str, description: Mapping[str, Any], arrays: Arrays, *, overwrite: bool = False
 ) -> None:
-    check_free(folder, overwrite)
     data = safetensors.numpy.save({name: np.array(array, order="C") for name, array in arrays.items()})
     header = {"format_version": FORMAT_VERSION, "kind": kind, "package_version": __version__}
     text = json.dumps({**header, "arrays_sha256": hashlib.sha256(data).hexdigest(), **description}, indent=1)
-    with whole_folder(folder) as scratch:
-        write_whole(scratch / ARRAYS_FILE, data)
-        write_whole(scratch / DESCRIPTION_FILE, text.encode() + b"\n")
+    with Output(folder, MODEL_FOLDER, overwrite=overwrite) as output:
+        write_whole(output.scratch / ARRAYS_FILE, data)
+        write_whole(output.scratch / DESCRIPTION_FILE, text.encode() + b"\n")
+        output.publish()
 
 
 def _read_bytes(path: Path) -> bytes:

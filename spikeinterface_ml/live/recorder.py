@@ -5,6 +5,7 @@ import io
 import json
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,14 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import logger
+from ..core.outputs import Kind, Output
+from ..core.releases import without_provenance_warning
 from ..core.spike_trains import sorting_of
-from ..core.storage import check_free, whole_folder, write_whole
+from ..core.storage import write_whole
 from ..rt_sort.model import RTSortModel
 from .trigger import Pulse, Trigger
 
+LIVE_FOLDER = Kind("live", marker="sorting")
 # The header of a .npy file: this mark, two bytes for the length of the text, and the text.
 _NPY_MARK = b"\x93NUMPY\x01\x00"
 _HEADER_BYTES = 256  # fixed, so that the count can be rewritten in place
@@ -29,7 +33,6 @@ class Recorder:
     """Appends to the sorting's spikes.npy and only then raises the count in its header, so a kill breaks nothing."""
 
     def __init__(self, folder: Path, model: RTSortModel, trigger: Trigger | None) -> None:
-        check_free(folder)
         nothing = np.empty(0, np.int64)
         empty = sorting_of(
             nothing, nothing, rate_hz=model.sampling_frequency, num_units=len(model.unit_ids), num_segments=1
@@ -46,13 +49,17 @@ class Recorder:
         self._unwritten_status: dict[str, Any] | None = None
         self._pulses = [] if trigger is None else trigger.pulses
         self._pulse_count = len(self._pulses)
-        with whole_folder(folder) as scratch:
+        with ExitStack() as resources:
+            output = resources.enter_context(Output(folder, LIVE_FOLDER))  # locked until `close`
             if trigger is not None:
-                (scratch / "pulses.csv").write_text(",".join(Pulse._fields) + "\n")
-            model.save(scratch / "model")
-            empty.save(folder=scratch / "sorting")
-            (scratch / "sorting" / "spikes.npy").write_bytes(self._header())
-        self._file = (folder / "sorting" / "spikes.npy").open("r+b")
+                (output.scratch / "pulses.csv").write_text(",".join(Pulse._fields) + "\n")
+            model.save(output.scratch / "model")
+            with without_provenance_warning():
+                empty.save(folder=output.scratch / "sorting")
+            (output.scratch / "sorting" / "spikes.npy").write_bytes(self._header())
+            output.publish()
+            self._file = resources.enter_context((folder / "sorting" / "spikes.npy").open("r+b"))
+            self._resources = resources.pop_all()
 
     def _header(self) -> bytes:
         text = repr({"descr": self._dtype.descr, "fortran_order": False, "shape": (self._count,)})
@@ -129,4 +136,4 @@ class Recorder:
             self.write(self._unwritten_status)
         if self._unwritten_status is not None:
             logger.warning("Another program holds a file in %s open, so that file is out of date.", self._folder)
-        self._file.close()
+        self._resources.close()

@@ -1,22 +1,24 @@
 """Export as a SortingAnalyzer, which SpikeInterface's GUI and its quality metrics work on."""
 
+import gc
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from probeinterface import Probe, ProbeGroup
-from spikeinterface.core import BaseRecording, BaseSorting, ChannelSparsity, create_sorting_analyzer
+from spikeinterface.core import BaseRecording, BaseSorting, ChannelSparsity, SortingAnalyzer, create_sorting_analyzer
 
 from ..core.errors import InputError
 from ..core.jobs import Job
-from ..core.releases import wired_channels
-from ..core.storage import check_free, whole_folder
+from ..core.outputs import Kind, Output
+from ..core.releases import wired_channels, without_provenance_warning
 from ..signal.averages import average, stated_main_channels
 from ..signal.checks import check_same_clock
 from ..signal.geometry import Layout, channel_groups, read_layout
 from ..signal.waveforms import COMPLEX_BAND_HZ, SPIKE_BAND_HZ, is_complex, open_source
 from .phy_templates import flat_positions_um
 
+_ANALYZER_FOLDER = Kind("analyzer", marker="settings.json")
 _RADIUS_UM = 100.0
 _CHANNELS_PER_UNIT = 32
 _SPIKE_WINDOW_MS = {"ms_before": 1.0, "ms_after": 2.0}
@@ -66,6 +68,13 @@ def _sparsity(sorting: BaseSorting, recording: BaseRecording, layout: Layout, jo
     return ChannelSparsity(mask[:, :-1], sorting.unit_ids, recording.channel_ids)
 
 
+def _waveform_bytes(analyzer: SortingAnalyzer, *, window_ms: float) -> int:
+    """They are written through a memory map, where a full disk would kill the process."""
+    spike_count = len(analyzer.get_extension("random_spikes").get_data())
+    samples = window_ms * analyzer.sampling_frequency / 1000
+    return round(spike_count * samples * analyzer.sparsity.max_num_active_channels * np.float32().itemsize)
+
+
 def export_to_analyzer(
     sorting: BaseSorting, recording: BaseRecording, folder: str | Path, *, overwrite: bool = False, **job_kwargs: Any
 ) -> Path:
@@ -77,14 +86,12 @@ def export_to_analyzer(
     folder = Path(folder)
     job = Job.of(job_kwargs)
     check_same_clock(sorting, recording)
-    check_free(folder, overwrite, marker="spikeinterface_info.json")
     if not len(sorting.to_spike_vector()):
         raise InputError("The sorting has no spikes, so there is nothing to analyse.")
     layout = read_layout(recording)
     has_complex = is_complex(sorting).any()
     shown = _filtered(_with_flat_probe(recording, layout), COMPLEX_BAND_HZ if has_complex else SPIKE_BAND_HZ)
     extensions = {
-        "random_spikes": {"seed": 0},
         "waveforms": _COMPLEX_WINDOW_MS if has_complex else _SPIKE_WINDOW_MS,
         "templates": {},
         "noise_levels": {"random_slices_kwargs": {"seed": 0}},
@@ -94,16 +101,22 @@ def export_to_analyzer(
         "isi_histograms": {},
         "template_similarity": {},
     }
-    with job.stage("export as an analyzer"), whole_folder(folder) as scratch:
-        analyzer = create_sorting_analyzer(
-            sorting,
-            shown,
-            format="binary_folder",
-            folder=scratch,
-            overwrite=True,
-            sparsity=_sparsity(sorting, recording, layout, job),
-            return_in_uV=recording.has_scaleable_traces(),
-        )
+    with job.stage("export as an analyzer"), Output(folder, _ANALYZER_FOLDER, overwrite=overwrite) as output:
+        with without_provenance_warning():
+            analyzer = create_sorting_analyzer(
+                sorting,
+                shown,
+                format="binary_folder",
+                folder=output.scratch,
+                overwrite=True,
+                sparsity=_sparsity(sorting, recording, layout, job),
+                return_in_uV=recording.has_scaleable_traces(),
+            )
+        analyzer.compute("random_spikes", seed=0)
+        output.check_space(_waveform_bytes(analyzer, window_ms=sum(extensions["waveforms"].values())))
         analyzer.compute(extensions, **{"pool_engine": "thread", **job_kwargs})
-        del analyzer  # Windows cannot rename a folder whose files are mapped
+        # Windows cannot rename a folder whose files are mapped, and the analyzer's parts hold on to each other.
+        del analyzer
+        gc.collect()
+        output.publish()
     return folder

@@ -10,6 +10,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from ..analysis.measured import measure_units
 from ..analysis.units import tabulate_units
 from ..core.jobs import Job
+from ..core.outputs import Output
 from ..signal.checks import check_same_clock
 from .drift_map import drift_pictures
 from .figures import pictures_for
@@ -119,7 +120,9 @@ def write_report(
     """Write one HTML file: what was left out, the units with their quality, plots, parameters and versions.
 
     With the `model`, the drift map shows the estimated motion, and an RT-Sort report how spikes propagate.
-    `job_kwargs` are SpikeInterface's job arguments.
+    `job_kwargs` are SpikeInterface's job arguments. An earlier report is replaced, unless someone has changed it.
     """
-    section = sorting_section(sorting, recording, model=model, job=Job.of(job_kwargs))
-    return write_page(Path(path), title=title, sections=[section])
+    with Output(path, overwrite=True) as output:
+        section = sorting_section(sorting, recording, model=model, job=Job.of(job_kwargs))
+        write_page(output, title=title, sections=[section])
+    return Path(path)

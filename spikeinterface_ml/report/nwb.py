@@ -1,5 +1,6 @@
 """Export of the units to NWB."""
 
+import io
 import uuid
 import warnings
 from collections.abc import Mapping
@@ -7,12 +8,14 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import h5py
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._version import __version__
 from ..core.errors import InputError, SortingWarning
 from ..core.jobs import Job
+from ..core.outputs import Output
 from ..signal.checks import check_same_clock
 from ..signal.geometry import channel_groups, channel_positions_um
 from .analyzer import main_channel_indices
@@ -127,14 +130,12 @@ def export_to_nwb(
         ``session_description``, ``experiment_description``, ``experimenter``, ``institution``, ``lab`` and
         ``keywords``. Those of the first five that are missing are written as unknown, with a warning.
     overwrite
-        Replace an earlier file.
+        Replace an earlier export that nobody has changed. Any other file is refused.
     """
     pynwb = load_pynwb()
     path = Path(path)
     described = NWBMetadata.checked(metadata or {})
     check_same_clock(sorting, recording)
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} already exists. Choose another file, or ask to overwrite it.")
     if not len(sorting.to_spike_vector()):
         raise InputError("The sorting has no spikes, so there is nothing to write.")
 
@@ -147,15 +148,14 @@ def export_to_nwb(
     for note in notes:
         warnings.warn(f"{path.name}: {note}", SortingWarning, stacklevel=2)
 
-    file = _new_file(described, notes=notes)
-    _add_electrodes(file, recording, location=described.location)
-    _add_units(file, sorting, recording, shifts_s=shifts_s)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{path.stem}.partial.nwb")
-    try:
-        with pynwb.NWBHDF5IO(scratch, "w") as writer:
+    with Output(path, overwrite=overwrite) as output:
+        file = _new_file(described, notes=notes)
+        _add_electrodes(file, recording, location=described.location)
+        _add_units(file, sorting, recording, shifts_s=shifts_s)
+        # Made in memory, since HDF5 does not recover from a full disk.
+        content = io.BytesIO()
+        with h5py.File(content, "w") as hdf5, pynwb.NWBHDF5IO(file=hdf5, mode="w") as writer:
             writer.write(file)
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+        output.scratch_file.write_bytes(content.getbuffer())
+        output.publish()
     return path

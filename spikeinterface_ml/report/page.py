@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..core.storage import write_whole
+from ..core.outputs import Output
 
 _PACKAGES = ("spikeinterface-ml", "spikeinterface", "numpy", "scipy", "numba", "torch", "scikit-learn")
 
@@ -61,12 +61,11 @@ def _format_cell(value: Any) -> str:
     return f"{value:.3g}" if abs(float(value)) < 1000 else f"{value:,.0f}"
 
 
-def write_page(path: Path, *, title: str, sections: Sequence[Section]) -> Path:
+def write_page(output: Output, *, title: str, sections: Sequence[Section]) -> None:
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
     environment.filters["cell"] = _format_cell
     versions = {"Python": platform.python_version(), **{name: importlib.metadata.version(name) for name in _PACKAGES}}
     page = environment.get_template("page.html").render(title=title, sections=sections, versions=versions)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    write_whole(path, page.encode(errors="replace"))
-    return path
+    output.scratch_file.write_bytes(page.encode(errors="replace"))
+    output.publish()

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from spikeinterface.core import BaseRecording, load
+from spikeinterface.core.core_tools import extractor_dict_iterator
 from spikeinterface.sorters import run_sorter_jobs
 
 from .._methods import model_type, params_type
@@ -17,6 +18,27 @@ from ..signal.periods import blind_periods
 from .engines import Engine
 from .folders import check_not_inside, is_finished
 from .tasks import Task
+
+
+def _paths_in(description: dict[str, Any]) -> set[str]:
+    """The files and folders that SpikeInterface's description of a recording names."""
+    return {str(item.value) for item in extractor_dict_iterator(description) if "path" in item.name and item.value}
+
+
+def _check_same_recording(folder: Path, recording: BaseRecording) -> None:
+    """Folders are named after their recordings, and another animal's may have had the same name."""
+    from ..signal.calibration import fingerprint
+
+    try:
+        earlier_paths = _paths_in(json.loads((folder / "spikeinterface_recording.json").read_text("utf-8")))
+        calibration = json.loads((folder / "sorter_output" / "model" / "model.json").read_text("utf-8"))["calibration"]
+    except (OSError, ValueError, KeyError):
+        return  # no whole result is there
+    is_elsewhere = earlier_paths.isdisjoint(_paths_in(recording.to_dict(recursive=True)))
+    if is_elsewhere and calibration["fingerprint"] != fingerprint(recording):
+        raise InputError(
+            f"{folder} holds the sort of another recording, {min(earlier_paths, default='')}. Choose another --output."
+        )
 
 
 class Batch:
@@ -57,6 +79,7 @@ class Batch:
         if self._is_done(folder, task.recording):
             return "skipped"
         check_not_inside(task.path, folder)
+        _check_same_recording(folder, task.recording)
         job = {
             "sorter_name": self._sorter,
             "recording": task.recording,
@@ -81,7 +104,6 @@ class Batch:
             on_finished(task)
 
         model_type(self._sorter)  # imported once, before the threads start
-        self.output.mkdir(parents=True, exist_ok=True)
         if engine.jobs_at_a_time == 1:
             for task in tasks:
                 run_task(task)

@@ -1,32 +1,46 @@
-"""Keeping an earlier result until the run that replaces it has finished.
-
-SpikeInterface deletes the earlier folder before it has even checked the parameters.
-"""
+"""What a sorter's folder holds, as SpikeInterface reads it."""
 
 import json
-import shutil
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
+from typing import Any
 
+from .._version import __version__
 from ..core.errors import InputError
+from ..core.outputs import Kind
 
-_OWN_FILES = ("spikeinterface_params.json", "spikeinterface_recording.json", "sorter_output")
-
-
-def _earlier(folder: Path) -> Path:
-    return folder.with_name(f"{folder.name}.previous")
+LOG_FILE = "spikeinterface_log.json"
+# The exports count as parts even where a run makes none: an earlier one would not belong to the new units.
+SORTER_FOLDER = Kind(
+    "sort",
+    marker=LOG_FILE,
+    parts=(
+        LOG_FILE,
+        "spikeinterface_params.json",
+        "spikeinterface_recording.json",
+        "spikeinterface_recording.pickle",
+        "recording_attributes.json",
+        "sorter_output",
+        "report.html",
+        "units.csv",
+        "unit_changes.csv",
+        "phy",
+        "analyzer",
+        "units.nwb",
+    ),
+)
 
 
 def is_finished(folder: Path) -> bool:
-    """SpikeInterface writes its log last."""
     try:
-        succeeded = json.loads((folder / "spikeinterface_log.json").read_text("utf-8"))["error"] is False
+        succeeded = json.loads((folder / LOG_FILE).read_text("utf-8"))["error"] is False
     except (OSError, ValueError, KeyError, TypeError):
         return False
     return succeeded and (folder / "sorter_output" / "sorting").is_dir()
-
-
-def is_sorter_folder(folder: Path) -> bool:
-    return any((folder / name).exists() for name in _OWN_FILES)
 
 
 def check_not_inside(recording_path: Path, folder: Path) -> None:
@@ -34,34 +48,22 @@ def check_not_inside(recording_path: Path, folder: Path) -> None:
         raise InputError(f"The recording lies inside {folder}, which would be replaced. Choose another --output.")
 
 
-def set_aside(folder: Path) -> None:
-    is_empty = not any(folder.iterdir())
-    if not is_empty and not is_sorter_folder(folder):
-        raise InputError(
-            f"{folder} holds other files than a sorter's output, and is not removed. Choose another folder."
-        )
-    earlier = _earlier(folder)
-    if earlier.exists() and not is_sorter_folder(earlier):
-        raise InputError(
-            f"{earlier} is in the way of keeping the earlier result safe. Move it, or choose another folder."
-        )
-    was_killed = earlier.exists() and not is_finished(folder)
-    if is_empty or was_killed:
-        shutil.rmtree(folder)
-        return
-    shutil.rmtree(earlier, ignore_errors=True)
-    folder.rename(earlier)
-
-
-def put_back(folder: Path, *, keep_failed: bool) -> None:
-    """After a failure. The failed run's log stays only where there is no earlier result to return to."""
-    restore = is_sorter_folder(_earlier(folder))
-    if restore or not keep_failed:
-        shutil.rmtree(folder, ignore_errors=True)
-    if restore:
-        _earlier(folder).rename(folder)
-
-
-def drop_earlier(folder: Path) -> None:
-    if is_sorter_folder(_earlier(folder)):
-        shutil.rmtree(_earlier(folder))
+@contextmanager
+def logged(folder: Path, sorter_name: str) -> Iterator[list[str]]:
+    """Writes SpikeInterface's log of the block, with the lines that were added to the list."""
+    lines: list[str] = []
+    log: dict[str, Any] = {
+        "sorter_name": sorter_name,
+        "sorter_version": __version__,
+        "datetime": datetime.now().isoformat(),
+        "runtime_trace": lines,
+    }
+    start_s = time.perf_counter()
+    try:
+        yield lines
+        log |= {"error": False, "run_time": time.perf_counter() - start_s}
+    except BaseException:
+        log |= {"error": True, "run_time": None, "error_trace": traceback.format_exc().splitlines()}
+        raise
+    finally:
+        (folder / LOG_FILE).write_text(json.dumps(log, indent=4))

@@ -1,21 +1,24 @@
 """The three BaseSorter classes. The work is done by the same models as in `fit`."""
 
-import json
+import threading
+import time
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
-from spikeinterface.sorters.basesorter import BaseSorter
+from spikeinterface.sorters.basesorter import BaseSorter, SpikeSortingError
 
 from .._methods import model_type, params_type
 from .._version import __version__
 from ..core.errors import InputError
-from ..core.releases import load_sorting
-from . import folders
+from ..core.outputs import Output
+from ..core.params import SorterParams
+from ..core.releases import load_sorting, without_provenance_warning
+from .folders import LOG_FILE, SORTER_FOLDER, logged
 
-_BLIND_FILE = "blind_periods.json"
-EARLIER_MODEL_FOLDER = "earlier_model"  # if it is there, that model is updated
+# `run_sorter` hands its arguments over in several calls, and would have each of them write into the folder. Here they
+# are only noted, so that the last call can do it all under one lock, and leave an earlier result alone meanwhile.
+_request = threading.local()
 
 
 class _Sorter(BaseSorter):
@@ -47,78 +50,66 @@ class _Sorter(BaseSorter):
     ) -> Path:
         if not (recording.check_serializability("json") or recording.check_serializability("pickle")):
             raise InputError("run_sorter needs a recording on disk. Save it first, or use spikeinterface_ml.fit.")
-        folder = Path(output_folder or f"{cls.sorter_name}_output").resolve()
-        if folder.exists():
-            if not (remove_existing_folder and folder.is_dir()):
-                raise InputError(
-                    f"Folder {folder} already exists. Choose another, or pass remove_existing_folder=True."
-                )
-            folders.set_aside(folder)
-        try:
-            return super().initialize_folder(recording, folder, verbose, remove_existing_folder=False)
-        except BaseException:
-            folders.put_back(folder, keep_failed=False)
-            raise
+        _request.overwrite = remove_existing_folder
+        return Path(output_folder or f"{cls.sorter_name}_output").resolve()
 
     @classmethod
     def set_params_to_folder(
         cls, recording: BaseRecording, output_folder: Any, new_params: dict[str, Any], verbose: bool
     ) -> dict[str, Any]:
-        from ..signal.periods import blind_periods
-
-        folder = Path(output_folder)
-        try:
-            params = params_type(cls.sorter_name).resolve(new_params)
-            model_type(cls.sorter_name)._check(recording, params)
-            # Now, because a start time that was set in memory does not survive SpikeInterface's dump.
-            (folder / "sorter_output" / _BLIND_FILE).write_text(json.dumps(blind_periods(recording, params).tolist()))
-            values = params.model_dump(mode="json")
-            cls._dump_params(recording, folder, values, verbose)
-        except BaseException:
-            folders.put_back(folder, keep_failed=False)
-            raise
-        return values
+        settings = params_type(cls.sorter_name).resolve(new_params)
+        model_type(cls.sorter_name)._check(recording, settings)
+        _request.recording, _request.settings = recording, settings
+        return settings.model_dump(mode="json")
 
     @classmethod
-    def _setup_recording(cls, recording: BaseRecording, sorter_output_folder: Path, params: Any, verbose: bool) -> None:
+    def setup_recording(cls, recording: BaseRecording, output_folder: Any, verbose: bool) -> None:
         """The traces are read where they are."""
 
     @classmethod
     def run_from_folder(cls, output_folder: Any, raise_error: bool, verbose: bool = False) -> float | None:
-        folder = Path(output_folder)
-        try:
-            run_time = super().run_from_folder(folder, raise_error, verbose)
-        except BaseException:
-            folders.put_back(folder, keep_failed=True)
-            raise
-        # With raise_error=False the caller reads the folder next, and must not be handed the earlier result.
-        if run_time is not None:
-            folders.drop_earlier(folder)
-        return run_time
-
-    @classmethod
-    def _run_from_folder(cls, sorter_output_folder: Path, params: dict[str, Any], verbose: bool) -> None:
-        from .._api import load_model
-        from ..core.jobs import Job
-        from ..core.storage import whole_folder
-
-        recording = cls.load_recording_from_folder(sorter_output_folder.parent, with_warnings=False)
-        settings = params_type(cls.sorter_name).checked(params)
-        blind = np.array(json.loads((sorter_output_folder / _BLIND_FILE).read_text()), np.int64).reshape(-1, 3)
-        job = Job(settings)
-        earlier = sorter_output_folder / EARLIER_MODEL_FOLDER
-        fit = load_model(earlier)._update if earlier.is_dir() else model_type(cls.sorter_name)._fit
-        model, source = fit(recording, settings, blind=blind, job=job)
-        model.save(sorter_output_folder / "model", overwrite=True)
-        sorting = model._sort(source, settings, job)
-        with whole_folder(sorter_output_folder / "sorting") as scratch:
-            sorting.save(folder=scratch, overwrite=True)
-        lines = [f"{name}: {seconds:.2f} s" for name, seconds in job.stage_seconds.items()] + job.notes
-        # SpikeInterface reads this back in the system's encoding.
-        log = sorter_output_folder / f"{cls.sorter_name}.log"
-        log.write_text("\n".join(lines) + "\n", encoding="ascii", errors="backslashreplace")
+        recording, _request.recording = _request.recording, None  # or its files would stay open
+        start_s = time.perf_counter()
+        with Output(output_folder, SORTER_FOLDER, overwrite=_request.overwrite) as output:
+            try:
+                lines = cls.sort_into(output.scratch, recording, _request.settings)
+            except Exception as error:
+                # Without an error, the caller would take an earlier result for this run's.
+                if not raise_error and not (output.path / LOG_FILE).exists():
+                    output.publish()
+                    return None
+                if isinstance(error, InputError | OSError):
+                    raise
+                raise SpikeSortingError(f"{type(error).__name__}: {error}") from error
+            output.publish()
         if verbose:
             print(*lines, sep="\n")
+        return time.perf_counter() - start_s
+
+    @classmethod
+    def sort_into(
+        cls, scratch: Path, recording: BaseRecording, settings: SorterParams, *, earlier: Any = None
+    ) -> list[str]:
+        """Fit, or update the `earlier` model, and sort into an `Output`'s scratch folder. Returns the log's lines."""
+        # Imported here, so that registering does not wait for numba.
+        from ..core.jobs import Job
+        from ..signal.periods import blind_periods
+
+        super().initialize_folder(recording, scratch, verbose=False, remove_existing_folder=True)
+        cls._dump_params(recording, scratch, settings.model_dump(mode="json"), verbose=False)
+        results = scratch / "sorter_output"
+        with logged(scratch, cls.sorter_name) as lines:
+            if earlier is not None:
+                earlier.save(results / "earlier_model")
+            fit = model_type(cls.sorter_name)._fit if earlier is None else earlier._update
+            job = Job(settings)
+            model, source = fit(recording, settings, blind=blind_periods(recording, settings), job=job)
+            sorting = model._sort(source, settings, job)
+            model.save(results / "model")
+            with without_provenance_warning():
+                sorting.save(folder=results / "sorting")
+            lines += [f"{name}: {seconds:.2f} s" for name, seconds in job.stage_seconds.items()] + job.notes
+        return lines
 
     @classmethod
     def _get_result_from_folder(cls, sorter_output_folder: Path) -> BaseSorting:

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -74,4 +75,7 @@ def open_tasks(paths: list[Path], reader: Reader, *, split_by: str | None) -> Ta
         if stems.count(path.stem.lower()) > 1:
             name += "_" + hashlib.sha256(bytes(path)).hexdigest()[:8]
         tasks.add(path, name)
+    shared = [name for name, count in Counter(task.name.lower() for task in tasks.tasks).items() if count > 1]
+    if shared:
+        raise InputError(f"Several jobs would get the folder {shared[0]!r}. Rename the recordings or their groups.")
     return tasks

@@ -121,12 +121,12 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_result(recordings, 
         def kill_a_busy_worker():
             deadline = time.monotonic() + 120
             while (
-                len(list(tmp_path.glob("cluster/*/spikeinterface_recording.json"))) < 2 and time.monotonic() < deadline
+                len(list(tmp_path.glob("cluster/.*/spikeinterface_recording.json"))) < 2 and time.monotonic() < deadline
             ):
                 time.sleep(0.02)
             address = next(address for address, tasks in client.processing().items() if tasks)
             psutil.Process(pids[address]).kill()
-            return len(list(tmp_path.glob("cluster/*/spikeinterface_log.json")))
+            return len(list(tmp_path.glob("cluster/[!.]*/spikeinterface_log.json")))
 
         finished_at_the_kill = stack.enter_context(ThreadPoolExecutor()).submit(kill_a_busy_worker)
         table = outcomes(recordings, "--scheduler", client.scheduler.address, output="cluster")

@@ -144,7 +144,7 @@ def test_saving_never_destroys(sorter, saved, monkeypatch, tmp_path):
     before = (saved / "model.json").read_bytes()
     with pytest.raises(ml.InputError, match="already exists"):
         fitted(sorter).save(saved)
-    with pytest.raises(ml.InputError, match="not an earlier result"):
+    with pytest.raises(ml.InputError, match="is not replaced"):
         fitted(sorter).save(tmp_path, overwrite=True)
 
     def full_disk(*_):

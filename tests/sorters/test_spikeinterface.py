@@ -1,11 +1,7 @@
 """The sorters inside SpikeInterface, also in processes that never import this package."""
 
 import os
-import subprocess
-import sys
-import time
 
-import numpy as np
 import pytest
 import spikeinterface.core as si
 from helpers import SORTERS, assert_accurate, assert_identical, clean, like, python, scene
@@ -128,7 +124,7 @@ def test_an_earlier_result_survives_refusals_and_a_full_disk(sorter, on_disk, tm
         sorters.run_sorter(sorter, recording, folder=folder, remove_existing_folder=False)
     with pytest.raises(ValueError, match="Did you mean"):
         sorters.run_sorter(sorter, recording, folder=folder, remove_existing_folder=True, sead=1)
-    with pytest.raises(ValueError, match="holds other files"):
+    with pytest.raises(ValueError, match="is not replaced"):
         sorters.run_sorter(sorter, recording, folder=tmp_path, remove_existing_folder=True)
     with pytest.raises(ValueError, match=r"spikeinterface_ml\.fit"):
         sorters.run_sorter(sorter, scene(sorter)[0], folder=folder, remove_existing_folder=True)
@@ -137,38 +133,6 @@ def test_an_earlier_result_survives_refusals_and_a_full_disk(sorter, on_disk, tm
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(storage.os, "fsync", full_disk)
-    with pytest.raises(Exception, match="No space left"):
+    with pytest.raises(OSError, match="No space left"):
         sorters.run_sorter(sorter, recording, folder=folder, remove_existing_folder=True)
     assert_identical(clean(sorter), sorters.read_sorter_folder(folder))
-
-
-def test_a_killed_run_is_not_finished_and_loses_nothing(on_disk, tmp_path):
-    recording, folder = on_disk("pseudosorter"), tmp_path / "sorted"
-    sorters.run_sorter("pseudosorter", recording, folder=folder)
-    arguments = [
-        "sort",
-        tmp_path / "pseudosorter recording",
-        "--sorter",
-        "pseudosorter",
-        "--output",
-        folder,
-        "--overwrite",
-    ]
-    process = subprocess.Popen(
-        [sys.executable, "-m", "spikeinterface_ml", *arguments, "--set", "pretrain_steps=200000"]
-    )
-    try:
-        deadline = time.monotonic() + 120
-        while not ((tmp_path / "sorted.previous").exists() and (folder / "spikeinterface_params.json").exists()):
-            assert time.monotonic() < deadline and process.poll() is None
-            time.sleep(0.05)
-    finally:
-        process.kill()
-        process.wait()
-    with pytest.raises(Exception, match="spikeinterface_log"):
-        sorters.read_sorter_folder(folder)
-    assert_identical(clean("pseudosorter"), sorters.read_sorter_folder(tmp_path / "sorted.previous"))
-    assert np.array_equal(
-        sorters.run_sorter("pseudosorter", recording, folder=folder, remove_existing_folder=True).unit_ids, range(4)
-    )
-    assert not (tmp_path / "sorted.previous").exists()

@@ -8,7 +8,6 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from torch import nn
 
 from ...core.jobs import Job
-from ...core.storage import check_free
 from ...core.training import save_trained
 from ..network import LeanNetwork
 from ..network_files import NETWORK_KIND, Network, build_network, describe, load_network
@@ -49,7 +48,6 @@ def train_cusp(
     job: Job,
 ) -> dict[str, Any]:
     """Train on the labelled recordings, or on the simulator if there are none; save the network; return its scores."""
-    check_free(folder)
     network = _starting_network(recipe, start_from)
     scores = []
     if labelled:

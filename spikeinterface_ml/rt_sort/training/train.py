@@ -13,7 +13,6 @@ from torch.nn import functional
 from ...core.errors import InputError
 from ...core.jobs import Job
 from ...core.networks import choose_device, seeded, set_weights, torch_threads
-from ...core.storage import check_free
 from ...core.training import save_trained, train_network
 from ..detector import DETECTOR_KIND, Detector
 from ..detector_files import read_detector
@@ -132,7 +131,6 @@ def train_detector(
     job: Job,
 ) -> dict[str, Any]:
     """Train on the sorted recordings, or on the simulator if there are none; save the detector; return its scores."""
-    check_free(folder)
     rates_hz = [recording.sampling_frequency for recording, _ in labelled]
     network = _new_network(recipe, rates_hz) if start_from is None else _trained_network(recipe, start_from)
     if isinstance(network, PublishedNetwork):
