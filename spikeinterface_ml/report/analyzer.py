@@ -91,8 +91,9 @@ def export_to_analyzer(
     layout = read_layout(recording)
     has_complex = is_complex(sorting).any()
     shown = _filtered(_with_flat_probe(recording, layout), COMPLEX_BAND_HZ if has_complex else SPIKE_BAND_HZ)
+    window_ms = _COMPLEX_WINDOW_MS if has_complex else _SPIKE_WINDOW_MS
     extensions = {
-        "waveforms": _COMPLEX_WINDOW_MS if has_complex else _SPIKE_WINDOW_MS,
+        "waveforms": window_ms,
         "templates": {},
         "noise_levels": {"random_slices_kwargs": {"seed": 0}},
         "unit_locations": {"method": "center_of_mass"},
@@ -113,7 +114,7 @@ def export_to_analyzer(
                 return_in_uV=recording.has_scaleable_traces(),
             )
         analyzer.compute("random_spikes", seed=0)
-        output.check_space(_waveform_bytes(analyzer, window_ms=sum(extensions["waveforms"].values())))
+        output.check_space(_waveform_bytes(analyzer, window_ms=sum(window_ms.values())))
         analyzer.compute(extensions, **{"pool_engine": "thread", **job_kwargs})
         # Windows cannot rename a folder whose files are mapped, and the analyzer's parts hold on to each other.
         del analyzer
