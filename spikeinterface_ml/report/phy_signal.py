@@ -12,6 +12,7 @@ from ..signal.source import Source
 from ..signal.spans import Span
 from .phy_templates import NO_CHANNEL, Channels, Templates
 
+FEATURE_CHANNELS = 16
 _COMPONENTS = 3
 _INT16_MAX = np.float32(32767)
 
@@ -25,11 +26,11 @@ class _Written(NamedTuple):
 
 
 @njit(cache=True, nogil=True)
-def _to_counts(traces: np.ndarray, scales: np.ndarray, counts: np.ndarray) -> None:
+def _to_counts(traces: np.ndarray, scales: np.ndarray, columns: np.ndarray, counts: np.ndarray) -> None:
     for row in range(len(traces)):
         for channel in range(traces.shape[1]):
             value = np.rint(traces[row, channel] * scales[channel])
-            counts[row, channel] = np.int32(min(max(value, -_INT16_MAX), _INT16_MAX))
+            counts[row, columns[channel]] = np.int32(min(max(value, -_INT16_MAX), _INT16_MAX))
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
@@ -63,38 +64,42 @@ def _measure_spikes(
     return components, dots
 
 
+def _principal_shapes(waveforms: np.ndarray) -> np.ndarray:
+    """The right way up for the main channels: Bombcell places a spike by the positive sizes of the first shape."""
+    by_channel = waveforms.transpose(0, 2, 1).reshape(-1, waveforms.shape[1])
+    shapes = np.linalg.svd(by_channel.T @ by_channel).Vh[:_COMPONENTS]
+    return shapes * np.copysign(np.float32(1), shapes @ waveforms[:, :, 0].sum(axis=0))[:, None]
+
+
 def write_signal_and_spikes(
     folder: Path, source: Source, spikes: np.ndarray, *, channels: Channels, templates: Templates, job: Job
 ) -> None:
     """The filtered signal, and each spike's time, amplitude and principal components."""
-    waveforms = np.ascontiguousarray(templates.waveforms, np.float32)
-    length = waveforms.shape[1]
-    half = length // 2
-    shapes = (
-        np.linalg.svd(waveforms.transpose(0, 2, 1).reshape(-1, length), full_matrices=False).Vh[:_COMPONENTS].copy()
-    )
+    waveforms = np.ascontiguousarray(templates.waveforms[:, :, :FEATURE_CHANNELS], np.float32)
+    shapes = _principal_shapes(waveforms)
     energies = (waveforms**2).sum(axis=(1, 2)).clip(1e-9)
     segment_starts = np.array([source.timeline_start(segment) for segment in range(len(source.lengths))])
     times = spikes["sample_index"] + segment_starts[spikes["segment_index"]]
 
-    is_used = templates.channels != NO_CHANNEL
-    read_channels = np.where(is_used, templates.channels, 0)
+    feature_channels = templates.channels[:, :FEATURE_CHANNELS]
+    is_used = feature_channels != NO_CHANNEL
+    read_channels = np.where(is_used, feature_channels, 0)
 
     def process(span: Span) -> _Written:
-        chunk = source.zero_phase(span, margin=half, band_hz=templates.band_hz)
+        chunk = source.zero_phase(span, margin=2 * templates.before, band_hz=templates.band_hz)
         traces = chunk.traces if len(source.channels) > 1 else np.pad(chunk.traces, ((0, 0), (0, 1)))
-        counts = memory.empty((span.samples, traces.shape[1]), np.int16)
-        _to_counts(traces[chunk.inside], channels.scales, counts)
+        counts = memory.zeros((span.samples, channels.column_count), np.int16)
+        _to_counts(traces[chunk.inside], channels.scales, channels.columns, counts)
         first, last = np.searchsorted(times, source.timeline_range(span))
         units = spikes["unit_index"][first:last].copy()
-        starts = times[first:last] - source.timeline_origin(chunk) - half
+        starts = times[first:last] - source.timeline_origin(chunk) - templates.before
         components, dots = _measure_spikes(traces, channels.scales, starts, units, waveforms, read_channels, shapes)
         components *= is_used[units, None, :]
         return _Written(counts, components, amplitudes=dots / energies[units])
 
     amplitudes = []
     with (folder / "recording.dat").open("wb") as signal_file, (folder / "pc_features.npy").open("wb") as feature_file:
-        shape = (len(spikes), len(shapes), templates.channels.shape[1])
+        shape = (len(spikes), len(shapes), feature_channels.shape[1])
         np.lib.format.write_array_header_1_0(feature_file, {"descr": "<f4", "fortran_order": False, "shape": shape})
         for written in job.map(process, source.spans(job.chunk_samples(source.recording))):
             signal_file.write(written.counts.data)

@@ -13,10 +13,12 @@ from ..signal.geometry import Layout
 from ..signal.source import Source
 from ..signal.waveforms import COMPLEX_BAND_HZ, SPIKE_BAND_HZ, is_complex
 
-_CHANNELS_PER_UNIT = 16
+_CHANNELS_PER_UNIT = 32  # Bombcell fits a spike's decay along a column, which on a grid needs this many
 _COUNTS_PER_NOISE = 32
-_SPIKE_HALF_MS = 1.7
-_COMPLEX_HALF_MS = 12.0
+# A window is three times as long, as Kilosort's is. SpikeInterface takes that for granted.
+_SPIKE_BEFORE_MS = 1.15
+_COMPLEX_BEFORE_MS = 8.0
+_BLANK_PEAK = -1e-6  # counts; SpikeInterface refuses a template that is 0 everywhere
 _SPACING_UM = 200  # between things that would otherwise lie on top of each other
 _OTHER_GROUP_UM = 1e9
 NO_CHANNEL = -1  # to phylib
@@ -26,6 +28,8 @@ NO_CHANNEL = -1  # to phylib
 class Channels:
     """As Phy gets them. phylib drops axes of length 1, so a lone channel gets an empty partner."""
 
+    columns: np.ndarray  # in the copy of the signal, and in the recording: the readers use one map for both
+    column_count: int
     scales: np.ndarray  # from units of the noise to counts
     positions_um: np.ndarray
     groups: np.ndarray
@@ -36,6 +40,8 @@ class Channels:
         positions_um = flat_positions_um(calibration.layout)
         extra = 1 if len(noise) == 1 else 0
         return Channels(
+            columns=np.r_[calibration.used, np.setdiff1d([0, 1], calibration.used)[:extra]],
+            column_count=max(len(calibration.channel_ids), 2),
             scales=np.pad(_COUNTS_PER_NOISE * noise / np.median(noise), (0, extra)).astype(np.float32),
             positions_um=np.concatenate([positions_um, positions_um[:extra] + _SPACING_UM]),
             groups=np.pad(calibration.layout.group_indices, (0, extra)),
@@ -50,9 +56,15 @@ class Channels:
 
 class Templates(NamedTuple):
     waveforms: np.ndarray  # (units, samples, channels of each), in counts
-    channels: np.ndarray  # filled up with NO_CHANNEL where a group has too few
+    channels: np.ndarray  # the nearest first; filled up with NO_CHANNEL where a group has too few
+    before: int  # samples before the spike's time
     similarities: np.ndarray
     band_hz: tuple[float, float]
+
+
+def microvolts_per_count(calibration: Calibration) -> float:
+    """For a recording without a gain, its stored units per count."""
+    return float(np.median(calibration.noise_sizes)) / _COUNTS_PER_NOISE
 
 
 def _has_repeats(positions_um: np.ndarray) -> bool:
@@ -84,24 +96,26 @@ def _similarities(means: np.ndarray, channels: np.ndarray) -> np.ndarray:
 def measure_templates(source: Source, layout: Layout, sorting: BaseSorting, channels: Channels, job: Job) -> Templates:
     has_complex = is_complex(sorting).any()
     band_hz = COMPLEX_BAND_HZ if has_complex else SPIKE_BAND_HZ
-    half = source.samples(_COMPLEX_HALF_MS if has_complex else _SPIKE_HALF_MS)
-    near = channels_near_units(stated_main_channels(sorting, source), layout)
-    averages = average(source, sorting, job, half=half, band_hz=band_hz, channels=near)
-    means = averages.means * channels.scales[averages.channels][:, None, :]
+    before = source.samples(_COMPLEX_BEFORE_MS if has_complex else _SPIKE_BEFORE_MS)
+    stated = stated_main_channels(sorting, source)
+    near = channels_near_units(stated, layout)
+    averages = average(source, sorting, job, half=2 * before, band_hz=band_hz, channels=near)
     on_channels = averages.channels
+    means = averages.means[:, before:-1] * channels.scales[on_channels][:, None, :]
+    is_blank = ~means.any(axis=(1, 2))
+    is_main = on_channels == averages.main_channels(stated)[:, None]
+    means[is_blank, before] = _BLANK_PEAK * is_main[is_blank]
     if len(layout) == 1:  # its empty partner
         means = np.pad(means, ((0, 0), (0, 0), (0, 1)))
         on_channels = np.c_[on_channels, on_channels + 1]
-    if len(means) == 1:  # likewise
-        means = np.concatenate([means, np.zeros_like(means)])
-        on_channels = np.concatenate([on_channels, on_channels])
-    mains = on_channels[np.arange(len(means)), np.abs(means).max(axis=1).argmax(axis=1)]
+    mains = on_channels[np.arange(len(means)), np.ptp(means, axis=1).argmax(axis=1)]  # as all the readers choose it
     slots = channels.nearest_to(mains, among=on_channels)
     nearest = np.take_along_axis(on_channels, slots, axis=1)
     is_in_group = channels.groups[nearest] == channels.groups[mains, None]
     return Templates(
         waveforms=np.take_along_axis(means, slots[:, None, :], axis=2) * is_in_group[:, None, :],
         channels=np.where(is_in_group, nearest, NO_CHANNEL),
+        before=before,
         similarities=_similarities(means, on_channels),
         band_hz=band_hz,
     )

@@ -17,7 +17,7 @@ def test_tables_and_phy_are_as_from_all_channels(tmp_path):
     assert measure_units(truth, recording).averages.means.shape[2] < 100
     pd.testing.assert_frame_equal(ml.analysis.unit_table(truth, recording), everywhere, rtol=1e-4)
     ml.export_to_phy(truth, recording, tmp_path / "near")
-    for name in ("templates", "template_ind", "amplitudes", "pc_features"):
+    for name in ("templates", "pc_feature_ind", "amplitudes", "pc_features"):
         near, expected = (np.load(tmp_path / folder / f"{name}.npy") for folder in ("near", "all"))
         np.testing.assert_allclose(near, expected, atol=0.05)
 
