@@ -15,6 +15,8 @@ def send():
     import pylsl
 
     info = pylsl.StreamInfo("rig", "raw", 2, RATE_HZ, "float32", source_id=str(time.time()))
+    info.set_channel_labels(["A", "B"])
+    info.set_channel_units(["millivolts", -6])
     outlet = pylsl.StreamOutlet(info)
     outlet.wait_for_consumers(60)
     start_s = time.perf_counter()
@@ -39,6 +41,7 @@ def receive():
                     shifts.add((block.acquisition, block.traces[0, 0] - block.first_sample))
     print(f"acquisitions={len({acquisition for acquisition, _ in shifts})} shifts={len(shifts)}")
     print(f"dropped_connection={min(source.faults['dropped_connection'], 1)}")
+    print(*(f"{name}={factor:g}" for name, factor in zip(source.channel_names, source.microvolts_per_unit)))
     source.close()
 
 

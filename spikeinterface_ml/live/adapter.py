@@ -19,8 +19,14 @@ def _columns_by_name(source: LiveSource, calibration: Calibration) -> np.ndarray
     """A file's reader may put the stream before a name, as in imec0.ap#AP7."""
     names = source.channel_names or []
     wanted = [str(channel_id).rpartition("#")[2] for channel_id in calibration.channel_ids]
-    if len(set(names)) < len(names) or not set(wanted) <= set(names):
+    if len(set(names)) < len(names) or set(wanted).isdisjoint(names):
         return None
+    missing = [name for name in wanted if name not in names]
+    if missing:
+        raise InputError(
+            f"The stream has some of the model's channels, but lacks {missing[:8]}. Stream those too or, if they only "
+            "have other names, give their places with --stream-channels (in Python, `channels`)."
+        )
     return np.array([names.index(name) for name in wanted])
 
 
@@ -98,6 +104,7 @@ def _declared_factors(source: LiveSource, calibration: Calibration, columns: np.
     if source.microvolts_per_unit is None or calibration.microvolts_per_unit is None:
         return None
     factors = (source.microvolts_per_unit[columns] / calibration.microvolts_per_unit).astype(np.float32)
+    factors[np.isnan(factors)] = 1
     return None if np.allclose(factors, 1) else factors
 
 

@@ -3,7 +3,7 @@
 import socket
 import time
 from collections import deque
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,14 +14,40 @@ from .source import MAX_BLOCK_S, POLL_S, Block, LiveSource, optional_module
 
 _BUFFER_S = 3
 _FORMATS = {1: np.float32, 2: np.float64, 4: np.int32, 5: np.int16, 6: np.int8, 7: np.int64}
+# A unit is a word, a symbol or a power of ten. The power 0 also stands for no unit.
+_MICROVOLTS = {
+    **dict.fromkeys(["nanovolt", "nv", "-9"], 1e-3),
+    **dict.fromkeys(["microvolt", "uv", "µv".casefold(), "-6"], 1.0),
+    **dict.fromkeys(["millivolt", "mv", "-3"], 1e3),
+    **dict.fromkeys(["volt", "v"], 1e6),
+}
 _MAX_STAMP_S = 1e10
 _SEARCH_POLL_S = 0.05
 _OPENING_S = 1.0
 _SILENCE_S = 2.0  # after this long without samples, those that are held back are let go
 
 
-def _layout_of(info: Any) -> tuple[float, int, int]:
-    return float(info.nominal_srate()), int(info.channel_count()), info.channel_format()
+class _Layout(NamedTuple):
+    rate_hz: float
+    channels: int
+    number_format: int
+    labels: list[str] | None
+    units: list[str] | None
+
+
+def _layout_of(info: Any) -> _Layout:
+    channels = int(info.channel_count())
+
+    def of_each_channel(texts: list[str | None] | None) -> list[str] | None:
+        return [(text or "").strip() for text in texts] if texts and len(texts) == channels else None
+
+    return _Layout(
+        rate_hz=float(info.nominal_srate()),
+        channels=channels,
+        number_format=info.channel_format(),
+        labels=of_each_channel(info.get_channel_labels()),
+        units=of_each_channel(info.get_channel_units()),
+    )
 
 
 class _Search:
@@ -51,6 +77,8 @@ class _Search:
 class LSLSource(LiveSource):
     """An LSL stream. LSL has no sample counter, so samples count from the first one received.
 
+    The channels' names and units are those in the stream's description, if it has any.
+
     Parameters
     ----------
     name
@@ -77,7 +105,10 @@ class LSLSource(LiveSource):
         self._hostname = hostname or socket.gethostname()
         self._inlet = self._connect(timeout_s) if inlet is None else inlet
         self._layout = _layout_of(self._inlet.info())
-        self.sampling_frequency, self.num_channels, number_format = self._layout
+        self.sampling_frequency, self.num_channels, number_format, self.channel_names, units = self._layout
+        if units is not None:
+            spellings = [unit.casefold().removesuffix("s") for unit in units]
+            self.microvolts_per_unit = np.array([_MICROVOLTS.get(spelling, np.nan) for spelling in spellings])
         is_regular = self.sampling_frequency > 0 and 0 < self.num_channels <= MAX_CHANNELS
         if not is_regular or number_format not in _FORMATS:
             raise InputError("That LSL stream is not a regular stream of numbers. Name the amplifier's data stream.")
@@ -118,7 +149,7 @@ class LSLSource(LiveSource):
             self._search = None
             return
         if inlet is not None:
-            self.faults.report("wrong_channel_count", "the stream is back with other channels or another rate; ignored")
+            self.faults.report("wrong_channel_count", "the stream is back with other channels, units or rate; ignored")
         time.sleep(_SEARCH_POLL_S)
 
     def _pull(self, waited: bool) -> None:

@@ -1,15 +1,17 @@
 import os
 import sys
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from confined import run_confined
-from helpers import ROOT, scene
+from helpers import ROOT, accuracy, like, scene, trains
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from live_rigs import RATE, assert_true_to_offline, run
 
+import spikeinterface_ml as ml
 from spikeinterface_ml import live
 from spikeinterface_ml.live.lsl_numbers import SampleNumbers
 
@@ -17,17 +19,22 @@ from spikeinterface_ml.live.lsl_numbers import SampleNumbers
 class Inlet:
     """Stands in for pylsl's, with half a second missing and in other units than the model's."""
 
-    def __init__(self):
-        self.samples = np.r_[0:30_000, 40_000:100_000]
+    def __init__(self, *, labels=None, units=None, factors=0.01, order=slice(None)):
+        self.samples = np.r_[0:30_000, 40_000:200_000]
         self.is_idle = False
-
-    def info(self):
-        return SimpleNamespace(nominal_srate=lambda: RATE, channel_count=lambda: 12, channel_format=lambda: 1)
+        self.traces = scene("rt_sort")[0].get_traces()[:, order] * factors
+        self.info = lambda: SimpleNamespace(
+            nominal_srate=lambda: RATE,
+            channel_count=lambda: self.traces.shape[1],
+            channel_format=lambda: 1,
+            get_channel_labels=lambda: labels,
+            get_channel_units=lambda: units,
+        )
 
     def pull_chunk(self, timeout, max_samples, dest_obj):
         self.is_idle = not self.is_idle
         rows, self.samples = np.split(self.samples, [0 if self.is_idle else min(max_samples, 77)])
-        dest_obj[: len(rows)] = scene("rt_sort")[0].get_traces()[rows] * 0.01
+        dest_obj[: len(rows)] = self.traces[rows]
         return None, list(1234.5 + rows / RATE)
 
 
@@ -35,6 +42,34 @@ def test_a_gap_and_undeclared_units():
     spikes, status = run(live.LSLSource(inlet=Inlet()), 4)
     assert status["faults"] == {"changed_gain": 1, "skipped_samples": 10_000}
     assert_true_to_offline(spikes, 0, 0.8)
+
+
+def test_channels_are_found_by_their_labels():
+    recording = scene("rt_sort")[0]
+    names = [f"A-{place:03}" for place in range(13)]
+    model = ml.fit("rt_sort", like(recording, recording.get_traces(), channel_ids=names[:12]))
+    spikes, _ = run(live.LSLSource(inlet=Inlet(labels=names[11::-1], order=slice(None, None, -1))), 4, model=model)
+    assert_true_to_offline(spikes, 0, 0.8)
+    with pytest.raises(ml.InputError, match=r"lacks \['A-000'\]"):
+        live.LiveSorter(live.LSLSource(inlet=Inlet(labels=names[1:])), model)
+
+
+def test_declared_units_are_converted_and_an_unknown_one_is_left_alone():
+    per_microvolt = {"microvolts": 1, "µV": 1, "μV": 1, "uV": 1, "-6": 1, "mV": 1e-3, "millivolt": 1e-3, "-3": 1e-3}
+    per_microvolt |= {"Volts": 1e-6, "V": 1e-6, "nV": 1e3}
+    factors = np.r_[scene("rt_sort")[0].get_channel_gains()[0] * np.array([*per_microvolt.values()]), 1]
+    spikes, status = run(live.LSLSource(inlet=Inlet(units=[*per_microvolt, None], factors=factors)), 4)
+    assert status["faults"] == {"skipped_samples": 10_000}
+    assert_true_to_offline(spikes, 0, 0.8)
+
+
+def test_a_model_that_was_calibrated_on_volts_knows_its_units():
+    recording, truth = scene("rt_sort")
+    inlet = Inlet(units=["volts"] * 12, factors=1e-6 * recording.get_channel_gains())
+    model = live.calibrate(live.LSLSource(inlet=inlet), 8, probe=recording.get_probe())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", message=".*change of gain")
+        assert accuracy(trains(truth), trains(model.sort(recording)), 8) > 0.9
 
 
 @settings(max_examples=30)
@@ -74,4 +109,4 @@ def test_the_real_library_with_a_stall_and_a_restarted_sender(tmp_path):
     if "could not be loaded" in result.stderr:
         pytest.skip("pylsl lacks its library here")
     assert result.returncode == 0, result.stderr[-2000:]
-    assert result.stdout.split() == ["acquisitions=2", "shifts=2", "dropped_connection=1"]
+    assert result.stdout.split() == ["acquisitions=2", "shifts=2", "dropped_connection=1", "A=1000", "B=1"]
