@@ -24,7 +24,7 @@ class Server:
         self.address, self.trigger_address = (f"127.0.0.1:{port}" for port in self.process.stdout.readline().split())
 
     def stop(self):
-        """Returns the heartbeats and commands that it got."""
+        """Returns the heartbeats that it got, and the states that its lines were given."""
         self.process.kill()
         with self.process:
             return [] if self.process.stdout.closed else [json.loads(line) for line in self.process.stdout]

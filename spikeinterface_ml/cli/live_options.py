@@ -57,5 +57,5 @@ class TriggerOptions(NamedTuple):
         if rig != "spikeglx":
             raise InputError("Say which program gives the pulses: --trigger-via openephys, or --trigger-via spikeglx.")
         if self.line is None:
-            raise InputError("Give the digital output as --trigger-line, such as Dev1/port0/line2.")
+            raise InputError("Give the output as --trigger-line, such as Dev1/port0/line2, or a OneBox's slot21/ao3.")
         return SpikeGLXOutput(line=self.line) if address is None else SpikeGLXOutput(address, line=self.line)

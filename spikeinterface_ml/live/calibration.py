@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from probeinterface import Probe, ProbeGroup
-from spikeinterface.core import NumpyRecording
+from spikeinterface.core import BaseRecording, NumpyRecording
 
 from ..core.errors import Faults, InputError
 from ..core.jobs import Job
@@ -70,6 +70,19 @@ def _listen(source: LiveSource, *, samples: int, duration_s: float) -> _Calibrat
     return buffer
 
 
+def _set_sample_shifts(recording: BaseRecording, probes: list[Probe]) -> None:
+    """As the readers of Neuropixels files do. The recording's channel ids are their places in the stream."""
+    from spikeinterface.extractors.neuropixels_utils import get_neuropixels_sample_shifts_from_probe
+
+    shift_of: dict[int, float] = {}
+    for probe in probes:
+        if "adc_sample_order" in probe.contact_annotations and probe.device_channel_indices is not None:
+            shifts = get_neuropixels_sample_shifts_from_probe(probe)
+            shift_of.update(zip(probe.device_channel_indices, () if shifts is None else shifts))
+    if shift_of:
+        recording.set_property("inter_sample_shift", [shift_of.get(place, 0.0) for place in recording.channel_ids])
+
+
 def _as_recording(traces: np.ndarray, source: LiveSource, probe: Probe | ProbeGroup | None) -> NumpyRecording:
     if isinstance(source, ReplaySource):
         recording = NumpyRecording([traces], source.sampling_frequency, channel_ids=source.recording.channel_ids)
@@ -78,6 +91,8 @@ def _as_recording(traces: np.ndarray, source: LiveSource, probe: Probe | ProbeGr
         recording = NumpyRecording([traces], source.sampling_frequency)
         if source.microvolts_per_unit is not None:
             recording.set_channel_gains(source.microvolts_per_unit)
+        probes = probe.probes if isinstance(probe, ProbeGroup) else [probe]
+        _set_sample_shifts(recording, [each for each in (*probes, source.probe) if each is not None])
     return recording if probe is None else attach_probe(recording, probe)
 
 

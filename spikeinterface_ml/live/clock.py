@@ -1,6 +1,7 @@
-"""When a sample was recorded, on this computer's clock."""
+"""When a sample was recorded, on this computer's clock, and the time of day."""
 
 import math
+import time
 from typing import Any
 
 _CLOCK_DRIFT = 2e-4  # the most that the acquisition's clock may lose against this one
@@ -42,5 +43,29 @@ class SampleClock:
     def age_s(self, sample: Any, now_s: float) -> Any:
         return now_s - self._origin_s - sample / self._rate_hz
 
+    def time_of(self, sample: int) -> float:
+        return self._origin_s + sample / self._rate_hz
+
     def sample_at(self, now_s: float) -> int:
         return round((now_s - self._origin_s) * self._rate_hz) if math.isfinite(self._origin_s) else 0
+
+
+class UnixClock:
+    """`time.time()`, with its steps filled in. They last 15.6 ms on Windows before Python 3.13."""
+
+    def __init__(self) -> None:
+        self._step_s = time.get_clock_info("time").resolution
+        self._offset_s = -math.inf  # from `perf_counter`; best seen just after a step
+        for _ in range(round(1000 * self._step_s)):
+            self.now_s()
+            time.sleep(0.001)
+
+    def now_s(self) -> float:
+        stepped_s = time.time()
+        counter_s = time.perf_counter()
+        least_offset_s = stepped_s - counter_s
+        self._offset_s = min(max(self._offset_s, least_offset_s), least_offset_s + self._step_s)
+        return counter_s + self._offset_s
+
+
+unix_clock = UnixClock()

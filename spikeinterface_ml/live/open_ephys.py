@@ -10,11 +10,12 @@ import numpy as np
 from ..core.errors import InputError, SortingWarning
 from ..signal.checks import MAX_CHANNELS, is_other_rate
 from .open_ephys_link import Heartbeat, Subscription
-from .open_ephys_messages import Channels, OldPluginError, channel_name, parse_message, parse_together
+from .open_ephys_messages import Channels, OldPluginError, channel_name, is_restart, parse_message, parse_together
 from .source import Block, LiveSource, split_address
 
 _LEARNING_BLOCKS = 4
 _LONG_BLOCK_MS = 8.0  # chosen: the wait for such a block is longer than all else that a spike waits for
+_RECENT_BLOCKS = 50
 _MOST_NAMED_STREAMS = 20
 _LAST_PORT = 65_535
 
@@ -66,6 +67,8 @@ class OpenEphysSource(LiveSource):
         self._hears_old_plugin = False
         self._names: dict[int, str] = {}  # by channel number
         self._columns: dict[int, int] = {}  # likewise; empty while they are being learnt
+        self._unverified: set[int] = set()  # the channels that have not shown their old names since a restart
+        self._recent_lengths: deque[int] = deque(maxlen=_RECENT_BLOCKS)
         self._acquisition = 0
         self._last_message = -1
         self._last_block = (-1, -1)  # its acquisition and first sample
@@ -82,6 +85,12 @@ class OpenEphysSource(LiveSource):
         self._measure_blocks()
         if heartbeat and port < _LAST_PORT:
             self._heartbeat = Heartbeat(host, port + 1)
+
+    @property
+    def long_block_ms(self) -> float:
+        """Nine in ten of the recent blocks were no longer."""
+        lengths = sorted(self._recent_lengths)
+        return 1000 * lengths[9 * len(lengths) // 10] / self.sampling_frequency
 
     def _hear_first_blocks(self, address: str, timeout_s: float) -> None:
         deadline_s = time.perf_counter() + timeout_s
@@ -135,6 +144,7 @@ class OpenEphysSource(LiveSource):
         self._messages = []
         together = parse_together(messages) if len(messages) > 1 else None
         if together is not None and self._fits_in(together):
+            self._follow_acquisitions(together)
             self._add(together)
             return
         for frames in messages:
@@ -149,6 +159,8 @@ class OpenEphysSource(LiveSource):
             is_new = channels.first_sample != self._last_block[1]
         return (
             is_new
+            and not self._unverified
+            and not is_restart(self._last_message, channels.first_message)
             and channels.stream == self._stream
             and not is_other_rate(channels.rate_hz, self.sampling_frequency)
             and self._columns.keys() >= set(channels.numbers)
@@ -163,25 +175,43 @@ class OpenEphysSource(LiveSource):
                 if len(self._other_streams) < _MOST_NAMED_STREAMS:
                     self._other_streams.add(channel.stream)
                 return
-            self._add(channel)
-            if not self._columns:
-                self._names[channel.numbers[0]] = channel_name(frames)
+            self._follow_acquisitions(channel)
+            if self._is_as_named(channel.numbers[0], frames):
+                self._add(channel)
         except ValueError as error:
             self._hears_old_plugin |= isinstance(error, OldPluginError)
             self.faults.report("malformed_message", str(error))
+
+    def _follow_acquisitions(self, channels: Channels) -> None:
+        if is_restart(self._last_message, channels.first_message):
+            self._acquisition += 1
+            self._unverified = set(self._columns)
+            self._recent_lengths.clear()  # the buffer may have been changed
+            self._recent_lengths.append(channels.values.shape[1])
+        self._last_message = channels.last_message
+
+    def _is_as_named(self, number: int, frames: list[bytes]) -> bool:
+        """Between acquisitions, a channel map may put another electrode in a channel's place."""
+        if not self._columns:
+            self._names[number] = channel_name(frames)
+        elif number in self._unverified:
+            name = channel_name(frames)
+            if name != self._names[number]:
+                self.faults.report("changed_electrodes", f"{name!r:.40} came in place of {self._names[number]!r:.40}")
+                return False
+            self._unverified.remove(number)
+        return True
 
     def _add(self, channels: Channels) -> None:
         self._stream = channels.stream
         self.sampling_frequency = self.sampling_frequency or channels.rate_hz
         if is_other_rate(channels.rate_hz, self.sampling_frequency):
             raise ValueError(f"the rate changed to {channels.rate_hz:g} Hz")
-        if channels.first_message < self._last_message:
-            self._acquisition += 1
-        self._last_message = channels.last_message
         samples = channels.values.shape[1]
         if (self._acquisition, channels.first_sample) != self._last_block:
             self._finish()
             self._last_block = (self._acquisition, channels.first_sample)
+            self._recent_lengths.append(samples)
             self._open = _Gathered(self._acquisition, channels.first_sample, samples=samples, waited=self._waited)
         number = channels.numbers[0]
         if self._columns and number not in self._columns:

@@ -12,6 +12,8 @@ DATA = b"DATA\0"
 EVENT = b"EVENT\0"
 MAX_MESSAGE_BYTES = 2**20
 MAX_HEADER_BYTES = 2**14
+_MESSAGE_NUMBERS = 2**32  # they are signed, and wrap after 8 hours of a probe
+_MOST_MISSED_MESSAGES = 2**24  # chosen: some minutes of a probe
 _SAMPLE_TYPE = np.dtype("<f4")
 _OLD_PLUGIN_MARK = b'"message_no"'
 # Each with its value, and the character after that.
@@ -34,6 +36,11 @@ class Channels(NamedTuple):
     first_sample: int
     rate_hz: float
     values: np.ndarray  # (channels, samples)
+
+
+def is_restart(last_message: int, message: int) -> bool:
+    """Whether the numbers have begun again, which they do with each acquisition."""
+    return (message - last_message) % _MESSAGE_NUMBERS > _MOST_MISSED_MESSAGES
 
 
 def parse_message(frames: list[bytes]) -> Channels | None:
@@ -59,9 +66,10 @@ def parse_message(frames: list[bytes]) -> Channels | None:
         rate_hz = float(content["sample_rate"])
     except (KeyError, TypeError, RecursionError, OverflowError) as error:
         raise ValueError(f"a bad header ({error!r:.80})") from None
-    counts = (number, channel, first_sample, samples)
+    counts = (channel, first_sample, samples)
     if (
-        not all(type(count) is int and 0 <= count < MAX_SAMPLE_NUMBER for count in counts)
+        type(number) is not int
+        or not all(type(count) is int and 0 <= count < MAX_SAMPLE_NUMBER for count in counts)
         or not 0 < rate_hz < MAX_STREAM_RATE_HZ
     ):
         raise ValueError("a number in the header is out of range")
@@ -90,7 +98,7 @@ def parse_together(messages: list[list[bytes]]) -> Channels | None:
         last = parse_message(messages[-1])
     except ValueError:
         return None
-    if first is None or last is None or last.first_message < first.first_message:
+    if first is None or last is None or is_restart(first.first_message, last.first_message):
         return None
     text = b"".join(headers)
     shared = _SHARED_FIELDS.findall(headers[0])

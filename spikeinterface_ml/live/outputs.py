@@ -5,14 +5,18 @@ from abc import ABC, abstractmethod
 from typing import Any, Self
 
 from ..core.errors import InputError
-from .source import optional_module, split_address
-from .spikeglx_link import DEFAULT_ADDRESS, Link, RefusedError
+from .source import LiveSource, optional_module, split_address
+from .spikeglx_link import DEFAULT_ADDRESS, Link, RefusedError, UnknownCommandError
 
 _CONNECTING_MS = 2000
 _REPLY_MS = 500
 _OPEN_EPHYS_LINES = range(1, 257)
-_NI_LINE = re.compile(r"[\w-]+/port(?P<port>[0-3])/line(?P<line>\d{1,2})", re.ASCII)
-_NI_BITS = 32
+_DEFAULT_BLOCK_MS = 1000 * 1024 / 44_100  # Open Ephys's audio buffer
+_BLOCK_MARGIN = 1.5  # chosen: for a block that comes later than the recent ones did
+_NI_LINE = re.compile(r"[\w-]+/port\d{1,2}/line\d{1,2}", re.ASCII)
+_NI_HIGH = 2**32 - 1  # as SpikeGLX raises its own lines; the card sets only the one that is named
+_ONEBOX_LINE = re.compile(r"slot(?P<slot>\d{1,2})/ao(?P<channel>\d{1,2})", re.ASCII)
+_ONEBOX_HIGH_V = 5
 _KEEP_ALIVE_S = 3.0  # SpikeGLX closes a link after 10 s, and reconnecting would delay a pulse
 
 
@@ -21,7 +25,14 @@ class Output(ABC):
 
     @abstractmethod
     def set(self, is_high: bool) -> None:
-        """Returns once the rig has confirmed it, or raises OSError. A failed command is never sent later."""
+        """Returns once the rig has confirmed it. A failed command is never sent later.
+
+        Raises ConnectionRefusedError if the line was surely not set, and another OSError if that is unknown.
+        """
+
+    def longest_wait_s(self, source: LiveSource) -> float:
+        """How long after its confirmation a command may take effect."""
+        return 0.0
 
     def keep_alive(self) -> None:  # noqa: B027
         """Called between pulses."""
@@ -37,7 +48,7 @@ class Output(ABC):
 
 
 class OpenEphysOutput(Output):
-    """A TTL line of Open Ephys's Network Events plugin.
+    """A TTL line of Open Ephys's Network Events plugin. It reaches a wire only through an output plugin after that.
 
     Parameters
     ----------
@@ -56,12 +67,12 @@ class OpenEphysOutput(Output):
         self._socket = self._new_socket()
         try:
             self._socket.poll(_CONNECTING_MS, self._zmq.POLLOUT)
-            self.set(False)
+            self._send_state(False)  # acquisition may start later
         except OSError as error:
             self.close()
             raise InputError(
-                f"No Network Events plugin answers at {address} ({error}). Add it to the signal chain, and check its "
-                "port, which is not the ZMQ Interface's."
+                f"No Network Events plugin answers at {address} ({error}). Add version 0.2.1 or later to the signal "
+                "chain, and check its port, which is not the ZMQ Interface's, nor the one after that."
             ) from None
 
     def _new_socket(self) -> Any:
@@ -71,58 +82,95 @@ class OpenEphysOutput(Output):
         socket.connect(self._address)
         return socket
 
-    def set(self, is_high: bool) -> None:
-        if not self._socket.poll(0, self._zmq.POLLOUT):
-            raise ConnectionError("not connected")
-        self._socket.send_string(f"TTL Line={self._line} State={int(is_high)}")
+    def _ask(self, command: str) -> str:
+        self._socket.send_string(command)
         if not self._socket.poll(_REPLY_MS):
             self._socket.close()
             self._socket = self._new_socket()
             raise TimeoutError("no reply")
-        self._socket.recv_multipart()
+        return self._socket.recv_multipart()[0].decode(errors="replace")
+
+    def _send_state(self, is_high: bool) -> None:
+        """The reply must repeat the command: the heartbeat's socket answers any text, and old plugins misread it."""
+        state = f"Line={self._line} State={int(is_high)}"
+        if not self._is_connected():
+            raise ConnectionRefusedError("not connected")
+        reply = self._ask(f"TTL {state}")
+        if reply != f"TTLHandled: {state}":
+            raise ConnectionRefusedError(f"the reply was {reply!r:.80}")
+
+    def _is_connected(self) -> bool:
+        return bool(self._socket.poll(0, self._zmq.POLLOUT))
+
+    def set(self, is_high: bool) -> None:
+        """Between acquisitions, the plugin confirms a command and drops it. Asking first would delay the pulse."""
+        self._send_state(is_high)
+        if not self._is_connected():
+            raise ConnectionResetError("Open Ephys went away")
+        if self._ask("IsAcquiring") != "1":
+            raise ConnectionRefusedError("Open Ephys is not acquiring")
+
+    def longest_wait_s(self, source: LiveSource) -> float:
+        """The plugin acts on all waiting commands at once, in the next block."""
+        return _BLOCK_MARGIN * (source.long_block_ms or _DEFAULT_BLOCK_MS) / 1000
 
     def close(self) -> None:
         self._socket.close()
 
 
+def _remedy(error: OSError) -> str:
+    if isinstance(error.__cause__, UnknownCommandError):
+        # Its SETDIGOUT answers before it tries the card, and never tells of a failure.
+        return "This SpikeGLX is too old to confirm a pulse. Install a release from February 2025 or later."
+    if isinstance(error.__cause__, RefusedError):
+        return "Start a run, and check that the device has that line as an output, and that nothing else uses it."
+    return "Start it, and enable its command server."
+
+
 class SpikeGLXOutput(Output):
-    """A digital output of an NI card that SpikeGLX drives.
+    """An output of an NI card or a OneBox that SpikeGLX drives.
 
     Parameters
     ----------
     address
         Of the command server.
     line
-        Such as "Dev1/port0/line2".
+        An NI card's, such as "Dev1/port0/line2", or a OneBox's slot and analogue output, such as "slot21/ao3".
     """
 
     def __init__(self, address: str = DEFAULT_ADDRESS, *, line: str) -> None:
-        parts = _NI_LINE.fullmatch(line)
-        bit = _NI_BITS if parts is None else 8 * int(parts["port"]) + int(parts["line"])
-        if bit >= _NI_BITS:
-            raise InputError(f"{line!r} is not one line of an NI card. Write it like Dev1/port0/line2.")
-        self._line = line
-        self._high_bits = 1 << bit
+        if onebox := _ONEBOX_LINE.fullmatch(line):
+            # -1 names the OneBox by its slot, which also works for one that is not recorded.
+            self._low_command = f"OBXAOSET -1 {onebox['slot']} ({onebox['channel']},0)"
+            self._high_command = f"OBXAOSET -1 {onebox['slot']} ({onebox['channel']},{_ONEBOX_HIGH_V})"
+        elif _NI_LINE.fullmatch(line):
+            self._low_command = f"NIDOSET {line} 0"
+            self._high_command = f"NIDOSET {line} {_NI_HIGH}"
+        else:
+            raise InputError(
+                f"{line!r} is not one line of an NI card or a OneBox. Write it like Dev1/port0/line2 or slot21/ao3."
+            )
         self._link = Link(address)
         try:
             self.set(False)
         except OSError as error:
-            raise InputError(
-                f"SpikeGLX at {address} cannot set {line} ({error}). Enable its command server, and check that the "
-                "card has that line and that nothing else uses it."
-            ) from None
+            raise InputError(f"SpikeGLX at {address} cannot set {line} ({error}). {_remedy(error)}") from None
 
     def _command(self, command: str) -> None:
         if self._link.idle_s > 2 * _KEEP_ALIVE_S:  # it may have been closed
             self._link.close()
         try:
             self._link.ask_for_lines(command)
-        except (OSError, ValueError, RefusedError) as error:
+        except RefusedError as error:
             self._link.close()
-            raise OSError(str(error)) from None
+            raise ConnectionRefusedError(str(error)) from error
+        except (OSError, ValueError) as error:
+            is_unsent = not self._link.is_open
+            self._link.close()
+            raise (ConnectionRefusedError if is_unsent else OSError)(str(error)) from error
 
     def set(self, is_high: bool) -> None:
-        self._command(f"NIDOSET {self._line} {self._high_bits if is_high else 0}")
+        self._command(self._high_command if is_high else self._low_command)
 
     def keep_alive(self) -> None:
         if self._link.idle_s > _KEEP_ALIVE_S:

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..core.errors import InputError
+from .clock import unix_clock
 from .source import milliseconds_until, optional_module, split_address
 
 DEFAULT_ADDRESS = "127.0.0.1:5570"
@@ -26,7 +27,7 @@ def _parse(frames: list[bytes]) -> tuple[int, np.ndarray]:
     try:
         body = json.loads(frames[1])
         spikes = np.array(list(zip(*(body[name] for name in _FIELDS), strict=True)), LIVE_SPIKE)
-        spikes["latency_ms"] += 1000 * (time.time() - body["sent_unix_s"])
+        spikes["latency_ms"] += 1000 * (unix_clock.now_s() - body["sent_unix_s"])
         return int(body["message_num"]), spikes
     except (ValueError, KeyError, TypeError, IndexError, OverflowError, RecursionError):
         raise InputError("A message is not from a LiveSorter. Check the subscriber's address.") from None
@@ -66,7 +67,7 @@ class SpikePublisher(_Socket):
     def send(self, topic: bytes, spikes: np.ndarray) -> None:
         self._sent[topic] += 1
         columns = {name: spikes[name].tolist() for name in _FIELDS}
-        body = {"message_num": self._sent[topic], "sent_unix_s": time.time(), **columns}
+        body = {"message_num": self._sent[topic], "sent_unix_s": unix_clock.now_s(), **columns}
         self._socket.send_multipart([topic, json.dumps(body).encode()])
 
     def announce(self, unit: dict[str, Any]) -> None:

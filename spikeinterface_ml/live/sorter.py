@@ -31,6 +31,11 @@ _MAX_GAP_S = 24 * 3600.0
 _BETWEEN_SEGMENTS_S = 0.05  # skipped, so that nothing of one acquisition reaches into the next
 
 
+def _clocks_s() -> np.ndarray:
+    """Each can show a false backlog: one counts other programs' time, and on Windows one moves in steps of 15.6 ms."""
+    return np.array([time.perf_counter(), time.thread_time()])
+
+
 class LiveSorter:
     """Sorts a source with an RT-Sort model. Spikes are found on one thread, with no queue of its own.
 
@@ -96,7 +101,7 @@ class LiveSorter:
         self._max_lag_s = max_lag_s
         self._adapter = Adapter(source, model._fitted.calibration, channels=channels, check_geometry=check_geometry)
         self._keeps_up = model.params["keep_up"] if keep_up is None else keep_up
-        self._backlog_s = 0.0
+        self._backlogs_s = np.zeros(2)  # by each of `_clocks_s`
         changes = {"watch_channels": watch_channels, "follow_drift": follow_drift, "keep_up": keep_up}
         self._stream = model._live_stream(changes, self._faults, learn_units=learn_units)
         with ExitStack() as resources:
@@ -257,16 +262,25 @@ class LiveSorter:
         missing = block.first_sample - self._offset - self._stream.num_samples
         if missing:
             self._deliver(self._stream.skip(missing))
+        self._blank_pulses(block)
         spikes = self._push(block.traces)
         self._statistics.add_block(samples=len(block.traces), busy_s=time.perf_counter() - start_s)
         self._deliver(spikes)
 
+    def _blank_pulses(self, block: Block) -> None:
+        if self._trigger is None:
+            return
+        clock = self._clock
+        blanks_s = self._trigger._blanks_in(clock.time_of(block.first_sample), clock.time_of(block.stop_sample))
+        for start_s, stop_s in blanks_s:
+            self.blank(clock.sample_at(start_s) - 1, clock.sample_at(stop_s))
+
     def _push(self, traces: np.ndarray) -> np.ndarray:
-        """The backlog counts this thread's own time, since hurrying would not help against a late source."""
-        start_s = time.thread_time()
+        """The backlog counts only the time spent sorting, since hurrying would not help against a late source."""
+        start_s = _clocks_s()
         spikes = self._stream.push(self._adapter(traces))
-        self._backlog_s = max(self._backlog_s + time.thread_time() - start_s - len(traces) / self._rate_hz, 0.0)
-        self._stream._set_late(self._keeps_up and self._backlog_s > _MAX_BACKLOG_S)
+        self._backlogs_s = np.maximum(self._backlogs_s + _clocks_s() - start_s - len(traces) / self._rate_hz, 0)
+        self._stream._set_late(self._keeps_up and bool(self._backlogs_s.min() > _MAX_BACKLOG_S))
         return spikes
 
     def _announce(self, unit: dict[str, Any]) -> None:
@@ -275,16 +289,6 @@ class LiveSorter:
         self._statistics.add_unit()
         if self._publisher is not None:
             self._publisher.announce(unit)
-
-    def _pulse_for(self, fresh: np.ndarray, now_s: float) -> None:
-        trigger = self._trigger
-        if trigger is None or self._stopping or not self._clock.has_caught_up:
-            return
-        if trigger._offer(fresh, now_s=now_s):
-            blanked = round(trigger._blanked_s(block_ms=self._source.block_ms) * self._rate_hz)
-            if blanked:
-                now = self.current_sample
-                self.blank(now, now + blanked)
 
     def _deliver(self, found: np.ndarray) -> None:
         for unit in self._stream.new_units[len(self._new_units) :]:
@@ -301,7 +305,8 @@ class LiveSorter:
         fresh = spikes[is_fresh]
         stale = spikes[~is_fresh]
 
-        self._pulse_for(fresh, now_s)
+        if self._trigger is not None and not self._stopping and self._clock.has_caught_up:
+            self._trigger._offer(fresh, now_s=now_s, source=self._source)
         if self._publisher is not None and len(fresh):
             self._publisher.send(FRESH, fresh)
         if self._publisher is not None and len(stale):

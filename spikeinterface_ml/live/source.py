@@ -64,13 +64,17 @@ class LiveSource(ABC):
     # Where the rig tells them.
     channel_names: list[str] | None = None
     probe: Probe | None = None
-    block_ms: float = 0.0
 
     def __init__(self) -> None:
         self.faults = Faults()
-        self.microvolts_per_unit: np.ndarray | None = None
+        self.microvolts_per_unit: np.ndarray | None = None  # NaN for a channel that has no such unit
         self.finished = False
         self._calibrations: set[str] = set()  # the fingerprints of those made on this source
+
+    @property
+    def long_block_ms(self) -> float | None:
+        """Known only for Open Ephys, whose pulses depend on it."""
+        return None
 
     @abstractmethod
     def read(self, timeout_s: float) -> Block | None:

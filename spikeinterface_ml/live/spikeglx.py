@@ -1,14 +1,16 @@
 """A probe's signal from SpikeGLX's command server."""
 
+import re
 import time
 
 import numpy as np
 from probeinterface import Probe
+from probeinterface.neuropixels_tools import build_neuropixels_probe
 
-from ..core.errors import InputError
+from ..core.errors import InputError, logger
 from ..signal.checks import MAX_CHANNELS
 from .source import MAX_BLOCK_S, MAX_STREAM_RATE_HZ, POLL_S, Block, LiveSource
-from .spikeglx_link import DEFAULT_ADDRESS, ChannelCountError, Link, RefusedError, read_samples
+from .spikeglx_link import DEFAULT_ADDRESS, ChannelCountError, Link, RefusedError, UnknownCommandError, read_samples
 
 _IMEC = 2
 _RETRY_S = 0.1
@@ -32,6 +34,25 @@ def _fault_kind(error: Exception) -> str:
     return next((kind for error_type, kind in kinds.items() if isinstance(error, error_type)), "malformed_message")
 
 
+def _add_sampling_order(probe: Probe) -> None:
+    """Annotate when each channel is sampled, as probeinterface does for the probe of a SpikeGLX file."""
+    try:
+        facts = build_neuropixels_probe(probe.model_name).annotations
+        # The counts of converters and of their turns, then the channels of each turn: (32,12)(0 1 24 25 ...)(2 3 ...
+        _, *turns = re.findall(r"\((.*?)\)", facts["adc_sampling_table"])
+        turn_of = {int(channel): turn for turn, channels in enumerate(turns) for channel in channels.split()}
+        order = [turn_of[channel] for channel in probe.device_channel_indices]
+    except KeyError:
+        logger.warning("When the channels of %s are sampled is unknown. Update probeinterface.", probe.model_name)
+        return
+    probe.annotate_contacts(adc_sample_order=order)
+    probe.annotate(
+        num_channels_per_adc=len(turns),
+        ap_sample_frequency_hz=facts["ap_sample_frequency_hz"],
+        lf_sample_frequency_hz=facts["lf_sample_frequency_hz"],
+    )
+
+
 def _probe_of(lines: list[str], channels: int) -> Probe:
     """From the reply to GETGEOMMAP. A channel that is marked as unused, such as the reference, is not wired."""
     values = dict(line.split("=", 1) for line in lines if "=" in line)
@@ -47,6 +68,7 @@ def _probe_of(lines: list[str], channels: int) -> Probe:
         positions_um[used], shapes="square", shape_params={"width": _CONTACT_WIDTH_UM}, shank_ids=shanks[used]
     )
     probe.set_device_channel_indices(used)
+    _add_sampling_order(probe)
     return probe
 
 
@@ -67,7 +89,7 @@ class SpikeGLXSource(LiveSource):
         self._probe_index = int(probe_index)
         self._stream = f"{_IMEC} {self._probe_index}"
         self._acquisition = 0
-        self._knows_channels = True  # they are checked again after each reconnection and restart
+        self._knows_channels = False  # they are checked before each run's first fetch, and after each reconnection
         try:
             self._describe_stream()
             self._next = self._sample_count()
@@ -84,6 +106,8 @@ class SpikeGLXSource(LiveSource):
                 f"SpikeGLX does not answer at {address} ({error}). Start it, and enable the server under Options, "
                 "Command Server Settings."
             )
+        if isinstance(error, UnknownCommandError):
+            return f"SpikeGLX at {address} is too old ({error}). Install a release from 2024 or later."
         try:
             self._link.close()
             if self._link.ask("ISRUNNING") == "0":
@@ -107,12 +131,14 @@ class SpikeGLXSource(LiveSource):
             self.probe = _probe_of(self._places, self.num_channels)
         except (KeyError, ValueError):
             self.probe = None
+        if not self._places:
+            logger.warning("This SpikeGLX is too old to tell its electrodes. Check yourself that they are the model's.")
 
     def _ask_geometry(self) -> list[str]:
         """No lines if the server is too old to know the command."""
         try:
             return sorted(self._link.ask_for_lines(f"GETGEOMMAP {self._probe_index}"))
-        except RefusedError:
+        except UnknownCommandError:
             return []
 
     def _channel_count(self) -> int:
@@ -145,6 +171,7 @@ class SpikeGLXSource(LiveSource):
         if count < self._next:
             self._acquisition += 1
             self._next = 0
+        if self._next == 0:
             self._knows_channels = False
         return count
 

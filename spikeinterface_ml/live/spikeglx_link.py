@@ -22,6 +22,10 @@ class RefusedError(Exception):
     """The server answered with ERROR."""
 
 
+class UnknownCommandError(RefusedError):
+    """The server is older than the command."""
+
+
 class ChannelCountError(ValueError):
     """The probe has other channels than at the start."""
 
@@ -32,7 +36,7 @@ def read_line(reader: BinaryIO) -> str:
         raise ValueError("a line is too long") if len(line) == MAX_LINE_BYTES else ConnectionError("closed")
     text = line.decode("ascii", "replace").strip()
     if text.startswith("ERROR"):
-        raise RefusedError(text[:200])
+        raise (UnknownCommandError if "Unknown command" in text else RefusedError)(text[:200])
     return text
 
 

@@ -6,15 +6,18 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.errors import Faults, InputError
+from .clock import unix_clock
 from .outputs import Output
+from .source import LiveSource
 
 _IDLE_POLL_S = 0.5
-_LOWERING_RETRY_S = 0.05
+_LOWERING_RETRY_S = 0.05  # at first; Open Ephys records every command that it gets
 _LAST_LOWERING_S = 2.0  # how long it is still tried once the sorting has ended
 
 
@@ -26,12 +29,21 @@ class Pulse(NamedTuple):
     segment_index: int
     sent_unix_s: float
     latency_ms: float  # until the command was sent
-    confirmed_ms: float  # until the rig answered; NaN if it did not, so that the pulse may or may not have been given
+    confirmed_ms: float  # until the rig answered; NaN if the pulse may or may not have been given
 
 
-class _Request(NamedTuple):
+@dataclass
+class _Request:
+    """Its times are on this computer's clock."""
+
     spike: np.void
-    fired_s: float  # on this computer's clock
+    asked_s: float
+    wait_s: float  # the longest that a confirmed command may take to reach the line
+    blank_until_s: float = math.inf  # known once the pulse is over
+
+    @property
+    def fired_s(self) -> float:
+        return self.asked_s - self.spike["latency_ms"] / 1000
 
 
 class Trigger:
@@ -44,7 +56,7 @@ class Trigger:
     units
         The model's unit indices.
     pulse_ms
-        How long the line stays high, at least.
+        How long the line stays high, at least. Open Ephys adds one or two of its blocks.
     min_interval_ms
         From one pulse's start to the next. Spikes that come sooner give none.
     blank_ms
@@ -54,7 +66,7 @@ class Trigger:
     Attributes
     ----------
     pulses
-        One record for each, with its spike and its latency.
+        One record for each, with its spike and its latency. A pulse that the rig refused has none.
     """
 
     def __init__(
@@ -74,23 +86,28 @@ class Trigger:
         self._min_interval_s = min_interval_ms / 1000
         self._blank_s = blank_ms / 1000
         self._requests: queue.SimpleQueue[_Request | None] = queue.SimpleQueue()
+        self._blanked: list[_Request] = []  # those whose blanks the sorting has yet to pass
         self._ready_s = -math.inf  # when the next pulse may start; infinite while one is under way
         self._give_up_s = math.inf
 
-    def _blanked_s(self, *, block_ms: float) -> float:
-        """From the moment of asking. Open Ephys acts on a command only in its next block."""
-        return self._pulse_s + self._blank_s + block_ms / 1000 if self._blank_s else 0.0
-
-    def _offer(self, spikes: np.ndarray, *, now_s: float) -> bool:
-        """Whether one of these fresh spikes gets a pulse."""
+    def _offer(self, spikes: np.ndarray, *, now_s: float, source: LiveSource) -> None:
+        """One of these fresh spikes may get a pulse."""
         if now_s < self._ready_s:
-            return False
+            return
         chosen = spikes[np.isin(spikes["unit_index"], self.units)]
         if not len(chosen):
-            return False
+            return
+        request = _Request(chosen[-1], asked_s=now_s, wait_s=self._output.longest_wait_s(source))
+        if self._blank_s:
+            self._blanked.append(request)
         self._ready_s = math.inf
-        self._requests.put(_Request(chosen[-1], fired_s=now_s - chosen[-1]["latency_ms"] / 1000))
-        return True
+        self._requests.put(request)
+
+    def _blanks_in(self, start_s: float, stop_s: float) -> list[tuple[float, float]]:
+        """The times to ignore in the next block of signal. A pulse that is still under way reaches to its end."""
+        self._blanked = [request for request in self._blanked if request.blank_until_s > start_s]
+        begun = [request for request in self._blanked if request.asked_s < stop_s]
+        return [(request.asked_s, min(request.blank_until_s, stop_s)) for request in begun]
 
     @contextmanager
     def _running(self, faults: Faults, *, stale_ms: float) -> Iterator[None]:
@@ -118,49 +135,56 @@ class Trigger:
             start_s = time.perf_counter()
             if 1000 * (start_s - request.fired_s) > stale_ms:
                 faults.report("late_pulse", "its spike had become stale; not sent")
-                self._ready_s = start_s
+                self._ready_s = request.blank_until_s = start_s
                 continue
-            answered_s = self._pulse(request, faults)
-            # From the answer, since the rig may have acted at any time before it.
-            self._ready_s = answered_s + self._min_interval_s
+            self._pulse(request, faults)
 
-    def _pulse(self, request: _Request, faults: Faults) -> float:
-        """Returns when the rig answered, or was given up on."""
-        sent_unix_s = time.time()
-        sent_s = time.perf_counter()
-        is_confirmed = True
+    def _set(self, is_high: bool) -> OSError | None:
         try:
-            self._output.set(True)
+            self._output.set(is_high)
         except OSError as error:
-            faults.report("failed_pulse", str(error))
-            is_confirmed = False
-        answered_s = time.perf_counter()
-        self.pulses.append(
-            Pulse(
-                sample_index=int(request.spike["sample_index"]),
-                unit_index=int(request.spike["unit_index"]),
-                segment_index=int(request.spike["segment_index"]),
-                sent_unix_s=sent_unix_s,
-                latency_ms=round(1000 * (sent_s - request.fired_s), 3),
-                confirmed_ms=round(1000 * (answered_s - request.fired_s), 3) if is_confirmed else math.nan,
-            )
-        )
-        time.sleep(self._pulse_s if is_confirmed else 0)
-        self._lower(faults)
-        return answered_s
+            return error
+        return None
 
-    def _lower(self, faults: Faults) -> None:
+    def _pulse(self, request: _Request, faults: Faults) -> None:
+        """Each state is kept until the line has surely taken it, or the next command would cancel it."""
+        sent_unix_s = unix_clock.now_s()
+        sent_s = time.perf_counter()
+        raising_error = self._set(True)
+        answered_s = time.perf_counter()
+        time.sleep(0 if raising_error else request.wait_s + self._pulse_s)
+        lowering_error = self._set(False)
+        request.blank_until_s = time.perf_counter() + request.wait_s + self._blank_s
+
+        # Where a command has to wait, a rig that has stopped since may never have acted on it.
+        doubt = raising_error or (lowering_error if request.wait_s else None)
+        if doubt:
+            faults.report("failed_pulse", str(doubt))
+        if not isinstance(raising_error, ConnectionRefusedError):
+            self.pulses.append(
+                Pulse(
+                    sample_index=int(request.spike["sample_index"]),
+                    unit_index=int(request.spike["unit_index"]),
+                    segment_index=int(request.spike["segment_index"]),
+                    sent_unix_s=sent_unix_s,
+                    latency_ms=round(1000 * (sent_s - request.fired_s), 3),
+                    confirmed_ms=math.nan if doubt else round(1000 * (answered_s - request.fired_s), 3),
+                )
+            )
+        if lowering_error:
+            faults.report("line_left_high", f"{lowering_error}; it may be high, so check the stimulator")
+            self._keep_lowering()
+        # The interval counts from the answer, since the rig may have acted at any time before it.
+        self._ready_s = max(answered_s + self._min_interval_s, time.perf_counter() + request.wait_s)
+
+    def _keep_lowering(self) -> None:
         """A line that stays high may keep a laser on, so this is tried until it works."""
-        has_failed = False
-        while not (has_failed and time.perf_counter() > self._give_up_s):
-            try:
-                self._output.set(False)
+        pause_s = _LOWERING_RETRY_S
+        while time.perf_counter() < self._give_up_s:
+            time.sleep(pause_s)
+            if self._set(False) is None:
                 return
-            except OSError as error:
-                if not has_failed:
-                    faults.report("line_left_high", f"{error}; it may be high, so check the stimulator")
-                has_failed = True
-                time.sleep(_LOWERING_RETRY_S)
+            pause_s = min(2 * pause_s, _IDLE_POLL_S)
 
 
 def check_timing(*, pulse_ms: float, min_interval_ms: float, blank_ms: float) -> None:

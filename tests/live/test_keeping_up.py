@@ -1,8 +1,8 @@
 """A stream under a backlog, and with a second core."""
 
 import gc
-import itertools
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -70,16 +70,29 @@ def test_what_is_left_out_depends_on_neither_the_cuts_nor_the_second_core(little
     np.testing.assert_array_equal(streamed(traces, 1777)[0], expected)
 
 
-@pytest.mark.parametrize("keep_up", [True, False])
-def test_a_computer_that_is_slower_than_the_signal_leaves_work_out(keep_up, monkeypatch):
+@pytest.mark.parametrize(
+    ("load", "step_s", "keep_up", "hurries"),
+    [(2, 1e-9, True, True), (2, 1e-9, False, False), (2, 0.0156, True, True), (0.6, 0.0156, True, False)],
+)
+def test_only_a_computer_that_is_slower_than_the_signal_leaves_work_out(load, step_s, keep_up, hurries, monkeypatch):
+    """On Windows, a thread's time moves in steps of 15.6 ms."""
     recording, truth = scene("rt_sort")
-    seconds = itertools.count()
-    monkeypatch.setattr("spikeinterface_ml.live.sorter.time.thread_time", lambda: next(seconds))
+    clocks = SimpleNamespace(busy_s=0)
+    clocks.perf_counter = lambda: clocks.busy_s
+    clocks.thread_time = lambda: clocks.busy_s // step_s * step_s
+    push = stream_module.Stream.push
+
+    def push_in_its_time(stream, block):
+        clocks.busy_s += load * len(block) / RATE
+        return push(stream, block)
+
     found = []
-    with live.ReplaySource(like(recording, recording.get_traces()[: 3 * RATE]), speed=3) as source:
-        sorter = live.LiveSorter(source, fitted("rt_sort"), keep_up=keep_up, stale_ms=3000)
-        status = sorter.run(found.append)
-    assert (status["faults"].get("hurried_samples", 0) > 2 * RATE) == keep_up
+    with live.ReplaySource(like(recording, recording.get_traces()[: 3 * RATE]), speed=np.inf) as source:
+        sorter = live.LiveSorter(source, fitted("rt_sort"), keep_up=keep_up, stale_ms=30_000, max_lag_s=60)
+        monkeypatch.setattr("spikeinterface_ml.live.sorter.time", clocks)
+        monkeypatch.setattr(stream_module.Stream, "push", push_in_its_time)
+        hurried = sorter.run(found.append)["faults"].get("hurried_samples", 0)
+    assert hurried > 2 * RATE if hurries else hurried == 0
     assert accuracy([train[train < 3 * RATE] for train in trains(truth)], by_unit(np.concatenate(found)), 8) > 0.9
 
 

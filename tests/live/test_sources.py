@@ -1,7 +1,9 @@
 """The habits of SpikeGLX and Open Ephys, and streams that carry more than a model's channels."""
 
 import json
+import socket
 import time
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,11 +11,14 @@ from helpers import accuracy, fitted, like, probe_at, scene, trains
 from hypothesis import given
 from hypothesis import strategies as st
 from live_rigs import RATE, SOURCES, assert_true_to_offline, run
+from probeinterface import read_spikeglx
+from rig_files import write_spikeglx
 from stand_ins import FIRST_SAMPLE, open_ephys_header
 
 import spikeinterface_ml as ml
 from spikeinterface_ml import live
 from spikeinterface_ml.live.open_ephys_messages import parse_message, parse_together
+from spikeinterface_ml.live.source import split_address
 
 
 def positions(offset_um=0):
@@ -36,12 +41,19 @@ def test_spikeglx_over_a_slow_link_that_was_closed_while_idle(serve):
 
 def test_spikeglx_says_when_no_run_is_going(serve):
     with pytest.raises(ml.InputError, match="no run is going"):
-        live.SpikeGLXSource(serve("spikeglx", "no_run").address)
+        live.SpikeGLXSource(serve("spikeglx", "unvalidated").address)
     with pytest.raises(ml.InputError, match="no running probe 3"):
         live.SpikeGLXSource(serve("spikeglx").address, probe_index=3)
     with live.SpikeGLXSource(serve("spikeglx", "stop").address) as source:
         spikes, status = run(source, 3)
     assert status["faults"]["stopped_acquisition"] == 1 and set(spikes["segment_index"]) == {0, 1}
+
+
+def test_a_spikeglx_that_is_too_old_is_named(serve, caplog):
+    with pytest.raises(ml.InputError, match="is too old"):
+        live.SpikeGLXSource(serve("spikeglx", unknown=["GETSTREAMSAMPLERATE"]).address)
+    live.SpikeGLXSource(serve("spikeglx", unknown=["GETGEOMMAP"]).address).close()
+    assert "too old to tell its electrodes" in caplog.text
 
 
 def test_a_model_from_another_bank_is_refused(serve):
@@ -51,13 +63,49 @@ def test_a_model_from_another_bank_is_refused(serve):
         assert_true_to_offline(run(source, 1, check_geometry=False)[0], FIRST_SAMPLE)
 
 
-def test_a_later_run_on_another_bank_is_not_sorted(serve):
-    with live.SpikeGLXSource(serve("spikeglx", "bank", positions_um=positions()).address) as source:
+@pytest.mark.parametrize(("kind", "fault"), [("spikeglx", "bank"), ("openephys", "remap")])
+def test_a_later_run_on_other_electrodes_is_not_sorted(serve, kind, fault):
+    with SOURCES[kind](serve(kind, fault, positions_um=positions()).address) as source:
+        first = source.read(5)
         deadline_s = time.monotonic() + 20
         while source.faults["changed_electrodes"] < 3 and time.monotonic() < deadline_s:
             block = source.read(0.1)
-            assert block is None or block.acquisition == 0
+            assert block is None or block.acquisition == first.acquisition
     assert source.faults["changed_electrodes"] >= 3
+
+
+def test_nor_is_a_first_run_that_starts_on_another_bank_after_we_connect(serve):
+    server = serve("spikeglx", "no_run", positions_um=positions())
+    with live.SpikeGLXSource(server.address) as source, socket.create_connection(split_address(server.address)) as user:
+        assert source.read(0.05) is None
+        user.sendall(b"STARTRUN\n")
+        user.recv(3)
+        assert source.read(0.5) is None and source.faults["changed_electrodes"]
+
+
+@pytest.mark.parametrize("first_message", [2**31 - 1000, 2**32 - 1000])
+def test_open_ephys_message_numbers_may_wrap_and_pass_zero(serve, first_message):
+    with live.OpenEphysSource(serve("openephys", first_message=first_message).address) as source:
+        blocks = [source.read(2) for _ in range(150)]  # of 13 messages each
+    assert source.faults == {} and len({block.acquisition for block in blocks}) == 1
+    assert [block.first_sample for block in blocks[1:]] == [block.stop_sample for block in blocks[:-1]]
+
+
+@pytest.mark.parametrize("kind", SOURCES)
+def test_calibration_samples_each_channel_when_the_reader_of_a_file_does(serve, kind, tmp_path, monkeypatch):
+    """Open Ephys tells no probe, so it is given one."""
+    path = write_spikeglx(tmp_path / "run_g0", "run_g0_t0", np.zeros((100, 12)))
+    expected = ml.read_recording(path).get_property("inter_sample_shift")
+    probe = read_spikeglx(path.with_suffix(".meta")) if kind == "openephys" else None
+    fit = Mock(side_effect=InterruptedError)
+    monkeypatch.setattr("spikeinterface_ml.live.calibration._listen", lambda *_, **__: Mock(traces=np.zeros((9, 12))))
+    monkeypatch.setattr("spikeinterface_ml.live.calibration.RTSortModel._fit", fit)
+    server = serve(kind, positions_um=positions(), unused=[5])
+    with SOURCES[kind](server.address) as source, pytest.raises(InterruptedError):
+        live.calibrate(source, 8, probe=probe)
+    recording = fit.call_args.args[0]
+    assert expected.max() > 0
+    np.testing.assert_array_equal(recording.get_property("inter_sample_shift"), expected[recording.channel_ids])
 
 
 def test_calibration_takes_the_geometry_from_spikeglx_without_its_unused_channel(serve):
