@@ -9,8 +9,10 @@ from spikeinterface.sorters import read_sorter_folder
 
 from ..core.errors import InputError
 from ..core.spike_trains import SEGMENT_GAP, sorting_of
-from .tables import read_table
+from .tables import SEGMENT_COLUMN, read_table
 from .times import TIME_COLUMN, split_by_segment, to_samples
+
+_UNIT_COLUMNS = {"unit": ("units",), "unit_id": ("unit_ids",), "cluster": ("cluster_id",)}  # the first present counts
 
 
 def _labelled_sorting(times: np.ndarray, labels: np.ndarray, recording: BaseRecording) -> BaseSorting:
@@ -27,13 +29,13 @@ def _labelled_sorting(times: np.ndarray, labels: np.ndarray, recording: BaseReco
 
 
 def _table_sorting(path: Path, recording: BaseRecording) -> BaseSorting:
-    table = read_table(path, TIME_COLUMN, text=("unit", "unit_id"))
+    table = read_table(path, TIME_COLUMN, SEGMENT_COLUMN | _UNIT_COLUMNS, text=list(_UNIT_COLUMNS))
     times = np.zeros(len(table["time_s"]), np.int64)
     for segment, rows in enumerate(split_by_segment(table, num_segments=recording.get_num_segments(), name=str(path))):
         samples = to_samples(recording, segment, table["time_s"][rows, None], name=str(path))[:, 0]
         times[rows] = samples.clip(max=recording.get_num_samples(segment) - 1) + segment * SEGMENT_GAP
-    one_unit = np.zeros(len(times), int)
-    return _labelled_sorting(times, table.get("unit", table.get("unit_id", one_unit)), recording)
+    labels = next((table[name] for name in _UNIT_COLUMNS if name in table), np.zeros(len(times), int))
+    return _labelled_sorting(times, labels, recording)
 
 
 def _phy_column(folder: Path, name: str) -> Any:

@@ -1,5 +1,6 @@
 """Finding the recordings in folders and lists."""
 
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -63,7 +64,10 @@ def _why_passed_over(entry: Path) -> str | None:
 
 def _listed_in(text_file: Path) -> list[Path]:
     lines = [line.strip().strip('"') for line in read_text(text_file).split("\n")]
-    return [text_file.parent / line for line in lines if line and not line.startswith("#")]
+    paths = [text_file.parent / os.path.expanduser(line) for line in lines if line and not line.startswith("#")]
+    if not paths:
+        raise InputError(f"{text_file} lists no recording. Write one path on each line.")
+    return paths
 
 
 def _recordings_in(folder: Path, pattern: str | None, output: Path) -> Listing:

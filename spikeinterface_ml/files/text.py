@@ -1,27 +1,15 @@
 """Reading text as editors and spreadsheets save it."""
 
-import codecs
-import re
+import math
 from pathlib import Path
+
+import charset_normalizer
 
 from ..core.errors import InputError
 
 MAX_TEXT_BYTES = 256 * 2**20
 MAX_CONFIG_BYTES = 16 * 2**20
-_UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return encoding
-    return "utf-8-sig"
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]  # the last keeps the ASCII part of any other code page
 
 
 def check_file(path: Path, max_bytes: int) -> None:
@@ -31,24 +19,16 @@ def check_file(path: Path, max_bytes: int) -> None:
         raise InputError(f"{path} is larger than the limit of {max_bytes >> 20} MB. Is it the right file?")
 
 
-def is_undecoded(text: str) -> bool:
-    """Whether it has bytes that `read_text` kept as they were."""
-    return not text.isascii() and _UNDECODED_BYTE.search(text) is not None
-
-
-def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES, *, keep_undecoded: bool = False) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, with plain line ends and spaces.
-
-    A legacy code page cannot be told from its bytes. It is refused, unless the caller may have no need of them.
-    """
+def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
+    """A file's text, with plain line ends and spaces."""
     path = Path(path)
     check_file(path, max_bytes)
-    data = path.read_bytes()
-    try:
-        text = data.decode(_encoding(data), "surrogateescape" if keep_undecoded else "strict")
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save it as UTF-8 (or 'CSV UTF-8').") from None
-    if "\0" in text:
-        raise InputError(f"{path} is binary, or UTF-16 without a byte-order mark. Save it as UTF-8 text.")
+    # These files are short and are not prose. If the library may judge how much they look like a language, it
+    # takes valid UTF-8 such as '25°C' for another encoding, so it gets one character to judge and rejects none.
+    decoded = charset_normalizer.from_path(
+        path, cp_isolation=_ENCODINGS, steps=1, chunk_size=1, threshold=math.inf, preemptive_behaviour=False
+    ).best()
+    text = str(decoded)
+    if decoded is None or "\0" in text:
+        raise InputError(f"{path} is binary, or UTF-16 without a byte-order mark. Save it as UTF-8 text or CSV.")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
