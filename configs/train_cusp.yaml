@@ -1,4 +1,4 @@
-# The recipe of the shipped weights: spikeinterface-ml train cusp --config configs/train_cusp.yaml
+# The recipe of the shipped weights: spikeinterface-ml train cusp --config train_cusp
 seed: 1000
 device: auto
 threads: 1

@@ -1,4 +1,4 @@
-# The recipe of the shipped weights: spikeinterface-ml train rt_sort --config configs/train_rt_sort.yaml
+# The recipe of the shipped weights: spikeinterface-ml train rt_sort --config train_rt_sort
 seed: 1000
 device: auto
 threads: 1

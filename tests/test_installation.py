@@ -19,7 +19,7 @@ def files_in(folder):
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_installed_copy_sorts_without_being_imported(route, tmp_path):
     source = tmp_path / "source"
-    for name in ("spikeinterface_ml", "hook"):
+    for name in ("spikeinterface_ml", "hook", "configs"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
@@ -49,6 +49,9 @@ import sys, spikeinterface.core as si, spikeinterface.sorters as ss
 assert set({SORTERS}) <= set(ss.installed_sorters())
 for name, params in {runs}.items():
     print(len(ss.run_sorter(name, si.load(name), folder=name + "_sorted", **params).to_spike_vector()))
+from pathlib import Path
+from spikeinterface_ml.files.configs import read_settings
+print(read_settings(Path("train_cusp"))["seed"])
 print(sys.modules["spikeinterface_ml"].__file__)
 """
     result = subprocess.run(
@@ -58,9 +61,11 @@ print(sys.modules["spikeinterface_ml"].__file__)
     sortings = [ml.fit(name, scene(name)[0], **params).sort(scene(name)[0]) for name, params in runs.items()]
     assert result.stdout.splitlines() == [
         *(str(len(sorting.to_spike_vector())) for sorting in sortings),
+        "1000",
         str(site / "spikeinterface_ml" / "__init__.py"),
     ]
     assert files_in(site / "spikeinterface_ml") == files_in(source / "spikeinterface_ml")
+    assert files_in(site / "spikeinterface_ml_configs") == files_in(source / "configs")
 
 
 def test_kernels_compile_where_no_cache_can_be_written(tmp_path):

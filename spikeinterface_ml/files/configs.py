@@ -12,10 +12,12 @@ from ..core.errors import InputError
 from .text import MAX_CONFIG_BYTES, read_text
 
 MAX_NESTING = 32
+# Beside the package: the first where it is installed, the second in a checkout.
+_SHIPPED_FOLDERS = [Path(__file__).parents[2] / name for name in ("spikeinterface_ml_configs", "configs")]
 _PATH_PARAMETERS = ("stimulus_times_s", "exclude_periods_s", "detector", "network", "lfp_recording")
 
 
-def _unique_pairs(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+def unique_pairs(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
     result = {}
     for name, value in pairs:
         if name in result:
@@ -30,7 +32,7 @@ class _ConfigLoader(yaml.SafeLoader):
     depth = 0
 
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
-        return _unique_pairs(self.construct_pairs(node, deep=True))
+        return unique_pairs(self.construct_pairs(node, deep=True))
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         if self.check_event(yaml.AliasEvent):
@@ -49,7 +51,7 @@ def read_config(path: str | Path) -> dict[str, Any]:
     text = read_text(path, MAX_CONFIG_BYTES)
     try:
         if path.suffix.lower() == ".json":
-            values = json.loads(text, object_pairs_hook=_unique_pairs)
+            values = json.loads(text, object_pairs_hook=unique_pairs)
         elif path.suffix.lower() == ".toml":
             values = tomllib.loads(text)
         else:
@@ -61,6 +63,20 @@ def read_config(path: str | Path) -> dict[str, Any]:
     if not isinstance(values, dict):
         raise InputError(f"{path} must hold names and values, such as 'seed: 1' (with the space) on each line.")
     return {unicodedata.normalize("NFKC", str(name)).strip(): value for name, value in values.items()}
+
+
+def find_config(config: Path) -> Path:
+    """The user's own file, or else a shipped one, named like 'rt_sort_maxwell' or 'configs/rt_sort_maxwell.yaml'."""
+    for ending in ("", ".yaml", ".yml", ".json", ".toml"):
+        own = Path(f"{config}{ending}").expanduser()
+        if own.is_file():
+            return own
+    folder = next(filter(Path.is_dir, _SHIPPED_FOLDERS))
+    shipped = {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+    name = config.as_posix().removeprefix("configs/").removesuffix(".yaml")
+    if name not in shipped:
+        raise InputError(f"{config} is not a file, nor one of the shipped configs: {', '.join(shipped)}.")
+    return shipped[name]
 
 
 def read_override(override: str, *, flag: str = "--set", example: str = "seed=1") -> tuple[str, Any]:
@@ -81,4 +97,5 @@ def read_settings(config: Path | None, overrides: list[str] | None = None) -> di
     overridden = _with_absolute_paths(dict(map(read_override, overrides or [])), Path.cwd())
     if config is None:
         return overridden
+    config = find_config(config)
     return _with_absolute_paths(read_config(config), config.parent) | overridden

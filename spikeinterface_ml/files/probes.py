@@ -12,11 +12,11 @@ from spikeinterface.core import BaseRecording
 
 from ..core.errors import InputError, SortingWarning
 from ..core.releases import wired_channels
-from .probe_files import read_probe
+from .probe_files import TABLE_SUFFIXES, read_probe
 
 ProbeChoice: TypeAlias = str | Path | Probe | ProbeGroup
 _LIBRARY_NAME = re.compile(r"(?P<maker>[a-z][\w-]*)[/:\\](?P<model>\w[\w.+-]*)", re.IGNORECASE)
-_FILE_SUFFIXES = (".json", ".prb", ".mat")
+_FILE_SUFFIXES = (".json", ".prb", ".mat", *TABLE_SUFFIXES)
 
 
 def _from_library(maker: str, model: str) -> Probe:
