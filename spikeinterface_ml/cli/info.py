@@ -10,6 +10,7 @@ from ..files.formats import guess_format
 from ..files.listing import format_of_all, recordings_below
 from ..files.recordings import Reader
 from ..files.stream_table import stream_table
+from ..signal.checks import check_sign
 from . import options
 
 _NUMBER_FORMATS = {"rate_hz": "{:g}".format, "duration_s": "{:.3f}".format}
@@ -20,6 +21,8 @@ def _print_streams(path: Path, reader: Reader) -> None:
     print(f"{contents.path}: {contents.format}")
     print(stream_table(contents, reader).to_string(index=False, formatters=_NUMBER_FORMATS, na_rep="-"))
     choices = reader.streams_to_sort(contents)
+    if contents.format == "binary":
+        check_sign(contents.open(choices[0]))
     if len(choices) == 1:
         print(f"`sort` takes {choices[0].name}.")
     else:

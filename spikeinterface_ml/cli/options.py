@@ -13,7 +13,9 @@ from ..files.recordings import Reader
 from ..files.rigs.general import BINARY_OPTIONS
 
 Sorter = Annotated[str, typer.Option(help="pseudosorter, rt_sort or cusp.", show_default=False)]
-Config = Annotated[Path | None, typer.Option(help="Parameters as YAML, JSON or TOML.")]
+Config = Annotated[
+    Path | None, typer.Option(help="Parameters as YAML, JSON or TOML, or a shipped config such as rt_sort_maxwell.")
+]
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="One parameter; overrides --config.")
 ]
@@ -26,9 +28,11 @@ _READER_OPTIONS = {
         str | None, typer.Option("--stream", help="Where there is a choice; `info` lists the streams.")
     ],
     "probe": Annotated[
-        str | None, typer.Option("--probe", help="A .json, .prb or Kilosort .mat file, or MAKER/NAME in the library.")
+        str | None,
+        typer.Option("--probe", help="A .json, .prb, .csv or Kilosort .mat file, or MAKER/NAME in the library."),
     ],
     "wiring": Annotated[str | None, typer.Option("--wiring", help="That probe's pathway, such as 'H32>RHD2132'.")],
+    "gain": Annotated[float | None, typer.Option("--gain", help="Microvolts per stored unit, such as 0.195.")],
     "options": Annotated[
         list[str] | None, typer.Option("--option", metavar="NAME=VALUE", help="An option of SpikeInterface's reader.")
     ],

@@ -1,8 +1,10 @@
 """Opening a recording from its path."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -61,6 +63,15 @@ def _recording_below(folder: Path) -> tuple[Path, str | None]:
     return (below[0] if len(below) == 1 else folder), name
 
 
+def _set_gain(recording: BaseRecording, gain: float) -> None:
+    """The stored value that meant 0 µV still does."""
+    gains = recording.get_channel_gains()
+    offsets = recording.get_channel_offsets()
+    has_scale = gains is not None and offsets is not None and gains.all()
+    recording.set_channel_offsets(offsets / gains * gain if has_scale else 0.0)
+    recording.set_channel_gains(float(gain))
+
+
 @dataclass(frozen=True)
 class Reader:
     """What a user said about how to open recordings."""
@@ -69,7 +80,12 @@ class Reader:
     stream: str | None = None
     probe: ProbeChoice | None = None
     wiring: str | None = None
+    gain: float | None = None  # microvolts per stored unit
     options: dict[str, Any] = field(default_factory=dict)  # of SpikeInterface's reader
+
+    def __post_init__(self) -> None:
+        if self.gain is not None and not (isinstance(self.gain, Real) and 0 < self.gain < math.inf):
+            raise InputError(f"The gain must be a number above 0, in microvolts per stored unit, not {self.gain!r}.")
 
     def contents(self, path: Path) -> Contents:
         if not path.exists():
@@ -96,6 +112,8 @@ class Reader:
     def open_stream(self, contents: Contents, stream: Stream) -> BaseRecording:
         probe = find_probe(self.probe, wiring=self.wiring)
         recording = contents.open(stream)
+        if self.gain is not None:
+            _set_gain(recording, self.gain)
         return recording if probe is None else attach_probe(recording, probe)
 
     @property
@@ -131,6 +149,7 @@ def read_recording(
     stream: str | None = None,
     probe: ProbeChoice | None = None,
     wiring: str | None = None,
+    gain: float | None = None,
     format: str | None = None,
     **reader_options: Any,
 ) -> BaseRecording:
@@ -143,14 +162,16 @@ def read_recording(
     stream
         Needed where several streams can hold spikes; the error then lists them. Some words of a name are enough.
     probe
-        A probeinterface ``Probe`` or ``ProbeGroup``; a .json, .prb or Kilosort .mat file; or a name in
+        A probeinterface ``Probe`` or ``ProbeGroup``; a .json, .prb, .csv or Kilosort .mat file; or a name in
         probeinterface's library, such as ``"cambridgeneurotech/ASSY-156-P-1"``.
     wiring
         From that probe to the headstage, as one of probeinterface's pathways, such as ``"ASSY-156>RHD2164"``.
+    gain
+        Microvolts per stored unit, in place of the file's own. It scales reported sizes, not the sorting.
     format
         The name of SpikeInterface's reader, if it cannot be told from the path.
     **reader_options
         Passed to that reader. Raw binary needs ``sampling_frequency``, ``num_channels`` and ``dtype``.
     """
-    reader = Reader(format=format, stream=stream, probe=probe, wiring=wiring, options=reader_options)
+    reader = Reader(format=format, stream=stream, probe=probe, wiring=wiring, gain=gain, options=reader_options)
     return reader.open(Path(path).expanduser())

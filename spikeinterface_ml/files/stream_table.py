@@ -50,10 +50,12 @@ def stream_table(contents: Contents, reader: Reader) -> "pd.DataFrame":
     return pd.DataFrame(rows, columns=_COLUMNS).astype({"channels": "Int64", "segments": "Int64"})
 
 
-def list_streams(path: str | Path, *, format: str | None = None, **reader_options: Any) -> "pd.DataFrame":
+def list_streams(
+    path: str | Path, *, format: str | None = None, gain: float | None = None, **reader_options: Any
+) -> "pd.DataFrame":
     """Each stream at a path, with its channels, rate, length and probe. The arguments are those of `read_recording`.
 
     The column ``note`` is empty for a stream that can be sorted, and otherwise says why not.
     """
-    reader = Reader(format=format, options=reader_options)
+    reader = Reader(format=format, gain=gain, options=reader_options)
     return stream_table(reader.contents(Path(path).expanduser()), reader)

@@ -11,9 +11,41 @@ MAX_CHANNELS = 8192
 MIN_FIT_S = 1.0
 RATE_TOLERANCE = 1e-4  # probes calibrate their clocks anew for each file
 
+_SIGN_PIECES = 8
+_SIGN_PIECE_SAMPLES = 1000
+_WRAPPED_ROUGHNESS = 4  # a pulse that swings from one limit to the other gives up to 2
+_MIN_WRAPPED_SHARE = 0.25  # of pieces and channels: more than a rig's few auxiliary channels
+
 
 def is_other_rate(rate_hz: float, expected_hz: float) -> bool:
     return abs(rate_hz / expected_hz - 1) > RATE_TOLERANCE
+
+
+def _roughness(traces: np.ndarray) -> np.ndarray:
+    """Each channel's mean step; 0 for one that mostly stands still, as a digital line or a saturated input does."""
+    steps = np.abs(np.diff(traces.astype(float), axis=0))
+    return np.where((steps == 0).mean(axis=0) < 0.75, steps.mean(axis=0), 0)
+
+
+def check_sign(recording: BaseRecording) -> None:
+    """Integers read with the wrong sign jump across their whole range wherever the signal crosses its middle."""
+    dtype = recording.get_dtype()
+    segment = max(range(recording.get_num_segments()), key=recording.get_num_samples)
+    last_start = recording.get_num_samples(segment) - _SIGN_PIECE_SAMPLES
+    if dtype.kind not in "iu" or last_start < 0:
+        return
+    other = f"{'uint' if dtype.kind == 'i' else 'int'}{8 * dtype.itemsize}"
+    starts = np.linspace(0, last_start, _SIGN_PIECES).astype(int)
+    pieces = (recording.get_traces(segment, start, start + _SIGN_PIECE_SAMPLES) for start in starts)
+    as_read, as_other = np.stack([(_roughness(piece), _roughness(piece.astype(other))) for piece in pieces], axis=1)
+    wrapped_as_read = np.mean(as_read > _WRAPPED_ROUGHNESS * as_other)
+    wrapped_as_other = np.mean(as_other > _WRAPPED_ROUGHNESS * as_read)
+    if wrapped_as_read > max(_MIN_WRAPPED_SHARE, wrapped_as_other):
+        raise InputError(
+            f"The samples seem to be {other} that was read as {dtype.name}: they jump between the two ends of their "
+            f"range, and are smooth as {other}. Give --dtype {other} (in Python, dtype='{other}'), "
+            "and do not cast one type to the other."
+        )
 
 
 def check_recording(recording: BaseRecording, *, fitting: bool = True) -> None:
@@ -38,6 +70,7 @@ def check_recording(recording: BaseRecording, *, fitting: bool = True) -> None:
             f"The recording lasts {duration_s:.3g} s, and finding units needs at least {MIN_FIT_S:g} s. "
             "Fit a model on a longer recording; that model sorts any length."
         )
+    check_sign(recording)
 
 
 def check_same_clock(sorting: BaseSorting, other: BaseRecording | BaseSorting) -> None:
