@@ -108,9 +108,10 @@ def live(
         str | None, typer.Option(help="HOST:PORT of Network Events, or of SpikeGLX if that is not the source.")
     ] = None,
     trigger_line: Annotated[
-        str | None, typer.Option(help="Open Ephys's TTL line (default: 1), or an NI line such as Dev1/port0/line2.")
+        str | None,
+        typer.Option(help="Open Ephys's TTL line (default: 1), an NI line such as Dev1/port0/line2, or slot21/ao3."),
     ] = None,
-    pulse_ms: Annotated[float, typer.Option(help="The length of a pulse.")] = 1.0,
+    pulse_ms: Annotated[float, typer.Option(help="The least length of a pulse.")] = 1.0,
     min_interval_ms: Annotated[float, typer.Option(help="The least time from one pulse to the next.")] = 100.0,
     blank_ms: Annotated[float, typer.Option(help="Signal that is ignored after a pulse; 0 for none.")] = 5.0,
     config: options.Config = None,
@@ -137,6 +138,8 @@ def live(
     SpikePublisher(publish).close()  # a busy port should not show up only after calibration
     fitted = None if model is None else load_model(model)
     is_replay = Path(source).exists()  # then the reader attaches the probe
+    if reader.gain is not None and not is_replay:
+        raise InputError("--gain is for a replayed recording. A live source states its own units.")
     probe = None if is_replay else find_probe(reader.probe, wiring=reader.wiring)
     with ExitStack() as connections:
         with Output(output, LIVE_FOLDER):  # reserved, until the sorter takes it over

@@ -77,7 +77,7 @@ def train(
     units: Annotated[list[str] | None, typer.Option(help="For each recording: the units to use, such as 3,17.")] = None,
     fine_tune: Annotated[bool, typer.Option("--fine-tune", help="Start from the shipped weights.")] = False,
     start_from: Annotated[Path | None, typer.Option(help="Start from these weights.")] = None,
-    config: Annotated[Path | None, typer.Option(help="A recipe, as in configs/.")] = None,
+    config: Annotated[Path | None, typer.Option(help="A recipe: a file, train_rt_sort or train_cusp.")] = None,
     overrides: options.Overrides = None,
     *,
     reader: Reader,

@@ -114,7 +114,9 @@ class Output:
         try:
             yield
         finally:
-            with suppress(OSError):  # on Windows, releasing removes it
+            if os.name == "nt":  # which cannot remove a file that is open, here or in the next run
+                lock.release()
+            with suppress(OSError):
                 self._lock_file.unlink()
             lock.release()
 

@@ -51,7 +51,7 @@ class Batch:
     def _is_done(self, folder: Path, recording: BaseRecording) -> bool:
         """Finished with the same parameters, on the same signal, channels and blind periods."""
         # Imported here, so that the command line starts without numba.
-        from ..signal.calibration import fingerprint
+        from ..signal.calibration import fingerprint, microvolts_per_unit
         from ..signal.geometry import channel_groups, read_layout
 
         if not is_finished(folder):
@@ -62,7 +62,9 @@ class Batch:
         except (OSError, ValueError, KeyError):
             return False
         params = self._params.model_dump(mode="json")
+        microvolts = microvolts_per_unit(recording)
         signal = {
+            "microvolts_per_unit": None if microvolts is None else microvolts.tolist(),
             "fingerprint": fingerprint(recording),
             "rate_hz": recording.sampling_frequency,
             "positions_um": read_layout(recording).positions_um.tolist(),

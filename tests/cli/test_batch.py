@@ -50,6 +50,7 @@ def test_failures_do_not_stop_the_rest_and_a_second_run_skips(recordings, tmp_pa
     (tmp_path / "sorted" / "c" / "spikeinterface_log.json").unlink()
     assert outcomes("list.txt", "--set", "n_jobs=1")["outcome"].tolist() == ["skipped", "sorted", "skipped"]
     assert outcomes("data/c", "--set", "seed=1")["outcome"].tolist() == ["sorted"]
+    assert outcomes("data/c", "--set", "seed=1", "--gain", 0.3)["outcome"].tolist() == ["sorted"]
 
 
 def test_all_that_is_passed_over_is_listed(tmp_path, monkeypatch):
