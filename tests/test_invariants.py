@@ -6,11 +6,18 @@ import numpy as np
 import pytest
 import threadpoolctl
 import torch
-from helpers import assert_accurate, assert_identical, assert_same, clean, fitted, like, scene, trains
+from dirty import troubled
+from helpers import assert_accurate, assert_identical, assert_same, clean, fitted, like, scene, sort_by, trains
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spikeinterface_ml as ml
+from spikeinterface_ml.cusp.paper.candidates import Candidates
+from spikeinterface_ml.cusp.paper.units import exemplar_keys, learn_paper_units
+from spikeinterface_ml.cusp.params import CUSPParams
+from spikeinterface_ml.signal.geometry import read_layout
+from spikeinterface_ml.templates.matching.spans import SpanSorter
+from spikeinterface_ml.templates.matching.units import UnitSpikes
 
 
 def test_output_is_accurate_and_well_formed(sorter):
@@ -24,6 +31,89 @@ def test_output_is_accurate_and_well_formed(sorter):
     )
     assert set(sorting.get_property("main_channel_id")) <= set(recording.channel_ids)
     assert set(sorting.get_property("group")) == {0}
+
+
+def assert_no_unit_is_empty(model, sorting):
+    is_the_model_s = sorting.get_property("quality") != "unsorted"
+    assert list(sorting.unit_ids) == list(range(sorting.get_num_units()))
+    assert list(sorting.unit_ids[is_the_model_s]) == list(model.unit_ids)
+    assert all(sorting.count_num_spikes_per_unit().values())
+
+
+def test_sequences_that_lose_all_their_spikes_to_others_are_no_units(tmp_path):
+    recording, _ = ml.simulation.dense_recording(
+        12, 30, 4, sampling_frequency=20_000, amplitudes_uv=(100, 1500), seed=4
+    )
+    params = {"match_templates": False, "max_interval_diff_ms": 0.02, "keep_unsorted": True}
+    sorting = sort_by("run_sorter", "rt_sort", recording, tmp_path, **params)
+    model = ml.load_model(tmp_path / "tri é")
+    assert_no_unit_is_empty(model, sorting)
+    assert_identical(sorting, model.sort(recording))
+    roots = model.sequences.query("is_root")["channel_id"]
+    assert len(roots) > 10 and list(roots) == list(sorting.get_property("main_channel_id")[: len(roots)])
+
+
+def test_a_unit_that_only_learning_can_see_through_hum_is_none():
+    recording = troubled("rt_sort", "wandering_mains", seed=8)[1].frame_slice(0, 40_000)
+    model = ml.fit("rt_sort", recording, causal=True, match_templates=False)
+    assert len(model.unit_ids)
+    assert_no_unit_is_empty(model, model.sort(recording))
+
+
+@pytest.mark.parametrize("sorter", ["pseudosorter", "rt_sort"])
+def test_a_template_whose_spikes_sorting_rejects_is_no_unit(sorter, monkeypatch, tmp_path):
+    recording, (first, _, *others) = scene(sorter)[0], trains(clean(sorter))
+    rejected = np.flatnonzero(fitted(sorter)._templates().bank.units == 1)
+    choose = UnitSpikes.__call__
+    monkeypatch.setattr(
+        UnitSpikes, "__call__", lambda self, spikes: choose(self, spikes[~np.isin(spikes["template"], rejected)])
+    )
+    ml.fit(sorter, recording).save(tmp_path / "model")
+    model = ml.load_model(tmp_path / "model")
+    sorting = model.sort(recording)
+    assert_no_unit_is_empty(model, sorting)
+    assert [train.tolist() for train in trains(sorting)] == [train.tolist() for train in (first, *others)]
+    assert list(sorting.get_property("main_channel_id")) == list(
+        np.delete(clean(sorter).get_property("main_channel_id"), 1)
+    )
+
+
+def test_units_are_tried_on_a_few_spans_and_one_that_starts_late_stays(monkeypatch):
+    recording, truth = scene("pseudosorter")
+    early, late = recording.get_traces().copy(), recording.get_traces().copy()
+    early[:, 0] = np.roll(early[:, 3], 100_000)  # the electrode without a cell
+    late[:60_000, 0] = early[:60_000, 0]
+    tried_s = []
+    sort = SpanSorter.sort
+
+    def counting(self, source, spans, *arguments, **options):
+        tried_s.append(source.seconds(spans))
+        return sort(self, source, spans, *arguments, **options)
+
+    monkeypatch.setattr(SpanSorter, "sort", counting)
+    model = ml.fit("pseudosorter", like(recording, [early, late]))
+    assert len(model.unit_ids) == truth.get_num_units() and 0 < sum(tried_s) <= 6
+
+
+def test_a_cluster_of_the_paper_s_cusp_that_loses_every_vote_is_no_unit(monkeypatch):
+    count = 400
+    none = np.zeros(count)
+    found = Candidates(
+        samples=np.arange(count) * 20_000,
+        anchors=none.astype(int),
+        heights=none + 0.6,
+        features=np.arange(count, dtype=float)[:, None],
+        energies=np.ones((count, 12)),
+        final_samples=none,
+    )
+    is_scattered = np.arange(count) % 20 == 10
+    monkeypatch.setattr(
+        "spikeinterface_ml.cusp.paper.units.cluster_events", lambda features, _: (features, 1 - is_scattered)
+    )
+    layout, params = read_layout(scene("rt_sort")[0]), CUSPParams.resolve({"preset": "paper"})
+    exemplars, main_channels = learn_paper_units(found, layout, duration_s=count, rate_hz=20_000, params=params)
+    units = exemplars.assign(found.features, keys=exemplar_keys(found, layout, params))
+    assert set(units) == set(range(len(main_channels))) == {0}
 
 
 @settings(max_examples=4)

@@ -29,8 +29,8 @@ _NETWORK_S = 300.0  # tuned: it gives the network all the spikes that it takes
 
 def fit_units(
     fitted: Fitted[PseudoSorterParams], source: Source, job: Job
-) -> tuple[Fitted[PseudoSorterParams], TemplateUnits | ClassifierUnits]:
-    """Returns `fitted` with the measured stretch and the main channels filled in, and the units."""
+) -> tuple[Fitted[PseudoSorterParams], TemplateUnits | ClassifierUnits, list[np.ndarray]]:
+    """Returns `fitted` with the stretch and the main channels filled in, the units, and spikes to try them on."""
     params = fitted.params
     source = source.for_learning()
     layout = fitted.calibration.layout
@@ -60,7 +60,7 @@ def fit_units(
         with job.stage("detection"):
             peaks = Peaks.join([peaks, extractor.detect_all(all_spans[len(spans) :], job)])
         with job.stage("templates"):
-            units, main_channels = TemplateUnits.learn(
+            units, learnt = TemplateUnits.learn(
                 fitted,
                 source,
                 spans=all_spans,
@@ -70,9 +70,12 @@ def fit_units(
                 classes=classes,
                 job=job,
             )
+        main_channels = learnt.support[:, 0]
+        trains = learnt.trains
     else:
         units, main_channels = ClassifierUnits.of(classes, whitening, min_spikes=params.min_spikes)
-    return replace(fitted, main_channels=main_channels), units
+        trains = []  # none need trying: a class was counted by the classifier that will sort
+    return replace(fitted, main_channels=main_channels), units, trains
 
 
 def _warn_of_shared_spikes(peaks: Peaks, source: Source, job: Job) -> None:

@@ -10,7 +10,9 @@ from ..core.storage import Arrays
 from ..signal.found import Found
 from ..signal.model import Fitted
 from ..signal.source import Source
+from ..signal.spans import Span
 from ..signal.unexplained import Reach
+from ..templates.learning.sample import span_samples
 from ..templates.model import TemplateModel, Templates
 from .fit import fit_units
 from .paper.classifiers import ClassifierUnits
@@ -38,12 +40,17 @@ class PseudoSorterModel(TemplateModel[PseudoSorterParams]):
     def _learn(cls, fitted: Fitted[PseudoSorterParams], source: Source, job: Job) -> Self:
         if not fitted.calibration.used:
             return cls(fitted, units=None)
-        fitted, units = fit_units(fitted, source, job)
-        return cls(fitted, units)
+        fitted, units, trains = fit_units(fitted, source, job)
+        return cls(fitted, units)._without_empty_units(source, trains, job)
 
     def _find(self, source: Source, params: PseudoSorterParams, job: Job) -> Found:
+        samples = job.chunk_samples(source.recording)
+        if isinstance(self._units, TemplateUnits) and params.fit_duration_s is None:
+            samples = span_samples(source)  # templates and peaks then depend on where a span starts
+        return self._find_in(source.spans(samples), source, params, job)
+
+    def _find_in(self, spans: list[Span], source: Source, params: PseudoSorterParams, job: Job) -> Found:
         assert self._units is not None
-        spans = source.spans(job.chunk_samples(source.recording))
         # Straight after fitting, `params` are still the user's, without the stretch that was measured.
         params = params.model_copy(update={"stretch": self._fitted.params.stretch})
         return self._units.find(source, spans, replace(self._fitted, params=params), job)

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..core.jobs import Job
 from ..core.storage import Arrays
 from ..signal.cleaning.frames import FRAME_MS, measure_frames
@@ -16,8 +14,8 @@ from ..signal.spans import Chunk, Span
 from ..signal.whitening import Whitening
 from ..templates.bank import Bank
 from ..templates.keyframes import Keyframes
-from ..templates.learning.learn import Phase, learn_templates
-from ..templates.learning.sample import Extent, Sample, span_samples
+from ..templates.learning.learn import Learnt, Phase, learn_templates
+from ..templates.learning.sample import Extent, Sample
 from ..templates.learning.unit_rule import UnitRule
 from ..templates.matching.chunks import PeakFinder
 from ..templates.matching.rules import Rules, make_rules
@@ -101,8 +99,8 @@ class TemplateUnits:
         peaks: Peaks,
         classes: list[SiteClasses],
         job: Job,
-    ) -> tuple["TemplateUnits", np.ndarray]:
-        """Also returns the units' main channels. The classes come from the first `seed_span_count` spans."""
+    ) -> tuple["TemplateUnits", Learnt]:
+        """The classes come from the first `seed_span_count` spans."""
         params = fitted.params
         window = _window(fitted)
         support = fitted.calibration.layout.neighbours(
@@ -140,7 +138,7 @@ class TemplateUnits:
             regroup=params.n_units is None,
             job=job,
         )
-        return TemplateUnits(whitening, learnt.bank, learnt.keyframes), learnt.support[:, 0]
+        return TemplateUnits(whitening, learnt.bank, learnt.keyframes), learnt
 
     def find(self, source: Source, spans: list[Span], fitted: Fitted[PseudoSorterParams], job: Job) -> Found:
         window = _window(fitted)
@@ -157,8 +155,6 @@ class TemplateUnits:
             keyframes=keyframes,
             in_place=fitted.params.fit_duration_s is None,  # a model of format 1 must find the spikes that it found
         )
-        if fitted.params.fit_duration_s is None:  # templates and peaks then depend on where a span starts
-            spans = source.spans(span_samples(source))
         return sorter.sort(source, spans, job, find_peaks=_peak_finder(fitted))
 
     def to_arrays(self) -> Arrays:

@@ -25,6 +25,7 @@ from .templates import TemplateUnits, refine_sequences, template_window
 class FittedUnits(NamedTuple):
     units: TemplateUnits | Profiles
     propagation: Propagation
+    trains: list[np.ndarray]  # spikes that each unit was learnt from, on the source's timeline
     scanned: Scanned | None
 
 
@@ -66,7 +67,8 @@ def fit_units(source: Source, detector: AnyDetector, context: Context, motion: F
     del detections  # they take as much memory as the templates will
     if not context.params.match_templates:
         propagation = Propagation.of_sequences(sequences, rate_hz=source.rate_hz, duration_s=duration_s)
-        return FittedUnits(Profiles.of(sequences, context), propagation, scanned=None)
+        trains = [sequence.times for sequence in sequences]
+        return FittedUnits(Profiles.of(sequences, context), propagation, trains, scanned=None)
 
     with job.stage("whitening"):
         radius_um = context.params.outer_radius_um
@@ -79,5 +81,6 @@ def fit_units(source: Source, detector: AnyDetector, context: Context, motion: F
     return FittedUnits(
         units=TemplateUnits(whitening, learnt.bank, learnt.keyframes),
         propagation=Propagation.of_templates(learnt, template_window(source.rate_hz)),
+        trains=learnt.trains,
         scanned=Scanned(source, frozenset(scan.spans), scan.loose_peaks),
     )

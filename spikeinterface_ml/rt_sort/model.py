@@ -1,5 +1,6 @@
 """A fitted RT-Sort."""
 
+import copy
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
@@ -14,6 +15,8 @@ from ..signal.found import Found
 from ..signal.geometry import has_positions, read_layout
 from ..signal.model import Fitted
 from ..signal.source import Source
+from ..signal.spans import Span
+from ..templates.bank import BACKGROUND
 from ..templates.learning.sample import span_samples
 from ..templates.model import TemplateModel, Templates
 from .assignment import Profiles
@@ -51,6 +54,13 @@ def _check_layout(recording: BaseRecording, params: RTSortParams) -> None:
             f"The electrodes' pitch is {layout.pitch_um:.0f} µm, and RT-Sort needs at most "
             f"{params.inner_radius_um:g} µm (inner_radius_um). Check the probe and its groups, {_OTHER_SORTER}."
         )
+
+
+def _up_to(last: Span, source: Source) -> Source:
+    """As if the recording ended with that span."""
+    shortened = copy.copy(source)
+    shortened.lengths = [*source.lengths[: last.segment], last.stop]
+    return shortened
 
 
 class RTSortModel(TemplateModel[RTSortParams]):
@@ -118,15 +128,19 @@ class RTSortModel(TemplateModel[RTSortParams]):
         return self._streams.live(params, faults, reach=self._reach(), learns_units=learn_units)
 
     def _find(self, source: Source, params: RTSortParams, job: Job) -> Found:
-        if params.causal:
-            return self._streams.find_as_live(source, params, job)
+        return self._find_in(source.spans(span_samples(source)), source, params, job)
+
+    def _find_in(self, spans: list[Span], source: Source, params: RTSortParams, job: Job) -> Found:
         units = self._units
         knows_drift = isinstance(units, TemplateUnits) and units.keyframes is not None
-        if knows_drift and params.follow_drift and self._fitted.was_fitted_on(source.recording):
-            return self._find_in_spans(source, params, job)
-        return self._streams.find_in_order(source, params, job)
+        if knows_drift and params.follow_drift and not params.causal and self._fitted.was_fitted_on(source.recording):
+            return self._find_in_spans(spans, source, params, job)
+        if spans and spans[-1] != source.spans(span_samples(source))[-1]:
+            source = _up_to(spans[-1], source)  # a stream can skip nothing, but it can stop
+        find = self._streams.find_as_live if params.causal else self._streams.find_in_order
+        return find(source, params, job)
 
-    def _find_in_spans(self, source: Source, params: RTSortParams, job: Job) -> Found:
+    def _find_in_spans(self, spans: list[Span], source: Source, params: RTSortParams, job: Job) -> Found:
         assert isinstance(self._units, TemplateUnits)
         context = self._streams.context(params)
         delay = self._detector.start(source.rate_hz, gains=source.gains, device=params.device).delay
@@ -134,7 +148,7 @@ class RTSortModel(TemplateModel[RTSortParams]):
             loose_peaks_in, source=source, detector=self._detector, context=context, scanned=self._scanned
         )
         sorter = self._units.span_sorter(context, delay=delay)
-        found = sorter.sort(source, source.spans(span_samples(source)), job, find_peaks=find_peaks)
+        found = sorter.sort(source, spans, job, find_peaks=find_peaks)
         warn_of_lost_units(found.spans, source, job, unit_rates_hz=self._propagation.rates_hz)
         return found
 
@@ -161,11 +175,11 @@ class RTSortModel(TemplateModel[RTSortParams]):
         if not isinstance(detector, Detector):  # the authors' networks read microvolts
             detector = detector.scaled_to(source)
         context = Context(fitted.calibration.layout, detector, fitted.params, source.rate_hz)
-        units, propagation, scanned = fit_units(source, detector, context, fitted.motion.field, job)
+        units, propagation, trains, scanned = fit_units(source, detector, context, fitted.motion.field, job)
         fitted = replace(fitted, main_channels=propagation.channels[:, 0].copy())
         model = cls(fitted, detector=detector, propagation=propagation, units=units)
         model._scanned = scanned
-        return model
+        return model._without_empty_units(source, trains, job)
 
     def _forget_recording(self) -> None:
         self._scanned = None
@@ -175,13 +189,13 @@ class RTSortModel(TemplateModel[RTSortParams]):
         return Templates(units.bank, units.whitening) if isinstance(units, TemplateUnits) else None
 
     def _renumbered(self, fitted: Fitted[RTSortParams], ids: np.ndarray) -> Self:
-        assert isinstance(self._units, TemplateUnits)
-        return type(self)(
-            fitted,
-            detector=self._detector,
-            propagation=self._propagation.renumbered(ids, count=len(fitted.main_channels)),
-            units=replace(self._units, bank=self._units.bank.renumbered(ids)),
-        )
+        units = self._units
+        if isinstance(units, Profiles):  # they are never updated, so they keep their order
+            units = Profiles(*(values[ids != BACKGROUND] for values in units))
+        elif units is not None:
+            units = replace(units, bank=units.bank.renumbered(ids))
+        propagation = self._propagation.renumbered(ids, count=len(fitted.main_channels))
+        return type(self)(fitted, detector=self._detector, propagation=propagation, units=units)
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
         arrays = nest("detector", self._detector.weights) | self._propagation.to_arrays()

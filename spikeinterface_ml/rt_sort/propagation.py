@@ -68,11 +68,12 @@ class Propagation:
         )
 
     def renumbered(self, ids: np.ndarray, *, count: int) -> "Propagation":
-        """With those ids for its units, among that many. The others reach no electrode."""
+        """With those ids for its units, among that many; a negative id drops one. The others reach no electrode."""
+        is_kept = ids >= 0
         arrays = {}
         for name, values in asdict(self).items():
             arrays[name] = np.zeros((count, *values.shape[1:]), values.dtype)
-            arrays[name][ids] = values
+            arrays[name][ids[is_kept]] = values[is_kept]
         return Propagation(**arrays)
 
     def to_arrays(self) -> Arrays:

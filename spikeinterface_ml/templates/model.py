@@ -1,4 +1,4 @@
-"""What models made of templates add: recognising their units in a later recording by their waveforms."""
+"""What PseudoSorter and RT-Sort share: trying out new units, and recognising them in a later recording."""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -12,15 +12,18 @@ from ..core.jobs import Job
 from ..core.params import TemplateSorterParams
 from ..core.storage import Arrays
 from ..signal.calibration import Calibration
+from ..signal.found import Found, on_one_timeline
 from ..signal.model import Fitted
 from ..signal.recalibration import same_channels, source_for
 from ..signal.source import Source
+from ..signal.spans import Span
 from ..signal.whitening import Whitening
-from .bank import Bank
+from .bank import BACKGROUND, Bank
 from .identity.lineage import Lineage
 from .identity.link import Likenesses, compare_portraits, link_units
 from .identity.model import UpdatableModel, report_changes
 from .identity.portraits import Portrait, portraits_of
+from .learning.sample import span_samples
 
 Params = TypeVar("Params", bound=TemplateSorterParams)
 
@@ -39,8 +42,37 @@ def _change_of_gain(earlier: Calibration, later: Calibration, source: Source) ->
     return float(np.median(microvolts[is_read] / (source.gains * earlier.noise_sizes)[is_read]))
 
 
+def _spans_holding(times: np.ndarray, source: Source) -> list[Span]:
+    """In order, each segment's after its first, at which sorting starts afresh. `times` are on the timeline."""
+    spans = source.spans(span_samples(source))
+    starts = [source.timeline_range(span)[0] for span in spans]
+    holding = {spans[index] for index in np.unique(np.searchsorted(starts[1:], times, "right"))}
+    segments = {span.segment for span in holding}
+    return [span for span in spans if span in holding or (span.start == 0 and span.segment in segments)]
+
+
 class TemplateModel(UpdatableModel[Params]):
     _names_fixed_in_update: ClassVar[tuple[str, ...]] = ("match_templates",)
+
+    def _without_empty_units(self, source: Source, trains: list[np.ndarray], job: Job) -> Self:
+        """Sorting does not find quite the spikes that learning did, the `trains`, and may leave a unit none.
+
+        So it is tried where each unit first fired; and for the few that are still silent, wherever they fired.
+        """
+        params = self._fitted.params
+        has_fired = np.zeros(len(trains), bool)
+        for spike_count in (1, None):
+            times = [np.sort(trains[unit])[:spike_count] for unit in np.flatnonzero(~has_fired)]
+            if times:
+                with job.stage("sorting"):
+                    spans = _spans_holding(np.concatenate(times), source)
+                    found = self._find_in(spans, source, params, Job(params, quiet=True))
+                _, units = on_one_timeline(found.spans, source)
+                has_fired[units] = True
+        if has_fired.all():
+            return self
+        ids = np.where(has_fired, np.cumsum(has_fired) - 1, BACKGROUND)
+        return self._renumbered(replace(self._fitted, main_channels=self._fitted.main_channels[has_fired]), ids)
 
     def _settings_for_update(self, recording: BaseRecording, params: dict[str, Any]) -> Params:
         if not self.params["match_templates"]:
@@ -115,9 +147,16 @@ class TemplateModel(UpdatableModel[Params]):
     # What each method provides
 
     @abstractmethod
+    def _find_in(self, spans: list[Span], source: Source, params: Params, job: Job) -> Found:
+        """What `_find` gives in those spans, and perhaps in others."""
+
+    @abstractmethod
     def _templates(self) -> Templates | None:
         """None if no channel is usable, or the units are not templates."""
 
     @abstractmethod
     def _renumbered(self, fitted: Fitted[Params], ids: np.ndarray) -> Self:
-        """A model with `fitted`, in which this one's units have those ids. Its other units have no template."""
+        """A model with `fitted`, in which this one's units have those ids, or none if that is BACKGROUND.
+
+        Its other units have no template.
+        """

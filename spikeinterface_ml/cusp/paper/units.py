@@ -86,11 +86,20 @@ def learn_paper_units(
         clusters += [rows[within] for within in of_block]
     clusters = _without_duplicates(found, clusters, rate_hz)
 
-    units = np.full(len(found.samples), NO_UNIT)
+    keys = exemplar_keys(found, layout, params)
+    while True:  # clusters come from the embedding, and can lose all their events in the vote that sorting takes
+        units = np.full(len(found.samples), NO_UNIT)
+        for unit, rows in enumerate(clusters):
+            units[rows] = unit
+        exemplars = Exemplars.of(found.features, units, keys=keys, min_reach=_UNLIMITED_REACH)
+        winners = np.unique(exemplars.assign(found.features[units != NO_UNIT], keys=keys[units != NO_UNIT]))
+        with_events = [rows for unit, rows in enumerate(clusters) if unit in winners]
+        if len(with_events) == len(clusters):
+            break
+        clusters = with_events
+
     main_channels = np.zeros(len(clusters), np.int64)
     for unit, rows in enumerate(clusters):
-        units[rows] = unit
         (channels,) = block_channels(layout.group_indices, found.anchors[rows[:1]])
         main_channels[unit] = channels[found.energies[rows].sum(axis=0).argmax()]
-    keys = exemplar_keys(found, layout, params)
-    return Exemplars.of(found.features, units, keys=keys, min_reach=_UNLIMITED_REACH), main_channels
+    return exemplars, main_channels

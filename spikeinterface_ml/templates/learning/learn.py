@@ -45,6 +45,7 @@ class Learnt:
     keyframes: Keyframes | None  # None without a drift model
     filtered: np.ndarray  # (units, support, samples): each unit's mean before whitening
     support: np.ndarray  # its channels, the main one first
+    trains: list[np.ndarray]  # the spikes of each unit's busiest cluster, on the source's timeline
 
 
 def _split_all(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:
@@ -124,6 +125,7 @@ def _to_learnt(clusters: list[Cluster], units: np.ndarray, sample: Sample) -> Le
         keyframes=None if extent.drift_model is None else extent.drift_model.keyframes,
         filtered=stack(filtered, (extent.support.shape[1], extent.window.length)),
         support=anchor_supports(busiest, extent),
+        trains=[cluster.times for cluster in busiest],
     )
 
 
