@@ -72,7 +72,7 @@ def test_each_writer_replaces_only_its_own_unchanged_result(name, recording, tmp
     first = contents(tmp_path)
     WRITERS[name](recording, "out")
     assert contents(tmp_path).keys() == first.keys()
-    assert not [warning for warning in recwarn if "provenance" in str(warning.message)]
+    assert not [warning for warning in recwarn if "will not be saved" in str(warning.message)]
 
     changed = Path("out") if Path("out").is_file() else max(Path("out").rglob("*.*"), key=os.path.getsize)
     changed.write_bytes(changed.read_bytes()[::-1])

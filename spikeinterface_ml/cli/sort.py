@@ -142,8 +142,10 @@ def sort(
             model_type(sorter)._check(recording, settings)
         else:
             settings = earlier._settings_for_update(recording, params)
-        if phy:  # its copy of the traces, as int16
-            result.check_space(2 * recording.get_total_samples() * recording.get_num_channels())
+        if phy:
+            from ..report.phy import signal_bytes
+
+            result.check_space(signal_bytes(recording))
         print(f"Sorting {stream.name} of {contents.path.name}: {describe(recording)}", flush=True)
         sorter_dict[sorter].sort_into(result.scratch, recording, settings, earlier=earlier)
 

@@ -45,9 +45,9 @@ def load_sorting(folder: Path) -> BaseSorting:
 
 @contextmanager
 def without_provenance_warning() -> Iterator[None]:
-    """Newer releases warn when they save a sorting from memory, although all of it is saved."""
+    """SpikeInterface warns when it saves a sorting without its origin or its recording, which our folders hold."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*The provenance will not be saved")
+        warnings.filterwarnings("ignore", message=".*(The provenance|this sorting object) will not be saved")
         yield
 
 

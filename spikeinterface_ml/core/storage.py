@@ -3,8 +3,6 @@
 import hashlib
 import json
 import os
-import secrets
-import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,35 +21,6 @@ ARRAYS_FILE = "arrays.safetensors"
 MODEL_FOLDER = Kind("model", marker=DESCRIPTION_FILE, parts=(DESCRIPTION_FILE, ARRAYS_FILE))
 _MAX_BYTES = {DESCRIPTION_FILE: 64 * 2**20, ARRAYS_FILE: 8 * 2**30}
 Arrays = dict[str, np.ndarray]
-
-
-def check_free(folder: Path, overwrite: bool = False, marker: str = DESCRIPTION_FILE) -> None:
-    """Refuse to replace anything but an earlier result of the same kind, and that only when asked."""
-    if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
-        return
-    if not overwrite:
-        raise InputError(f"{folder} already exists. Choose another folder, or ask to overwrite it.")
-    if not (folder / marker).is_file():
-        raise InputError(f"{folder} has no {marker}, so it is not an earlier result to overwrite. Choose another.")
-
-
-@contextmanager
-def whole_folder(folder: Path) -> Iterator[Path]:
-    """A scratch folder that takes the place of `folder` only if the block ends well."""
-    folder = folder.resolve()
-    scratch = folder.with_name(f".{folder.name}.{secrets.token_hex(4)}.partial")
-    earlier = scratch.with_suffix(".previous")
-    scratch.mkdir(parents=True)
-    try:
-        yield scratch
-        if folder.exists():
-            folder.rename(earlier)
-        scratch.rename(folder)
-    finally:
-        if earlier.exists() and not folder.exists():
-            earlier.rename(folder)
-        shutil.rmtree(scratch, ignore_errors=True)
-        shutil.rmtree(earlier, ignore_errors=True)
 
 
 def write_whole(path: Path, data: bytes, sync: bool = True) -> None:

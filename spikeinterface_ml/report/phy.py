@@ -15,7 +15,7 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.errors import InputError
 from ..core.jobs import Job
-from ..core.storage import check_free, whole_folder
+from ..core.outputs import Kind, Output
 from ..files.tables import write_table
 from ..signal.calibration import Calibration
 from ..signal.checks import check_same_clock
@@ -24,6 +24,7 @@ from ..signal.waveforms import open_source
 from .phy_signal import FEATURE_CHANNELS, write_signal_and_spikes
 from .phy_templates import NO_CHANNEL, Channels, Templates, measure_templates, microvolts_per_count
 
+_PHY_FOLDER = Kind("phy", marker="params.py")
 _PHY_GROUPS = ("good", "mua", "noise")
 # Every id up to the largest needs a template, and dense templates need every channel.
 _MAX_CLUSTER_ID = 5000
@@ -157,6 +158,37 @@ def _write_properties(folder: Path, sorting: BaseSorting, cluster_units: np.ndar
         write_table(table, folder / f"cluster_{name}.tsv", separator="\t")
 
 
+def signal_bytes(recording: BaseRecording) -> int:
+    """Of the export's copy of the signal, which is by far its largest part."""
+    return recording.get_total_samples() * recording.get_num_channels() * np.int16().itemsize
+
+
+def _write_folder(folder: Path, sorting: BaseSorting, recording: BaseRecording, job: Job) -> None:
+    spikes = sorting.to_spike_vector()
+    calibration, source = open_source(recording, sorting=sorting, job=job)
+    if len(spikes) < 2 or not calibration.used:
+        raise InputError(
+            f"The sorting has {len(spikes)} spikes on {len(calibration.used)} usable channels: Phy has nothing to show."
+        )
+
+    channels = Channels.of(calibration)
+    cluster_ids = _cluster_ids(sorting.unit_ids)
+    spike_clusters = cluster_ids[spikes["unit_index"]]
+    cluster_units = _cluster_units(cluster_ids, last=spike_clusters.max())
+    templates = measure_templates(source, calibration.layout, sorting, channels, job)
+    write_signal_and_spikes(folder, source, spikes, channels=channels, templates=templates, job=job)
+    _write_description(
+        folder,
+        calibration,
+        spike_clusters,
+        cluster_units=cluster_units,
+        channels=channels,
+        templates=templates,
+        job=job,
+    )
+    _write_properties(folder, sorting, cluster_units)
+
+
 def export_to_phy(
     sorting: BaseSorting, recording: BaseRecording, folder: str | Path, *, overwrite: bool = False, **job_kwargs: Any
 ) -> Path:
@@ -174,7 +206,7 @@ def export_to_phy(
     folder
         Appears only once it is complete.
     overwrite
-        Replace an earlier export, together with any curation saved in it.
+        Replace an earlier export. A folder that was curated, or that holds any other file, is refused.
     **job_kwargs
         SpikeInterface's job arguments.
 
@@ -186,29 +218,8 @@ def export_to_phy(
     folder = Path(folder)
     job = Job.of(job_kwargs)
     check_same_clock(sorting, recording)
-    check_free(folder, overwrite, marker="params.py")
-    spikes = sorting.to_spike_vector()
-    calibration, source = open_source(recording, sorting=sorting, job=job)
-    if len(spikes) < 2 or not calibration.used:
-        raise InputError(
-            f"The sorting has {len(spikes)} spikes on {len(calibration.used)} usable channels: Phy has nothing to show."
-        )
-
-    channels = Channels.of(calibration)
-    cluster_ids = _cluster_ids(sorting.unit_ids)
-    spike_clusters = cluster_ids[spikes["unit_index"]]
-    cluster_units = _cluster_units(cluster_ids, last=spike_clusters.max())
-    with job.stage("export to Phy"), whole_folder(folder) as scratch:
-        templates = measure_templates(source, calibration.layout, sorting, channels, job)
-        write_signal_and_spikes(scratch, source, spikes, channels=channels, templates=templates, job=job)
-        _write_description(
-            scratch,
-            calibration,
-            spike_clusters,
-            cluster_units=cluster_units,
-            channels=channels,
-            templates=templates,
-            job=job,
-        )
-        _write_properties(scratch, sorting, cluster_units)
+    with job.stage("export to Phy"), Output(folder, _PHY_FOLDER, overwrite=overwrite) as output:
+        output.check_space(signal_bytes(recording))
+        _write_folder(output.scratch, sorting, recording, job)
+        output.publish()
     return folder / "params.py"
