@@ -65,7 +65,7 @@ CASES = [
     Case("rt_sort", "shank", PAPER),
     Case("cusp", "cerebellum"),
     Case("cusp", "cerebellum", {"simple_spike_sorter": "rt_sort"}),
-    Case("cusp", "cerebellum", {"second_look": False, "merge_clusters": False}),
+    Case("cusp", "cerebellum", {"first_pass": False}),
     Case("cusp", "cerebellum", {**PAPER, "umap": "built_in"}),
 ]
 

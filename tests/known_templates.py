@@ -14,12 +14,12 @@ from spikeinterface_ml.templates.window import Window
 
 RATE_HZ = 20_000.0
 WINDOW = Window(RATE_HZ, matched_after_ms=1.6, after_ms=2.6)
-EXTENT = Extent(WINDOW, support=np.array([[0, 1], [1, 0]]), feature_channels=2, keyframes=1)
+EXTENT = Extent(WINDOW, support=np.array([[0, 1], [1, 0]]), feature_channels=2, high_pass_hz=1e-3)  # unfiltered
 NOISE_VARIANCE = np.ones(2, np.float32)
 MIN_GAIN = 24.0
 
 
-def rules(*, resolve_overlaps=True, follow_drift=False, window=WINDOW):
+def rules(*, follow_drift=False, window=WINDOW):
     return make_rules(
         window,
         hop=20,
@@ -27,13 +27,7 @@ def rules(*, resolve_overlaps=True, follow_drift=False, window=WINDOW):
         settle_ms=2.0,
         min_gain=MIN_GAIN,
         residual_threshold=1.0,
-        resolve_overlaps=resolve_overlaps,
         follow_drift=follow_drift,
-        limit_work=True,
-        try_earlier_peaks=True,
-        expect_sharp_spikes=True,
-        keep_crowded_spikes=True,
-        reject_overshadowed=True,
     )
 
 

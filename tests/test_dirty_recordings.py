@@ -55,7 +55,7 @@ def test_a_clean_recording_is_left_alone(sorter):
     run = facts(clean(sorter))
     assert run["notes"] == []
     assert (run["artefacts"], run["channel_periods"], run["interference_s"]) == ([], [], {})
-    switched_off = dict.fromkeys([*CLEANING_NAMES, "limit_work"], False)
+    switched_off = dict.fromkeys(CLEANING_NAMES, False)
     assert_identical(clean(sorter), fitted(sorter).sort(scene(sorter)[0], **switched_off))
 
 
@@ -225,5 +225,3 @@ def test_a_cell_that_the_model_never_saw_is_reported_and_joins_no_unit(sorter):
     found = [train + 20 * RATE for train in trains(sorting)]
     assert accuracy([known[known > 20 * RATE]], found[: len(model.unit_ids)], 8) >= 0.88
     assert hits(stranger, np.concatenate(found[len(model.unit_ids) :]), 8) >= 0.85 * len(stranger)
-    lenient = model.sort(recording.frame_slice(20 * RATE, None), reject_new_cells=False)
-    assert accuracy([known[known > 20 * RATE] - 20 * RATE], trains(lenient), 8) < 0.7

@@ -86,7 +86,7 @@ def test_a_lost_unit_stays_where_it_was_without_spikes_and_is_warned_of(sorter):
         sorting = model_of(sorter, 0).update(day(sorter, 1)[0]).sort(day(sorter, 1)[0])
     assert not len(trains(sorting)[lost]) and sorting.get_property("quality")[lost] == "mua"
     before = model_of(sorter, 0).sort(day(sorter, 0)[0])
-    for name in {"main_channel_id", "root_channel_id", "group"} & set(before.get_property_keys()):
+    for name in {"main_channel_id", "group"} & set(before.get_property_keys()):
         assert sorting.get_property(name)[lost] == before.get_property(name)[lost]
 
 

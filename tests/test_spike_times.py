@@ -46,10 +46,11 @@ def test_undoing_the_filter_gives_the_spike_back(corner_hz):
 
 @pytest.mark.parametrize("sorter", ["pseudosorter", "rt_sort"])
 @pytest.mark.parametrize("shape", [TWO_TROUGHS, SLOW_TROUGH], ids=["two_troughs", "slow_trough"])
-def test_spikes_are_timed_by_their_largest_lobe(sorter, shape):
+def test_spikes_are_timed_by_their_largest_lobe(sorter, shape, monkeypatch):
     recording, times = recording_of(shape)
     assert errors_ms(ml.fit(sorter, recording).sort(recording), times).max() <= 0.15
-    assert errors_ms(ml.fit(sorter, recording, time_unfiltered_peak=False).sort(recording), times).min() > 0.3
+    monkeypatch.setattr("spikeinterface_ml.templates.learning.cluster.undo_high_pass", lambda filtered, *_: filtered)
+    assert errors_ms(ml.fit(sorter, recording).sort(recording), times).min() > 0.3
 
 
 def test_a_stored_model_streams_late_lobes_in_order_and_on_time(tmp_path):

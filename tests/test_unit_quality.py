@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import spikeinterface.core as si
-from helpers import DATA, accuracy, clean, facts, fitted, hits, like, needs_data, scene, tolerance, trains
+from helpers import DATA, accuracy, clean, hits, like, needs_data, scene, tolerance, trains
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -90,11 +90,6 @@ def test_a_larger_neighbours_echoes_count_as_foreign_and_synchrony_does_not(seed
     rated = rate_units(found, Evidence(np.ones(4), np.ones(4), known_contamination=shares), rate_hz=RATE)
     assert rated["quality"][:2].tolist() == ["good", "mua"]
     assert rated["estimated_accuracy"][1] == pytest.approx(len(cells[0]) / len(found[1]), abs=0.07)
-
-
-def test_the_estimate_can_be_turned_off(sorter):
-    sorting = fitted(sorter).sort(scene(sorter)[0], estimate_accuracy=False, count_unexplained=False)
-    assert "estimated_accuracy" not in sorting.get_property_keys() and "unexplained" not in facts(sorting)
 
 
 def test_the_complex_spikes_of_a_cell_that_cusp_never_saw_are_returned_unsorted():

@@ -93,7 +93,7 @@ def live(
     freeze: Annotated[bool, typer.Option("--freeze", help="Do not let the units follow drift.")] = False,
     learn_units: Annotated[
         bool | None,
-        typer.Option(help="Whether new cells become new units. Default: yes, unless --model or --freeze is given."),
+        typer.Option(help="Whether new cells become new units. Default: yes, unless --freeze is given."),
     ] = None,
     speed: Annotated[float, typer.Option(help="Of a replay.")] = 1.0,
     stream_channels: Annotated[

@@ -8,7 +8,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording, NumpySorting
 
 from .errors import InputError
-from .params import ACCOUNTING_NAMES, CHUNK_NAMES, CLEANING_NAMES, JOB_NAMES, TIME_NAMES, SorterParams
+from .params import CHUNK_NAMES, CLEANING_NAMES, JOB_NAMES, TIME_NAMES, SorterParams
 from .storage import Arrays, write_model
 
 _SORT_NAMES = (
@@ -18,9 +18,7 @@ _SORT_NAMES = (
     "stimulus_after_ms",
     "device",
     *CLEANING_NAMES,
-    "limit_work",
-    "reject_artefact_units",
-    *ACCOUNTING_NAMES,
+    "keep_unsorted",
 )
 
 

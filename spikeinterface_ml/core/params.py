@@ -13,23 +13,8 @@ CHUNK_NAMES = ("chunk_duration", "chunk_size", "chunk_memory", "total_memory")
 JOB_NAMES = ("n_jobs", *CHUNK_NAMES, "progress_bar", "pool_engine", "mp_context", "max_threads_per_worker")
 TIME_NAMES = ("stimulus_times_s", "exclude_periods_s")
 CLEANING_NAMES = ("remove_hum", "remove_reference_noise", "remove_ripples", "find_artefacts", "watch_channels")
-# Switches that can change a spike. They are off in the papers' presets, and in models of format 1, which lack them.
-_SAFEGUARD_NAMES = (
-    "keep_up",
-    *CLEANING_NAMES,
-    "limit_work",
-    "reject_artefact_units",
-    "reject_new_cells",
-    "reject_overshadowed",
-    "keep_crowded_spikes",
-    "keep_rare_units",
-    "try_earlier_peaks",
-    "expect_sharp_spikes",
-    "join_pieces",
-    "time_unfiltered_peak",
-    "estimate_motion",
-)
-ACCOUNTING_NAMES = ("count_unexplained", "keep_unsorted", "estimate_accuracy")
+# What the default adds to the papers' handling of the signal.
+PUBLISHED_SIGNAL = dict.fromkeys((*CLEANING_NAMES, "estimate_motion"), False)
 
 
 def _plain(value: Any) -> Any:
@@ -91,10 +76,8 @@ COMPLEX_SPIKES = SpikeKind(reach_um=90.0, has_slow_waves=True)  # Purkinje cells
 class SorterParams(Settings):
     """Parameters of all three sorters."""
 
-    PAPER: ClassVar[dict[str, Any]] = {}
+    PAPER: ClassVar[dict[str, Any]] = PUBLISHED_SIGNAL
     SPIKE_KIND: ClassVar[SpikeKind] = PLAIN_SPIKES
-    _FORMAT_1_DEFAULTS: ClassVar[dict[str, Any]] = {}  # where they differ from today's
-    _WHEN_NOT_STORED: ClassVar[dict[str, Any]] = {}  # how a model sorts if it is older than these parameters
 
     preset: Literal["default", "paper"] = Field(
         "default", description="'paper' runs the published method. Parameters that you set override the preset."
@@ -124,14 +107,10 @@ class SorterParams(Settings):
     watch_channels: bool = Field(
         True, description="Rescale or mask channels while they are out of order, and leave out analogue inputs."
     )
-    limit_work: bool = Field(
-        True, description="Bound the work on each second of signal, with a warning if it binds, and skip hopeless fits."
-    )
-    reject_artefact_units: bool = Field(True, description="Events without a spike's shape or footprint are no unit.")
     estimate_motion: bool = Field(True, description="Estimate the tissue's motion along a dense probe, and follow it.")
-    count_unexplained: bool = Field(True, description="Count large events that no unit explains, and warn of them.")
-    keep_unsorted: bool = Field(False, description="Return those events, as one more unit for each electrode.")
-    estimate_accuracy: bool = Field(True, description="Give each unit its `quality` and `estimated_accuracy`.")
+    keep_unsorted: bool = Field(
+        False, description="Return the large events that no unit explains, as a unit for each electrode."
+    )
     n_jobs: int | float | None = Field(
         None, description="Threads; -1 is all cores, a fraction is a share of them. None: SpikeInterface's setting."
     )
@@ -151,62 +130,22 @@ class SorterParams(Settings):
             raise ValueError("use a positive number of threads, or -1 for all cores")
         return value
 
-    @property
-    def needs_motion(self) -> bool:
-        return self.estimate_motion
-
-    @classmethod
-    def safeguards_off(cls) -> dict[str, bool]:
-        return {name: False for name in _SAFEGUARD_NAMES if name in cls.model_fields}
-
-    @classmethod
-    def of_model(cls, stored: Mapping[str, Any]) -> Self:
-        """A model must find the spikes that it found before, so what it does not name is turned off."""
-        return cls.checked({**cls.safeguards_off(), **cls._WHEN_NOT_STORED, **stored})
-
     @classmethod
     def resolve(cls, given: Mapping[str, Any]) -> Self:
         """The parameters that a user gave, on top of their preset."""
         if given.get("preset") != "paper":
             return cls.checked(given)
-        later_names = {*cls.safeguards_off(), *cls._WHEN_NOT_STORED, *ACCOUNTING_NAMES, "causal"}  # than format 1
-        if set(given) >= set(cls.model_fields) - later_names:
-            # An edited copy of all the defaults, perhaps an earlier release's: only the edits override the preset.
+        if set(given) >= set(cls.model_fields):  # an edited copy of all the defaults: only the edits count
             defaults = cls().model_dump(mode="json")
-            if not set(given) >= set(cls.model_fields):
-                defaults |= cls._FORMAT_1_DEFAULTS
             given = {name: value for name, value in given.items() if _plain(value) != defaults.get(name, ...)}
-        return cls.checked({**cls.safeguards_off(), **cls.PAPER, **given})
+        return cls.checked({**cls.PAPER, **given})
 
 
 class TemplateSorterParams(SorterParams):
     """Parameters of the two sorters that match templates."""
 
-    reject_new_cells: bool = Field(True, description="Keep a cell that the model never saw out of its units.")
-    reject_overshadowed: bool = Field(
-        True, description="Report no spike on top of an event so much larger that its variations could pass for one."
-    )
-    keep_crowded_spikes: bool = Field(
-        True, description="Report a clear spike that fits poorly because many cells fire with it, as in a burst."
-    )
-    keep_rare_units: bool = Field(
-        True, description="Seek rare cells among busy ones, and take eight large, consistent spikes as a unit."
-    )
-    try_earlier_peaks: bool = Field(
-        True, description="If no template fits a peak, which may be a spike's late lobe, try the peaks just before it."
-    )
-    expect_sharp_spikes: bool = Field(
-        True, description="Below 30 kHz, give up later on a template, since it may fit much better between samples."
-    )
-    join_pieces: bool = Field(True, description="Make one unit of the pieces that drift or bursts cut a cell into.")
-    time_unfiltered_peak: bool = Field(
-        True, description="Time a spike by its main lobe before filtering. Off: by that of the filtered signal."
-    )
-    fit_duration_s: float | None  # each method describes it
-
-    @property
-    def needs_motion(self) -> bool:
-        return self.estimate_motion and self.fit_duration_s is None
+    min_snr: float = Field(6.5, ge=0, description="Units whose whitened template is smaller are left out as noise.")
+    follow_drift: bool = Field(True, description="Let templates follow slow changes. False freezes the units.")
 
 
 def check_band(low_hz: float, high_hz: float) -> None:

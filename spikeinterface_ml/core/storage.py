@@ -13,9 +13,9 @@ import safetensors.numpy
 
 from .._version import __version__
 from .errors import InputError
+from .migrations import FORMAT_VERSION, migrate
 from .outputs import Kind, Output
 
-FORMAT_VERSION = 2
 DESCRIPTION_FILE = "model.json"
 ARRAYS_FILE = "arrays.safetensors"
 MODEL_FOLDER = Kind("model", marker=DESCRIPTION_FILE, parts=(DESCRIPTION_FILE, ARRAYS_FILE))
@@ -86,6 +86,8 @@ def read_model(folder: Path, kinds: tuple[str, ...]) -> tuple[dict[str, Any], Ar
         arrays = safetensors.numpy.load(data)
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise ValueError("it holds values that are not numbers")
+    with reading(path):
+        migrate(description["kind"], description, arrays, version=version)
     return description, arrays
 
 

@@ -54,7 +54,7 @@ class Confirmation(NamedTuple):
 
     def _is_simple_spikes(self, unit: int) -> bool:
         """Whether the unit is what the network mistook of another's simple spikes. It would steal from that cell."""
-        if not self.scanner.params.weigh_evidence or not self._is_swamped(unit, below_share=_MIN_SHARE_BESIDE_A_CELL):
+        if not self._is_swamped(unit, below_share=_MIN_SHARE_BESIDE_A_CELL):
             return False
         channels = [main_channel(self.events, rows) for rows in self.clustering.units]
         return any(

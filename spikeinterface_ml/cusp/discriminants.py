@@ -79,12 +79,7 @@ class Discriminants:
 
     @staticmethod
     def from_arrays(arrays: Arrays, *, units: int) -> "Discriminants":
-        stored = unnest("discriminants", arrays)
-        discriminants = Discriminants(
-            weights=stored["weights"],
-            typical=stored["typical"],
-            outweigh_network=stored.get("outweigh_network", np.zeros(units, bool)),
-        )
+        discriminants = Discriminants(**unnest("discriminants", arrays))
         expect(discriminants.outweigh_network, bool, (units,))
         expect(discriminants.weights, np.float64, (units, DESCRIPTION_LENGTH + 1))
         expect(discriminants.typical, np.float64, (units, 2), within=(1e-9, np.inf))

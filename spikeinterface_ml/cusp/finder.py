@@ -1,15 +1,13 @@
 """CUSP's steps from a recording to the spikes of complex-spike units, in order."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from ..core.storage import Arrays, expect
 from ..signal.cleaning.artefact_units import ArtefactJudge
 from ..signal.cleaning.summary import name_some
-from ..signal.found import SpanSpikes
-from ..signal.geometry import Layout
 from ..signal.peaks import Peaks
 from ..signal.spans import Span
 from .band_chunk import BandChunk
@@ -17,7 +15,7 @@ from .clues import Clues, weigh_clues
 from .confirmation import Confirmation
 from .discriminants import BeamExamples, Discriminants
 from .events import EVENT_MS, find_events
-from .exemplars import NO_UNIT, Exemplars
+from .exemplars import Exemplars
 from .features import FEATURE_COUNT, ComplexEvents
 from .relearning import Relearning
 from .results import SpanResult
@@ -31,16 +29,12 @@ _MAX_EVENTS_HZ = 15  # on one channel: about ten cells' worth
 _SURE_PROBABILITY = 0.98  # tuned: an event this likely should be some unit's, and is counted if it is not
 
 
-class _SpanEvents(NamedTuple):
-    no_spikes: SpanSpikes  # with the span's masked samples
-    events: ComplexEvents  # on the timeline
-
-
-def _look(scanner: Scanner, bands: BandChunk) -> _SpanEvents:
+def _look(scanner: Scanner, bands: BandChunk) -> ComplexEvents:
+    """On the timeline."""
     params = scanner.params
     events = find_events(bands, scanner.network, first_pass=params.first_pass, min_probability=params.min_probability)
     events = events._replace(samples=events.samples + bands.timeline_origin)
-    return _SpanEvents(SpanSpikes.none_in(bands.chunk), events.moved_back(scanner.motion))
+    return events.moved_back(scanner.motion)
 
 
 def _learn_discriminants(
@@ -51,7 +45,7 @@ def _learn_discriminants(
     own_spikes: list[np.ndarray | None],
 ) -> Discriminants:
     outweigh_network = np.array([train is not None for train in own_spikes], bool)
-    if not unit_events or not scanner.params.second_look:
+    if not unit_events:
         return Discriminants.learn([], outweigh_network=outweigh_network)
     known = [events.samples if train is None else train for events, train in zip(unit_events, own_spikes)]
 
@@ -66,7 +60,7 @@ def _within_limit(events: ComplexEvents, scanner: Scanner, *, duration_s: float)
     """The likeliest events of each channel, if it has far more than its cells could fire."""
     most = round(_MAX_EVENTS_HZ * duration_s)
     crowded = np.flatnonzero(np.bincount(events.channels) > most)
-    if not scanner.params.limit_work or not len(crowded):
+    if not len(crowded):
         return events
     is_kept = np.ones(len(events.samples), bool)
     for channel in crowded:
@@ -75,14 +69,12 @@ def _within_limit(events: ComplexEvents, scanner: Scanner, *, duration_s: float)
     scanner.job.warn(
         f"The limit on work was reached on channels {name_some(scanner.source.channel_ids[crowded].tolist())}: over "
         f"{_MAX_EVENTS_HZ} events a second resemble complex spikes, and only the likeliest were clustered. Look for an "
-        "artefact there; or pass limit_work=False."
+        "artefact there."
     )
     return events.select(is_kept)
 
 
 def _without_artefacts(clustering: Clustering, events: ComplexEvents, scanner: Scanner) -> Clustering:
-    if not scanner.params.reject_artefact_units:
-        return clustering
     judge = ArtefactJudge(scanner.source, scanner.layout, scanner.params)
     trains = [scanner.source.with_segment_gaps(events.samples[rows]) for rows in clustering.units]
     channels = [main_channel(events, rows) for rows in clustering.units]
@@ -91,9 +83,7 @@ def _without_artefacts(clustering: Clustering, events: ComplexEvents, scanner: S
 
 def _clues_of(
     unit_events: list[ComplexEvents], trains: list[np.ndarray], scanner: Scanner, *, duration_s: float
-) -> np.ndarray | None:
-    if not scanner.params.weigh_evidence:
-        return None
+) -> np.ndarray:
     clues = [
         weigh_clues(events, scanner.layout, rate_hz=len(train) / duration_s, params=scanner.params)
         for events, train in zip(unit_events, trains)
@@ -101,8 +91,8 @@ def _clues_of(
     return np.reshape(clues, (len(clues), len(Clues._fields)))
 
 
-def _sure_events(look: _SpanEvents, scanner: Scanner) -> Peaks:
-    events = look.events.select(look.events.probabilities >= _SURE_PROBABILITY)
+def _sure_events(look: ComplexEvents, scanner: Scanner) -> Peaks:
+    events = look.select(look.probabilities >= _SURE_PROBABILITY)
     return Peaks(scanner.source.with_segment_gaps(events.samples), events.channels, sizes=events.probabilities)
 
 
@@ -111,7 +101,7 @@ class OnsetFinder:
     exemplars: Exemplars
     signatures: Signatures
     discriminants: Discriminants
-    clues: np.ndarray | None = None  # (units, clues), if they were weighed
+    clues: np.ndarray  # (units, clues)
     repeat_ms = EVENT_MS  # closer spikes of a unit are one event
 
     @classmethod
@@ -120,7 +110,7 @@ class OnsetFinder:
         params = scanner.params
         duration_s = scanner.source.seconds(spans)
         with scanner.job.stage("network"):
-            events = ComplexEvents.join([look.events for look in scanner.first_look(_look, spans, remember=True)])
+            events = ComplexEvents.join(scanner.first_look(_look, spans, remember=True))
         with scanner.job.stage("clustering"):
             events = _within_limit(events, scanner, duration_s=duration_s)
             scanner.job.work["clustered_events"] += len(events.samples)
@@ -145,7 +135,7 @@ class OnsetFinder:
             signatures = Signatures.of(unit_events, scanner.layout)
             with scanner.job.stage("second look"):
                 discriminants = _learn_discriminants(scanner, spans, signatures, unit_events, relearning.own_spikes)
-                finder = cls(exemplars, signatures, discriminants)
+                finder = cls(exemplars, signatures, discriminants, clues=np.empty(0))  # known after its search
                 found = finder.find(scanner, spans) if unit_events else []
             trains = Confirmation.trains_of(found, scanner, unit_count=len(unit_events))
             confirmation = Confirmation(events, clustering, trains, scanner, duration_s=duration_s)
@@ -167,15 +157,12 @@ class OnsetFinder:
         if tuple(spans) in scanner.finished:
             return scanner.finished[tuple(spans)]
         looks = scanner.first_look(_look, spans)
-        if scanner.params.second_look:
-            results = self._look_again(scanner, spans, looks)
-        else:
-            results = [SpanResult(self._first_look_spikes(scanner, look)) for look in looks]
+        results = self._look_again(scanner, spans, looks)
         return [result._replace(sure_events=_sure_events(look, scanner)) for result, look in zip(results, looks)]
 
-    def _look_again(self, scanner: Scanner, spans: list[Span], looks: list[_SpanEvents]) -> list[SpanResult]:
-        events = ComplexEvents.join([look.events for look in looks])
-        units = self._assign(events, scanner.layout)
+    def _look_again(self, scanner: Scanner, spans: list[Span], looks: list[ComplexEvents]) -> list[SpanResult]:
+        events = ComplexEvents.join(looks)
+        units = self.exemplars.assign(events.features, keys=scanner.layout.group_indices[events.channels])
         unit_events = [events.select(units == unit) for unit in range(len(self.signatures))]
 
         def look_again(span: Span) -> SpanResult:
@@ -185,26 +172,17 @@ class OnsetFinder:
 
         return list(scanner.job.map_anywhere(look_again, spans))
 
-    def _assign(self, events: ComplexEvents, layout: Layout) -> np.ndarray:
-        return self.exemplars.assign(events.features, keys=layout.group_indices[events.channels])
-
-    def _first_look_spikes(self, scanner: Scanner, look: _SpanEvents) -> SpanSpikes:
-        units = self._assign(look.events, scanner.layout)
-        samples = look.events.samples - scanner.source.timeline_start(look.no_spikes.segment)
-        return look.no_spikes._replace(samples=samples[units != NO_UNIT], units=units[units != NO_UNIT])
-
     def to_arrays(self) -> Arrays:
         arrays = self.exemplars.to_arrays() | self.signatures.to_arrays() | self.discriminants.to_arrays()
-        return arrays if self.clues is None else {**arrays, "clues": self.clues}
+        return {**arrays, "clues": self.clues}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, *, main_channels: np.ndarray, channels: int) -> Self:
         units = len(main_channels)
-        if "clues" in arrays:
-            expect(arrays["clues"], np.float64, (units, len(Clues._fields)))
+        expect(arrays["clues"], np.float64, (units, len(Clues._fields)))
         return cls(
             exemplars=Exemplars.from_arrays(arrays, units=units, width=FEATURE_COUNT),
             signatures=Signatures.from_arrays(arrays, units=units, channels=channels),
             discriminants=Discriminants.from_arrays(arrays, units=units),
-            clues=arrays.get("clues"),
+            clues=arrays["clues"],
         )

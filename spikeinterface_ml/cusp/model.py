@@ -130,7 +130,7 @@ class CUSPModel(UpdatableModel[CUSPParams]):
 
     def _doubts(self) -> np.ndarray:
         """What speaks against each of the model's complex-spike units."""
-        if not isinstance(self._finder, OnsetFinder) or self._finder.clues is None:
+        if not isinstance(self._finder, OnsetFinder):
             return np.full(len(self._fitted.main_channels), NO_DOUBT)
         return np.array([Clues(*clues).doubt for clues in self._finder.clues], str)
 

@@ -7,28 +7,20 @@ from pydantic import Field, field_serializer, field_validator
 from spikeinterface.core import BaseRecording
 from spikeinterface.core.core_tools import SIJsonEncoder
 
-from ..core.params import COMPLEX_SPIKES, SorterParams, SpikeKind
+from ..core.params import COMPLEX_SPIKES, PUBLISHED_SIGNAL, SorterParams, SpikeKind
 
 
 class CUSPParams(SorterParams):
     PAPER: ClassVar[dict[str, Any]] = {
+        **PUBLISHED_SIGNAL,
         "events": "paper",
         "dbscan_min_samples": 10,
         "first_pass": False,
         "umap": "library",
         "fit_duration_s": 300.0,
-        "remove_slow_hum": False,
         "min_rate_hz": 0.0,
     }
     SPIKE_KIND: ClassVar[SpikeKind] = COMPLEX_SPIKES
-    _WHEN_NOT_STORED: ClassVar[dict[str, Any]] = {
-        "remove_slow_hum": True,
-        "median_references": False,
-        "weigh_evidence": False,
-        "timing": "peak",
-        "threshold_sds": None,
-        "recluster_above": None,
-    }
 
     network: str | None = Field(
         None, description="Folder of a network from `train`, or one of the authors' .pth files. None: the shipped one."
@@ -39,7 +31,6 @@ class CUSPParams(SorterParams):
     fit_duration_s: float = Field(
         600.0, ge=1, description="Time, spread over the recording, that units are learnt from."
     )
-    remove_slow_hum: bool = Field(True, description="Subtract 50 and 60 Hz, with two odd harmonics, from every block.")
     first_pass: bool = Field(True, description="Run the network only where one of the bands stands out.")
     events: Literal["onset", "paper"] = Field(
         "onset",
@@ -50,11 +41,6 @@ class CUSPParams(SorterParams):
     min_unit_probability: float = Field(
         0.9, ge=0, lt=1, description="The network makes a unit if a quarter of its events reach this ('onset')."
     )
-    weigh_evidence: bool = Field(
-        True, description="Also judge a unit by its waveform, rate and pause, and keep a doubtful one ('onset')."
-    )
-    merge_clusters: bool = Field(True, description="Join clusters that are one cell, as after drift ('onset').")
-    second_look: bool = Field(True, description="Confirm and complete each unit with a filter matched to it ('onset').")
     median_references: bool = Field(
         True, description="The lean network reads the signal less the paper's two medians, as theirs does ('paper')."
     )
@@ -89,11 +75,6 @@ class CUSPParams(SorterParams):
         0.25, gt=0, le=1, description="Simple-spike rate after over before that makes a pair."
     )
     pair_radius_um: float = Field(200.0, gt=0, description="Farthest that a cell's two units may lie apart.")
-
-    @property
-    def _relearns_units(self) -> bool:
-        """Whether the second look may complete or correct a cluster, and not only judge it."""
-        return self.weigh_evidence and self.second_look
 
     @field_validator("lfp_recording")
     @classmethod

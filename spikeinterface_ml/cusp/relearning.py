@@ -27,7 +27,7 @@ class Relearning:
 
     def __init__(self, clustering: Clustering, events: ComplexEvents, params: CUSPParams) -> None:
         self.clustering = clustering
-        self._rounds_left = _ROUNDS if params._relearns_units else 0
+        self._rounds_left = _ROUNDS
         self._units = [
             _Unit(own_spikes=events.samples[rows], most_spikes=np.inf)  # a few events must grow to be a unit at all
             if len(rows) < params.min_events

@@ -10,7 +10,7 @@ from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 
 from .._methods import NAMES, model_type, params_type
 from ..core.errors import InputError
-from ..core.params import JOB_NAMES
+from ..core.params import JOB_NAMES, PUBLISHED_SIGNAL
 from ..core.spike_trains import SEGMENT_GAP
 from ..signal.source import Source
 from ..templates.model import TemplateModel
@@ -30,9 +30,8 @@ def our_method(params: CUSPParams) -> OurMethod | None:
     if name is None or name not in NAMES:
         return None
     inherited = {key: getattr(params, key) for key in _INHERITED_PARAMS}
-    inherited |= {key: False for key in params.safeguards_off() if not getattr(params, key)}
-    # It would count the complex spikes' parts as unexplained.
-    fixed = {"count_unexplained": False, "keep_unsorted": False}
+    inherited |= {key: False for key in PUBLISHED_SIGNAL if not getattr(params, key)}
+    fixed = {"keep_unsorted": False}  # it would return the complex spikes' parts
     return OurMethod(model_type(name), params_type(name).resolve(inherited | params.simple_spike_params | fixed))
 
 

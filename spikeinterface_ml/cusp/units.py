@@ -165,8 +165,6 @@ def _cell_in(
     whole = clues_of(rows)
     if whole is not None and whole.network >= 0:
         return rows
-    if not params.weigh_evidence:
-        return None
     # Simple spikes start as complex ones do, so a few of them that the network is unsure of can swamp a cell.
     likeliest_first = np.argsort(-events.probabilities[rows], kind="stable")
     likeliest = np.sort(rows[likeliest_first[: round(USUAL_RATE_HZ * duration_s)]])
@@ -186,7 +184,7 @@ def _clusters_of_group(events: ComplexEvents, rows: np.ndarray, params: CUSPPara
         return [rows]
     _, labels = cluster_events(events.features[rows], params)
     clusters = [rows[within] for within in rows_by_label(_completed(events.features[rows], labels))]
-    return _merged(events, clusters) if params.merge_clusters else clusters
+    return _merged(events, clusters)
 
 
 def main_channel(events: ComplexEvents, rows: np.ndarray) -> int:
@@ -197,8 +195,6 @@ def _seeds_among(
     events: ComplexEvents, clusters: list[np.ndarray], units: list[np.ndarray], layout: Layout, params: CUSPParams
 ) -> list[np.ndarray]:
     """Clusters too small for a unit, from which the second look may find one."""
-    if not params._relearns_units:
-        return []
     seeds: list[np.ndarray] = []
     for rows in sorted(clusters, key=len, reverse=True):
         if not _MIN_SEED_EVENTS <= len(rows) < params.min_events:
@@ -219,8 +215,7 @@ def learn_units(
     rejected = []
     for group in np.flatnonzero(np.bincount(groups) >= _MIN_SEED_EVENTS):
         clusters = _clusters_of_group(events, np.flatnonzero(groups == group), params)
-        if params._relearns_units:  # which takes back the true events among the strays
-            clusters = [_without_strays(events, rows) for rows in clusters]
+        clusters = [_without_strays(events, rows) for rows in clusters]  # the second look takes back the true ones
         cells = [_cell_in(events, rows, layout, duration_s=duration_s, params=params) for rows in clusters]
         units_of_group = [rows for rows in cells if rows is not None]
         units_of_group += _seeds_among(events, clusters, units_of_group, layout, params)

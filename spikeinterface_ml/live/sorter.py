@@ -82,7 +82,7 @@ class LiveSorter:
         follow_drift: bool | None = None,
         watch_channels: bool = True,
         learn_units: bool | None = None,
-        keep_up: bool | None = None,
+        keep_up: bool = True,
         channels: Sequence[int] | None = None,
         check_geometry: bool = True,
         trigger: Trigger | None = None,
@@ -100,10 +100,10 @@ class LiveSorter:
         self._stale_ms = stale_ms
         self._max_lag_s = max_lag_s
         self._adapter = Adapter(source, model._fitted.calibration, channels=channels, check_geometry=check_geometry)
-        self._keeps_up = model.params["keep_up"] if keep_up is None else keep_up
+        self._keeps_up = keep_up
         self._backlogs_s = np.zeros(2)  # by each of `_clocks_s`
-        changes = {"watch_channels": watch_channels, "follow_drift": follow_drift, "keep_up": keep_up}
-        self._stream = model._live_stream(changes, self._faults, learn_units=learn_units)
+        changes = {"watch_channels": watch_channels, "follow_drift": follow_drift}
+        self._stream = model._live_stream(changes, self._faults, learn_units=learn_units, keep_up=keep_up)
         with ExitStack() as resources:
             self._publisher = None if publish is None else resources.enter_context(SpikePublisher(publish))
             self._recorder = None if folder is None else Recorder(Path(folder), model, trigger)

@@ -34,7 +34,8 @@ def fit_units(
     params = fitted.params
     source = source.for_learning()
     layout = fitted.calibration.layout
-    spans = source.spread_spans(span_samples(source), params.fit_duration_s or _NETWORK_S)
+    fit_duration_s = params.fit_duration_s or source.seconds(source.spans(span_samples(source)))
+    spans = source.spread_spans(span_samples(source), min(fit_duration_s, _NETWORK_S))
 
     with job.stage("whitening"):
         whitening = fit_whitening(
@@ -53,10 +54,8 @@ def fit_units(
 
     units: TemplateUnits | ClassifierUnits
     if params.match_templates:
-        all_spans = spans
-        if params.fit_duration_s is None:
-            throughout = spans_throughout(source)
-            all_spans = widened(spans, throughout, count=len(throughout))
+        throughout = spans_throughout(source.spread_spans(span_samples(source), fit_duration_s), source)
+        all_spans = widened(spans, throughout, count=len(throughout))
         with job.stage("detection"):
             peaks = Peaks.join([peaks, extractor.detect_all(all_spans[len(spans) :], job)])
         with job.stage("templates"):

@@ -25,7 +25,6 @@ class PseudoSorterModel(TemplateModel[PseudoSorterParams]):
 
     sorter_name = "pseudosorter"
     _params_type = PseudoSorterParams
-    _method_sort_names = ("reject_new_cells",)
     _names_fixed_in_update = ("match_templates", "freq_min_hz", "freq_max_hz", "stretch")
 
     def __init__(self, fitted: Fitted[PseudoSorterParams], units: TemplateUnits | ClassifierUnits | None) -> None:
@@ -45,7 +44,7 @@ class PseudoSorterModel(TemplateModel[PseudoSorterParams]):
 
     def _find(self, source: Source, params: PseudoSorterParams, job: Job) -> Found:
         samples = job.chunk_samples(source.recording)
-        if isinstance(self._units, TemplateUnits) and params.fit_duration_s is None:
+        if isinstance(self._units, TemplateUnits):
             samples = span_samples(source)  # templates and peaks then depend on where a span starts
         return self._find_in(source.spans(samples), source, params, job)
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ..core.params import TemplateSorterParams, check_band
+from ..core.params import PUBLISHED_SIGNAL, TemplateSorterParams, check_band
 
 Width = Annotated[int, Field(ge=1, le=10_000)]
 Share = Annotated[float, Field(gt=0, le=1)]
@@ -12,6 +12,7 @@ Share = Annotated[float, Field(gt=0, le=1)]
 
 class PseudoSorterParams(TemplateSorterParams):
     PAPER: ClassVar[dict[str, Any]] = {
+        **PUBLISHED_SIGNAL,
         "freq_max_hz": 3000.0,
         "detect_threshold": 5.0,
         "peak_sign": "neg",
@@ -33,9 +34,8 @@ class PseudoSorterParams(TemplateSorterParams):
         "finetune_steps": None,
         "finetune_learning_rate": 0.0001,
         "match_templates": False,
+        "follow_drift": False,
     }
-    _FORMAT_1_DEFAULTS: ClassVar[dict[str, Any]] = {"fit_duration_s": 300.0}
-    _WHEN_NOT_STORED: ClassVar[dict[str, Any]] = {"keep_first_peak": False}
 
     freq_min_hz: float = Field(300.0, ge=30, le=1400, description="Bottom of the pass band.")
     freq_max_hz: float = Field(6000.0, ge=500, description="Top of the pass band; at most 40% of the rate is used.")
@@ -102,15 +102,6 @@ class PseudoSorterParams(TemplateSorterParams):
         True,
         description="Cluster finely, then split, merge and match templates. Off: the classifier labels each event.",
     )
-    resolve_overlaps: bool = Field(True, description="Try poorly fitting events as two overlapping spikes.")
-    min_snr: float = Field(6.5, ge=0, description="Units whose whitened template is smaller are left out as noise.")
-    follow_drift: bool = Field(
-        True, description="Let the templates change over the recording, unless `fit_duration_s` is set."
-    )
-
-    @classmethod
-    def safeguards_off(cls) -> dict[str, bool]:
-        return super().safeguards_off() | {"follow_drift": False}
 
     @model_validator(mode="after")
     def _check_band(self) -> Self:

@@ -50,7 +50,7 @@ def _window(fitted: Fitted[PseudoSorterParams]) -> Window:
     )
 
 
-def _rules(window: Window, params: PseudoSorterParams) -> Rules:
+def _rules(window: Window) -> Rules:
     return make_rules(
         window,
         hop=window.samples(_HOP_MS),
@@ -58,20 +58,12 @@ def _rules(window: Window, params: PseudoSorterParams) -> Rules:
         settle_ms=_SETTLE_MS,
         min_gain=_MIN_GAIN,
         residual_threshold=_RESIDUAL_THRESHOLD,
-        resolve_overlaps=params.resolve_overlaps,
         follow_drift=False,
-        limit_work=params.limit_work,
-        try_earlier_peaks=params.try_earlier_peaks,
-        expect_sharp_spikes=params.expect_sharp_spikes,
-        reject_overshadowed=params.reject_overshadowed,
-        keep_crowded_spikes=params.keep_crowded_spikes,
     )
 
 
-def _peak_finder(fitted: Fitted[PseudoSorterParams]) -> PeakFinder | None:
+def _peak_finder(fitted: Fitted[PseudoSorterParams]) -> PeakFinder:
     """Whitening can flatten the peak of a small spike that a template would still fit."""
-    if fitted.params.fit_duration_s is not None:
-        return None
     layout = fitted.calibration.layout
     frame = round(FRAME_MS * fitted.calibration.rate_hz / 1000)
 
@@ -110,8 +102,7 @@ class TemplateUnits:
             window=window,
             support=support,
             feature_channels=min(MAX_SITE_CHANNELS, support.shape[1]),
-            keyframes=1,
-            high_pass_hz=params.freq_min_hz if params.time_unfiltered_peak else None,
+            high_pass_hz=params.freq_min_hz,
         )
         sample = Sample(
             source=source,
@@ -119,12 +110,11 @@ class TemplateUnits:
             band_hz=fitted.calibration.band_hz,
             whitening=whitening,
             extent=extent,
-            rules=_rules(window, params),
-            trial_peaks=_peak_finder(fitted) or Peaks.none(),
+            rules=_rules(window),
+            trial_peaks=_peak_finder(fitted),
             sure_peaks=peaks,
-            seeks_rare_cells=params.keep_rare_units,
         )
-        if params.follow_drift and params.fit_duration_s is None:
+        if params.follow_drift:
             keyframes = Keyframes.covering(source, fitted.motion.field, most=_MAX_KEYFRAMES)
             sample = sample.with_drift_model(keyframes, fitted.calibration.layout)
         phases = [Phase(span_count=seed_span_count, max_rounds=_MAX_ROUNDS)]
@@ -150,10 +140,9 @@ class TemplateUnits:
             bank=self.bank.without_drift() if keyframes is None else self.bank,
             whitening=self.whitening,
             window=window,
-            rules=_rules(window, fitted.params)._replace(shuns_strangers=fitted.params.reject_new_cells),
+            rules=_rules(window),
             band_hz=fitted.calibration.band_hz,
             keyframes=keyframes,
-            in_place=fitted.params.fit_duration_s is None,  # a model of format 1 must find the spikes that it found
         )
         return sorter.sort(source, spans, job, find_peaks=_peak_finder(fitted))
 

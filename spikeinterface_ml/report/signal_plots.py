@@ -83,7 +83,7 @@ def _draw_unexplained(run: dict[str, Any], recording: BaseRecording, ax: Axes) -
 
 
 def cleaning_pictures(run: dict[str, Any], recording: BaseRecording) -> Iterator[Picture]:
-    """From a sorting's annotation. Those of format 1 have only the channels that were left out."""
+    """From a sorting's annotation, which is empty for another package's sorter."""
     wide = partial(picture, inches=_WIDE_INCHES, is_wide=True)
     if run.get("left_out_channels") or run.get("artefacts") or run.get("channel_periods"):
         caption = "Masked periods and channels. Short artefacts are drawn wider than they are."

@@ -51,7 +51,7 @@ class StreamTemplates:
 
     @cached_property
     def _kriging(self) -> Kriging:
-        return Kriging(self.context.layout, self.units.whitening, template_extent(self.context, keyframes=1).support)
+        return Kriging(self.context.layout, self.units.whitening, template_extent(self.context).support)
 
     @cached_property
     def _shifted(self) -> ShiftedBank:
@@ -70,7 +70,7 @@ class StreamTemplates:
 
     @cached_property
     def cell_finder(self) -> CellFinder:
-        extent = template_extent(self.context, keyframes=1)
+        extent = template_extent(self.context)
         return CellFinder(
             extent=extent,
             whitening=self.units.whitening,
@@ -97,7 +97,6 @@ class TemplateAssigner:
         units = templates.units
         follows_tissue = units.keyframes is not None
         rules = template_rules(context.rate_hz, context.params, detector_delay=delay, settles_sooner=follows_tissue)
-        rules = rules._replace(shuns_strangers=context.params.reject_new_cells)
         if running.mover is not None and templates.fitted.motion.field.moves:
             rules = rules._replace(adapt_interval=_SLOWER_ADAPTING * rules.adapt_interval)
         if keeps_up:

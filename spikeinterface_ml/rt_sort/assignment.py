@@ -52,7 +52,7 @@ class Profiles(NamedTuple):
     def from_arrays(arrays: Arrays, *, units: int, context: Context) -> "Profiles":
         profiles = Profiles(**unnest("profiles", arrays))
         channels, outer_count = context.finder.outer.shape
-        width = int(np.clip(profiles.weights.shape[-1], 1, outer_count))  # an older model may cover fewer of them
+        width = int(np.clip(profiles.weights.shape[-1], 1, outer_count))  # a profile may cover just the nearest
         expect(profiles.roots, np.int64, (units,), within=(0, channels - 1))
         expect(profiles.root_spreads, np.float32, (units,))
         for values in (profiles.weights, profiles.intervals, profiles.amplitudes):

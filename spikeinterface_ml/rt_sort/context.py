@@ -48,7 +48,7 @@ class Context:
         )
 
     def new_baseline(self, gains: np.ndarray) -> RunningBaseline:
-        return RunningBaseline(self.rate_hz, gains, block_ms=self.params.baseline_block_ms)
+        return RunningBaseline(self.rate_hz, gains)
 
     def samples(self, duration_ms: float) -> float:
         return duration_ms * self.rate_hz / 1000

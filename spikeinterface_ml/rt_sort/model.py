@@ -68,7 +68,7 @@ class RTSortModel(TemplateModel[RTSortParams]):
 
     sorter_name = "rt_sort"
     _params_type = RTSortParams
-    _method_sort_names = ("follow_drift", "reject_new_cells", "causal")
+    _method_sort_names = ("follow_drift", "causal")
 
     def __init__(
         self,
@@ -83,7 +83,6 @@ class RTSortModel(TemplateModel[RTSortParams]):
         self._propagation = propagation
         self._units = units  # None if no channel is usable
         self._streams = Streams(fitted, detector, units, unit_rates_hz=propagation.rates_hz)
-        self._was_loaded = False
         self._scanned: Scanned | None = None
 
     @property
@@ -96,7 +95,7 @@ class RTSortModel(TemplateModel[RTSortParams]):
         return self._propagation.table(self._fitted.calibration)
 
     def stream(
-        self, *, follow_drift: bool | None = None, learn_units: bool | None = None, keep_up: bool | None = None
+        self, *, follow_drift: bool | None = None, learn_units: bool | None = None, keep_up: bool = True
     ) -> Stream:
         """Start sorting live. Compilation happens here, not in the first block. The model itself never changes.
 
@@ -106,13 +105,15 @@ class RTSortModel(TemplateModel[RTSortParams]):
             False freezes the units. By default, as the model was fitted.
         learn_units
             Whether cells that the model lacks become new units, with the next indices. False keeps the set fixed.
-            By default they do, unless the units are frozen or the model was loaded from a folder.
+            By default they do, unless the units are frozen.
         keep_up
-            False does all the work in a burst, however late its spikes then come. By default, as the model was fitted.
+            False does all the work in a burst, however late its spikes then come.
         """
-        return self._live_stream({"follow_drift": follow_drift, "keep_up": keep_up}, Faults(), learn_units=learn_units)
+        return self._live_stream({"follow_drift": follow_drift}, Faults(), learn_units=learn_units, keep_up=keep_up)
 
-    def _live_stream(self, changes: dict[str, Any], faults: Faults, *, learn_units: bool | None) -> Stream:
+    def _live_stream(
+        self, changes: dict[str, Any], faults: Faults, *, learn_units: bool | None, keep_up: bool
+    ) -> Stream:
         """`changes` of None leave the model's parameter."""
         if not len(self.unit_ids):
             raise InputError(
@@ -124,8 +125,8 @@ class RTSortModel(TemplateModel[RTSortParams]):
         changes = {name: value for name, value in changes.items() if value is not None}
         params = self._fitted.params.model_copy(update={"device": "auto", **changes})
         if learn_units is None:
-            learn_units = has_templates and params.follow_drift and not self._was_loaded
-        return self._streams.live(params, faults, reach=self._reach(), learns_units=learn_units)
+            learn_units = has_templates and params.follow_drift
+        return self._streams.live(params, faults, reach=self._reach(), learns_units=learn_units, keeps_up=keep_up)
 
     def _find(self, source: Source, params: RTSortParams, job: Job) -> Found:
         return self._find_in(source.spans(span_samples(source)), source, params, job)
@@ -151,10 +152,6 @@ class RTSortModel(TemplateModel[RTSortParams]):
         found = sorter.sort(source, spans, job, find_peaks=find_peaks)
         warn_of_lost_units(found.spans, source, job, unit_rates_hz=self._propagation.rates_hz)
         return found
-
-    def _properties_on(self, main_channels: np.ndarray) -> dict[str, np.ndarray]:
-        properties = super()._properties_on(main_channels)
-        return {**properties, "root_channel_id": properties["main_channel_id"]}
 
     @classmethod
     def _band_hz(cls, params: RTSortParams) -> tuple[float, float]:
@@ -220,6 +217,4 @@ class RTSortModel(TemplateModel[RTSortParams]):
         else:
             context = Context(calibration.layout, detector, fitted.params, calibration.rate_hz)
             units = Profiles.from_arrays(arrays, units=count, context=context)
-        model = cls(fitted, detector=detector, propagation=propagation, units=units)
-        model._was_loaded = True
-        return model
+        return cls(fitted, detector=detector, propagation=propagation, units=units)

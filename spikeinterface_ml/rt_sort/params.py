@@ -4,13 +4,14 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
-from ..core.params import TemplateSorterParams
+from ..core.params import PUBLISHED_SIGNAL, TemplateSorterParams
 
 Limit = Annotated[float, Field(gt=0)] | Literal["device"]
 
 
 class RTSortParams(TemplateSorterParams):
     PAPER: ClassVar[dict[str, Any]] = {
+        **PUBLISHED_SIGNAL,
         "fit_duration_s": 300.0,
         "sequence_duration_s": 300.0,
         "running_baseline": True,
@@ -22,8 +23,6 @@ class RTSortParams(TemplateSorterParams):
         "match_templates": False,
         "follow_drift": False,
     }
-    _FORMAT_1_DEFAULTS: ClassVar[dict[str, Any]] = {"fit_duration_s": 120.0}
-    _WHEN_NOT_STORED: ClassVar[dict[str, Any]] = {"baseline_block_ms": None}
 
     detector: str | None = Field(
         None,
@@ -40,9 +39,6 @@ class RTSortParams(TemplateSorterParams):
     sequence_duration_s: float = Field(30.0, ge=1, description="The part of that in which sequences are sought.")
     running_baseline: bool = Field(
         False, description="Take amplitudes from the raw signal less a median, not from the filtered signal."
-    )
-    baseline_block_ms: float | None = Field(
-        5.0, ge=2, le=10, description="That median is each such block's own. None: that of the previous 50 ms."
     )
     propagation_ms: float = Field(0.5, ge=0.1, le=0.6, description="Half-width of the propagation window.")
     codetection_ms: float = Field(0.1, ge=0, le=0.6, description="How soon a neighbour must confirm a root.")
@@ -75,13 +71,4 @@ class RTSortParams(TemplateSorterParams):
         True, description="Refine sequences into whitened templates and subtract spikes. Off: the paper's assignment."
     )
     template_radius_um: float = Field(170.0, gt=0, description="Reach of a template, up to 32 channels.")
-    residual_threshold: float | None = Field(
-        3.8,
-        ge=2.5,
-        description="Also try templates at peaks of the residual this large, in noise. None: detector only.",
-    )
-    resolve_overlaps: bool = Field(True, description="Try poorly fitting events as two overlapping spikes.")
-    min_snr: float = Field(6.5, ge=0, description="Units whose whitened template is smaller are left out as noise.")
-    follow_drift: bool = Field(True, description="Let templates follow slow changes. False freezes the units.")
-    keep_up: bool = Field(True, description="Live, leave out the search for collisions while a burst makes a backlog.")
     causal: bool = Field(False, description="Give exactly the spikes that a live stream with fixed units would.")

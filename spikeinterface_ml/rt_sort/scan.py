@@ -71,10 +71,10 @@ def _with_signal(source: Source, spans: list[Span], *, most: int | None = None) 
 
 def _choose_spans(source: Source, params: RTSortParams, motion: Field) -> list[Span]:
     """Spans that hold no signal do not count."""
-    if params.fit_duration_s is not None:  # an unbroken stretch, so that each template can follow its own spikes
-        spans = source.open_spans(span_samples(source))
-        return _with_signal(source, spans, most=span_count(source, params.fit_duration_s))
-    spans = _with_signal(source, spans_throughout(source))
+    spans = source.open_spans(span_samples(source))
+    if params.fit_duration_s is not None:
+        spans = _with_signal(source, spans, most=span_count(source, params.fit_duration_s))
+    spans = _with_signal(source, spans_throughout(spans, source))
     for_sequences = steadiest_spans(spans, source, motion, count=span_count(source, params.sequence_duration_s))
     overview = widened(for_sequences, spans, count=span_count(source, _OVERVIEW_S))
     return widened(overview, spans, count=len(spans))

@@ -70,7 +70,7 @@ class Streams:
         gains: np.ndarray,
         running: RunningBank | None,
         faults: Faults,
-        is_live: bool = False,
+        keeps_up: bool = False,
         learns_units: bool = False,
         accounts: Accounts | None = None,
         tallies: FitTallies | None = None,
@@ -88,7 +88,7 @@ class Streams:
                 context,
                 delay=run.delay,
                 learns_units=learns_units,
-                keeps_up=is_live and params.keep_up,
+                keeps_up=keeps_up,
                 tallies=tallies,
             )
         return Stream(
@@ -101,7 +101,7 @@ class Streams:
             accounts=accounts,
         )
 
-    def live(self, params: RTSortParams, faults: Faults, *, reach: Reach, learns_units: bool) -> Stream:
+    def live(self, params: RTSortParams, faults: Faults, *, reach: Reach, learns_units: bool, keeps_up: bool) -> Stream:
         calibration = self.fitted.calibration
         names = np.array(calibration.channel_ids)[calibration.used]
 
@@ -113,9 +113,9 @@ class Streams:
                 gains=calibration.gains,
                 running=self._start_templates(params),
                 faults=faults,
-                is_live=True,
+                keeps_up=keeps_up,
                 learns_units=learns_units,
-                accounts=accounts if params.count_unexplained else None,
+                accounts=accounts,
             )
 
         rehearse(new_stream, calibration)
@@ -138,13 +138,13 @@ class Streams:
     def find_as_live(self, source: Source, params: RTSortParams, job: Job) -> Found:
         calibration = self.fitted.calibration
         faults = Faults()
-        cleaning = params.model_copy(update={"count_unexplained": False})  # the source has the large peaks
 
         def new_stream(segment: int, tallies: FitTallies) -> Stream:
-            front = CausalCleaner(calibration, cleaning, frame=hop_samples(calibration.rate_hz), faults=faults)
+            frame = hop_samples(calibration.rate_hz)
+            front = CausalCleaner(calibration, params, frame=frame, faults=faults, counts_peaks=False)
             running = self._start_templates(params)
             return self._new_stream(
-                params, front, gains=calibration.gains, running=running, faults=faults, is_live=True, tallies=tallies
+                params, front, gains=calibration.gains, running=running, faults=faults, keeps_up=True, tallies=tallies
             )
 
         found = self._find_with_streams(source.with_plan(Plan()), new_stream, job)

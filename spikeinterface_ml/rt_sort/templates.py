@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..core.jobs import Job
 from ..core.storage import Arrays
 from ..signal.motion.field import Field
@@ -31,13 +29,12 @@ _SUBTRACTED_AFTER_MS = 3.2
 _SETTLE_MS = 0.8
 _SHORT_SETTLE_MS = 0.7  # makes up for the time that following the tissue takes; less loses spikes in bursts
 _MIN_GAIN = 24.0  # a spike of about 4.9 times the noise
+_RESIDUAL_THRESHOLD = 3.8  # in noise: peaks of the residual at which templates are tried, besides the detector's
 _MAX_TEMPLATE_CHANNELS = 32
 _FEATURE_CHANNELS = 14
-_KEYFRAME_S = 6.0
 _MAX_KEYFRAMES = 16
 _MAX_ROUNDS_ON_SEQUENCE_SPANS = 4
 _MAX_ROUNDS_ON_OVERVIEW = 3
-_MAX_ROUNDS_ON_ALL_SPANS = 2
 _MAX_ROUNDS_AFTER_OVERVIEW = 1
 
 
@@ -55,33 +52,23 @@ def template_rules(
         look_ahead=max(detector_delay, DELAY_STEPS * step_samples(rate_hz)) + 1,
         settle_ms=_SHORT_SETTLE_MS if settles_sooner else _SETTLE_MS,
         min_gain=_MIN_GAIN,
-        residual_threshold=params.residual_threshold,
-        resolve_overlaps=params.resolve_overlaps,
+        residual_threshold=_RESIDUAL_THRESHOLD,
         follow_drift=params.follow_drift,
-        limit_work=params.limit_work,
-        try_earlier_peaks=params.try_earlier_peaks,
-        expect_sharp_spikes=params.expect_sharp_spikes,
-        reject_overshadowed=params.reject_overshadowed,
-        keep_crowded_spikes=params.keep_crowded_spikes,
     )
 
 
-def template_extent(context: Context, *, keyframes: int) -> Extent:
+def template_extent(context: Context) -> Extent:
     support = context.layout.neighbours(context.params.template_radius_um, _MAX_TEMPLATE_CHANNELS)
     return Extent(
         window=template_window(context.rate_hz),
         support=support,
         feature_channels=min(_FEATURE_CHANNELS, support.shape[1]),
-        keyframes=keyframes,
-        high_pass_hz=BAND_HZ[0] if context.params.time_unfiltered_peak else None,
+        high_pass_hz=BAND_HZ[0],
     )
 
 
-def _phases(scan: Scan, params: RTSortParams) -> list[Phase]:
+def _phases(scan: Scan) -> list[Phase]:
     on_sequence_spans = Phase(span_count=scan.sequence_span_count, max_rounds=_MAX_ROUNDS_ON_SEQUENCE_SPANS)
-    on_all_spans = Phase(span_count=len(scan.spans), max_rounds=_MAX_ROUNDS_ON_ALL_SPANS)
-    if params.fit_duration_s is not None:
-        return [on_sequence_spans, on_all_spans]
     on_overview = Phase(span_count=scan.overview_span_count, max_rounds=_MAX_ROUNDS_ON_OVERVIEW)
     if scan.overview_span_count == len(scan.spans):
         return [on_sequence_spans, on_overview]
@@ -101,25 +88,23 @@ def refine_sequences(
 ) -> Learnt:
     params = context.params
     duration_s = source.seconds(scan.spans)
-    keyframes = int(np.clip(duration_s / _KEYFRAME_S, 1, _MAX_KEYFRAMES)) if params.follow_drift else 1
     sample = Sample(
         source=source,
         spans=scan.spans,
         band_hz=BAND_HZ,
         whitening=whitening,
-        extent=template_extent(context, keyframes=keyframes),
-        rules=template_rules(source.rate_hz, params),
+        extent=template_extent(context),
+        rules=template_rules(source.rate_hz, params)._replace(adapt_interval=0.0),
         trial_peaks=scan.loose_peaks,
         sure_peaks=scan.stringent_peaks,
-        seeks_rare_cells=params.keep_rare_units,
     )
-    if params.follow_drift and params.fit_duration_s is None:
+    if params.follow_drift:
         sample = sample.with_drift_model(Keyframes.covering(source, motion, most=_MAX_KEYFRAMES), context.layout)
     on_largest_electrode = [sequence.rooted_at(int(sequence.amplitudes.argmax())) for sequence in sequences]
     return learn_templates(
         sample,
         seeds=[Seed(main_channel=sequence.root, times=sequence.times) for sequence in on_largest_electrode],
-        phases=_phases(scan, params),
+        phases=_phases(scan),
         unit_rule=UnitRule.of(params, source, context.layout, min_spikes=context.min_spikes_in(duration_s)),
         regroup=True,
         job=job,
@@ -130,7 +115,7 @@ def refine_sequences(
 class TemplateUnits:
     whitening: Whitening
     bank: Bank
-    keyframes: Keyframes | None  # None if the units were learnt from one stretch
+    keyframes: Keyframes | None  # None if the templates do not drift
 
     def to_arrays(self) -> Arrays:
         keyframes = {} if self.keyframes is None else self.keyframes.to_arrays()
@@ -152,7 +137,7 @@ class TemplateUnits:
             bank=self.bank,
             whitening=self.whitening,
             window=template_window(context.rate_hz),
-            rules=rules._replace(adapt_interval=0.0, shuns_strangers=context.params.reject_new_cells),
+            rules=rules._replace(adapt_interval=0.0),
             band_hz=BAND_HZ,
             keyframes=self.keyframes,
         )

@@ -51,9 +51,8 @@ class Calibration(BaseModel):
     stuck_samples: list[int]
     left_out: dict[str, str]
     fingerprint: str
-    # Format 1 has neither.
-    reference_noise: ReferenceLists | None = None
-    sample_shifts: list[float] | None = None
+    reference_noise: ReferenceLists | None
+    sample_shifts: list[float] | None
 
     @model_validator(mode="after")
     def _check_lengths(self) -> "Calibration":

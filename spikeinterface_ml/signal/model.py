@@ -106,11 +106,11 @@ class CalibratedModel(Model, Generic[Params]):
             params,
             blind=blind,
             band_hz=cls._band_hz(params),
-            counts_peaks=cls._counts_peaks(params),
+            counts_peaks=cls._explains_all_large_peaks,
             job=job,
         )
         motion = MotionEstimate.none(calibration)
-        if params.needs_motion:
+        if params.estimate_motion:
             motion = estimate_motion(source, calibration, job)
         without_units = Fitted(params, calibration, blind, motion, main_channels=np.empty(0, np.int64), notes=job.notes)
         model = cls._learn(without_units, source, job)
@@ -152,13 +152,10 @@ class CalibratedModel(Model, Generic[Params]):
         sorting.register_recording(recording, check_spike_frames=False)  # for its clock, as `run_sorter` does
         return sorting
 
-    @classmethod
-    def _counts_peaks(cls, params: Params) -> bool:
-        return cls._explains_all_large_peaks and (params.count_unexplained or params.keep_unsorted)
-
     def _prepare(self, recording: BaseRecording, params: Params, *, blind: np.ndarray, job: Job) -> Source:
+        calibration = self._fitted.calibration
         return prepare_for_sorting(
-            recording, self._fitted.calibration, params, blind=blind, counts_peaks=self._counts_peaks(params), job=job
+            recording, calibration, params, blind=blind, counts_peaks=self._explains_all_large_peaks, job=job
         )
 
     def _sort(self, source: Source, params: Params, job: Job) -> NumpySorting:
@@ -167,14 +164,12 @@ class CalibratedModel(Model, Generic[Params]):
             found = self._find(source, params, job) if has_units else Found([], source.large_peaks)
         times, units = on_one_timeline(found.spans, source)
         properties = self._unit_properties()
-        if params.estimate_accuracy:
-            with job.stage("quality"):
-                properties |= self._rate_units(times, units, found, source, params, job)
+        with job.stage("quality"):
+            properties |= self._rate_units(times, units, found, source, params, job)
 
         facts = {**self._masking_facts(found.spans, source, job), **summarise_cleaning(source, job)}
-        if params.count_unexplained or params.keep_unsorted:
-            is_unexplained = find_unexplained(found.large_events, times, units, self._reach())
-            facts |= summarise_unexplained(found.large_events, is_unexplained, source, job)
+        is_unexplained = find_unexplained(found.large_events, times, units, self._reach())
+        facts |= summarise_unexplained(found.large_events, is_unexplained, source, job)
         if params.keep_unsorted:
             unsorted = found.large_events.select(is_unexplained)
             electrodes, indices = np.unique(unsorted.channels, return_inverse=True)
@@ -202,7 +197,7 @@ class CalibratedModel(Model, Generic[Params]):
         trains = split_by_unit(times, units, unit_count=len(main_channels))
         evidence = None if found.weigh_evidence is None else found.weigh_evidence(trains)
         is_doubted = self._doubted_in_fitting()
-        if params.reject_artefact_units and trains:
+        if trains:
             judge = ArtefactJudge(source, self._fitted.calibration.layout, params)
             is_doubted |= judge.are_doubted(trains, main_channels, job)
         return rate_units(trains, evidence, rate_hz=source.rate_hz, is_doubted=is_doubted)
@@ -279,7 +274,7 @@ class CalibratedModel(Model, Generic[Params]):
         expect(arrays["blind"], np.int64, (None, 3), within=(0, np.inf))
         expect(arrays["main_channels"], np.int64, (None,), within=(0, len(calibration.used) - 1))
         fitted: Fitted[Any] = Fitted(
-            params=cls._params_type.of_model(description["params"]),
+            params=cls._params_type.checked(description["params"]),
             calibration=calibration,
             blind=arrays["blind"],
             motion=MotionEstimate.from_arrays(arrays, calibration),

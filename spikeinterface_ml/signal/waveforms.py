@@ -4,7 +4,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.jobs import Job
-from ..core.params import SorterParams
+from ..core.params import PUBLISHED_SIGNAL, SorterParams
 from ..core.spike_trains import SEGMENT_GAP
 from .calibration import Calibration, calibrate
 from .checks import check_recording
@@ -31,7 +31,7 @@ def open_source(
     check_recording(recording, fitting=False)
     run = {} if sorting is None else sorting.get_annotation("spikeinterface_ml") or {}
     switches = {
-        **SorterParams.safeguards_off(),
+        **PUBLISHED_SIGNAL,
         "remove_hum": bool(run.get("interference_s")),
         "remove_reference_noise": bool(run.get("reference_noise")),
     }

@@ -1,6 +1,6 @@
 """A set of templates, as a model stores it."""
 
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from .window import Window
 BACKGROUND = -1  # the unit of a template that is subtracted but not reported
 DRIFT_RANK = 3  # tuned: with more shapes to change along, a template takes up more noise
 _MAX_KEYFRAMES = 256
-_STORED_NAMES = {"typical_residual": "roughness"}  # where format 1 has another name for a field
 
 
 @dataclass(frozen=True)
@@ -43,13 +42,11 @@ class Bank:
         return replace(self, units=np.append(ids, BACKGROUND)[self.units])
 
     def to_arrays(self) -> Arrays:
-        return nest("bank", {_STORED_NAMES.get(name, name): array for name, array in asdict(self).items()})
+        return nest("bank", asdict(self))
 
     @staticmethod
     def from_arrays(arrays: Arrays, *, window: Window, channels: int, units: int) -> "Bank":
-        stored = unnest("bank", arrays)
-        stored.setdefault("lags", np.zeros(stored["units"].shape, np.int64))  # format 1 has none
-        bank = Bank(**{field.name: stored[_STORED_NAMES.get(field.name, field.name)] for field in fields(Bank)})
+        bank = Bank(**unnest("bank", arrays))
         count, width = bank.support.shape
         keyframes = int(np.clip(len(bank.drift), 1, _MAX_KEYFRAMES))
         expect(bank.support, np.int64, (count, max(width, 1)), within=(0, channels))

@@ -1,4 +1,4 @@
-"""Model folders: old ones open, and damaged ones are refused by name."""
+"""Damaged model folders are refused by name."""
 
 import hashlib
 import json
@@ -7,71 +7,12 @@ import shutil
 import numpy as np
 import pytest
 import safetensors.numpy
-import spikeinterface.core as si
-from helpers import ROOT, accuracy, facts, fitted, scene, trains
+from helpers import fitted, scene
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from spikeinterface.sorters import read_sorter_folder
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.core import storage
-
-FIXTURES = ROOT / "tests" / "fixtures" / "format_1"
-
-
-@pytest.mark.parametrize("name", ["pseudosorter", "pseudosorter_classifier", "rt_sort", "rt_sort_sequences", "cusp"])
-def test_format_1_models_find_the_spikes_that_they_found(name):
-    signal = np.load(FIXTURES / f"{name.removesuffix('_classifier').removesuffix('_sequences')}.npz")
-    stored = np.load(FIXTURES / "found_spikes.npz")[name]
-    model = ml.load_model(FIXTURES / name)
-    found = trains(model.sort(si.NumpyRecording([signal["traces"]], model.sampling_frequency)))
-    assert sum(map(len, found)) == len(stored) > 0
-    for unit, train in enumerate(found):
-        # On another processor, a time half-way between two samples can round the other way.
-        np.testing.assert_allclose(train, stored["sample_index"][stored["unit_index"] == unit], rtol=0, atol=1)
-
-
-@pytest.mark.parametrize("name", ["pseudosorter", "rt_sort"])
-def test_a_format_1_model_can_be_updated(name):
-    recording, _ = scene(name)
-    model = ml.load_model(FIXTURES / name)
-    updated = model.update(recording)
-    assert updated.params["remove_hum"] and not model.params["remove_hum"]
-    for before, after in zip(trains(model.sort(recording)), trains(updated.sort(recording)), strict=True):
-        assert accuracy([before], [after], 8) >= 0.9
-
-
-def test_a_format_1_model_has_no_safeguard_unless_asked():
-    signal = np.load(FIXTURES / "pseudosorter.npz")["traces"]
-    model = ml.load_model(FIXTURES / "pseudosorter")
-    hum = 15 * signal.std() * np.sin(2 * np.pi * 1234 * np.arange(len(signal)) / model.sampling_frequency)
-    recording = si.NumpyRecording([(signal + hum[:, None]).astype("float32")], model.sampling_frequency)
-    assert facts(model.sort(recording))["interference_s"] == {}
-    assert list(facts(model.sort(recording, remove_hum=True))["interference_s"]) == ["1234"]
-
-
-@pytest.mark.parametrize("name", ["pseudosorter", "pseudosorter_reference", "rt_sort", "rt_sort_updated", "cusp"])
-def test_format_2_models_find_the_true_spikes(name):
-    folder = FIXTURES.with_name("format_2")
-    signal = np.load((folder if (folder / f"{name}.npz").exists() else FIXTURES) / f"{name}.npz")
-    model = ml.load_model(folder / name)
-    sorting = model.sort(si.NumpyRecording([signal["traces"].astype("float32")], model.sampling_frequency))
-    true = [signal["samples"][signal["units"] == unit] for unit in np.unique(signal["units"])]
-    assert accuracy(true, trains(sorting), 8) >= 0.9
-    assert facts(sorting)["reference_noise"] == (name == "pseudosorter_reference")
-    assert json.loads((folder / name / "model.json").read_text())["params"].items() <= model.params.items()
-
-
-def test_a_format_2_model_keeps_its_motion_and_its_units_history():
-    model = ml.load_model(FIXTURES.with_name("format_2") / "rt_sort_updated")
-    assert np.ptp(model.motion.displacement[0]) > 4 and len(model._fitted.motion.landmarks.times) >= 200
-    assert len(model.unit_changes) == len(model.unit_ids) and "kept" in model.unit_changes["status"].tolist()
-
-
-def test_a_format_1_sorter_folder_opens():
-    sorting = read_sorter_folder(FIXTURES / "pseudosorter", register_recording=False)
-    assert sorting.get_num_units() == 4 and len(sorting.to_spike_vector()) > 300
-    assert list(sorting.get_property("main_channel_id")) == [0, 1, 1, 2]
 
 
 @pytest.fixture
@@ -92,9 +33,9 @@ def test_cut_off_and_foreign_files_are_named(saved, name, damage):
 
 def test_a_newer_format_is_refused(saved):
     (saved / "model.json").write_text(
-        json.dumps({**json.loads((saved / "model.json").read_text()), "format_version": 3})
+        json.dumps({**json.loads((saved / "model.json").read_text()), "format_version": 99})
     )
-    with pytest.raises(ml.InputError, match=r"model\.json has format_version 3.*Upgrade"):
+    with pytest.raises(ml.InputError, match=r"model\.json has format_version 99.*Upgrade"):
         ml.load_model(saved)
 
 

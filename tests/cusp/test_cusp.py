@@ -281,9 +281,9 @@ def test_the_paper_preset_finds_every_cell_without_its_medians():
     assert f1_of_each(trains(truth)[0:4:2], trains(sorting), 100).min() > 0.7
 
 
-def test_each_addition_can_be_turned_off():
+def test_the_network_finds_the_same_cell_without_the_first_pass():
     recording = scene("cusp")[0]
-    model = ml.fit("cusp", recording, first_pass=False, second_look=False, merge_clusters=False)
+    model = ml.fit("cusp", recording, first_pass=False)
     assert hits(trains(clean("cusp"))[0], np.concatenate(trains(model.sort(recording))), 20) >= 0.85 * len(
         trains(clean("cusp"))[0]
     )

@@ -12,6 +12,7 @@ from spikeinterface_ml import simulation
 from spikeinterface_ml.cusp import finder
 from spikeinterface_ml.cusp.band_chunk import BandChunk
 from spikeinterface_ml.cusp.clues import weigh_clues
+from spikeinterface_ml.cusp.embedding import cluster_events
 from spikeinterface_ml.cusp.features import POSITION, POSITION_UNIT_UM, SHAPE, ComplexEvents, describe_events
 from spikeinterface_ml.cusp.params import CUSPParams
 from spikeinterface_ml.cusp.units import learn_units
@@ -75,14 +76,10 @@ def test_a_cell_is_not_lost_among_simple_spikes_that_the_network_is_unsure_of(se
     events = ComplexEvents.join([complex_spikes, simple_spikes])
     events = events.select(np.argsort(events.samples))
 
-    def units_with(**params):
-        in_one_cluster = CUSPParams(dbscan_eps=100, **params)
-        return learn_units(events, layout, duration_s=DURATION_S, rate_hz=RATE_HZ, params=in_one_cluster).units
-
-    (rows,) = units_with()
+    in_one_cluster = CUSPParams(dbscan_eps=100)
+    (rows,) = learn_units(events, layout, duration_s=DURATION_S, rate_hz=RATE_HZ, params=in_one_cluster).units
     # The unit starts from one event a second, whatever the cell's rate; the second look then completes and cleans it.
     assert np.isin(events.samples[rows], complex_spikes.samples).sum() == min(len(complex_spikes.samples), DURATION_S)
-    assert units_with(weigh_evidence=False) == []
 
 
 def test_no_somatic_cell_is_lost_or_split_in_a_short_recording():
@@ -106,12 +103,8 @@ def test_a_cell_whose_onsets_fell_on_two_of_its_phases_is_one_unit():
     events.waveforms[::2, SLOW] = 0
     events.probabilities[:] = 0.99
 
-    def unit_count(**params):
-        return len(
-            learn_units(events, layout, duration_s=DURATION_S, rate_hz=RATE_HZ, params=CUSPParams(**params)).units
-        )
-
-    assert (unit_count(), unit_count(merge_clusters=False)) == (1, 2)
+    assert cluster_events(events.features, CUSPParams())[1].max() == 1
+    assert len(learn_units(events, layout, duration_s=DURATION_S, rate_hz=RATE_HZ, params=CUSPParams()).units) == 1
 
 
 def test_a_few_events_from_elsewhere_do_not_join_a_unit():
@@ -127,7 +120,6 @@ def test_a_few_events_from_elsewhere_do_not_join_a_unit():
 def test_a_doubtful_cell_is_returned_as_mua_with_its_reason(monkeypatch, tmp_path):
     monkeypatch.setattr("spikeinterface_ml.cusp.clues.network_log_odds", lambda *_: -1.2)
     recording, truth = scene("cusp")
-    assert len(ml.fit("cusp", recording, weigh_evidence=False).unit_ids) == 0
     with pytest.warns(ml.SortingWarning, match="may not be complex spikes.*the network is unsure"):
         ml.fit("cusp", recording, simple_spike_sorter="rt_sort").save(tmp_path / "model")
     sorting = ml.load_model(tmp_path / "model").sort(recording)
@@ -176,4 +168,3 @@ def test_a_cell_is_found_whole_from_the_few_events_that_the_network_sees(monkeyp
 
     monkeypatch.setattr(finder, "find_events", only_the_first)
     assert accuracy(trains(truth), trains(ml.fit("cusp", recording).sort(recording)), 100) > 0.9
-    assert len(ml.fit("cusp", recording, weigh_evidence=False).unit_ids) == 0

@@ -1,4 +1,3 @@
-import json
 from pathlib import Path
 
 import numpy as np
@@ -182,11 +181,9 @@ def test_shipped_configs_are_valid(path):
         assert values.items() <= params_type(sorter).resolve(values).model_dump().items()
 
 
-def test_the_paper_preset_keeps_its_length_on_a_copy_of_format_1_defaults():
-    stored = json.loads((ROOT / "tests" / "fixtures" / "format_1" / "rt_sort" / "model.json").read_text())["params"]
+def test_only_the_edits_of_a_copy_of_all_defaults_override_the_papers_preset():
     params = params_type("rt_sort")
-    assert stored["fit_duration_s"] == 120 and params.resolve(stored).fit_duration_s == 120
-    assert params.resolve(stored | {"preset": "paper"}).fit_duration_s == 300
+    assert params.resolve(params().model_dump() | {"preset": "paper"}).fit_duration_s == 300
     assert params.resolve(params().model_dump() | {"preset": "paper", "fit_duration_s": 120}).fit_duration_s == 120
 
 

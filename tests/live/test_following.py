@@ -109,13 +109,15 @@ def test_a_new_cell_becomes_the_next_unit_and_is_announced(caplog):
         np.testing.assert_array_equal(one, other)
 
 
-def test_the_units_stay_fixed_when_asked_frozen_or_loaded(tmp_path):
+def test_the_units_stay_fixed_when_asked_or_frozen_and_a_saved_model_streams_the_same(tmp_path):
     model, later, _ = with_late_cell()
     model.save(tmp_path / "model")
     loaded = ml.load_model(tmp_path / "model")
-    streams = [model.stream(learn_units=False), model.stream(follow_drift=False), loaded.stream()]
-    counts = [len(streamed(stream, later.get_traces())) for stream in [*streams, loaded.stream(learn_units=True)]]
-    assert np.subtract(counts, len(model.unit_ids)).tolist() == [0, 0, 0, 1]
+    streams = [model.stream(learn_units=False), model.stream(follow_drift=False), model.stream(), loaded.stream()]
+    found = [streamed(stream, later.get_traces()) for stream in streams]
+    assert [len(trains) - len(model.unit_ids) for trains in found] == [0, 0, 1, 1]
+    for unsaved, saved in zip(*found[2:]):
+        np.testing.assert_array_equal(unsaved, saved)
 
 
 def test_a_stream_goes_on_while_its_learner_is_stuck(monkeypatch):

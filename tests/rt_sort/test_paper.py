@@ -14,25 +14,18 @@ from spikeinterface_ml.rt_sort.paper.baseline import RunningBaseline
 RATE = 20_000
 
 
-def amplitudes_of(raw, block_ms):
-    return RunningBaseline(RATE, gains=np.ones(1), block_ms=block_ms).without_delay(raw[:, None].astype("float32"))[
-        :, 0
-    ]
-
-
 def test_a_field_potential_stays_out_of_the_amplitudes():
     raw = np.random.default_rng(0).normal(size=2 * RATE) + 8 * np.sin(2 * np.pi * 6 * np.arange(2 * RATE) / RATE)
     troughs = np.arange(3000, len(raw), 371)
     raw[troughs] -= 20
-    amplitudes = amplitudes_of(raw, block_ms=5.0)[troughs]
+    amplitudes = RunningBaseline(RATE, gains=np.ones(1)).without_delay(raw[:, None].astype("float32"))[troughs]
     assert amplitudes.mean() == pytest.approx(-20, abs=1.5) and amplitudes.std() < 2
-    assert amplitudes_of(raw, block_ms=None)[troughs].std() > 4
 
 
 @given(st.lists(st.integers(1, 4999), max_size=12, unique=True))
 def test_the_amplitudes_do_not_depend_on_how_the_signal_is_cut(cuts):
     raw = np.random.default_rng(0).normal(size=(5000, 2)).astype("float32")
-    whole, in_parts = (RunningBaseline(RATE, gains=np.ones(2), block_ms=5.0) for _ in range(2))
+    whole, in_parts = (RunningBaseline(RATE, gains=np.ones(2)) for _ in range(2))
     np.testing.assert_array_equal(np.concatenate([in_parts(part) for part in np.split(raw, sorted(cuts))]), whole(raw))
 
 

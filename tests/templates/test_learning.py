@@ -1,6 +1,7 @@
 """The steps of learning, on clusters whose neurons are known. Distances are in units of the noise."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -20,9 +21,11 @@ from known_templates import (
 from spikeinterface_ml.core.jobs import Job
 from spikeinterface_ml.core.params import SorterParams
 from spikeinterface_ml.templates.bank import BACKGROUND
+from spikeinterface_ml.templates.keyframes import Keyframes
 from spikeinterface_ml.templates.learning.bimodality import SPLIT_SIGNIFICANCE, deepest_dip
 from spikeinterface_ml.templates.learning.compact import compact, expand
 from spikeinterface_ml.templates.learning.compare import compare
+from spikeinterface_ml.templates.learning.drift_model import DriftModel
 from spikeinterface_ml.templates.learning.duplicates import absorb_duplicates, find_duplicates, relieve_stand_ins
 from spikeinterface_ml.templates.learning.merge import merge
 from spikeinterface_ml.templates.learning.minority import find_minority
@@ -50,9 +53,9 @@ def neuron_times(rng, count, duration_s):
     return times[np.diff(times, prepend=-np.inf) > 60]
 
 
-def units_of(clusters, join_pieces=True):
+def units_of(clusters):
     is_excluded = np.zeros(len(clusters), bool)
-    return assign_units(clusters, is_excluded=is_excluded, min_snr=6.5, join_pieces=join_pieces).tolist()
+    return assign_units(clusters, is_excluded=is_excluded, min_snr=6.5).tolist()
 
 
 def test_a_dip_is_found_between_two_modes_only(rng):
@@ -190,8 +193,8 @@ def test_a_duplicate_is_absorbed_into_its_spike(rng):
 def test_a_cluster_of_collisions_is_found_and_a_rare_neuron_is_not(rng):
     collision = spike((20, 5)) + spike((8, 16), time=WINDOW.before + 7)
     clusters = [
-        neuron(rng, spike((20, 5)), regular_times(500)),
-        neuron(rng, spike((8, 16)), regular_times(500, start=1700)),
+        neuron(rng, spike((20, 5)), poisson_times(rng, 500, 5)),  # so busy that chance gives 25 collisions at a lag
+        neuron(rng, spike((8, 16)), poisson_times(rng, 500, 5)),
         neuron(rng, collision, regular_times(20, start=300)),
         neuron(rng, spike((25, -20), width=3.5), regular_times(20, start=600)),
     ]
@@ -220,8 +223,7 @@ def test_a_sum_of_two_cells_is_a_cell_if_it_is_frequent_and_of_one_shape(rng, du
         cluster_of(sums + rng.normal(size=sums.shape), poisson_times(rng, 25, duration_s)),
     ]
     arguments = (clusters, NOISE_VARIANCE, rules(), Job(SorterParams()))
-    assert find_collisions(*arguments).tolist() == [False, False, True]
-    assert find_collisions(*arguments, spares_rare_cells=True).tolist() == [False, False, is_collision]
+    assert find_collisions(*arguments).tolist() == [False, False, is_collision]
 
 
 def test_a_slow_cell_is_no_outlier_for_the_artefacts_that_its_template_was_tried_on(rng):
@@ -280,7 +282,6 @@ def test_two_modes_are_one_unit_only_if_the_waveform_passes_between_them(rng, dr
     snippets = (1 - path) * spike((30, 10)) + path * spike((24, 20)) + rng.normal(size=(1200, 2, WINDOW.length))
     pieces = [cluster_of(snippets[part], times[part]) for part in (slice(600), slice(600, None))]
     assert sorted(units_of(pieces)) == units
-    assert sorted(units_of(pieces, join_pieces=False)) == [0, 1]
 
 
 def test_a_few_smaller_spikes_join_a_unit_whose_spikes_they_follow(rng):
@@ -315,12 +316,14 @@ def test_compact_spikes_keep_a_thirty_second_of_the_noise_and_never_wrap_around(
 
 
 def test_a_cell_is_taken_over_by_its_closest_successor_while_its_own_halves_are_merged(rng):
+    two_periods = DriftModel(Keyframes(np.array([15, 45]) * RATE_HZ, SimpleNamespace(moves=False)), kriging=None)
+
     def piece(angle, start_s, count):
         waveform = spike(40 * np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))]))
         cluster = neuron(rng, waveform, neuron_times(rng, count, 30) + start_s * RATE_HZ)
         return replace(
             cluster,
-            extent=replace(cluster.extent, keyframes=2),
+            extent=replace(cluster.extent, drift_model=two_periods),
             keyframe_offsets=np.repeat(cluster.keyframe_offsets, 2, axis=0),
             keyframe_counts=cluster.count * np.array([start_s == 0, start_s > 0]),
         )
@@ -359,7 +362,7 @@ def test_a_collision_is_found_across_the_edge_of_two_regions_of_a_large_array(rn
     extent = replace(EXTENT, support=np.c_[channels, np.where(channels % 2, channels + 1, channels - 1).clip(0, 199)])
     waveforms = [spike((20, 5)), spike((8, 16)), spike((20, 5)) + spike((8, 16), time=WINDOW.before + 7)]
     clusters = [
-        replace(neuron(rng, waveform, regular_times(count)), extent=extent, channel=channel)
+        replace(neuron(rng, waveform, poisson_times(rng, count, 5)), extent=extent, channel=channel)
         for channel, counts in ((63, (500, 500, 20)), (151, (20, 20, 20)))
         for waveform, count in zip(waveforms, counts)
     ]

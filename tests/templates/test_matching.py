@@ -97,11 +97,13 @@ def test_two_spikes_in_a_collision_come_apart(lag):
     assert (matcher.residual**2).sum() < 0.01 * (425 + 320)
 
 
-@pytest.mark.parametrize(("resolve_overlaps", "templates"), [(True, [0, 1]), (False, [2])])
-def test_only_trying_pairs_sees_past_a_template_that_resembles_their_sum(resolve_overlaps, templates):
+@pytest.mark.parametrize(("is_late", "templates"), [(False, [0, 1]), (True, [2])])
+def test_only_trying_pairs_sees_past_a_template_that_resembles_their_sum(is_late, templates):
     # The third template is the best single one. What it leaves is too much for noise, and like neither of the others.
     bank = bank_of([spike((40, 10)), spike((16, 32)), spike((56, 42), width=2.4)])
-    found, _ = match(bank, at(200, (56, 42)), resolve_overlaps=resolve_overlaps)
+    matcher = Matcher(pack(bank, NOISE_VARIANCE, rules()), rules())
+    matcher.set_late(is_late)  # a stream that is behind tries no pairs
+    found = matcher.push(at(200, (56, 42)), samples=SAMPLES)
     assert sorted(found["template"]) == templates
 
 
@@ -210,7 +212,7 @@ def test_giving_up_on_hopeless_templates_changes_no_spike(seed):
         for time in rng.uniform(50, 19_800, 20):
             signal += at(time, sizes, samples=20_000, width=width)
     hasty, _ = match(bank, signal)
-    patient = rules()._replace(gives_up_early=False)
+    patient = rules()._replace(between_samples_bonus=1e9)  # then any template might yet fit
     thorough = Matcher(pack(bank, NOISE_VARIANCE, patient), patient).push(signal, samples=20_000)
     assert len(thorough) > 90
     np.testing.assert_array_equal(hasty[["sample", "template"]], thorough[["sample", "template"]])
@@ -228,6 +230,5 @@ def test_a_crowd_does_not_excuse_a_poor_fit_once_a_stranger_has_shown(poor_count
     spikes["residual_energy"][: 2 * poor_count : 2] = 100
     spikes["residual_energy"][-1] = 250
     spikes["gain"] = 600
-    wary = rules()._replace(shuns_strangers=True)
-    samples, _ = UnitSpikes(bank, pack(bank, NOISE_VARIANCE, wary), wary)(spikes)
+    samples, _ = UnitSpikes(bank, pack(bank, NOISE_VARIANCE, rules()), rules())(spikes)
     assert (100_100 in samples) == is_kept

@@ -1,4 +1,4 @@
-"""The paper's amplitudes: the raw signal less a median, over the noise of the previous 50 ms."""
+"""The paper's amplitudes: the raw signal less each block's median, over the noise of the previous 50 ms."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from ...signal.noise_scale import NORMAL_MEDIAN_SIZE
 from ..medians import known_medians
 
 BASELINE_MS = 50
+_BLOCK_MS = 5  # the paper's
 _NOISE_FLOOR = 0.05  # of the filtered signal's noise, for flat stretches
 
 
@@ -27,27 +28,24 @@ class _BlockCentring:
 
 
 class RunningBaseline:
-    """Its output is `delay` samples late. Without blocks, the median is that of the previous 50 ms too."""
+    """Its output is `delay` samples late."""
 
-    def __init__(self, rate_hz: float, gains: np.ndarray, *, block_ms: float | None) -> None:
-        self.delay = 0 if block_ms is None else round(block_ms * rate_hz / 1000)
-        self._centring = _BlockCentring(self.delay, channels=len(gains)) if self.delay else None
+    def __init__(self, rate_hz: float, gains: np.ndarray) -> None:
+        self.delay = round(_BLOCK_MS * rate_hz / 1000)
+        self._centring = _BlockCentring(self.delay, channels=len(gains))
         self._gains = gains
         self._period = np.zeros((round(BASELINE_MS * rate_hz / 1000), len(gains)))
         self._filled = 0
-        self._level = np.zeros(len(gains))
         self._noise = np.full(len(gains), np.inf)  # so amplitudes are 0 until the first period is complete
 
     def __call__(self, raw: np.ndarray) -> np.ndarray:
-        values = raw * self._gains
-        if self._centring is not None:
-            values = self._centring(values)
+        values = self._centring(raw * self._gains)
         amplitudes = np.empty(raw.shape, np.float32)
         start = 0
         while start < len(values):
             part = values[start : start + len(self._period) - self._filled]
-            part = np.where(np.isfinite(part), part, self._level)
-            amplitudes[start : start + len(part)] = (part - self._level) / self._noise
+            part = np.where(np.isfinite(part), part, 0)
+            amplitudes[start : start + len(part)] = part / self._noise
             self._remember(part)
             start += len(part)
         return amplitudes
@@ -63,7 +61,5 @@ class RunningBaseline:
         if self._filled < len(self._period):
             return
         self._filled = 0
-        if self._centring is None:
-            self._level = known_medians(self._period.T)
-        deviation = known_medians(np.abs(self._period - self._level).T)
+        deviation = known_medians(np.abs(self._period).T)
         self._noise = np.maximum(deviation / NORMAL_MEDIAN_SIZE, _NOISE_FLOOR)

@@ -39,12 +39,15 @@ class Cleaned(NamedTuple):
 class CausalCleaner:
     """Filters and cleans whole frames. What it finds is counted in `faults`."""
 
-    def __init__(self, calibration: Calibration, params: SorterParams, *, frame: int, faults: Faults) -> None:
+    def __init__(
+        self, calibration: Calibration, params: SorterParams, *, frame: int, faults: Faults, counts_peaks: bool = True
+    ) -> None:
         channels = len(calibration.used)
         rate_hz = calibration.rate_hz
         self._calibration = calibration
         self._params = params
         self._faults = faults
+        self._counts_peaks = counts_peaks
         self._filter = CausalFilter(
             rate_hz,
             calibration.band_hz,
@@ -85,7 +88,7 @@ class CausalCleaner:
             rows = slice(start, min(start + room, len(raw)))
             weightings.append(Weighting(start, self._watch.weights))
             has_flags |= self._clean(raw[rows], traces[rows], flags[rows])
-            if self._done % _PIECE_FRAMES == 0 and self._params.count_unexplained:
+            if self._done % _PIECE_FRAMES == 0 and self._counts_peaks:
                 self.large_peaks.append(self._find_large_peaks())
             if self._done % LEVEL_FRAMES == 0:
                 self._take_stock()

@@ -56,9 +56,6 @@ class UpdatableModel(CalibratedModel[Params]):
     def _settings_for_update(self, recording: BaseRecording, params: dict[str, Any]) -> Params:
         """Refuses what cannot work, before any long work."""
         inherited = self._inherited_params(params) | {"preset": "default"}  # all values are given
-        if self.params["preset"] == "default" and self._params_type.safeguards_off().items() <= inherited.items():
-            # A model of format 1 lacks the safeguards; nobody turned them off.
-            inherited |= dict.fromkeys(self._params_type.safeguards_off(), True)
         settings: Any = self._params_type.checked(inherited | params)
         fixed = ("preset", *self._names_fixed_in_update)
         changed = [name for name in fixed if getattr(settings, name) != inherited[name]]

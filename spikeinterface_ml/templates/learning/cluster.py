@@ -20,11 +20,6 @@ from .shapes import Shapes, main_shapes, steps_along, subtract_drift
 
 MIN_SPIKES = 8  # tuned: a mean of fewer is mostly noise
 
-# Drift, tuned.
-_DRIFT_CHANCE_FACTOR = 1.3  # a keyframe's change is shrunk by this many times what chance gives
-_MIN_KEYFRAME_SPIKES = 4  # a keyframe is measured if it has this many spikes ...
-_MIN_KEYFRAME_SHARE = 0.1  # ... and this share of the busiest one's
-
 # Amplitudes, tuned.
 _AMPLITUDE_SPREAD_RANGE = (0.06, 0.25)
 _DEFAULT_AMPLITUDE_SPREAD = 0.15
@@ -41,18 +36,6 @@ class Anchor(NamedTuple):
 
     channel: int
     shift: int  # how many samples it must move to put the lobe that it is fitted at in its place
-
-
-def _shrunk(changes: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Each keyframe by itself. One with few spikes takes the nearest one's changes."""
-    energies = (changes**2).sum(axis=(1, 2)).clip(1e-9)
-    by_chance = _DRIFT_CHANCE_FACTOR * changes[0].size / counts.clip(1e-3)
-    changes *= (1 - by_chance / energies).clip(0)[:, None, None]
-
-    enough = max(min(_MIN_KEYFRAME_SPIKES, counts.max()), _MIN_KEYFRAME_SHARE * counts.max())
-    measured = np.flatnonzero(counts >= enough)
-    nearest = np.abs(np.arange(len(counts))[:, None] - measured).argmin(axis=1)
-    return changes[measured[nearest]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +145,7 @@ class Cluster:
         """(keyframes, support, rank): changes beyond chance."""
         changes = expand(self.keyframe_offsets) @ self.basis.T
         if self.extent.drift_model is None:
-            return _shrunk(changes, self.keyframe_counts)
+            return np.zeros_like(changes)
         sizes = self.denoised @ self.basis.T
         return self.extent.drift_model.fit(sizes, changes, self.keyframe_counts, main_channel=self.channel)
 
@@ -201,8 +184,6 @@ class Cluster:
     def _spike_time(self) -> int:
         """As a sample of the mean. The causal filter shrinks a spike's later lobes, and adds a rebound."""
         window = self.extent.window
-        if self.extent.high_pass_hz is None:
-            return main_peak(self.filtered, window)
         return main_peak(undo_high_pass(self.filtered, window.rate_hz, self.extent.high_pass_hz), window)
 
     @property

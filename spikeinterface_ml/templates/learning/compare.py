@@ -15,9 +15,7 @@ from .cluster import Cluster
 # Tuned.
 _MAX_SHIFT_MS = 0.7
 # Keyframes count by both clusters' activity, smoothed so that clusters that only follow each other still meet.
-_ACTIVITY_SMOOTHING = (0.1, 1, 0.1)
-_ACTIVITY_FLOOR = 1e-4
-_ACTIVITY_DECAY = 0.2  # from each keyframe to the next, where a drift model carries a template across a gap
+_ACTIVITY_DECAY = 0.2  # from each keyframe to the next
 
 
 @dataclass(frozen=True)
@@ -59,8 +57,6 @@ class Comparison:
 
 def _activity(cluster: Cluster) -> np.ndarray:
     shares = cluster.keyframe_counts / cluster.count
-    if cluster.extent.drift_model is None:
-        return np.convolve(shares, _ACTIVITY_SMOOTHING)[1:-1] + _ACTIVITY_FLOOR
     keyframes = np.arange(len(shares))
     return _ACTIVITY_DECAY ** np.abs(keyframes[:, None] - keyframes) @ shares
 

@@ -17,7 +17,7 @@ _SAME_PLACE_OVERLAP = 0.85  # of the footprints
 
 def without_crowding(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:
     """Where there are too many, the busiest are kept."""
-    if len(clusters) <= _MAX_CLUSTERS or sample.rules.fits_per_hop == np.inf:
+    if len(clusters) <= _MAX_CLUSTERS:
         return clusters
     overlaps = footprint_overlaps(clusters)
     is_kept = np.zeros(len(clusters), bool)
@@ -30,6 +30,6 @@ def without_crowding(clusters: list[Cluster], sample: Sample, job: Job) -> list[
         job.warn(
             f"The limit of {_MAX_CLUSTERS} templates in one place was reached on channels "
             f"{name_some(sample.source.channel_ids[channels].tolist())}, so rare units there may be missing. "
-            "Look for an artefact there; or pass limit_work=False."
+            "Look for an artefact there."
         )
     return list(itertools.compress(clusters, is_kept))

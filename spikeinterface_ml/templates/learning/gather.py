@@ -11,7 +11,7 @@ from ...core.turns import InOrder
 from ...signal.peaks import Peaks
 from ...signal.spans import Span
 from ..bank import Bank
-from ..matching.chunks import WhitenedChunk, match_chunk, peaks_of, read_whitened
+from ..matching.chunks import match_chunk, peaks_of, read_whitened
 from ..matching.drifting import DriftingBank
 from ..matching.packed import PackedBank
 from ..matching.state import FINAL_SPIKE, join_spikes
@@ -73,12 +73,11 @@ def _pooled_spikes(pools: Pools, span: Span, matched: np.ndarray, bank: PackedBa
     return spikes
 
 
-def _nearest_keyframes(sample: Sample, span_index: int, main_channels: np.ndarray, *, templates: int) -> np.ndarray:
-    """For each cluster. Without a drift model, only those that have a template are followed."""
+def _nearest_keyframes(sample: Sample, span_index: int, main_channels: np.ndarray) -> np.ndarray:
+    """For each cluster."""
     extent = sample.extent
     if extent.drift_model is None:
-        has_template = np.arange(len(main_channels)) < templates
-        return has_template * (span_index * extent.keyframes // len(sample.spans))
+        return np.zeros(len(main_channels), np.int64)
     places = extent.drift_model.keyframes.places_in(sample.spans[span_index], sample.source, main_channels)
     return places.round().astype(np.int64)
 
@@ -97,9 +96,17 @@ class _Pass:
         self._first_clusters = np.arange(1, parts) * len(self._main_channels) // parts
         self._parts = [InOrder() for _ in range(parts)]
 
-    def read(self, index: int) -> WhitenedChunk:
+    def _add(self, index: int, spikes: np.ndarray, signals: ChunkSignals) -> None:
+        by_part = np.split(spikes, np.searchsorted(spikes["template"], self._first_clusters))
+        for part, in_part in zip(self._parts, by_part):
+            scratch = np.empty_like(self.totals.no_template)
+            part.hand_in(index, partial(add_spikes, self.totals, in_part, signals, self._sample.rules, scratch))
+
+    def match(self, index: int) -> tuple[np.ndarray, Work]:
+        """Returns the FINAL_SPIKEs of the templates and of the pools."""
         sample = self._sample
-        return read_whitened(
+        bank = self._bank
+        signal = read_whitened(
             sample.source,
             sample.spans[index],
             band_hz=sample.band_hz,
@@ -107,17 +114,6 @@ class _Pass:
             window=sample.extent.window,
             rules=sample.rules,
         )
-
-    def _add(self, index: int, spikes: np.ndarray, signals: ChunkSignals) -> None:
-        by_part = np.split(spikes, np.searchsorted(spikes["template"], self._first_clusters))
-        for part, in_part in zip(self._parts, by_part):
-            scratch = np.empty_like(self.totals.no_template)
-            part.hand_in(index, partial(add_spikes, self.totals, in_part, signals, self._sample.rules, scratch))
-
-    def match(self, index: int, signal: WhitenedChunk) -> tuple[np.ndarray, Work]:
-        """Returns the FINAL_SPIKEs of the templates and of the pools."""
-        sample = self._sample
-        bank = self._bank
         chunk = signal.chunk
         drift_model = sample.extent.drift_model
         packed = self._drifting.at_start
@@ -136,9 +132,9 @@ class _Pass:
             residual_origin=found.residual_origin,
             filtered=chunk.traces,
             filtered_origin=origin,
-            keyframes=_nearest_keyframes(sample, index, self._main_channels, templates=len(bank)),
+            keyframes=_nearest_keyframes(sample, index, self._main_channels),
             templates=packed.waveforms,
-            references=packed.waveforms if drift_model is None else bank.waveforms,
+            references=bank.waveforms,
         )
         self._add(index, spikes, signals)
         return spikes, found.work
@@ -160,11 +156,7 @@ def _to_clusters(totals: Totals, spikes: np.ndarray, extent: Extent, *, template
 def gather(sample: Sample, bank: Bank, pools: Pools, *, span_count: int, job: Job) -> list[Cluster]:
     """Match the templates in the first spans. Returns a new cluster for each template and for each pool."""
     one_pass = _Pass(sample, bank, pools, parts=1 + job.threads // _THREADS_PER_PART)
-    indices = range(span_count)
-    if sample.rules.adapt_interval > 0:  # templates that follow their own spikes must see the spans in order
-        matched = list(map(one_pass.match, indices, job.map(one_pass.read, indices)))
-    else:
-        matched = list(job.map(lambda index: one_pass.match(index, one_pass.read(index)), indices))
+    matched = list(job.map(one_pass.match, range(span_count)))
     report_work([work for _, work in matched], sample.source, job, during="learning")
     spikes = join_spikes([spikes for spikes, _ in matched])
     return _to_clusters(one_pass.totals, spikes, sample.extent, templates=len(bank), job=job)

@@ -50,13 +50,13 @@ class Learnt:
 
 def _split_all(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:
     def parts_of(cluster: Cluster) -> list[Cluster]:
-        return [part.measured() for part in split(cluster, seeks_rare_cells=sample.seeks_rare_cells)]
+        return [part.measured() for part in split(cluster)]
 
     return [part for parts in job.map(parts_of, clusters) for part in parts]
 
 
 def _pruned(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:
-    return prune(clusters, sample.whitening.variance, sample.rules, job, spares_rare_cells=sample.seeks_rare_cells)
+    return prune(clusters, sample.whitening.variance, sample.rules, job)
 
 
 def _regroup(
@@ -159,9 +159,6 @@ def learn_templates(
     else:
         clusters = _match_once_more(clusters, sample, job)
     is_excluded = unit_rule.excludes(clusters, sample, job) | find_duplicates(clusters)
-    units = assign_units(
-        clusters, is_excluded=is_excluded, min_snr=unit_rule.min_snr, join_pieces=unit_rule.joins_pieces
-    )
-    if unit_rule.joins_pieces:
-        clusters = on_one_lobe(clusters, units)
+    units = assign_units(clusters, is_excluded=is_excluded, min_snr=unit_rule.min_snr)
+    clusters = on_one_lobe(clusters, units)
     return _to_learnt(clusters, units, sample)

@@ -60,9 +60,7 @@ def _is_rare_cell(rare: Cluster, similar: list[Cluster]) -> bool:
     return not are_a_phase(rare.times, np.concatenate([busy.times for busy in similar]), rare.extent.window)
 
 
-def find_outliers(
-    clusters: list[Cluster], noise_variance: np.ndarray, *, spares_rare_cells: bool = False
-) -> np.ndarray:
+def find_outliers(clusters: list[Cluster], noise_variance: np.ndarray) -> np.ndarray:
     is_outlier = np.array([_is_small_and_loose(cluster, noise_variance) for cluster in clusters], bool)
     similar = defaultdict(list)
     has_busier = set()
@@ -74,7 +72,7 @@ def find_outliers(
             if clusters[rare].count < clusters[other].count / _OUTLIER_BUSIER_FACTOR:
                 has_busier.add(rare)
     for rare in has_busier:
-        is_outlier[rare] |= not (spares_rare_cells and _is_rare_cell(clusters[rare], similar[rare]))
+        is_outlier[rare] |= not _is_rare_cell(clusters[rare], similar[rare])
     return is_outlier
 
 
@@ -96,10 +94,8 @@ def find_late_copies(clusters: list[Cluster]) -> np.ndarray:
     return is_copy
 
 
-def prune(
-    clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules, job: Job, *, spares_rare_cells: bool = False
-) -> list[Cluster]:
-    is_unwanted = find_collisions(clusters, noise_variance, rules, job, spares_rare_cells=spares_rare_cells)
-    is_unwanted |= find_outliers(clusters, noise_variance, spares_rare_cells=spares_rare_cells)
+def prune(clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules, job: Job) -> list[Cluster]:
+    is_unwanted = find_collisions(clusters, noise_variance, rules, job)
+    is_unwanted |= find_outliers(clusters, noise_variance)
     is_unwanted |= find_late_copies(clusters)
     return list(itertools.compress(clusters, ~is_unwanted))

@@ -28,9 +28,12 @@ class Extent:
     window: Window
     support: np.ndarray  # for each main channel, the channels of its templates from near to far
     feature_channels: int  # how many of those are kept of each single spike
-    keyframes: int
-    high_pass_hz: float | None = None  # of the filter, which is undone to find a spike's time; None leaves it
-    drift_model: DriftModel | None = None  # without one, a template drifts only by following its own spikes in order
+    high_pass_hz: float  # of the filter, which is undone to find a spike's time
+    drift_model: DriftModel | None = None  # without one, templates do not change
+
+    @property
+    def keyframes(self) -> int:
+        return 1 if self.drift_model is None else len(self.drift_model.keyframes)
 
     @property
     def keyframes_by_shift(self) -> Keyframes | None:
@@ -61,23 +64,18 @@ class Sample:
     band_hz: tuple[float, float]
     whitening: Whitening
     extent: Extent
-    rules: Rules
+    rules: Rules  # templates must not adapt, since spans are matched in any order
     trial_peaks: Peaks | PeakFinder  # where templates are tried, besides peaks of the residual
     sure_peaks: Peaks  # those that must be spikes: they start new clusters if no template explains them
-    seeks_rare_cells: bool
 
     @property
     def duration_s(self) -> float:
         return self.source.seconds(self.spans)
 
     def with_drift_model(self, keyframes: Keyframes, layout: Layout) -> "Sample":
-        """Its templates change with the keyframes, so its spans may come in any order."""
+        """Its templates change with the keyframes."""
         drift_model = DriftModel(keyframes, Kriging(layout, self.whitening, self.extent.support))
-        return replace(
-            self,
-            extent=replace(self.extent, keyframes=len(keyframes), drift_model=drift_model),
-            rules=self.rules._replace(adapt_interval=0.0),
-        )
+        return replace(self, extent=replace(self.extent, drift_model=drift_model))
 
 
 class Seed(NamedTuple):

@@ -23,8 +23,8 @@ def span_count(source: Source, duration_s: float) -> int:
     return int(np.ceil(duration_s * source.rate_hz / span_samples(source)))
 
 
-def spans_throughout(source: Source) -> list[Span]:
-    spans = source.open_spans(span_samples(source))
+def spans_throughout(spans: list[Span], source: Source) -> list[Span]:
+    """All of them, or an even sample if they are too long to learn from."""
     learnt_s = _WHOLE_UP_TO_S + _SHARE_OF_REST * max(source.seconds(spans) - _WHOLE_UP_TO_S, 0)
     return _spread(spans, span_count(source, min(learnt_s, _MAX_LEARNT_S)))
 

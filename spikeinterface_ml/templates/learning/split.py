@@ -52,13 +52,13 @@ def _halves_if_elongated(cluster: Cluster, variation: Variation) -> np.ndarray |
     return None
 
 
-def _sides(cluster: Cluster, *, seeks_rare_cells: bool) -> np.ndarray | None:
+def _sides(cluster: Cluster) -> np.ndarray | None:
     """Which of the cluster's kept spikes go to one half; None if it should stay whole."""
     variation = cluster.variation()
     cut = best_cut(variation)
     if cut.is_bimodal or _is_mixed(cluster):
         return cut.sides
-    may_hide_a_cell = seeks_rare_cells and cluster.was_subtracted
+    may_hide_a_cell = cluster.was_subtracted
     sides = find_change_at_jump(cluster)
     # Unmodelled drift would pass for a second mode.
     if sides is None and may_hide_a_cell and cluster.extent.drift_model is not None:
@@ -109,15 +109,15 @@ def halves(cluster: Cluster, is_in_first: np.ndarray) -> tuple[Cluster, Cluster]
     return _child(cluster, is_in_first), _child(cluster, ~is_in_first)
 
 
-def split(cluster: Cluster, depth: int = 0, *, seeks_rare_cells: bool = False) -> list[Cluster]:
+def split(cluster: Cluster, depth: int = 0) -> list[Cluster]:
     """The cluster itself, or its parts."""
-    is_large = find_large_cell(cluster) if seeks_rare_cells and depth == 0 and not cluster.was_subtracted else None
+    is_large = find_large_cell(cluster) if depth == 0 and not cluster.was_subtracted else None
     if is_large is not None:
-        return [_child(cluster, is_large), *split(_child(cluster, ~is_large), depth + 1, seeks_rare_cells=True)]
+        return [_child(cluster, is_large), *split(_child(cluster, ~is_large), depth + 1)]
     if len(cluster.snippets) < MIN_SPIKES_TO_SPLIT or depth == _MAX_DEPTH:
         return [cluster]
-    sides = _sides(cluster, seeks_rare_cells=seeks_rare_cells)
+    sides = _sides(cluster)
     if sides is None or min(sides.sum(), (~sides).sum()) < MIN_SPIKES:
         return [cluster]
     children = halves(cluster, sides)
-    return [part for child in children for part in split(child, depth + 1, seeks_rare_cells=seeks_rare_cells)]
+    return [part for child in children for part in split(child, depth + 1)]

@@ -12,7 +12,7 @@ from ..bank import Bank
 from ..matching.drifting import DriftingBank
 from ..matching.matcher import Matcher
 from ..matching.packed import PackedBank
-from ..matching.rules import MAX_PAIR_TRIALS, Rules
+from ..matching.rules import Rules
 from .cluster import Cluster, to_bank
 from .hidden_cells import MAX_SCATTER_RATIO, MIN_LARGE_ENERGY, scatter
 from .refractory import count_violations
@@ -74,7 +74,7 @@ def _parts_in_region(
         cluster = clusters[index]
         is_busier = counts > _MIN_BUSIER_FACTOR * cluster.count
         if is_busier.any():
-            packed = at_keyframe(0 if cluster.extent.drift_model is None else cluster.keyframe_counts.argmax())
+            packed = at_keyframe(cluster.keyframe_counts.argmax())
             packed.templates["prior_gain"] = np.where(is_busier, 0, -np.inf)  # only these may fire
             template = int(np.searchsorted(near, index))
             found = _parts_of_sum(packed, rules, template, allowed_residual=_allowed_residual(cluster))
@@ -101,19 +101,17 @@ def _is_cell_between(cluster: Cluster, first: Cluster, second: Cluster) -> bool:
     return scatter(cluster.variation().in_shape) < MAX_SCATTER_RATIO * usual_scatter
 
 
-def find_collisions(
-    clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules, job: Job, *, spares_rare_cells: bool = False
-) -> np.ndarray:
+def find_collisions(clusters: list[Cluster], noise_variance: np.ndarray, rules: Rules, job: Job) -> np.ndarray:
     """Which clusters have a template that is the sum of the spikes of much busier ones."""
     is_collision = np.zeros(len(clusters), bool)
     if not clusters:
         return is_collision
-    rules = rules._replace(adapt_interval=0.0, residual_threshold=_TEMPLATE_PEAK_THRESHOLD, pair_trials=MAX_PAIR_TRIALS)
+    rules = rules._replace(adapt_interval=0.0, residual_threshold=_TEMPLATE_PEAK_THRESHOLD)
     bank = to_bank(clusters, clusters[0].extent, duration_s=1.0)
     region_of = bank.support[:, 0] // _REGION_CHANNELS
     regions = [np.flatnonzero(region_of == region) for region in np.unique(region_of)]
     for in_region in job.map(partial(_parts_in_region, bank, clusters, noise_variance, rules), regions):
         for index, parts in in_region.items():
             if len(parts) >= 2:
-                is_collision[index] = not (spares_rare_cells and _is_cell_between(clusters[index], *parts[:2]))
+                is_collision[index] = not _is_cell_between(clusters[index], *parts[:2])
     return is_collision

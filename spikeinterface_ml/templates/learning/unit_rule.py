@@ -28,8 +28,7 @@ class UnitRule:
     min_spikes: float
     min_snr: float
     keeps_rare_units: bool
-    joins_pieces: bool
-    artefact_judge: ArtefactJudge | None
+    artefact_judge: ArtefactJudge
 
     @staticmethod
     def of(params: Any, source: Source, layout: Layout, *, min_spikes: float) -> "UnitRule":
@@ -38,9 +37,8 @@ class UnitRule:
         return UnitRule(
             min_spikes=min_spikes,
             min_snr=params.min_snr,
-            keeps_rare_units=params.keep_rare_units and not asks_for_more,
-            joins_pieces=params.join_pieces,
-            artefact_judge=ArtefactJudge(source, layout, params) if params.reject_artefact_units else None,
+            keeps_rare_units=not asks_for_more,
+            artefact_judge=ArtefactJudge(source, layout, params),
         )
 
     def _is_too_rare(self, cluster: Cluster) -> bool:
@@ -49,8 +47,6 @@ class UnitRule:
     def excludes(self, clusters: list[Cluster], sample: Sample, job: Job) -> np.ndarray:
         """Those that are too rare, or are an artefact."""
         is_excluded = np.array([self._is_too_rare(cluster) for cluster in clusters], bool)
-        if self.artefact_judge is None:
-            return is_excluded
         judged = [index for index in np.flatnonzero(~is_excluded) if clusters[index].energy >= self.min_snr**2]
         trains = [sample.source.with_segment_gaps(clusters[index].times) for index in judged]
         channels = [clusters[index].anchor.channel for index in judged]

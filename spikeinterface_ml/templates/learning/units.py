@@ -209,7 +209,7 @@ class _Cells:
                         has_changed = True
 
 
-def assign_units(clusters: list[Cluster], *, is_excluded: np.ndarray, min_snr: float, join_pieces: bool) -> np.ndarray:
+def assign_units(clusters: list[Cluster], *, is_excluded: np.ndarray, min_snr: float) -> np.ndarray:
     """Each cluster's unit, numbered by channel and then by size; BACKGROUND for noise and multi-unit activity."""
     units = np.full(len(clusters), BACKGROUND)
     neurons = [
@@ -220,8 +220,7 @@ def assign_units(clusters: list[Cluster], *, is_excluded: np.ndarray, min_snr: f
     neurons.sort(key=lambda index: -clusters[index].energy)
     cells = _Cells([clusters[index] for index in neurons], rate_hz=clusters[0].extent.window.rate_hz)
     cells.group_by_shape()
-    if join_pieces:
-        cells.join_pieces()
+    cells.join_pieces()
     cells.join_by_timing()
 
     labels = set(cells.labels.tolist()) - {BACKGROUND}

@@ -57,12 +57,10 @@ def peaks_of(chunk: Chunk, find_peaks: PeakFinder, *, origin: int) -> Peaks:
     return Peaks.join([peaks._replace(times=origin + peaks.times)])
 
 
-def match_chunk(
-    signal: WhitenedChunk, bank: PackedBank, rules: Rules, *, origin: int, peaks: Peaks, in_place: bool = True
-) -> MatchedChunk:
+def match_chunk(signal: WhitenedChunk, bank: PackedBank, rules: Rules, *, origin: int, peaks: Peaks) -> MatchedChunk:
     """The spikes that a chunk owns and that are clear of masked samples. `origin` numbers its first sample.
 
-    Matching in place is faster, and lets a spike's first fit see the signal that a stream would not have yet.
+    The signal becomes the residual. A spike's first fit sees more of it than a stream would have yet.
     """
     chunk = signal.chunk
     skipped = -origin % rules.hop  # hops lie on one grid, wherever the chunks start
@@ -73,14 +71,9 @@ def match_chunk(
 
     if chunk.weightings:  # they change the bank, which other chunks share
         bank = bank.copy()
-    if in_place:
-        whole = WholeSignal(signal.whitened, start=signal.first_column + skipped)
-        matcher = Matcher(bank, rules, first_sample=first, whole=whole)
-        spikes = matcher.push(start=skipped, samples=samples, peaks=peaks, weightings=chunk.weightings)
-    else:
-        whitened = signal.whitened[:-1, signal.first_column :].copy()
-        matcher = Matcher(bank, rules, first_sample=first, block_samples=samples)
-        spikes = matcher.push(whitened, start=skipped, samples=samples, peaks=peaks, weightings=chunk.weightings)
+    whole = WholeSignal(signal.whitened, start=signal.first_column + skipped)
+    matcher = Matcher(bank, rules, first_sample=first, whole=whole)
+    spikes = matcher.push(start=skipped, samples=samples, peaks=peaks, weightings=chunk.weightings)
 
     rows = spikes["sample"] - origin
     main_channels = bank.support[spikes["template"], 0]

@@ -21,6 +21,7 @@ from .state import NO_SPIKE, Spike, State
 # many times its template's typical residual.
 _DOUBTFUL_NOISE_SDS = 2.5
 _DOUBTFUL_TYPICAL_RESIDUALS = 2
+_MAX_PAIR_TRIALS = 20  # tuned: bounds the work on one collision
 _PAIR_SWEEPS = 3  # tuned: how often the two spikes of a pair are fitted in turn
 _INCUMBENT_BONUS = 1.0  # in gain: the present answer stays unless another is clearly better
 
@@ -112,7 +113,7 @@ def resolve_collision(bank: PackedBank, state: State, rules: Rules) -> None:
     trials = 0
     for column in range(bank.on_channel.shape[1]):
         entry = bank.on_channel[channel, column]
-        if entry == NO_ENTRY or trials == rules.pair_trials:
+        if entry == NO_ENTRY or trials == _MAX_PAIR_TRIALS:
             break
         row = strong_row(bank, state.progress.keyframe, entry)
         if row == NO_ROW:

@@ -88,11 +88,10 @@ def follow_spike(bank: PackedBank, state: State, rules: Rules, spike: Spike, lef
     is_clean = left.energy < _CLEAN_NOISE_SDS * left.energy_sd + _CLEAN_UNEXPLAINED_SHARE * energy
     if not is_clean:
         return
-    if rules.shuns_strangers:
-        index = bank.rows[spike.row].template
-        verdict = judge_fit(bank.templates, state.misfits, index, spike.amplitude, left.energy, left.energy_sd, energy)
-        if verdict != GOOD_FIT:
-            return
+    index = bank.rows[spike.row].template
+    verdict = judge_fit(bank.templates, state.misfits, index, spike.amplitude, left.energy, left.energy_sd, energy)
+    if verdict != GOOD_FIT:
+        return
     # Strong units can follow faster; a burst counts for little, since drift goes with time.
     time = state.progress.origin + spike.time
     waited = min(max(time - template.last_adapted, 0.0) / rules.adapt_interval, _MAX_INTERVALS_WAITED)

@@ -172,9 +172,9 @@ def change_sizes(bank: PackedBank, rules: Rules, rows: np.ndarray, changes: np.n
         measure_energies(bank, rules, row)
 
 
-def _entries_on_channels(support: np.ndarray, channels: int, rules: Rules) -> np.ndarray:
+def _entries_on_channels(support: np.ndarray, channels: int) -> np.ndarray:
     """A good fit lets the later ones be given up sooner, so the closest templates then come first."""
-    slots = np.indices(support.shape)[1] * rules.gives_up_early
+    slots = np.indices(support.shape)[1]
     entries = np.lexsort((slots.ravel(), support.ravel()))
     entries = entries[support.ravel()[entries] < channels]
     their_channels = support.ravel()[entries]
@@ -215,7 +215,7 @@ def pack(bank: Bank, noise_variance: np.ndarray, rules: Rules, *, first_keyframe
         basis=np.array(bank.basis, order="C"),
         slot_share=np.zeros((count, slots + 1), np.float32),
         slot_of=_slots_of_channels(bank.support, channels),
-        on_channel=_entries_on_channels(bank.support, channels, rules),
+        on_channel=_entries_on_channels(bank.support, channels),
         noise_variance=np.append(noise_variance, 0).astype(np.float64),
         weights=np.ones(channels + 1),
     )
@@ -239,5 +239,5 @@ def joined(bank: PackedBank, extra: PackedBank, rules: Rules, *, keyframe: int) 
         basis=np.concatenate([bank.basis, extra.basis]),
         slot_share=np.concatenate([bank.slot_share, extra.slot_share]),
         slot_of=np.concatenate([bank.slot_of, extra.slot_of]),
-        on_channel=_entries_on_channels(support, len(bank.weights) - 1, rules),
+        on_channel=_entries_on_channels(support, len(bank.weights) - 1),
     )

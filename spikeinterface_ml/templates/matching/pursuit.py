@@ -131,7 +131,7 @@ def _try_residual_peaks(bank: PackedBank, state: State, rules: Rules) -> None:
             if peak == NO_PEAK:
                 break
             is_found = _try_peak(bank, state, rules, channel, float(peak), scans=WIDE)
-            if not is_found and rules.tries_earlier_peaks:
+            if not is_found:
                 is_found = _try_as_late_lobe(bank, state, rules, channel, peak)
             if not is_found:
                 break
@@ -159,7 +159,7 @@ def _refit_due_spikes(bank: PackedBank, state: State, rules: Rules) -> None:
         spike = best_in_place_of(bank, state, rules, undo_spike(bank, state, rules, index))
         # Collisions are the first thing to be given up when work runs short.
         has_reserve = state.saved_fits[channel] >= _PAIR_RESERVE * rules.max_saved_fits
-        may_try_pairs = rules.pair_trials > 0 and has_reserve and not state.progress.is_behind
+        may_try_pairs = has_reserve and not state.progress.is_behind
         if open_spike(bank, state, rules, spike) and may_try_pairs and is_doubtful(bank, state, rules, spike):
             resolve_collision(bank, state, rules)
         state.saved_fits[channel] -= state.progress.fits - fits_before
@@ -191,7 +191,7 @@ def _describe(bank: PackedBank, state: State, rules: Rules, spike: Spike, left: 
     final.residual_sd = left.energy_sd
     final.energy = energy
     allowed = _MISFIT_NOISE_SDS * left.energy_sd + _MISFIT_UNEXPLAINED_SHARE * spike.amplitude**2 * energy
-    final.is_overshadowed = rules.shuns_overshadowed and is_overshadowed(bank, state, rules, spike)
+    final.is_overshadowed = is_overshadowed(bank, state, rules, spike)
     final.fits_well = left.energy < allowed and not final.is_overshadowed
 
 
@@ -239,8 +239,7 @@ def pursue(
         _take_in_hop(state, rules, whitened, hop_start)
         _review_backlog(state, rules)
         tried_count = _try_detected_peaks(bank, state, rules, trials, tried_count)
-        if rules.residual_threshold < np.inf:
-            _try_residual_peaks(bank, state, rules)
+        _try_residual_peaks(bank, state, rules)
         _refit_due_spikes(bank, state, rules)
         final_count = _finalise_due_spikes(bank, state, rules, out, final_count)
     return int(final_count), int(tried_count)

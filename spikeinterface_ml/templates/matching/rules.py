@@ -13,7 +13,6 @@ _CROWD_FADING_MS = 10.0
 # A dot product may be this share higher between samples than on them, at this rate or above.
 _BETWEEN_SAMPLES_EXCESS = 0.15
 _AMPLE_RATE_HZ = 30_000
-MAX_PAIR_TRIALS = 20  # bounds the work on one collision
 _ADAPT_INTERVAL_S = 0.15  # about the interval between a typical unit's spikes
 # Each channel may use this many fits of a template in a hop, and save them up for a burst over this many hops.
 _FITS_PER_HOP = 60
@@ -39,17 +38,12 @@ class Rules(NamedTuple):
     collision: int
     min_gain: float
     between_samples_bonus: float  # the most that a dot product between samples can be, over the highest one on them
-    residual_threshold: float  # in units of the noise; infinite if only given peaks are tried
-    tries_earlier_peaks: bool  # also when nothing fits the peak that hid them
-    pair_trials: int  # 0 leaves collisions to ordinary refitting
+    residual_threshold: float  # in units of the noise
     adapt_interval: float  # the interval at which templates adapt at their nominal rate; 0 freezes them
-    fits_per_hop: float  # on each channel; infinite if the work is not limited
+    fits_per_hop: float  # on each channel
     max_saved_fits: float
     live_fits_per_hop: float  # on all channels together; infinite unless a stream must keep up
-    gives_up_early: bool  # on a template whose first channels fit badly
-    shuns_strangers: bool  # see strangers.py
-    shuns_overshadowed: bool  # see overshadowed.py
-    crowd_fading: float  # see crowds.py; 0 if a crowd excuses no poor fit
+    crowd_fading: float  # see crowds.py
 
 
 def _between_samples_bonus(rate_hz: float) -> float:
@@ -64,14 +58,8 @@ def make_rules(
     look_ahead: int,
     settle_ms: float,
     min_gain: float,
-    residual_threshold: float | None,
-    resolve_overlaps: bool,
+    residual_threshold: float,
     follow_drift: bool,
-    limit_work: bool,
-    try_earlier_peaks: bool,
-    expect_sharp_spikes: bool,
-    reject_overshadowed: bool,
-    keep_crowded_spikes: bool,
 ) -> Rules:
     return Rules(
         before=window.before,
@@ -83,18 +71,13 @@ def make_rules(
         refractory=window.samples(_REFRACTORY_MS),
         collision=window.samples(_COLLISION_MS),
         min_gain=float(min_gain),
-        between_samples_bonus=_between_samples_bonus(window.rate_hz if expect_sharp_spikes else _AMPLE_RATE_HZ),
-        residual_threshold=np.inf if residual_threshold is None else float(residual_threshold),
-        tries_earlier_peaks=try_earlier_peaks,
-        pair_trials=MAX_PAIR_TRIALS if resolve_overlaps else 0,
+        between_samples_bonus=_between_samples_bonus(window.rate_hz),
+        residual_threshold=float(residual_threshold),
         adapt_interval=_ADAPT_INTERVAL_S * window.rate_hz if follow_drift else 0.0,
-        fits_per_hop=float(_FITS_PER_HOP) if limit_work else np.inf,
-        max_saved_fits=float(_FITS_PER_HOP * _SAVED_HOPS) if limit_work else np.inf,
+        fits_per_hop=float(_FITS_PER_HOP),
+        max_saved_fits=float(_FITS_PER_HOP * _SAVED_HOPS),
         live_fits_per_hop=np.inf,
-        gives_up_early=limit_work,
-        shuns_strangers=False,  # in learning, they must be kept so that they can be split off
-        shuns_overshadowed=reject_overshadowed,
-        crowd_fading=float(window.samples(_CROWD_FADING_MS)) if keep_crowded_spikes else 0.0,
+        crowd_fading=float(window.samples(_CROWD_FADING_MS)),
     )
 
 

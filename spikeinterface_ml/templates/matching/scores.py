@@ -165,7 +165,7 @@ def gain_of(bank: PackedBank, state: State, rules: Rules, spike: Spike) -> float
 def fit_template(bank: PackedBank, state: State, rules: Rules, row: int, centre: int, threshold: float) -> Spike:
     """One template's best time and amplitude near `centre`; NO_SPIKE if its gain does not exceed `threshold`."""
     first = centre - LANES // 2
-    needed_dot = _needed_dot(bank, row, threshold) if rules.gives_up_early else 0.0
+    needed_dot = _needed_dot(bank, row, threshold)
     if not _scan(bank, state, rules, row, first, needed_dot):
         return NO_SPIKE
     lane = _best_lane(state.dots, 0, LANES)

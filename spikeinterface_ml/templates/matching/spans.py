@@ -7,7 +7,6 @@ import numpy as np
 
 from ...core.jobs import Job
 from ...signal.found import Found, SpanSpikes
-from ...signal.peaks import Peaks
 from ...signal.source import Source
 from ...signal.spans import Span
 from ...signal.whitening import Whitening
@@ -30,9 +29,8 @@ class SpanSorter:
     rules: Rules
     band_hz: tuple[float, float]
     keyframes: Keyframes | None  # None if the bank has only one
-    in_place: bool = True  # see `match_chunk`
 
-    def sort(self, source: Source, spans: list[Span], job: Job, *, find_peaks: PeakFinder | None) -> Found:
+    def sort(self, source: Source, spans: list[Span], job: Job, *, find_peaks: PeakFinder) -> Found:
         drifting = DriftingBank(self.bank, self.whitening.variance, self.rules)
 
         def in_span(span: Span) -> tuple[SpanSpikes, np.ndarray, Work]:
@@ -43,8 +41,8 @@ class SpanSorter:
             if self.keyframes is not None:
                 bank = drifting.at(self.keyframes.places_in(span, source, self.bank.support[:, 0]))
             origin = signal.chunk.first_sample
-            peaks = Peaks.none() if find_peaks is None else peaks_of(signal.chunk, find_peaks, origin=origin)
-            matched = match_chunk(signal, bank, self.rules, origin=origin, peaks=peaks, in_place=self.in_place)
+            peaks = peaks_of(signal.chunk, find_peaks, origin=origin)
+            matched = match_chunk(signal, bank, self.rules, origin=origin, peaks=peaks)
             return SpanSpikes.none_in(signal.chunk), matched.spikes, matched.work
 
         tallies = FitTallies(len(self.bank))

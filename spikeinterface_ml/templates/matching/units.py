@@ -24,11 +24,9 @@ class _Memory(NamedTuple):
 
 @kernel
 def _is_trusted(memory: _Memory, rules: Rules, spike: Any) -> bool:
-    if rules.crowd_fading > 0 and is_sound_in_crowd(memory.crowds, spike, rules.crowd_fading):
-        return not (rules.shuns_strangers and is_stranger_in_crowd(memory.templates, memory.misfits, spike))
-    if not spike.fits_well:
-        return False
-    return not (rules.shuns_strangers and is_stranger(memory.templates, memory.misfits, spike))
+    if is_sound_in_crowd(memory.crowds, spike, rules.crowd_fading):
+        return not is_stranger_in_crowd(memory.templates, memory.misfits, spike)
+    return spike.fits_well and not is_stranger(memory.templates, memory.misfits, spike)
 
 
 @entry_kernel

@@ -22,5 +22,5 @@ def report_work(works: list[Work], source: Source, job: Job, *, during: str) -> 
         names = name_some(source.channel_ids[skipped > 0].tolist())
         job.warn(
             f"The limit on work was reached on channels {names} while {during}, so spikes there were missed. Look for "
-            "an artefact there, and exclude its period; or pass limit_work=False."
+            "an artefact there, and exclude its period."
         )
