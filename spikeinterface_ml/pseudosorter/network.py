@@ -7,13 +7,6 @@ import torch
 
 HEAD_LAYERS = 2  # of the projection head, which follows the encoder
 
-# Adam's usual settings.
-_MEAN_DECAY = 0.9
-_MEAN_UPDATE = 0.1
-_SQUARE_DECAY = 0.999
-_SQUARE_UPDATE = 0.001
-_EPSILON = 1e-7
-
 
 class Layer(NamedTuple):
     weights: torch.Tensor  # (sites, inputs, outputs)
@@ -53,24 +46,3 @@ def encode(encoders: list[Layer], features: torch.Tensor) -> torch.Tensor:
         if has_relu(index, len(encoders)):
             values = values.relu()
     return values
-
-
-class Adam:
-    """torch.optim imports torch's compiler, which takes about as long as this training."""
-
-    def __init__(self, tensors: list[torch.Tensor], learning_rate: float) -> None:
-        self._tensors = tensors
-        self._learning_rate = learning_rate
-        self._steps = 0
-        self._means = [torch.zeros_like(tensor) for tensor in tensors]
-        self._squares = [torch.zeros_like(tensor) for tensor in tensors]
-
-    def descend(self, loss: torch.Tensor) -> None:
-        self._steps += 1
-        rate = self._learning_rate * (1 - _SQUARE_DECAY**self._steps) ** 0.5 / (1 - _MEAN_DECAY**self._steps)
-        gradients = torch.autograd.grad(loss, self._tensors)
-        with torch.no_grad():
-            for tensor, gradient, mean, square in zip(self._tensors, gradients, self._means, self._squares):
-                mean.lerp_(gradient, _MEAN_UPDATE)
-                square.lerp_(gradient**2, _SQUARE_UPDATE)
-                tensor.addcdiv_(mean, square.sqrt() + _EPSILON, value=-rate)

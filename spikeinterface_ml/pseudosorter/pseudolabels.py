@@ -12,7 +12,7 @@ from ..core.networks import choose_device
 from .batches import augmented, batch_rows, padded_stack, pick
 from .contrastive import pretrain
 from .density import densest, density, kmeans, weighted_sample
-from .network import Adam, Layer, encode, has_relu, new_encoders, new_layer
+from .network import Layer, encode, has_relu, new_encoders, new_layer
 from .paper.elbow import elbow
 from .params import PseudoSorterParams
 
@@ -155,7 +155,7 @@ class _Training:
             [features[site.rows] for features, site in zip(self._features, pseudolabels)], self._device
         )
         targets = padded_stack([site.labels for site in pseudolabels], self._device)
-        optimizer = Adam(
+        optimizer = torch.optim.Adam(
             [tensor for layer in (*self._encoders, last_layer) for tensor in layer], params.finetune_learning_rate
         )
         batches = batch_rows(
@@ -176,7 +176,9 @@ class _Training:
             is_kept = torch.rand(latent.shape[1:], generator=self._generator, device=self._device) >= params.dropout
             logits = last_layer.apply(latent * is_kept / (1 - params.dropout))
             mean_loss = functional.cross_entropy(logits.flatten(0, 1), pick(targets, rows).flatten())
-            optimizer.descend(mean_loss * len(pseudolabels))  # each site learns as if it were alone
+            optimizer.zero_grad()
+            (mean_loss * len(pseudolabels)).backward()  # each site learns as if it were alone
+            optimizer.step()
         return last_layer
 
     def classifiers(self, last_layer: Layer) -> list[Classifier]:

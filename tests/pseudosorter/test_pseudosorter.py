@@ -24,7 +24,6 @@ from spikeinterface_ml import simulation
 from spikeinterface_ml.pseudosorter.contrastive import contrastive_loss
 from spikeinterface_ml.pseudosorter.density import density, weighted_sample
 from spikeinterface_ml.pseudosorter.detection import detect_peaks
-from spikeinterface_ml.pseudosorter.network import Adam
 from spikeinterface_ml.pseudosorter.paper.elbow import elbow
 from spikeinterface_ml.pseudosorter.params import PseudoSorterParams
 from spikeinterface_ml.signal.spans import Chunk, Span
@@ -118,17 +117,6 @@ def test_contrastive_loss_follows_the_formula():
     na, nb = (queue[(view @ queue.T).argmax(axis=1)] for view in (a, b))
     loss = contrastive_loss(*(torch.tensor(x)[None] for x in (a, b, queue)), 0.1)
     assert float(loss) == pytest.approx((term(na, b) + term(b, na) + term(nb, a) + term(a, nb)) / 4)
-
-
-def test_adam_equals_torchs():
-    ours, theirs = (torch.tensor([1.0, -2.0], requires_grad=True) for _ in range(2))
-    own, reference = Adam([ours], 0.05), torch.optim.Adam([theirs], 0.05)
-    for _ in range(30):
-        own.descend((ours**4).sum())
-        reference.zero_grad()
-        (theirs**4).sum().backward()
-        reference.step()
-    torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=0)
 
 
 def test_density_sampling_and_elbow():
