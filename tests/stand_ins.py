@@ -1,19 +1,18 @@
 """Servers on loopback that behave as Open Ephys and SpikeGLX do, with faults on request.
 
-    python stand_ins.py openephys|spikeglx TRACES.npy OPTIONS_AS_JSON
-
-Each prints its ports, and plays int16 traces at their true speed from the first client on. Sample numbers start at
-FIRST_SAMPLE, and a fault happens at FAULT_S. Heartbeats are printed as lines of JSON, and so is each state that a
-line is really given, which is not what the replies say.
+Each plays int16 traces by a virtual clock, from the first client on, through real sockets. Sample numbers start at
+FIRST_SAMPLE, and a fault happens at FAULT_S. `states` holds each state that a line is really given, which is not what
+the replies say.
 """
 
 import json
+import queue
 import re
 import socket
-import sys
 import threading
-import time
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import zmq
@@ -27,7 +26,7 @@ class Options:
     rate_hz: float
     fault: str | None = None
     block_ms: float = 5  # Open Ephys's own default is 23
-    delay_ms: float = 0.2  # of each of SpikeGLX's replies
+    delay_ms: float = 2  # of each of SpikeGLX's replies; a quicker link makes for many more requests
     idle_s: float = 10  # after which SpikeGLX closes a link
     positions_um: list | None = None  # without them, SpikeGLX is one that knows no geometry
     unused: tuple = ()
@@ -36,15 +35,20 @@ class Options:
 
 
 class Rig:
-    def __init__(self, traces, options):
+    def __init__(self, traces, options, clock):
         self.traces = traces
         self.options = options
         self.fault = options.fault
+        self.clock = clock
         self.start_s = None
+        self.states = []
+        self.is_stopped = False
+        self.listen()
 
     def sample_now(self):
-        self.start_s = self.start_s or time.perf_counter()
-        return int((time.perf_counter() - self.start_s) * self.options.rate_hz)
+        if self.start_s is None:
+            self.start_s = self.clock.now_s
+        return int((self.clock.now_s - self.start_s) * self.options.rate_hz)
 
     def fault_at(self, sample):
         """Each happens once."""
@@ -53,24 +57,25 @@ class Rig:
         fault, self.fault = self.fault, None
         return fault
 
-    def tell(self, **facts):
-        sample = FIRST_SAMPLE + (self.sample_now() if self.start_s else 0)
-        sys.stdout.write(json.dumps({"sample": sample, **facts}) + "\n")
-        sys.stdout.flush()
 
-
-def open_ephys_header(number, *, channel, first_sample, samples, rate_hz, stream="probe", first_name=1):
+@cache
+def header_with_blanks(channel, samples, rate_hz, stream, first_name):
+    """Indenting JSON is slow, so the two numbers that always change are filled in afterwards."""
     content = {
         "stream": stream,
         "channel_num": channel,
         "channel_name": f"CH{channel + first_name}",
         "num_samples": samples,
-        "sample_num": first_sample,
+        "sample_num": "%d",
         "sample_rate": rate_hz,
     }
+    header = {"message_num": "%d", "type": "data", "content": content, "data_size": 4 * samples, "timestamp": 10**12}
+    return json.dumps(header, indent=2).replace('"%d"', "%d").encode()
+
+
+def open_ephys_header(number, *, channel, first_sample, samples, rate_hz, stream="probe", first_name=1):
     signed = (number + 2**31) % 2**32 - 2**31
-    header = {"message_num": signed, "type": "data", "content": content, "data_size": 4 * samples}
-    return json.dumps(header | {"timestamp": round(1000 * time.time())}, indent=2).encode()
+    return header_with_blanks(channel, samples, rate_hz, stream, first_name) % (signed, first_sample)
 
 
 class OpenEphys(Rig):
@@ -78,6 +83,9 @@ class OpenEphys(Rig):
 
     is_acquiring = False
     first_name = 1
+    blocks_sent = 0
+    frames_sent = 0
+    player = None
 
     def bind(self, port):
         self.context = zmq.Context()
@@ -89,19 +97,22 @@ class OpenEphys(Rig):
     def bind_with_next_port(self):
         while True:
             port = self.bind("*")
-            listener = zmq.Context.instance().socket(zmq.REP)
+            listener = self.replying.socket(zmq.REP)
             try:
                 listener.bind(f"tcp://127.0.0.1:{port + 1}")
                 return port, listener
             except zmq.ZMQError:
+                listener.close()
                 self.context.destroy(0)
 
     def answer(self, replier, reply_to):
-        while True:
-            replier.send_string(reply_to(replier.recv_string()))
+        replier.linger = 0
+        with replier, suppress(zmq.ContextTerminated):
+            while True:
+                replier.send_string(reply_to(replier.recv_string()))
 
     def reply_of_listener(self, text):
-        self.tell(heartbeat=text)
+        self.heartbeats.put(text)
         return "heartbeat received" if text.startswith("{") else "JSON message could not be read"
 
     def reply_of_network_events(self, text):
@@ -111,20 +122,27 @@ class OpenEphys(Rig):
         if self.options.fault == "old_network_events":  # it knows neither word, so it lowers line 1
             return "TTLHandled: Channel=1 on=0"
         if self.is_acquiring:
-            self.waiting.append((self.sample_now(), {"line": line, "is_high": state == "1"}))
+            self.waiting.append({"line": line, "is_high": state == "1"})
         if self.options.fault == "stop_at_pulse" and state == "1":
-            self.stalled.set()
+            self.is_stalled = True
         return f"TTLHandled: Line={line} State={state}"
 
+    def send(self, frames):
+        self.frames_sent += len(frames)
+        for frame in frames[:-1]:
+            self.publisher.send(frame, zmq.SNDMORE)
+        self.publisher.send(frames[-1])
+
     def send_block(self, block, first_sample, fault):
-        # By when the block was due, so that a busy machine does not act as a stalled rig.
-        while self.waiting and self.waiting[0][0] <= self.due_sample:
-            self.tell(**self.waiting.pop(0)[1], block=first_sample, sample=FIRST_SAMPLE + self.due_sample)
-        self.number += 1
-        self.publisher.send_multipart([b"EVENT\0", json.dumps({"message_num": self.number, "type": "event"}).encode()])
+        self.states += [state | {"block": first_sample, "sample": first_sample + len(block)} for state in self.waiting]
+        self.waiting = []
+        self.blocks_sent += 1
+        if self.blocks_sent % 2:
+            self.number += 1
+            self.send([b"EVENT\0", json.dumps({"message_num": self.number, "type": "event"}).encode()])
         if self.options.fault == "old_plugin":
             header = {"message_no": self.number, "type": "data", "content": {"n_channels": block.shape[1]}}
-            self.publisher.send_multipart([b"DATA\0", json.dumps(header).encode(), block.T.tobytes()])
+            self.send([b"DATA\0", json.dumps(header).encode(), block.T.tobytes()])
             return
         for channel in range(block.shape[1] + (fault == "channels")):
             self.number += 1
@@ -134,51 +152,109 @@ class OpenEphys(Rig):
             if fault == "malformed" and channel == 0:
                 stray = open_ephys_header(self.number, first_sample=10**12, **fields)
                 for frames in ([b"{not json", values], [header, values[:-3]], [stray, values], [header], [header] * 3):
-                    self.publisher.send_multipart([b"DATA\0", *frames])
+                    self.send([b"DATA\0", *frames])
             if not (fault == "lose" and channel == 3):
-                self.publisher.send_multipart([b"DATA\0", header, values])
+                self.send([b"DATA\0", header, values])
 
-    def serve(self):
-        port, listener = self.bind_with_next_port()
-        network_events = zmq.Context.instance().socket(zmq.REP)
-        print(port, network_events.bind_to_random_port("tcp://127.0.0.1"), flush=True)
+    def listen(self):
+        self.replying = zmq.Context()
+        self.port, listener = self.bind_with_next_port()
+        network_events = self.replying.socket(zmq.REP)
+        self.address = f"127.0.0.1:{self.port}"
+        self.trigger_address = f"127.0.0.1:{network_events.bind_to_random_port('tcp://127.0.0.1')}"
+        self.heartbeats = queue.SimpleQueue()
         self.waiting = []  # for the next block, even if that is in another acquisition
-        self.stalled = threading.Event()
+        self.is_stalled = False
         for arguments in ((listener, self.reply_of_listener), (network_events, self.reply_of_network_events)):
             threading.Thread(target=self.answer, args=arguments, daemon=True).start()
-        if not self.publisher.poll(120_000):
-            return
-        rng = np.random.default_rng(0)
+
+    def wait_for_subscription(self):
+        for _ in range(6000):
+            if self.publisher.poll(10):
+                return
+            self.subscriber.poll(0)  # a socket renews its subscription only while it is used
+        raise TimeoutError("nobody subscribed")
+
+    def acquire(self, subscriber):
+        self.subscriber = subscriber
+        self.wait_for_subscription()
         self.is_acquiring = True
+        self.sample_now()
+        self.player = self.clock.thread(self.play)
+        self.player.start()
+
+    def play(self):
+        rng = np.random.default_rng(0)
         self.number, sample, shift = self.options.first_message, 0, FIRST_SAMPLE
-        while sample < len(self.traces):
+        while sample < len(self.traces) and not self.is_stopped:
             fault = self.fault_at(sample)
-            if fault == "skip":
+            if fault in ("skip", "drop"):
                 sample += SKIPPED
-            elif fault in ("restart", "remap"):
+            if fault == "drop":
+                self.context.destroy(0)
+                self.bind(self.port)
+                self.wait_for_subscription()
+            if fault in ("restart", "remap"):
                 self.number, shift = 0, -sample
                 self.first_name += 2 * (fault == "remap")
-            elif fault == "drop":
-                self.context.destroy(200)
-                time.sleep(0.2)
-                self.bind(port)
             length = round(self.options.block_ms * self.options.rate_hz / 1000 * rng.uniform(0.9, 1.1))
             block = self.traces[sample : sample + length] * np.float32(MICROVOLTS)
-            self.due_sample = sample + len(block)
-            time.sleep(max(0, (self.due_sample - self.sample_now()) / self.options.rate_hz))
-            if self.stalled.is_set():  # no further block comes, and it has stopped by the time the pulse is to end
-                time.sleep(self.options.block_ms / 2000)
+            self.clock.sleep(self.start_s + (sample + len(block)) / self.options.rate_hz - self.clock.now_s)
+            if self.is_stalled:  # no further block comes, and it has stopped by the time the pulse is to end
+                self.clock.sleep(self.options.block_ms / 2000)
                 self.is_acquiring = False
-                time.sleep(120)
+                return
             self.send_block(block, sample + shift, fault)
             sample += len(block)
-        self.context.destroy(5000)
+
+    def stop(self):
+        self.is_stopped = True
+        if self.player is not None:
+            self.player.join()
+        self.context.destroy(0)
+        self.replying.term()
+
+
+class PacedSocket:
+    """A subscriber's real socket. It waits in real time for what the rig has sent, and else by the virtual clock."""
+
+    def __init__(self, socket, rig):
+        socket.rcvtimeo = 60_000
+        self.socket = socket
+        self.rig = rig
+        self.frames_read = 0
+        self.timeout_s = 0
+
+    def __getattr__(self, name):
+        return getattr(self.socket, name)
+
+    def has_frames(self):
+        return self.frames_read < self.rig.frames_sent
+
+    def setsockopt(self, option, value):
+        assert option == zmq.RCVTIMEO
+        self.timeout_s = max(value, 0.1) / 1000  # or a loop that rounds its last wait to 0 would never end
+
+    def getsockopt(self, option):
+        if option == zmq.EVENTS and self.has_frames():
+            self.socket.poll(60_000)
+        return self.socket.getsockopt(option)
+
+    def recv(self, flags=0, copy=True):
+        if not self.rig.clock.wait_for(self.has_frames, 0 if flags else self.timeout_s):
+            raise zmq.Again
+        self.frames_read += 1
+        return self.socket.recv(0, copy)
+
+    def recv_multipart(self):
+        frames = [self.recv()]
+        return frames + self.recv_multipart() if self.socket.rcvmore else frames
 
 
 class SpikeGLX(Rig):
     shift = FIRST_SAMPLE
     oldest = 0  # earlier samples have been overwritten
-    stopped_until_s = 0
+    stopped_until_s = -1
     bank_um = 0
 
     def count(self):
@@ -201,11 +277,11 @@ class SpikeGLX(Rig):
             return b""
         if fault in ("restart", "stop", "bank"):
             pause_s = STOPPED_S * (fault != "restart")
-            self.stopped_until_s = time.perf_counter() + pause_s
+            self.stopped_until_s = self.clock.now_s + pause_s
             self.shift = -count - round(pause_s * self.options.rate_hz)
             self.bank_um = 3840 * (fault == "bank")
         if fault == "skip":
-            time.sleep(SKIPPED / self.options.rate_hz)
+            self.clock.sleep(SKIPPED / self.options.rate_hz)
             self.oldest = count + SKIPPED
         first -= self.shift
         if not self.oldest <= first <= count:
@@ -237,11 +313,12 @@ class SpikeGLX(Rig):
         return self.set_line(f"slot{slot}/ao{channel}", is_high=float(volts) > 2.4)
 
     def set_line(self, line, *, is_high):
-        self.tell(line=line, is_high=is_high)
+        sample = FIRST_SAMPLE + (0 if self.start_s is None else self.sample_now())
+        self.states.append({"line": line, "is_high": is_high, "sample": sample})
         return b"OK\n"
 
     def is_running(self):
-        return self.options.fault not in ("no_run", "unvalidated") and time.perf_counter() > self.stopped_until_s
+        return self.options.fault not in ("no_run", "unvalidated") and self.clock.now_s > self.stopped_until_s
 
     def reply(self, name, *arguments):
         if name in self.options.unknown or (name == "GETGEOMMAP" and self.options.positions_um is None):
@@ -273,26 +350,29 @@ class SpikeGLX(Rig):
 
     def talk(self, connection):
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        connection.settimeout(self.options.idle_s)
-        with connection, connection.makefile("rb") as lines:
-            try:
-                for line in lines:
-                    reply = self.reply(*line.decode().split())
-                    if not reply:
-                        return
-                    time.sleep(self.options.delay_ms / 1000)
-                    connection.sendall(reply)
-            except OSError:
-                return
+        used_s = None
+        with connection, connection.makefile("rb") as lines, suppress(OSError):
+            for line in lines:
+                was_closed = used_s is not None and self.clock.now_s - used_s > self.options.idle_s
+                reply = b"" if was_closed else self.reply(*line.decode().split())
+                if not reply:
+                    return
+                self.clock.sleep(self.options.delay_ms / 1000)
+                used_s = self.clock.now_s
+                connection.sendall(reply)
 
-    def serve(self):
-        server = socket.create_server(("127.0.0.1", 0))
-        server.settimeout(120)
-        print(*[server.getsockname()[1]] * 2, flush=True)
-        while True:
-            threading.Thread(target=self.talk, args=(server.accept()[0],), daemon=True).start()
+    def listen(self):
+        self.server = socket.create_server(("127.0.0.1", 0))
+        self.address = f"127.0.0.1:{self.server.getsockname()[1]}"
+        threading.Thread(target=self.accept, daemon=True).start()
 
+    def accept(self):
+        with self.server:
+            while not self.is_stopped:
+                threading.Thread(target=self.talk, args=(self.server.accept()[0],), daemon=True).start()
 
-if __name__ == "__main__":
-    rig = {"openephys": OpenEphys, "spikeglx": SpikeGLX}[sys.argv[1]]
-    rig(np.load(sys.argv[2]), Options(**json.loads(sys.argv[3]))).serve()
+    def stop(self):
+        address = self.server.getsockname()
+        self.is_stopped = True
+        with suppress(OSError):
+            socket.create_connection(address).close()  # ends the wait in `accept`

@@ -54,13 +54,13 @@ def test_the_cuts_change_nothing():
 
 
 @pytest.mark.parametrize("factor", [1, 1e-6])
-def test_a_noisy_start_does_not_silence_the_run(factor):
+def test_a_noisy_start_does_not_silence_the_run(clock, factor):
     recording, truth = scene("rt_sort")
     traces = recording.get_traces()[: 2 * RATE].astype("float32")
     traces[:2000] += np.random.default_rng(0).normal(0, 300, traces[:2000].shape)
     got = []
     with live.ReplaySource(like(recording, traces * factor)) as source:
-        live.LiveSorter(source, fitted("rt_sort"), stale_ms=30_000, max_lag_s=60).run(got.append)
+        live.LiveSorter(source, fitted("rt_sort")).run(got.append)
     true = truth.to_spike_vector()["sample_index"]
     true = true[(true > 0.5 * RATE) & (true < 1.99 * RATE)]
     assert hits(true, np.concatenate(got)["sample_index"], 8) >= 0.95 * len(true) > 20
@@ -94,10 +94,9 @@ assert stream.new_units
 """
 
 
-def test_no_kernel_is_compiled_or_loaded_once_a_stream_runs(tmp_path):
-    fitted("rt_sort").save(tmp_path / "model")
+def test_no_kernel_is_compiled_or_loaded_once_a_stream_runs(model_folder, tmp_path):
     signals = {trouble: in_stored_units(troubled("rt_sort", trouble)[0]) for trouble in FAULTS}
     other, _ = ml.simulation.dense_recording(12, 4, 12, sampling_frequency=RATE, amplitudes_uv=(150, 250), seed=2)
     signals["new_cells"] = other.get_traces()
     np.savez(tmp_path / "signals.npz", **signals)
-    assert python(LATE_KERNELS, tmp_path / "model", tmp_path / "signals.npz") == ""
+    assert python(LATE_KERNELS, model_folder, tmp_path / "signals.npz") == ""

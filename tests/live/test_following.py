@@ -2,6 +2,7 @@
 
 import json
 import threading
+from concurrent.futures import wait
 from functools import cache
 
 import numpy as np
@@ -9,18 +10,27 @@ import pytest
 import spikeinterface.core as si
 import zmq
 from helpers import accuracy, assert_identical, from_trains, hits, like, trains
+from live_rigs import wait_until_subscribed
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.live import LiveSorter, ReplaySource
 from spikeinterface_ml.simulation.sessions import session
 from spikeinterface_ml.simulation.shapes import add_train, spike_shape
 from spikeinterface_ml.simulation.tissue import renewal_times, shank_positions
+from spikeinterface_ml.templates.following import learner
 from spikeinterface_ml.templates.following.new_cells import CellFinder
 
 RATE_HZ = 20_000
 TOLERANCE = 8
 FITTED = 20 * RATE_HZ
 LARGE_AND_BUSY = {"rates_hz": (3, 12), "amplitudes_uv": (90, 250)}
+
+
+@pytest.fixture(autouse=True)
+def patient_with_the_learner(clock, monkeypatch):
+    """A stream waits only so long for a look at a new cell, so a busy machine would put that cell off."""
+    monkeypatch.setattr(learner, "time", clock)
+    monkeypatch.setattr(learner, "wait", lambda looks, timeout: wait(looks, 100 * timeout))
 
 
 def streamed(stream, traces, block=RATE_HZ):
@@ -123,6 +133,7 @@ def test_the_units_stay_fixed_when_asked_or_frozen_and_a_saved_model_streams_the
 def test_a_stream_goes_on_while_its_learner_is_stuck(monkeypatch):
     model, later, true = with_late_cell()
     stream = model.stream()  # first, since its rehearsal looks for a cell too
+    monkeypatch.undo()  # this one must give up waiting
     has_started = threading.Event()
     may_end = threading.Event()
     monkeypatch.setattr(CellFinder, "look", lambda *_: (has_started.set(), may_end.wait(60)))
@@ -149,13 +160,15 @@ def test_a_lone_new_cell_does_not_pass_for_a_jump():
 
 def test_a_live_sorter_publishes_and_saves_its_new_unit(tmp_path):
     model, later, true = with_late_cell()
-    with ReplaySource(later, speed=4) as source, zmq.Context.instance().socket(zmq.SUB) as socket:
-        sorter = LiveSorter(source, model, folder=tmp_path / "live", publish="127.0.0.1:0", max_lag_s=60)
-        socket.subscribe(b"new_unit")
+    with ReplaySource(later, block_ms=10, speed=4) as source, zmq.Context.instance().socket(zmq.SUB) as socket:
+        sorter = LiveSorter(source, model, folder=tmp_path / "live", publish="127.0.0.1:0")
+        socket.subscribe(b"")
+        socket.rcvtimeo = 60_000
         socket.connect(sorter.address)
+        wait_until_subscribed(sorter, socket)
         status = sorter.run()
-        assert socket.poll(1000)
-        assert [json.loads(socket.recv_multipart()[1])] == status["new_units"]
+        announced = next(body for topic, body in iter(socket.recv_multipart, None) if topic == b"new_unit")
+        assert [json.loads(announced)] == status["new_units"]
     saved = si.load(tmp_path / "live" / "sorting")
     assert saved.get_num_units() == len(status["rates_hz"]) == len(model.unit_ids) + 1
     assert saved.get_property("main_channel_id")[-1] == 8

@@ -2,7 +2,6 @@
 
 import gc
 from functools import cache
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -74,33 +73,32 @@ def test_what_is_left_out_depends_on_neither_the_cuts_nor_the_second_core(little
     ("load", "step_s", "keep_up", "hurries"),
     [(2, 1e-9, True, True), (2, 1e-9, False, False), (2, 0.0156, True, True), (0.6, 0.0156, True, False)],
 )
-def test_only_a_computer_that_is_slower_than_the_signal_leaves_work_out(load, step_s, keep_up, hurries, monkeypatch):
+def test_only_a_computer_that_is_slower_than_the_signal_leaves_work_out(
+    load, step_s, keep_up, hurries, clock, monkeypatch
+):
     """On Windows, a thread's time moves in steps of 15.6 ms."""
     recording, truth = scene("rt_sort")
-    clocks = SimpleNamespace(busy_s=0)
-    clocks.perf_counter = lambda: clocks.busy_s
-    clocks.thread_time = lambda: clocks.busy_s // step_s * step_s
+    clock.thread_time = lambda: clock.now_s // step_s * step_s
     push = stream_module.Stream.push
 
     def push_in_its_time(stream, block):
-        clocks.busy_s += load * len(block) / RATE
+        clock.sleep(load * len(block) / RATE)
         return push(stream, block)
 
     found = []
     with live.ReplaySource(like(recording, recording.get_traces()[: 3 * RATE]), speed=np.inf) as source:
         sorter = live.LiveSorter(source, fitted("rt_sort"), keep_up=keep_up, stale_ms=30_000, max_lag_s=60)
-        monkeypatch.setattr("spikeinterface_ml.live.sorter.time", clocks)
         monkeypatch.setattr(stream_module.Stream, "push", push_in_its_time)
         hurried = sorter.run(found.append)["faults"].get("hurried_samples", 0)
     assert hurried > 2 * RATE if hurries else hurried == 0
     assert accuracy([train[train < 3 * RATE] for train in trains(truth)], by_unit(np.concatenate(found)), 8) > 0.9
 
 
-def test_the_garbage_collector_has_few_objects_to_visit_while_the_loop_runs():
+def test_the_garbage_collector_has_few_objects_to_visit_while_the_loop_runs(clock):
     gc.unfreeze()  # as in a user's program; see conftest.py
     recording, _ = scene("rt_sort")
     counts = []
-    with live.ReplaySource(like(recording, recording.get_traces()[:RATE]), speed=3) as source:
-        sorter = live.LiveSorter(source, fitted("rt_sort"), stale_ms=30_000, max_lag_s=60)
+    with live.ReplaySource(like(recording, recording.get_traces()[:RATE])) as source:
+        sorter = live.LiveSorter(source, fitted("rt_sort"))
         sorter.run(lambda _: counts.append(len(gc.get_objects())))
     assert max(counts) < len(gc.get_objects()) / 10

@@ -1,10 +1,9 @@
 import io
 import json
-import math
 import signal
 import subprocess
 import sys
-import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,7 @@ import stand_ins
 from helpers import ROOT, accuracy, clean, fitted, python, scene, trains
 from hypothesis import given
 from hypothesis import strategies as st
-from live_rigs import PATIENT, RATE, SOURCES, assert_true_to_offline, run
+from live_rigs import RATE, SOURCES, VirtualClock, assert_true_to_offline, run, wait_until_subscribed
 from stand_ins import FIRST_SAMPLE
 
 import spikeinterface_ml as ml
@@ -36,8 +35,9 @@ from spikeinterface_ml.live.spikeglx_link import RefusedError, read_samples
     ],
 )
 def test_faults_are_counted_and_sample_numbers_stay_true(serve, kind, fault, counted):
-    with SOURCES[kind](serve(kind, fault).address) as source:
-        spikes, status = run(source, 3.5)
+    server = serve(kind, fault, delay_ms=0.2 if fault == "none" else 2)  # over a quick link, most polls find nothing
+    with SOURCES[kind](server.address) as source:
+        spikes, status = run(source, 3)
     assert counted in status["faults"] if counted else status["faults"] == {}
     assert spikes["sample_index"][-1] > FIRST_SAMPLE + 2.5 * RATE and set(spikes["segment_index"]) == {0}
     assert_true_to_offline(spikes, FIRST_SAMPLE, 0.7 if fault in ("skip", "drop") else 0.95)
@@ -48,7 +48,7 @@ def test_faults_are_counted_and_sample_numbers_stay_true(serve, kind, fault, cou
 @pytest.mark.parametrize("kind", SOURCES)
 def test_a_restart_begins_a_new_segment(serve, kind, tmp_path):
     with SOURCES[kind](serve(kind, "restart").address) as source:
-        spikes, status = run(source, 3.5, folder=tmp_path / "out")
+        spikes, status = run(source, 3, folder=tmp_path / "out")
     assert status["faults"]["restarted_acquisition"] == 1
     assert_true_to_offline(spikes[spikes["segment_index"] == 0], FIRST_SAMPLE)
     later, reference = spikes[spikes["segment_index"] == 1], clean("rt_sort").to_spike_vector()["sample_index"]
@@ -72,12 +72,12 @@ def test_a_source_with_other_channels_is_refused(serve, kind):
 
 
 @pytest.mark.parametrize("kind", [*SOURCES, "replay"])
-def test_a_stalled_consumer_gets_no_stale_spikes(serve, kind, tmp_path):
+def test_a_stalled_consumer_gets_no_stale_spikes(serve, clock, kind, tmp_path):
     stalled = []
 
     def stall_once(_, spikes):
         if not stalled:
-            stalled.append(time.sleep(2))
+            stalled.append(clock.sleep(2))
 
     with live.ReplaySource(scene("rt_sort")[0]) if kind == "replay" else SOURCES[kind](serve(kind).address) as source:
         spikes, status = run(source, 4, stall_once, stale_ms=400, max_lag_s=1.5, folder=tmp_path / "out")
@@ -98,7 +98,7 @@ def test_calibration_on_the_stream(serve):
     assert accuracy(trains(truth), trains(model.sort(recording)), 8) > 0.9
 
 
-def test_blanking_from_the_callback():
+def test_blanking_from_the_callback(clock):
     blanks = []
 
     def blank_once(sorter, spikes):
@@ -106,59 +106,85 @@ def test_blanking_from_the_callback():
             blanks.append((start := int(spikes["sample_index"][0]) + 2000, start + 20_000))
             sorter.blank(*blanks[0])
 
-    spikes, _ = run(live.ReplaySource(scene("rt_sort")[0], speed=math.inf), 4, blank_once)
+    spikes, _ = run(live.ReplaySource(scene("rt_sort")[0], block_ms=5), 3, blank_once)
     assert not ((spikes["sample_index"] >= blanks[0][0]) & (spikes["sample_index"] < blanks[0][1])).any()
     assert_true_to_offline(spikes[spikes["sample_index"] > blanks[0][1]], 0)
 
 
-def test_a_subscriber_holds_back_what_aged_in_its_queue():
-    sorter = live.LiveSorter(
-        live.ReplaySource(scene("rt_sort")[0]), fitted("rt_sort"), publish="127.0.0.1:0", **PATIENT
-    )
+def test_a_subscriber_holds_back_what_aged_in_its_queue(clock):
+    sorter = live.LiveSorter(live.ReplaySource(scene("rt_sort")[0]), fitted("rt_sort"), publish="127.0.0.1:0")
+    sent = []
     with (
         live.SpikeSubscriber(sorter.address, stale_ms=200) as slow,
         live.SpikeSubscriber(sorter.address, stale_ms=60_000) as patient,
     ):
-        sorter.run(duration_s=2)
-        time.sleep(0.3)
-        assert len(slow.receive(0.1)) == 0 and slow.stale_spikes > 10
-        assert_true_to_offline(np.concatenate([patient.receive(0) for _ in range(500)]), 0)
+        for subscriber in (slow, patient):
+            wait_until_subscribed(sorter, subscriber._socket)
+        sorter.run(sent.append, duration_s=1.5)
+        clock.sleep(0.2)
+        heard = np.concatenate([patient.receive(60) for _ in sent])
+        while slow.stale_spikes < len(heard):
+            assert slow._socket.poll(60_000) and len(slow.receive(0)) == 0
+    assert slow.stale_spikes == len(heard) == len(np.concatenate(sent))
+    assert_true_to_offline(heard, 0)
+    np.testing.assert_allclose(heard["latency_ms"], 1000 * (clock.now_s - heard["sample_index"] / RATE), atol=0.01)
 
 
-@pytest.mark.parametrize("ending", ["interrupt", "kill"])
-def test_the_command_publishes_and_saves_until_it_is_stopped(serve, ending, tmp_path):
-    if (ending, sys.platform) == ("interrupt", "win32"):
-        pytest.skip("Windows cannot send Ctrl-C to one process")
-    fitted("rt_sort").save(tmp_path / "model")
-    server = serve("spikeglx", delay_ms=1.5) if ending == "interrupt" else serve("openephys")
-    source = ["spikeglx" if ending == "interrupt" else "openephys", "--address", server.address]
-    options = [
-        "--model",
-        tmp_path / "model",
-        "--output",
-        tmp_path / "out",
-        "--publish",
-        "127.0.0.1:0",
-        "--stale-ms",
-        "30000",
-    ]
-    with subprocess.Popen(
-        [sys.executable, "-m", "spikeinterface_ml", "live", *source, *options], stdout=subprocess.PIPE, text=True
-    ) as process:
+def test_the_saved_sorting_is_at_most_half_a_second_behind(clock, tmp_path):
+    given_s = []
+
+    def check(_, spikes):
+        saved = np.load(tmp_path / "out" / "sorting" / "spikes.npy")
+        assert len(saved) >= sum(time_s < clock.now_s - 0.501 for time_s in given_s)
+        given_s.extend([clock.now_s] * len(spikes))
+
+    spikes, _ = run(live.ReplaySource(scene("rt_sort")[0]), 1.5, check, folder=tmp_path / "out")
+    assert len(spikes) > 10 and given_s[-1] - given_s[0] > 1
+
+
+@contextmanager
+def command_at_work(source, model_folder, output):
+    """The command in a process of its own, and the first spikes that it published."""
+    options = ["--model", model_folder, "--output", output, "--publish", "127.0.0.1:0", "--stale-ms", "30000"]
+    arguments = [sys.executable, "-m", "spikeinterface_ml", "live", *source, *options]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) as process:
         try:
             with live.SpikeSubscriber(process.stdout.readline().split()[-1], stale_ms=30_000) as subscriber:
-                heard = np.concatenate([subscriber.receive(5) for _ in range(80)])
-            assert "latency" in process.stdout.readline()
+                heard = [subscriber.receive(60) for _ in range(20)]
+            yield process, np.concatenate(heard)
         finally:
-            process.send_signal(signal.SIGINT) if ending == "interrupt" else process.kill()
-        assert (process.wait(30) == 0) == (ending == "interrupt")
-    saved = si.load(tmp_path / "out" / "sorting").to_spike_vector()
-    assert_true_to_offline(saved, FIRST_SAMPLE)
-    assert saved["sample_index"][-1] >= heard["sample_index"][-1] - (0 if ending == "interrupt" else RATE)
-    assert json.loads((tmp_path / "out" / "live.json").read_text())["spikes"] > 10
+            process.kill()
 
 
-def test_a_program_that_holds_the_status_open_does_not_stop_the_sorting(tmp_path, monkeypatch):
+def assert_saved(output, heard, offset):
+    saved = si.load(output / "sorting").to_spike_vector()
+    assert_true_to_offline(saved, offset)
+    assert set(heard["sample_index"]) <= set(saved["sample_index"])
+    assert json.loads((output / "live.json").read_text())["spikes"] >= len(heard) >= 20
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send Ctrl-C to one process")
+def test_the_command_publishes_and_saves_until_it_is_interrupted(model_folder, tmp_path):
+    """On a clock of its own, the stand-in plays only while it is asked, however long the command takes to start."""
+    server = stand_ins.SpikeGLX(scene("rt_sort")[0].get_traces(), stand_ins.Options(RATE, delay_ms=0.2), VirtualClock())
+    with command_at_work(["spikeglx", "--address", server.address], model_folder, tmp_path / "out") as (process, heard):
+        assert "latency" in process.stdout.readline()
+        process.send_signal(signal.SIGINT)
+        assert process.wait(60) == 0
+    server.stop()
+    assert_saved(tmp_path / "out", heard, FIRST_SAMPLE)
+
+
+def test_a_killed_command_has_saved_all_that_its_status_counted(model_folder, tmp_path):
+    scene("rt_sort")[0].save(folder=tmp_path / "recording")
+    with command_at_work([tmp_path / "recording"], model_folder, tmp_path / "out") as (process, heard):
+        heard_s = heard["sample_index"][-1] / RATE
+        assert any(float(line.split()[0]) > heard_s + 0.1 for line in process.stdout)
+    assert process.returncode != 0
+    assert_saved(tmp_path / "out", heard, 0)
+
+
+def test_a_program_that_holds_the_status_open_does_not_stop_the_sorting(clock, tmp_path, monkeypatch):
     """As on Windows, where such a file cannot be replaced."""
     replace = Path.replace
     refusals = iter([True] * 4)

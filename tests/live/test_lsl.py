@@ -6,10 +6,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from confined import run_confined
-from helpers import ROOT, accuracy, like, scene, trains
+from helpers import ROOT, accuracy, scene, trains
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from live_rigs import RATE, assert_true_to_offline, run
+from live_rigs import RATE, assert_true_to_offline, fitted_with_names, run
 
 import spikeinterface_ml as ml
 from spikeinterface_ml import live
@@ -38,32 +38,31 @@ class Inlet:
         return None, list(1234.5 + rows / RATE)
 
 
-def test_a_gap_and_undeclared_units():
-    spikes, status = run(live.LSLSource(inlet=Inlet()), 4)
+def test_a_gap_and_undeclared_units(clock):
+    spikes, status = run(live.LSLSource(inlet=Inlet()), 4, stale_ms=300)  # a gap takes 250 ms to show
     assert status["faults"] == {"changed_gain": 1, "skipped_samples": 10_000}
     assert_true_to_offline(spikes, 0, 0.8)
 
 
-def test_channels_are_found_by_their_labels():
-    recording = scene("rt_sort")[0]
-    names = [f"A-{place:03}" for place in range(13)]
-    model = ml.fit("rt_sort", like(recording, recording.get_traces(), channel_ids=names[:12]))
+def test_channels_are_found_by_their_labels(clock):
+    names = [f"CH{2 * place + 1}" for place in range(2, 15)]
+    model = fitted_with_names(*names[:12])
     spikes, _ = run(live.LSLSource(inlet=Inlet(labels=names[11::-1], order=slice(None, None, -1))), 4, model=model)
     assert_true_to_offline(spikes, 0, 0.8)
-    with pytest.raises(ml.InputError, match=r"lacks \['A-000'\]"):
+    with pytest.raises(ml.InputError, match=r"lacks \['CH5'\]"):
         live.LiveSorter(live.LSLSource(inlet=Inlet(labels=names[1:])), model)
 
 
-def test_declared_units_are_converted_and_an_unknown_one_is_left_alone():
+def test_declared_units_are_converted_and_an_unknown_one_is_left_alone(clock):
     per_microvolt = {"microvolts": 1, "µV": 1, "μV": 1, "uV": 1, "-6": 1, "mV": 1e-3, "millivolt": 1e-3, "-3": 1e-3}
     per_microvolt |= {"Volts": 1e-6, "V": 1e-6, "nV": 1e3}
     factors = np.r_[scene("rt_sort")[0].get_channel_gains()[0] * np.array([*per_microvolt.values()]), 1]
-    spikes, status = run(live.LSLSource(inlet=Inlet(units=[*per_microvolt, None], factors=factors)), 4)
+    spikes, status = run(live.LSLSource(inlet=Inlet(units=[*per_microvolt, None], factors=factors)), 4, stale_ms=300)
     assert status["faults"] == {"skipped_samples": 10_000}
     assert_true_to_offline(spikes, 0, 0.8)
 
 
-def test_a_model_that_was_calibrated_on_volts_knows_its_units():
+def test_a_model_that_was_calibrated_on_volts_knows_its_units(clock):
     recording, truth = scene("rt_sort")
     inlet = Inlet(units=["volts"] * 12, factors=1e-6 * recording.get_channel_gains())
     model = live.calibrate(live.LSLSource(inlet=inlet), 8, probe=recording.get_probe())

@@ -2,7 +2,6 @@
 
 import json
 import socket
-import time
 from unittest.mock import Mock
 
 import numpy as np
@@ -10,7 +9,7 @@ import pytest
 from helpers import accuracy, fitted, like, probe_at, scene, trains
 from hypothesis import given
 from hypothesis import strategies as st
-from live_rigs import RATE, SOURCES, assert_true_to_offline, run
+from live_rigs import RATE, SOURCES, assert_true_to_offline, fitted_with_names, run
 from probeinterface import read_spikeglx
 from rig_files import write_spikeglx
 from stand_ins import FIRST_SAMPLE, open_ephys_header
@@ -30,10 +29,10 @@ def with_inputs(before, after):
     return np.pad(scene("rt_sort")[0].get_traces(), ((0, 0), (before, after)), constant_values=9000)
 
 
-def test_spikeglx_over_a_slow_link_that_was_closed_while_idle(serve):
+def test_spikeglx_over_a_slow_link_that_was_closed_while_idle(serve, clock):
     server = serve("spikeglx", delay_ms=1.5, idle_s=1, positions_um=positions())
     with live.SpikeGLXSource(server.address) as source:
-        time.sleep(1.3)  # as a fit would take
+        clock.sleep(1.3)  # as a fit would take
         spikes, status = run(source, 2)
     assert status["faults"] == {} and spikes["sample_index"][0] > FIRST_SAMPLE + 1.3 * RATE
     assert_true_to_offline(spikes, FIRST_SAMPLE)
@@ -64,11 +63,10 @@ def test_a_model_from_another_bank_is_refused(serve):
 
 
 @pytest.mark.parametrize(("kind", "fault"), [("spikeglx", "bank"), ("openephys", "remap")])
-def test_a_later_run_on_other_electrodes_is_not_sorted(serve, kind, fault):
+def test_a_later_run_on_other_electrodes_is_not_sorted(serve, clock, kind, fault):
     with SOURCES[kind](serve(kind, fault, positions_um=positions()).address) as source:
         first = source.read(5)
-        deadline_s = time.monotonic() + 20
-        while source.faults["changed_electrodes"] < 3 and time.monotonic() < deadline_s:
+        while source.faults["changed_electrodes"] < 3 and clock.now_s < 3:
             block = source.read(0.1)
             assert block is None or block.acquisition == first.acquisition
     assert source.faults["changed_electrodes"] >= 3
@@ -86,7 +84,7 @@ def test_nor_is_a_first_run_that_starts_on_another_bank_after_we_connect(serve):
 @pytest.mark.parametrize("first_message", [2**31 - 1000, 2**32 - 1000])
 def test_open_ephys_message_numbers_may_wrap_and_pass_zero(serve, first_message):
     with live.OpenEphysSource(serve("openephys", first_message=first_message).address) as source:
-        blocks = [source.read(2) for _ in range(150)]  # of 13 messages each
+        blocks = [source.read(2) for _ in range(150)]  # of 12 or 13 messages each
     assert source.faults == {} and len({block.acquisition for block in blocks}) == 1
     assert [block.first_sample for block in blocks[1:]] == [block.stop_sample for block in blocks[:-1]]
 
@@ -110,25 +108,22 @@ def test_calibration_samples_each_channel_when_the_reader_of_a_file_does(serve, 
 
 def test_calibration_takes_the_geometry_from_spikeglx_without_its_unused_channel(serve):
     recording, truth = scene("rt_sort")
-    traces = np.insert(np.tile(recording.get_traces(), (20, 1)), 5, 0, axis=1)
+    traces = np.insert(recording.get_traces(), 5, 0, axis=1)
     places = [*positions()[:5], [0, -100], *positions()[5:]]
     with live.SpikeGLXSource(serve("spikeglx", traces=traces, positions_um=places, unused=[5]).address) as source:
         model = live.calibrate(source, 8)
         spikes, _ = run(source, 3, model=model)
     assert list(model.channel_ids) == [0, 1, 2, 3, 4, *range(6, 13)]
-    length = recording.get_num_samples()
     first, last = spikes["sample_index"][[0, -1]] - FIRST_SAMPLE
-    true = [(train + length * np.arange(20)[:, None]).ravel() for train in trains(truth)]
-    true = [train[(train >= first) & (train <= last)] for train in true]
+    true = [train[(train >= first) & (train <= last)] for train in trains(truth)]
     found = [spikes["sample_index"][spikes["unit_index"] == unit] - FIRST_SAMPLE for unit in model.unit_ids]
     assert accuracy(true, found, 8) > 0.85
 
 
 @pytest.mark.parametrize("kind", SOURCES)
 def test_a_model_finds_its_channels_among_others_by_their_names(serve, kind):
-    recording = scene("rt_sort")[0]
     names = [f"imec0.ap#AP{place}" if kind == "spikeglx" else f"CH{2 * place + 1}" for place in range(2, 14)]
-    model = ml.fit("rt_sort", like(recording, recording.get_traces(), channel_ids=names))
+    model = fitted_with_names(*names)
     with SOURCES[kind](serve(kind, traces=with_inputs(2, 3)).address) as source:
         assert_true_to_offline(run(source, 1.5, model=model)[0], FIRST_SAMPLE, 0.95)
 
@@ -142,11 +137,11 @@ def test_or_by_their_numbers_or_as_it_is_told(serve):
         assert_true_to_offline(run(source, 1.5, channels=range(3, 15))[0], FIRST_SAMPLE, 0.95)
 
 
-def test_a_replay_with_an_unwired_channel_is_calibrated_and_sorted():
+def test_a_replay_with_an_unwired_channel_is_calibrated_and_sorted(clock):
     recording = scene("rt_sort")[0]
     probe = probe_at(np.array([[0, -100], *positions()]))
     probe.set_device_channel_indices([-1, *range(1, 13)])
-    source = live.ReplaySource(like(recording, with_inputs(1, 0), probe.contact_positions), speed=np.inf)
+    source = live.ReplaySource(like(recording, with_inputs(1, 0), probe.contact_positions), block_ms=10)
     spikes, _ = run(source, model=live.calibrate(source, 8, probe=probe))
     true = [train[train > 8 * RATE] for train in trains(scene("rt_sort")[1])]
     assert accuracy(true, [spikes["sample_index"][spikes["unit_index"] == unit] for unit in range(4)], 8) > 0.9
@@ -159,14 +154,15 @@ def test_open_ephys_gets_heartbeats_and_its_long_blocks_are_named(serve):
     with source:
         assert source.block_ms == pytest.approx(23, rel=0.1)
         assert_true_to_offline(run(source, 3)[0], FIRST_SAMPLE)
-    beats = [json.loads(event["heartbeat"]) for event in server.stop()]
-    assert len(beats) >= 2 and beats[0] == beats[1] and beats[0].keys() == {"application", "uuid", "type"}
+        beats = [json.loads(server.heartbeats.get(timeout=60)) for _ in range(2)]
+    assert beats[0] == beats[1] and beats[0].keys() == {"application", "uuid", "type"}
     assert beats[0]["type"] == "heartbeat"
 
 
-def test_silence_from_open_ephys_is_explained(serve):
+def test_silence_from_open_ephys_is_explained(serve, clock):
     with pytest.raises(ml.InputError, match=r"No data of stream 'other'.*It sends \['probe'\]"):
         live.OpenEphysSource(serve("openephys").address, stream="other", timeout_s=2)
+    assert clock.now_s == pytest.approx(2, abs=0.001)
     with pytest.raises(ml.InputError, match=r"0\.2 or before.*Update the plugin"):
         live.OpenEphysSource(serve("openephys", "old_plugin").address)
 

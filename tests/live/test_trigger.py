@@ -1,24 +1,24 @@
-import time
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 import spikeinterface.core as si
-from helpers import clean, command, fitted, hits, scene, trains
+from helpers import clean, command, hits, scene, trains
 from live_rigs import RATE, SOURCES, run
 from stand_ins import FIRST_SAMPLE
 
 import spikeinterface_ml as ml
 from spikeinterface_ml import live
-from spikeinterface_ml.live import clock
+from spikeinterface_ml.live.clock import UnixClock
 from spikeinterface_ml.live.outputs import Output
 
 
 class Line(Output):
     """Fails the commands whose numbers are in `failing`."""
 
-    def __init__(self, failing=(), error=TimeoutError, delay_s=0):
+    def __init__(self, clock, failing=(), error=TimeoutError, delay_s=0):
+        self.clock = clock
         self.states = []
         self.failing = failing
         self.error = error
@@ -27,7 +27,7 @@ class Line(Output):
 
     def set(self, is_high):
         self.count += 1
-        time.sleep(self.delay_s)
+        self.clock.sleep(self.delay_s)
         if self.count in self.failing:
             raise self.error("it failed")
         self.states.append(is_high)
@@ -36,27 +36,28 @@ class Line(Output):
         pass
 
 
-def states_of(server):
-    return [event for event in server.stop() if "line" in event]
+@pytest.fixture
+def sort_live(clock, model_folder, tmp_path):
+    """Runs the command, and returns the states that the rig's lines were given."""
 
+    def sort(kind, server, *flags):
+        places = ("--address", server.address, "--publish", "127.0.0.1:0", "--output", tmp_path / "out")
+        command("live", kind, "--model", model_folder, *places, "--duration-s", 3, *flags)
+        clock.sleep(0.1)  # for the block that lowers the line
+        return server.states
 
-def sort_live(kind, server, tmp_path, *flags):
-    fitted("rt_sort").save(tmp_path / "model", overwrite=True)
-    places = ("--address", server.address, "--publish", "127.0.0.1:0", "--output", tmp_path / "out")
-    command("live", kind, "--model", tmp_path / "model", *places, "--stale-ms", 3000, "--duration-s", 3, *flags)
-    time.sleep(0.1)  # for the block that lowers the line
-    return states_of(server)
+    return sort
 
 
 @pytest.mark.parametrize(
     ("kind", "line"), [("openephys", "3"), ("spikeglx", "Dev1/port1/line2"), ("spikeglx", "slot21/ao3")]
 )
-def test_the_command_pulses_a_line_for_one_unit_and_logs_it(serve, kind, line, tmp_path):
+def test_the_command_pulses_a_line_for_one_unit_and_logs_it(serve, sort_live, kind, line, tmp_path):
     server = serve(kind)
     flags = ["--trigger", 2, "--trigger-line", line, "--min-interval-ms", 200]
     if kind == "openephys":
         flags += ["--trigger-address", server.trigger_address]
-    events = sort_live(kind, server, tmp_path, *flags)
+    events = sort_live(kind, server, *flags)
     if kind == "spikeglx":  # Open Ephys was not yet acquiring when the line was checked
         assert not events.pop(0)["is_high"]
     log = pd.read_csv(tmp_path / "out" / "pulses.csv")
@@ -68,79 +69,80 @@ def test_the_command_pulses_a_line_for_one_unit_and_logs_it(serve, kind, line, t
     assert np.diff(risen).min() >= (0.2 if kind == "spikeglx" else 0.194) * RATE  # Open Ephys waits for a block
     # The rig's own clock sees each pulse after it was sent, and also sees the delay that all blocks share.
     assert (log["latency_ms"] <= log["confirmed_ms"]).all()
-    assert (log["latency_ms"] <= (risen - log["sample_index"]) * 1000 / RATE + 1).all()
+    unseen_ms = (risen - log["sample_index"]) * 1000 / RATE - log["latency_ms"]
+    assert unseen_ms.between(-1000 / RATE, 5.55).all()  # a block of Open Ephys's, or two replies of SpikeGLX's
 
 
 @pytest.mark.parametrize(("block_ms", "is_the_source"), [(100, True), (23, False)])
-def test_each_state_of_an_open_ephys_line_has_a_block_of_its_own(serve, block_ms, is_the_source):
+def test_each_state_of_an_open_ephys_line_has_a_block_of_its_own(serve, clock, block_ms, is_the_source):
     server = serve("openephys", block_ms=block_ms)
     with live.OpenEphysSource(server.address) as rig, live.OpenEphysOutput(server.trigger_address) as output:
         trigger = live.Trigger(output, range(4), min_interval_ms=2, blank_ms=0)
-        run(rig if is_the_source else live.ReplaySource(scene("rt_sort")[0]), 1.5, trigger=trigger)
-    time.sleep(0.3)
-    events = states_of(server)[1:]
+        run(rig if is_the_source else live.ReplaySource(scene("rt_sort")[0]), 1.5, trigger=trigger, stale_ms=200)
+    clock.sleep(0.3)
+    events = server.states[1:]
     assert len(trigger.pulses) >= 2 and [event["is_high"] for event in events] == [True, False] * len(trigger.pulses)
     assert len({event["block"] for event in events}) == len(events)
 
 
-def test_the_blank_covers_an_open_ephys_pulse_until_its_line_is_low(serve):
+def test_the_blank_covers_an_open_ephys_pulse_until_its_line_is_low(serve, clock):
     server = serve("openephys", block_ms=100)
     with live.OpenEphysSource(server.address) as source, live.OpenEphysOutput(server.trigger_address) as output:
-        spikes, _ = run(source, 3, trigger=live.Trigger(output, range(4), min_interval_ms=700))
-    time.sleep(0.3)
-    pulses = np.reshape([event["sample"] for event in states_of(server)[1:]], (-1, 2))
+        spikes, _ = run(source, 3, trigger=live.Trigger(output, range(4), min_interval_ms=700), stale_ms=200)
+    clock.sleep(0.3)
+    pulses = np.reshape([event["sample"] for event in server.states[1:]], (-1, 2))
     expected = clean("rt_sort").to_spike_vector()["sample_index"] + FIRST_SAMPLE
     assert sum(((expected > rise) & (expected < fall)).sum() for rise, fall in pulses) > 3
     assert not any(((spikes["sample_index"] > rise) & (spikes["sample_index"] < fall)).any() for rise, fall in pulses)
 
 
 @pytest.mark.parametrize("fault", [None, "stop_at_pulse"])
-def test_an_open_ephys_that_is_not_acquiring_confirms_no_pulse(serve, fault, monkeypatch):
-    monkeypatch.setattr("spikeinterface_ml.live.trigger._LAST_LOWERING_S", 0)
+def test_an_open_ephys_that_is_not_acquiring_confirms_no_pulse(serve, fault):
     server = serve("openephys", fault)
     if fault:  # it acquires from its first client on
         live.OpenEphysSource(server.address).close()
     with live.OpenEphysOutput(server.trigger_address) as output:
         trigger = live.Trigger(output, range(4), pulse_ms=300, min_interval_ms=400)
         _, status = run(live.ReplaySource(scene("rt_sort")[0]), 0.7, trigger=trigger)
-    assert not any(event["is_high"] for event in states_of(server)) and status["faults"]["failed_pulse"] == 1
+    assert not any(event["is_high"] for event in server.states) and status["faults"]["failed_pulse"] == 1
     assert len(trigger.pulses) <= bool(fault) and all(np.isnan(pulse.confirmed_ms) for pulse in trigger.pulses)
 
 
 @pytest.mark.parametrize("kind", SOURCES)
-def test_nothing_is_sent_unless_asked(serve, kind, tmp_path):
-    assert sort_live(kind, serve(kind), tmp_path, "--duration-s", 1) == []
+def test_nothing_is_sent_unless_asked(serve, sort_live, kind, tmp_path):
+    assert sort_live(kind, serve(kind), "--duration-s", 1) == []
     assert len(si.load(tmp_path / "out" / "sorting").to_spike_vector()) > 10
 
 
-def test_a_stale_spike_gives_no_pulse():
+def test_a_stale_spike_gives_no_pulse(clock):
     stalls = []
 
     def stall_once(*_):
         if not stalls:
-            stalls.append(time.time())
-            time.sleep(1.5)
+            stalls.append(clock.sleep(1.5))
 
-    trigger = live.Trigger(Line(), range(4), min_interval_ms=2, blank_ms=0)
+    trigger = live.Trigger(Line(clock), range(4), min_interval_ms=2, blank_ms=0)
     spikes, status = run(live.ReplaySource(scene("rt_sort")[0]), 3, stall_once, stale_ms=300, trigger=trigger)
     assert status["faults"]["stale_spikes"] > 10 and status["pulses"] == len(trigger.pulses) > 10
     assert {pulse.sample_index for pulse in trigger.pulses} <= set(spikes["sample_index"])
-    assert max(pulse.latency_ms for pulse in trigger.pulses) <= 301
+    assert max(pulse.latency_ms for pulse in trigger.pulses) <= 300
 
 
 @pytest.mark.parametrize(("delay_s", "blank_ms"), [(0, 400), (0.2, 1)])
-def test_the_signal_is_blanked_during_and_after_a_pulse_however_slow_the_rig(delay_s, blank_ms):
-    trigger = live.Trigger(Line(delay_s=delay_s), [0], min_interval_ms=700, blank_ms=blank_ms)
+def test_the_signal_is_blanked_during_and_after_a_pulse_however_slow_the_rig(clock, delay_s, blank_ms):
+    trigger = live.Trigger(Line(clock, delay_s=delay_s), [0], min_interval_ms=700, blank_ms=blank_ms)
     spikes, _ = run(live.ReplaySource(scene("rt_sort")[0]), 3, trigger=trigger)
     assert len(trigger.pulses) >= 2
     for pulse in trigger.pulses:
         after_ms = (spikes["sample_index"] - pulse.sample_index) * 1000 / RATE
-        assert not ((after_ms > pulse.latency_ms + 5) & (after_ms < 400)).any()
+        blank_end_ms = pulse.latency_ms + 2000 * delay_s + 1 + blank_ms  # two commands, the pulse and the blank
+        assert pulse.confirmed_ms == pytest.approx(pulse.latency_ms + 1000 * delay_s, abs=0.002)
+        assert not ((after_ms > pulse.latency_ms) & (after_ms < blank_end_ms)).any()
 
 
 @pytest.mark.parametrize(("error", "unconfirmed"), [(TimeoutError, 1), (ConnectionRefusedError, 0)])
-def test_a_failed_pulse_is_not_repeated_nor_logged_if_refused_and_the_line_ends_low(error, unconfirmed):
-    line = Line(failing={1, 2, 3, 6}, error=error)
+def test_a_failed_pulse_is_not_repeated_nor_logged_if_refused_and_the_line_ends_low(clock, error, unconfirmed):
+    line = Line(clock, failing={1, 2, 3, 6}, error=error)
     trigger = live.Trigger(line, range(4))
     _, status = run(live.ReplaySource(scene("rt_sort")[0]), 1.5, trigger=trigger)
     assert status["faults"]["failed_pulse"] == 1 and status["faults"]["line_left_high"] == 2
@@ -163,16 +165,18 @@ def test_a_spikeglx_line_that_cannot_be_set_is_refused_at_the_start(serve, optio
         live.SpikeGLXOutput(serve("spikeglx", **options).address, line=line)
 
 
-def test_only_a_network_events_plugin_that_understands_the_command_is_accepted(serve):
+def test_only_a_network_events_plugin_that_understands_the_command_is_accepted(serve, monkeypatch):
     server = serve("openephys", "old_network_events")
-    heartbeat_address = f"127.0.0.1:{int(server.address.partition(':')[2]) + 1}"
+    heartbeat_address = f"127.0.0.1:{server.port + 1}"
     for address, message in [
         (heartbeat_address, "JSON message could not be read.*nor the one after that"),
         (server.trigger_address, "version 0.2.1 or later"),
-        (server.address, "not the ZMQ Interface's"),
     ]:
         with pytest.raises(ml.InputError, match=message):
             live.OpenEphysOutput(address)
+    monkeypatch.setattr("spikeinterface_ml.live.outputs._CONNECTING_MS", 200)  # this socket never accepts
+    with pytest.raises(ml.InputError, match="not the ZMQ Interface's"):
+        live.OpenEphysOutput(server.address)
 
 
 def test_the_time_of_day_is_fine_where_the_systems_moves_in_steps(monkeypatch):
@@ -184,8 +188,8 @@ def test_the_time_of_day_is_fine_where_the_systems_moves_in_steps(monkeypatch):
         perf_counter=lambda: true.elapsed_s,
         sleep=lambda seconds: setattr(true, "elapsed_s", true.elapsed_s + seconds),
     )
-    monkeypatch.setattr(clock, "time", windows)
-    unix_clock = clock.UnixClock()
+    monkeypatch.setattr("spikeinterface_ml.live.clock.time", windows)
+    unix_clock = UnixClock()
     for jump_s in (0, 60, -3600):
         true.start_s += jump_s
         errors_s = []
@@ -206,7 +210,7 @@ def test_the_time_of_day_is_fine_where_the_systems_moves_in_steps(monkeypatch):
         (("--trigger-line", "Dev1/port0/line1"), "No pulse would be given"),
     ],
 )
-def test_unclear_triggers_are_refused(flags, message, serve, tmp_path):
+def test_unclear_triggers_are_refused(flags, message, serve, sort_live, tmp_path):
     with pytest.raises(ml.InputError, match=message):
-        sort_live("spikeglx", serve("spikeglx"), tmp_path, *flags)
+        sort_live("spikeglx", serve("spikeglx"), *flags)
     assert not (tmp_path / "out").exists()
