@@ -72,7 +72,10 @@ def test_a_tetrode_without_probe_or_group_warns():
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_the_paper_preset_with_a_known_count(seed, tmp_path):
-    """Two cells at the paper's rates, one twice the other's size. The paper's accuracy is 0.76 or more."""
+    """Two cells at the paper's rates, one twice the other's size.
+
+    The paper labelled 0.76 of five cells' spikes correctly. Here the bound holds for each cell, detection included.
+    """
     rng = np.random.default_rng(seed)
     trace = rng.normal(size=30 * 20_000).astype("float32")
     times_s = np.sort(rng.choice(np.arange(0.01, 29.99, 0.005), 1500, replace=False))
@@ -82,8 +85,7 @@ def test_the_paper_preset_with_a_known_count(seed, tmp_path):
     recording = si.NumpyRecording([trace[:, None]], 20_000.0)
     model = ml.fit("pseudosorter", recording, preset="paper", n_units=2, finetune_epochs=10)
     sorting = model.sort(recording)
-    scores = [accuracy([own_s * 20_000], trains(sorting), 8) for own_s in true_s]
-    assert np.mean(scores) > 0.76 and min(scores) > 0.7
+    assert min(accuracy([own_s * 20_000], trains(sorting), 8) for own_s in true_s) > 0.76
     model.save(tmp_path / "model")
     assert_identical(sorting, ml.load_model(tmp_path / "model").sort(recording))
 
