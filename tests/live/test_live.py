@@ -14,7 +14,7 @@ from helpers import ROOT, accuracy, clean, fitted, python, scene, trains
 from hypothesis import given
 from hypothesis import strategies as st
 from live_rigs import RATE, SOURCES, VirtualClock, assert_true_to_offline, run, wait_until_subscribed
-from stand_ins import FIRST_SAMPLE
+from stand_ins import FIRST_SAMPLE, SKIPPED
 
 import spikeinterface_ml as ml
 from spikeinterface_ml import live
@@ -26,30 +26,31 @@ from spikeinterface_ml.live.spikeglx_link import RefusedError, read_samples
 @pytest.mark.parametrize(
     ("kind", "fault", "counted"),
     [
-        *((kind, "none", None) for kind in SOURCES),
-        *((kind, "skip", "skipped_samples") for kind in SOURCES),
-        *((kind, "drop", "dropped_connection") for kind in SOURCES),
-        *((kind, "malformed", "malformed_message") for kind in SOURCES),
-        *((kind, "channels", "wrong_channel_count") for kind in SOURCES),
-        ("openephys", "lose", "lost_channel_message"),
+        *((kind, "none", {}) for kind in SOURCES),
+        *((kind, "channels", {"wrong_channel_count": 1}) for kind in SOURCES),
+        ("openephys", "skip", {"skipped_samples": SKIPPED}),
+        ("spikeglx", "skip", {"skipped_samples": pytest.approx(SKIPPED + 100, abs=100)}),  # and a few replies' time
+        ("openephys", "drop", {"dropped_connection": 1, "skipped_samples": SKIPPED}),
+        ("spikeglx", "drop", {"dropped_connection": 1}),
+        ("openephys", "malformed", {"malformed_message": 5, "lost_channel_message": 11}),  # a stray block lacks 11
+        ("spikeglx", "malformed", {"malformed_message": 1}),
+        ("openephys", "lose", {"lost_channel_message": 1}),
     ],
 )
 def test_faults_are_counted_and_sample_numbers_stay_true(serve, kind, fault, counted):
     server = serve(kind, fault, delay_ms=0.2 if fault == "none" else 2)  # over a quick link, most polls find nothing
     with SOURCES[kind](server.address) as source:
         spikes, status = run(source, 3)
-    assert counted in status["faults"] if counted else status["faults"] == {}
+    assert status["faults"] == counted
     assert spikes["sample_index"][-1] > FIRST_SAMPLE + 2.5 * RATE and set(spikes["segment_index"]) == {0}
-    assert_true_to_offline(spikes, FIRST_SAMPLE, 0.7 if fault in ("skip", "drop") else 0.95)
-    if (kind, fault) == ("openephys", "skip"):
-        assert status["faults"] == {"skipped_samples": stand_ins.SKIPPED}
+    assert_true_to_offline(spikes, FIRST_SAMPLE, 0.7 if "skipped_samples" in counted else 0.95)
 
 
 @pytest.mark.parametrize("kind", SOURCES)
 def test_a_restart_begins_a_new_segment(serve, kind, tmp_path):
     with SOURCES[kind](serve(kind, "restart").address) as source:
         spikes, status = run(source, 3, folder=tmp_path / "out")
-    assert status["faults"]["restarted_acquisition"] == 1
+    assert status["faults"] == {"restarted_acquisition": 1}
     assert_true_to_offline(spikes[spikes["segment_index"] == 0], FIRST_SAMPLE)
     later, reference = spikes[spikes["segment_index"] == 1], clean("rt_sort").to_spike_vector()["sample_index"]
     restarted_at = np.bincount((reference[:, None] - later["sample_index"]).ravel().clip(0))[1:].argmax() + 1
@@ -94,7 +95,7 @@ def test_calibration_on_the_stream(serve):
         with pytest.raises(ml.InputError, match="no probe"):
             live.calibrate(source, 8)
         model = live.calibrate(source, 8, probe=recording.get_probe())
-    assert source.faults["skipped_samples"] == stand_ins.SKIPPED
+    assert source.faults["skipped_samples"] == SKIPPED
     assert accuracy(trains(truth), trains(model.sort(recording)), 8) > 0.9
 
 
