@@ -37,7 +37,7 @@ def fit(sorter_name: str, recording: BaseRecording, **params: Any) -> Any:
 
 def load_model(folder: str | Path) -> Any:
     """Open a saved model, or the model in a folder that ``run_sorter`` wrote. Nothing in it is run as code."""
-    folder = Path(folder)
+    folder = Path(folder).expanduser()
     if (folder / "sorter_output").is_dir():
         folder = folder / "sorter_output" / "model"
     description, arrays = read_model(folder, NAMES)

@@ -17,7 +17,7 @@ from ..files.configs import read_config, read_settings
 from ..files.recordings import Reader
 from ..files.streams import describe
 from ..files.tables import write_table
-from ..sorters.folders import SORTER_FOLDER, check_not_inside
+from ..sorters.folders import SORTER_FOLDER
 from . import options
 
 
@@ -133,11 +133,11 @@ def sort(
     settings = params_type(sorter).resolve(params)
     exports = _Exports(phy, analyzer, _checked_nwb_metadata(nwb_metadata) if nwb or nwb_metadata else None)
     folder = output or Path(f"{path.resolve().stem}_{sorter}")
-    check_not_inside(path, folder)
-    with Output(folder, SORTER_FOLDER, overwrite=overwrite) as result:
+    with Output(folder, SORTER_FOLDER, overwrite=overwrite, option="--overwrite") as result:
         contents = reader.contents(path)
         stream = reader.choose(contents)
         recording = reader.open_stream(contents, stream)
+        result.check_spares(recording)
         if earlier is None:
             model_type(sorter)._check(recording, settings)
         else:

@@ -17,12 +17,15 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from filelock import FileLock, Timeout
+from spikeinterface.core import BaseRecording
+from spikeinterface.core.core_tools import extractor_dict_iterator
 
 from .errors import InputError, SortingWarning
 
 _MAX_HASHED_BYTES = 2**26  # chosen: hashing a copy of the traces would take as long as writing it
 _FULL_DISK_BYTES = 2**20  # file systems refuse writes a little before the last byte
-_VIEW_SETTINGS = (".DS_Store", "Thumbs.db", "desktop.ini")  # left by Finder and Explorer in any folder that they show
+# Records, locks, and what Finder and Explorer leave in any folder that they show.
+_NOT_CONTENT = (".*.checksums.json", ".*.in-use", ".DS_Store", "._*", "Thumbs.db", "desktop.ini")
 
 
 class Kind(NamedTuple):
@@ -37,6 +40,10 @@ def _record_name(kind_name: str) -> str:
     return f".{kind_name}.checksums.json"
 
 
+def _is_content(entry: Path) -> bool:
+    return not any(entry.match(pattern) for pattern in _NOT_CONTENT)
+
+
 def _stamp(file: Path) -> str:
     """Changes when the file does."""
     status = file.lstat()
@@ -46,11 +53,11 @@ def _stamp(file: Path) -> str:
 
 
 def _files_in(entries: Iterable[Path]) -> Iterator[Path]:
-    """At any depth, without the records. A link counts as a file, and is not followed."""
+    """The content, at any depth. A link counts as a file, and is not followed."""
     for entry in entries:
         if entry.is_dir() and not entry.is_symlink():
             yield from _files_in(sorted(entry.iterdir()))
-        elif entry.name not in _VIEW_SETTINGS and not entry.match(_record_name("*")):
+        elif _is_content(entry):
             yield entry
 
 
@@ -67,31 +74,56 @@ def _listed(paths: list[Path], *, within: Path) -> str:
     return ", ".join(names if len(names) <= 4 else [*names[:3], f"and {len(names) - 3} more"])
 
 
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """The system releases the lock of a process that is killed."""
+    lock_file = path.with_name(f".{path.name}.in-use")
+    lock = FileLock(lock_file, thread_local=False)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"{path} is in use by another run. Wait for it, or choose another name.") from None
+    try:
+        yield
+    finally:
+        if os.name == "nt":  # which cannot remove a file that is open, here or in the next run
+            lock.release()
+        with suppress(OSError):
+            lock_file.unlink()
+        lock.release()
+
+
 class Output:
     """A place for a result, locked for the length of a ``with`` block. Write into `scratch`, then `publish`.
 
     Entering refuses a place where the result could not go. Without a `kind`, the result is a single file,
-    which is written as `scratch_file`.
+    which is written as `scratch_file`. `option` is how a user asks to overwrite, if they can.
     """
 
-    def __init__(self, path: str | Path, kind: Kind | None = None, *, overwrite: bool = False) -> None:
-        self.path = Path(path).resolve()
+    def __init__(
+        self, path: str | Path, kind: Kind | None = None, *, overwrite: bool = False, option: str = ""
+    ) -> None:
+        self.path = Path(path).expanduser().resolve()
         if os.path.ismount(self.path):
             raise InputError(f"{self.path} is a whole drive. Choose a folder on it.")
         name = self.path.name
         self._kind = kind or Kind(name, marker=name, parts=(name,))
         self._folder = self.path if kind else self.path.parent
         self._overwrite = overwrite
+        self._option = option
         self._record = _record_name(self._kind.name)
         # Beside the result, so that moving is renaming, and relative paths in the files stay right.
         self.scratch = self.path.with_name(f".{name}.being-written")
         self.scratch_file = self.scratch / name
         self._earlier = self.path.with_name(f".{name}.being-replaced")
-        self._lock_file = self.path.with_name(f".{name}.in-use")
 
     def __enter__(self) -> Self:
         with ExitStack() as cleanup:
-            cleanup.enter_context(self._locked())
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            cleanup.enter_context(_locked(self.path))
+            if self.path.is_dir():  # an export into it would belong to the earlier result
+                for part in self._kind.parts or ():
+                    cleanup.enter_context(_locked(self.path / part))
             self._undo_replacing()  # if the last run was killed in the midst of it
             shutil.rmtree(self.scratch, ignore_errors=True)
             self._check()
@@ -101,24 +133,6 @@ class Output:
 
     def __exit__(self, *error: Any) -> None:
         self._cleanup.__exit__(*error)
-
-    @contextmanager
-    def _locked(self) -> Iterator[None]:
-        """The system releases the lock of a process that is killed."""
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self._lock_file, thread_local=False)
-        try:
-            lock.acquire(blocking=False)
-        except Timeout:
-            raise InputError(f"{self.path} is in use by another run. Wait for it, or choose another name.") from None
-        try:
-            yield
-        finally:
-            if os.name == "nt":  # which cannot remove a file that is open, here or in the next run
-                lock.release()
-            with suppress(OSError):
-                self._lock_file.unlink()
-            lock.release()
 
     @contextmanager
     def _scratch_folder(self) -> Iterator[None]:
@@ -149,29 +163,45 @@ class Output:
         for part in self._kind.parts or ():  # an export that was added to a sorter's folder has its own record
             for record in (self._folder / _record_name(part), self._folder / part / _record_name(part)):
                 recorded |= _read_record(record)
-        foreign = [file for file in _files_in(self._entries(self._folder)) if (file, _stamp(file)) not in recorded]
+        files = list(_files_in(self._entries(self._folder)))
+        protected = [file for file in files if not (os.access(file, os.W_OK) and os.access(file.parent, os.W_OK))]
+        foreign = [file for file in files if (file, _stamp(file)) not in recorded] or protected
         if foreign:
             raise InputError(
-                f"{self.path} is not replaced, since that would lose what was added or changed after it was written: "
-                f"{_listed(foreign, within=self._folder)}. Choose another name, or move that away yourself."
+                f"{self.path} is not replaced, since that would lose what was added, changed or write-protected after "
+                f"it was written: {_listed(foreign, within=self._folder)}. Choose another name, or move that away."
             )
 
     def _is_free(self) -> bool:
         if self.path == self._folder and self.path.is_dir():
-            return all(entry.name in _VIEW_SETTINGS for entry in self.path.iterdir())
+            return not any(map(_is_content, self.path.iterdir()))
         return not self.path.exists()
 
     def _check(self) -> None:
         if self._is_free():
             return
+        has_record = (self._folder / self._record).is_file()
         if not self._overwrite:
-            raise InputError(f"{self.path} already exists. Choose another name, or ask to overwrite it.")
-        if not (self._folder / self._record).is_file():
+            remedy = f", or replace it with {self._option}" if self._option and has_record else ""
+            raise InputError(f"{self.path} already exists. Choose another name{remedy}.")
+        if not has_record:
             raise InputError(
                 f"{self.path} is not replaced, since no record shows it to be an earlier result of this kind that "
                 "nobody has changed. Choose another name, or move it away yourself."
             )
         self._check_unchanged()
+
+    def check_spares(self, recording: BaseRecording) -> None:
+        """It may be the earlier result's copy of the signal."""
+        if self._is_free() or not recording.check_serializability("json"):
+            return
+        items = extractor_dict_iterator(recording.to_dict(recursive=True))
+        paths = [item.value for item in items if "path" in item.name and isinstance(item.value, str | Path)]
+        for path in (Path(path).resolve() for path in paths):
+            if any(map(path.is_relative_to, self._entries(self._folder))):
+                raise InputError(
+                    f"The recording {path} lies in the result that would be replaced. Choose another name."
+                )
 
     def check_space(self, needed_bytes: int) -> None:
         """For a large result, so that a full disk shows before the work."""

@@ -39,7 +39,7 @@ def write_model(
     data = safetensors.numpy.save({name: np.array(array, order="C") for name, array in arrays.items()})
     header = {"format_version": FORMAT_VERSION, "kind": kind, "package_version": __version__}
     text = json.dumps({**header, "arrays_sha256": hashlib.sha256(data).hexdigest(), **description}, indent=1)
-    with Output(folder, MODEL_FOLDER, overwrite=overwrite) as output:
+    with Output(folder, MODEL_FOLDER, overwrite=overwrite, option="overwrite=True") as output:
         write_whole(output.scratch / ARRAYS_FILE, data)
         write_whole(output.scratch / DESCRIPTION_FILE, text.encode() + b"\n")
         output.publish()

@@ -26,8 +26,11 @@ _OPTIONAL_COLUMNS = {
     "channel_index": ("device_channel_indices",),
     "group": ("group_id", "channel_group", "tetrode", "well", "kcoords", "probe_index"),
     "shank": ("shank_id", "shank_ids"),
+    "connected": (),
     "si_units": (),
 }
+# Ignoring such a column would put channels in the wrong places or groups.
+_UNCLEAR_COLUMNS = {"channel": "chan|^ch_|electrode|site|pin", "shank": "shank", "group": "group|tetrode|well"}
 
 
 def _probe_of(positions_um: Any, channels: Any | None, groups: np.ndarray) -> ProbeGroup:
@@ -91,7 +94,9 @@ def _read_prb(text: str) -> ProbeGroup:
 
 
 def _read_places(path: Path) -> ProbeGroup:
-    table = read_table(path, _PLACE_COLUMNS, _OPTIONAL_COLUMNS, text=("group", "shank", "si_units"))
+    table = read_table(
+        path, _PLACE_COLUMNS, _OPTIONAL_COLUMNS, text=("group", "shank", "si_units"), unclear=_UNCLEAR_COLUMNS
+    )
     if set(table.get("si_units", ())) - {"um"}:
         raise ValueError("its si_units are not um")
     channels = table.get("channel_index", table.get("channel"))
@@ -100,6 +105,8 @@ def _read_places(path: Path) -> ProbeGroup:
             "its channels start at 1, and must count from 0. Subtract 1 or, if channel 0 is left out on purpose, "
             "name the column channel_index"
         )
+    if "connected" in table:
+        channels = np.where(table["connected"] > 0, np.arange(len(table["x_um"])) if channels is None else channels, -1)
     positions_um = np.column_stack([table[name] for name in ("x_um", "y_um", "z_um") if name in table])
     blank = [""] * len(positions_um)
     names = list(zip(table.get("group", blank), table.get("shank", blank)))

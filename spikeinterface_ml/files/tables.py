@@ -23,8 +23,13 @@ _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|##)")  # not a spreadsheet's err
 _EXCEL_DELIMITER_LINE = re.compile(r'"?sep=(.)"?\s*')
 _DELIMITERS = "\t;|, "
 _WORD_GAP = re.compile(r"\s+(?![\s(\[]|[muμ][sm]\b)")  # a unit stays with its name
-# As in 'time_ms' or 'times in ms', but not in 'pulses of 1 ms'.
-_OTHER_UNIT = re.compile(r"(?<![a-z\d])(?<!\d )([muμn]s|[mc]m|msec|m[a-z]+seconds|samples|minutes)(?![a-z])", re.I)
+# As in 'time_ms', 'timeMs' or 'times in ms', but not in 'pulses of 1 ms' or 'CS-US'.
+_OTHER_UNIT = re.compile(
+    r"(?<![a-z\d])(?<!\d )([muμn]s|[mc]m|(?i:[muμ]secs?|m[a-z]+seconds|samples?|frames?|mins?|minutes))(?![a-z])"
+    r"|(?<=[a-z])Ms\b"
+)
+_OWN_UNIT = re.compile(r"\bseconds\b|[(\[](s|[uμ]m)[)\]]|_(s|um)\b", re.I)
+_OTHER_MEANING = re.compile(r"duration|length|index|site|channel|depth", re.I)
 _LINES_SEARCHED_FOR_DELIMITER = 200
 _ROWS_SEARCHED_FOR_HEADER = 20
 _TOTAL_NAMES = ("total", "sum", "grand_total")
@@ -91,23 +96,36 @@ def _split_rows(path: Path, lines: list[_Line]) -> tuple[list[_Row], str]:
     return rows, delimiter
 
 
+def _check_unit(path: Path, comments: list[_Line], header: list[str]) -> None:
+    """A comment may give the unit, as above a column that is just called 'time'."""
+    if any(_OWN_UNIT.search(text) for text in [*header, *(comment.text for comment in comments)]):
+        return
+    for number, text in comments:
+        if _OTHER_UNIT.search(text):
+            raise InputError(
+                f"{path}, line {number}: {text.strip()!r:.80} seems to give another unit than seconds or µm. Convert "
+                "the values if need be, and name the column with its unit, such as time_s or x_um."
+            )
+
+
 def _header_in(comments: list[_Line], width: int, spellings: dict[str, str]) -> list[_Row]:
     """No row or one. np.savetxt writes its header as a comment, with whatever delimiter its user typed.
 
-    A comment counts if it has the table's width and names a known column, or else if it gives another unit.
+    A comment counts if it has the table's width, and names a column that is read or could be taken for one.
     """
     for number, text in reversed(comments):
         names = text.strip("# \t,;")
         for cells in (re.split(r"[,;|\t]", names), _WORD_GAP.split(names)):
-            if len(cells) == width and any(_as_name(cell) in spellings for cell in cells):
+            could_mislead = width > 1 and _OTHER_MEANING.search(names)
+            if len(cells) == width and (could_mislead or any(_as_name(cell) in spellings for cell in cells)):
                 return [_Row(number, cells)]
-    return [_Row(number, [text]) for number, text in comments if _OTHER_UNIT.search(text)][:1]
+    return []
 
 
 def _split_header(
     path: Path, comments: list[_Line], rows: list[_Row], spellings: dict[str, str], required: list[str]
 ) -> tuple[list[str], list[_Row]]:
-    """Each column's name, which is empty for a column that is not read; and the rows of values."""
+    """The header as it is written, and the rows of values."""
 
     def names_in(row: _Row) -> list[str]:
         return [spellings.get(_as_name(cell), "") for cell in row.cells]
@@ -122,9 +140,11 @@ def _split_header(
             raise InputError(f"{path} has two columns with the same meaning: {row.cells}. Keep one.")
         if index + 1 == len(rows):
             raise InputError(f"{path} has a header but no rows. Export it again, or leave it out.")
-        return header, rows[index + 1 :]
+        _check_unit(path, comments, row.cells)
+        return row.cells, rows[index + 1 :]
 
     if rows and all(_NUMBER.fullmatch(cell.replace(",", ".")) for cell in rows[0].cells if cell):
+        _check_unit(path, comments, [])
         return required, rows
     found = f"line {rows[0].line_number} has {rows[0].cells!r:.100}" if rows else "it is empty"
     raise InputError(f"{path} needs a header with {', '.join(required)}, and values in that unit, but {found}.")
@@ -145,17 +165,29 @@ def _read_label(cell: str) -> str:
 
 
 def read_table(
-    path: str | Path, columns: Columns, optional: Columns = SEGMENT_COLUMN, text: Sequence[str] = ()
+    path: str | Path,
+    columns: Columns,
+    optional: Columns = SEGMENT_COLUMN,
+    text: Sequence[str] = (),
+    unclear: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
     """The columns of a CSV-like file, by name. They are numbers, except for those in `text`.
 
     `columns` and `optional` map each name to other spellings. A file without a header holds just `columns`, in order.
+    `unclear` maps an optional name to a pattern: if that column is absent, an unknown one that matches is refused.
     """
     path = Path(path)
     spellings = {spelling: name for name, others in {**columns, **optional}.items() for spelling in (name, *others)}
     comments, lines = _read_lines(path)
     rows, delimiter = _split_rows(path, lines)
-    header, rows = _split_header(path, comments, rows, spellings, required=list(columns))
+    written, rows = _split_header(path, comments, rows, spellings, required=list(columns))
+    header = [spellings.get(_as_name(cell), "") for cell in written]  # empty for a column that is not read
+    for wanted, pattern in (unclear or {}).items():
+        for name, cell in zip(header, written):
+            if not name and not any(wanted in known for known in header) and re.search(pattern, _as_name(cell)):
+                raise InputError(
+                    f"{path} has a column {cell!r:.60}. Name it {wanted} if that is what it is, or delete it."
+                )
 
     table: dict[str, list[Any]] = {name: [] for name in header if name}
     for line_number, cells in rows:

@@ -40,7 +40,6 @@ class Recorder:
         self._properties = model._unit_properties()
         for name, values in self._properties.items():
             empty.set_property(name, values)
-        self._folder = folder
         self._dtype = empty.to_spike_vector().dtype
         self._count = 0
         self._segments = 1
@@ -58,7 +57,8 @@ class Recorder:
                 empty.save(folder=output.scratch / "sorting")
             (output.scratch / "sorting" / "spikes.npy").write_bytes(self._header())
             output.publish()
-            self._file = resources.enter_context((folder / "sorting" / "spikes.npy").open("r+b"))
+            self._folder = output.path
+            self._file = resources.enter_context((self._folder / "sorting" / "spikes.npy").open("r+b"))
             self._resources = resources.pop_all()
 
     def _header(self) -> bytes:

@@ -83,7 +83,7 @@ def export_to_analyzer(
     It has the waveforms, templates, places, amplitudes and correlograms, and refers to the recording's files. The
     arguments are those of `export_to_phy`.
     """
-    folder = Path(folder)
+    folder = Path(folder).expanduser()
     job = Job.of(job_kwargs)
     check_same_clock(sorting, recording)
     if not len(sorting.to_spike_vector()):
@@ -102,7 +102,10 @@ def export_to_analyzer(
         "isi_histograms": {},
         "template_similarity": {},
     }
-    with job.stage("export as an analyzer"), Output(folder, _ANALYZER_FOLDER, overwrite=overwrite) as output:
+    with (
+        job.stage("export as an analyzer"),
+        Output(folder, _ANALYZER_FOLDER, overwrite=overwrite, option="overwrite=True") as output,
+    ):
         with without_provenance_warning():
             analyzer = create_sorting_analyzer(
                 sorting,

@@ -125,4 +125,4 @@ def write_report(
     with Output(path, overwrite=True) as output:
         section = sorting_section(sorting, recording, model=model, job=Job.of(job_kwargs))
         write_page(output, title=title, sections=[section])
-    return Path(path)
+    return Path(path).expanduser()

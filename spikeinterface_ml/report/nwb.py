@@ -133,7 +133,7 @@ def export_to_nwb(
         Replace an earlier export that nobody has changed. Any other file is refused.
     """
     pynwb = load_pynwb()
-    path = Path(path)
+    path = Path(path).expanduser()
     described = NWBMetadata.checked(metadata or {})
     check_same_clock(sorting, recording)
     if not len(sorting.to_spike_vector()):
@@ -148,7 +148,7 @@ def export_to_nwb(
     for note in notes:
         warnings.warn(f"{path.name}: {note}", SortingWarning, stacklevel=2)
 
-    with Output(path, overwrite=overwrite) as output:
+    with Output(path, overwrite=overwrite, option="overwrite=True") as output:
         file = _new_file(described, notes=notes)
         _add_electrodes(file, recording, location=described.location)
         _add_units(file, sorting, recording, shifts_s=shifts_s)

@@ -215,10 +215,14 @@ def export_to_phy(
     path
         Of ``params.py``.
     """
-    folder = Path(folder)
+    folder = Path(folder).expanduser()
     job = Job.of(job_kwargs)
     check_same_clock(sorting, recording)
-    with job.stage("export to Phy"), Output(folder, _PHY_FOLDER, overwrite=overwrite) as output:
+    with (
+        job.stage("export to Phy"),
+        Output(folder, _PHY_FOLDER, overwrite=overwrite, option="overwrite=True") as output,
+    ):
+        output.check_spares(recording)
         output.check_space(signal_bytes(recording))
         _write_folder(output.scratch, sorting, recording, job)
         output.publish()

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, Literal
 
 from spikeinterface.core import BaseRecording, load
-from spikeinterface.core.core_tools import extractor_dict_iterator
 from spikeinterface.sorters import run_sorter_jobs
 
 from .._methods import model_type, params_type
@@ -16,28 +15,22 @@ from ..core.params import JOB_NAMES
 from ..core.storage import read_model
 from ..signal.periods import blind_periods
 from .engines import Engine
-from .folders import check_not_inside, is_finished
+from .folders import is_finished
 from .tasks import Task
 
 
-def _paths_in(description: dict[str, Any]) -> set[str]:
-    """The files and folders that SpikeInterface's description of a recording names."""
-    return {str(item.value) for item in extractor_dict_iterator(description) if "path" in item.name and item.value}
-
-
-def _check_same_recording(folder: Path, recording: BaseRecording) -> None:
-    """Folders are named after their recordings, and another animal's may have had the same name."""
+def _check_same_signal(folder: Path, recording: BaseRecording) -> None:
+    """Folders are named after their recordings, and another animal's or another probe's may have had that name."""
     from ..signal.calibration import fingerprint
 
     try:
-        earlier_paths = _paths_in(json.loads((folder / "spikeinterface_recording.json").read_text("utf-8")))
         calibration = json.loads((folder / "sorter_output" / "model" / "model.json").read_text("utf-8"))["calibration"]
     except (OSError, ValueError, KeyError):
         return  # no whole result is there
-    is_elsewhere = earlier_paths.isdisjoint(_paths_in(recording.to_dict(recursive=True)))
-    if is_elsewhere and calibration["fingerprint"] != fingerprint(recording):
+    if calibration["fingerprint"] != fingerprint(recording):
         raise InputError(
-            f"{folder} holds the sort of another recording, {min(earlier_paths, default='')}. Choose another --output."
+            f"{folder} holds the sort of another recording, stream or choice of channels. Choose another --output, "
+            "or move that folder away."
         )
 
 
@@ -80,8 +73,7 @@ class Batch:
         folder = self.output / task.name
         if self._is_done(folder, task.recording):
             return "skipped"
-        check_not_inside(task.path, folder)
-        _check_same_recording(folder, task.recording)
+        _check_same_signal(folder, task.recording)
         job = {
             "sorter_name": self._sorter,
             "recording": task.recording,

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from .._version import __version__
-from ..core.errors import InputError
 from ..core.outputs import Kind
 
 LOG_FILE = "spikeinterface_log.json"
@@ -41,11 +40,6 @@ def is_finished(folder: Path) -> bool:
     except (OSError, ValueError, KeyError, TypeError):
         return False
     return succeeded and (folder / "sorter_output" / "sorting").is_dir()
-
-
-def check_not_inside(recording_path: Path, folder: Path) -> None:
-    if recording_path.resolve().is_relative_to(folder.resolve()):
-        raise InputError(f"The recording lies inside {folder}, which would be replaced. Choose another --output.")
 
 
 @contextmanager

@@ -51,7 +51,7 @@ class _Sorter(BaseSorter):
         if not (recording.check_serializability("json") or recording.check_serializability("pickle")):
             raise InputError("run_sorter needs a recording on disk. Save it first, or use spikeinterface_ml.fit.")
         _request.overwrite = remove_existing_folder
-        return Path(output_folder or f"{cls.sorter_name}_output").resolve()
+        return Path(output_folder or f"{cls.sorter_name}_output").expanduser().resolve()
 
     @classmethod
     def set_params_to_folder(
@@ -70,7 +70,9 @@ class _Sorter(BaseSorter):
     def run_from_folder(cls, output_folder: Any, raise_error: bool, verbose: bool = False) -> float | None:
         recording, _request.recording = _request.recording, None  # or its files would stay open
         start_s = time.perf_counter()
-        with Output(output_folder, SORTER_FOLDER, overwrite=_request.overwrite) as output:
+        option = "remove_existing_folder=True"
+        with Output(output_folder, SORTER_FOLDER, overwrite=_request.overwrite, option=option) as output:
+            output.check_spares(recording)
             try:
                 lines = cls.sort_into(output.scratch, recording, _request.settings)
             except Exception as error:

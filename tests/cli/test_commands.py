@@ -72,7 +72,7 @@ def test_stimulus_table_beside_a_windows_config(tmp_path):
         (("data.xyz", "--format", "intan"), "could not be read as intan"),
         (("data.bin", *RAW, "--probe", "data.xyz"), "not a probe file"),
         (("data.bin", *RAW, "--set", "seed"), "NAME=VALUE"),
-        (("data.bin", *RAW, "--output", ".", "--overwrite"), "would be replaced"),
+        (("data.bin", *RAW, "--output", ".", "--overwrite"), "is not replaced"),
     ],
 )
 def test_unclear_input_names_the_remedy(arguments, message, tmp_path):

@@ -166,6 +166,33 @@ def test_a_place_in_use_is_refused_to_this_process_and_to_others(tmp_path):
     assert visible(tmp_path) == {f"out/{name}": data for name, data in NEW.items()}
 
 
+def test_a_result_and_an_export_into_it_exclude_each_other(tmp_path):
+    write(tmp_path / "out", OLD)
+    shutil.rmtree(tmp_path / "out" / "extra")
+    places = [(tmp_path / "out", IN_PARTS), (tmp_path / "out" / "extra", WHOLE)]
+    for first, (folder, kind) in (places, places[::-1]):
+        with Output(*first, overwrite=True), pytest.raises(ml.InputError, match="in use"):
+            write(folder, NEW, kind)
+
+
+def test_an_emptied_folder_is_free_and_home_is_understood(tmp_path, monkeypatch):
+    write(tmp_path / "out", {"done": b"old"})
+    (tmp_path / "out" / "done").unlink()
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    with Output("~/out", IN_PARTS) as output:
+        put(output.scratch, NEW)
+        output.publish()
+    assert visible(tmp_path / "out") == NEW
+
+
+def test_a_write_protected_result_stays(tmp_path, monkeypatch):
+    write(tmp_path / "out", OLD)
+    monkeypatch.setattr(os, "access", lambda path, _: Path(path).name != "tables")  # a superuser may write anywhere
+    with pytest.raises(ml.InputError, match=r"write-protected.*tables/a"):
+        write(tmp_path / "out", NEW)
+
+
 def test_a_single_file(tmp_path):
     def write_file(name, data, **options):
         with Output(tmp_path / name, **options) as output:

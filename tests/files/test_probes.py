@@ -229,18 +229,26 @@ def test_a_probe_as_a_table_of_places(text, groups, tmp_path):
         ("0,0\n0,20\n", "2 contacts and no wiring, for 3 channels"),
         ("0,0,0\n1,0,20\n", "line 1: 3 values where 2"),
         ("x (mm),y (mm)\n0,0\n", "needs a header with x_um, y_um"),
-        ("# places in mm\n0,0\n", "needs a header with x_um, y_um"),
+        ("# places in mm\n0,0\n", "another unit"),
         ("# channel depth\n0 0\n", "needs a header with x_um, y_um"),
         ("x,y,shank\n0,0,a\n0,20,\n200,0,b\n", "line 3: the shank is blank"),
         ("channel,x,y\n1,0,0\n2,0,20\n", "must count from 0"),
         ("channel,x,y\n0,0,0\n0,0,20\n", "channel 0 is listed twice"),
         ("channel,x,y\n0,0,0\n1.5,0,20\n", "channel 1.5 is not a whole number"),
+        ("amplifier_channel,x,y\n2,0,0\n0,0,20\n1,0,40", "Name it channel"),
+        ("x,y,shank_no\n0,0,0\n0,20,0\n9,0,1", "Name it shank"),
+        ("# site depth\n0 0\n1 20\n2 40", "needs a header"),
     ],
 )
 def test_an_unclear_table_of_places_is_refused(text, message, tmp_path):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(ml.InputError, match=message):
         opened(tmp_path, 3, probe=tmp_path / "a.csv")
+
+
+def test_a_table_can_leave_a_channel_out(tmp_path):
+    (tmp_path / "a.csv").write_text("electrode,chanMap,xcoords,ycoords,connected\n7,2,0,0,1\n8,1,0,20,0\n9,0,0,40,1")
+    assert layout_of(opened(tmp_path, 3, probe=tmp_path / "a.csv")) == [(0, 0, [0, 40]), (2, 0, [0, 0])]
 
 
 @pytest.mark.parametrize("place", ['"n/a"', "NaN"])

@@ -33,6 +33,8 @@ from spikeinterface_ml.rt_sort.training import recipe as detector_training
         "time_s,メモ\r\n1.5,表示\r\n2.25,ソ\r\n".encode("shift_jis"),
         b"# a comment\rtime_s\r1.5\r2.25",
         b"# pulses of 1 ms\n1.5\n2.25\n",
+        b"# CS-US onsets\n1.5\n2.25\n",
+        b"# onsets in seconds, width in ms\n1.5\n2.25\n",
         b"Stimuli of day 3\nTime (s)\n1.5\n2.25\n",
         b"   1.5000000e+000\r\n   2.2500000e+000\r\n",
         b"unit   Time (s)\n   a   1.5\n  bb   2.25\n",
@@ -50,8 +52,11 @@ def test_tables_as_spreadsheets_save_them(data, tmp_path):
         (b"1,5\n2,25\n", "line 1.*a point, not a comma"),
         (b"time_ms\n1500\n", "needs a header with time_s"),
         (b"time_s,note\n1\xa0500,a\n", "line 2.*not a plain number"),
-        (b"# time_ms\n1500\n", "needs a header with time_s"),
-        (b"# pulse times in ms\n1500\n", "needs a header with time_s"),
+        *(
+            (b"# %b\n1500\n" % name, "another unit")
+            for name in (b"time_ms", b"pulse times in ms", b"timeMs", b"frames")
+        ),
+        *((b"# %b\n1500\n" % name, "another unit") for name in (b"sample_index", b"time [min]", b"time\n# unit: ms")),
         (b"unit time (ms)\na 1500\n", "needs a header with time_s"),
         (b"time ms\n1500 ms\n", "needs a header with time_s"),
         (b"time_s\n1 500\n2 500\n", "line 2: 2 values"),

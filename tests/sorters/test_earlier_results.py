@@ -115,6 +115,15 @@ def test_a_script_that_exports_into_the_sorters_folder_can_run_again(recording):
     assert_identical(clean("pseudosorter"), read_sorter_folder("out"))
 
 
+def test_the_recording_that_is_read_is_not_replaced(recording, no_work):
+    command(*SORT, "out", "--phy")
+    copy = si.read_binary("out/phy/recording.dat", 20_000, "int16", 4)
+    no_work()
+    for name, path in (("sort", "out"), ("phy", "out/phy")):
+        with pytest.raises(ml.InputError, match="lies in the result"):
+            WRITERS[name](copy, path)
+
+
 def test_a_releases_folder_is_the_users(recording, no_work):
     shutil.copytree(ROOT / "tests" / "fixtures" / "format_1" / "pseudosorter", "out")
     no_work()
@@ -129,8 +138,11 @@ def test_a_batch_redoes_neither_a_curated_sort_nor_another_recordings(recording)
         return pd.read_csv("sorted/outcomes.csv")["message"].item()
 
     command(*BATCH)
-    recording.frame_slice(0, 100_000).save(folder="mouse 2/recording")
-    assert "another recording" in message("batch", "mouse 2/recording", *BATCH[2:])
+    Path("recording").rename("mouse 1")
+    scene("pseudosorter")[0].frame_slice(0, 100_000).save(folder="recording")
+    assert "another recording" in message(*BATCH)
+    shutil.rmtree("recording")
+    Path("mouse 1").rename("recording")
     curate(ml.export_to_phy(clean("pseudosorter"), recording, "sorted/recording/phy").parent)
     assert "cluster_info.tsv" in message(*BATCH, "--set", "seed=1")
 
@@ -178,9 +190,9 @@ def test_a_killed_run_leaves_the_earlier_result_in_its_place(recording, tmp_path
     finally:
         process.kill()
         process.wait()
-    assert contents("out") == before
+    assert {name: data for name, data in contents("out").items() if not name.endswith(".in-use")} == before
     assert_identical(clean("pseudosorter"), WRITERS["sort"](recording, "out"))
-    assert sorted(os.listdir(tmp_path)) == ["out", "recording"]
+    assert sorted(os.listdir(tmp_path)) == ["out", "recording"] and contents("out").keys() == before.keys()
 
 
 def test_a_failure_is_never_answered_with_the_earlier_result(recording, monkeypatch):
