@@ -137,9 +137,8 @@ class OpenEphys(Rig):
         self.states += [state | {"block": first_sample, "sample": first_sample + len(block)} for state in self.waiting]
         self.waiting = []
         self.blocks_sent += 1
-        if self.blocks_sent % 2:
-            self.number += 1
-            self.send([b"EVENT\0", json.dumps({"message_num": self.number, "type": "event"}).encode()])
+        self.number += 1
+        self.send([b"EVENT\0", json.dumps({"message_num": self.number, "type": "event"}).encode()])
         if self.options.fault == "old_plugin":
             header = {"message_no": self.number, "type": "data", "content": {"n_channels": block.shape[1]}}
             self.send([b"DATA\0", json.dumps(header).encode(), block.T.tobytes()])

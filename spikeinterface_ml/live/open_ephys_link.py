@@ -2,6 +2,7 @@
 
 import json
 import threading
+import time
 import uuid
 
 from .open_ephys_messages import DATA, EVENT, MAX_MESSAGE_BYTES
@@ -47,7 +48,7 @@ class Subscription:
         return [frames[start:stop] for start, stop in zip(starts, [*starts[1:], len(frames)])]
 
     def fill(self, messages: list[list[bytes]], *, count: int, deadline_s: float) -> None:
-        """Add to `messages` until there are so many, an event comes, or none comes in time."""
+        """Add to `messages` until there are so many, an event follows them, or none comes in time."""
         self._socket.setsockopt(self._zmq.RCVTIMEO, milliseconds_until(deadline_s))
         receive = self._socket.recv
         at_once = int(self._zmq.NOBLOCK)
@@ -55,6 +56,11 @@ class Subscription:
         try:
             while len(messages) < count:
                 frames = [receive()]
+                if frames[0] == EVENT and not messages and time.perf_counter() < deadline_s:
+                    # Events come just before their block, which must not then seem to have been queued.
+                    self._rest_of_message()
+                    frames = []
+                    continue
                 if frames[0] != DATA:
                     if frames[0] != EVENT:
                         messages.append(frames + self._rest_of_message())
