@@ -12,17 +12,14 @@ import spikeinterface_ml as ml
 SEEDS = (0, 1)
 UNTRAINED = {"pretrain_steps": 0, "label_fractions": []}
 CLASSIFIER = {"match_templates": False}
-WITHOUT_SAFEGUARDS = dict.fromkeys(("keep_rare_units", "reject_new_cells", "try_earlier_peaks", "join_pieces"), False)
 CASES = {
     "pseudosorter": (
         ("sparse", "crowded"),
         [
             {},
-            {"resolve_overlaps": False},
             {"whiten": False},
             {"rich_augmentation": False},
             {"peak_sign": "neg"},
-            WITHOUT_SAFEGUARDS,
             {"label_fractions": []},
             UNTRAINED,
             CLASSIFIER,
@@ -36,10 +33,7 @@ CASES = {
         ("shank", "shank_drift"),
         [
             {},
-            {"resolve_overlaps": False},
-            {"residual_threshold": None},
             {"follow_drift": False},
-            WITHOUT_SAFEGUARDS,
             {"min_loose": 1000},  # no sequence passes, so every unit starts from unexplained detections
             CLASSIFIER,
         ],
@@ -48,9 +42,6 @@ CASES = {
         ("cerebellum",),
         [
             {},
-            {"weigh_evidence": False},
-            {"second_look": False},
-            {"merge_clusters": False},
             {"first_pass": False},
             {"dbscan_min_samples": 10},
         ],

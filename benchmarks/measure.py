@@ -34,11 +34,17 @@ SETS = {
     "shank_session": partial(session, shank_positions(32), num_units=24, duration_s=600, drift_um=40, jump_um=15),
     "tetrode_session": partial(session, tetrode_positions(2), num_units=14, duration_s=900, drift_um=12),
 }
-GENERAL_SORTERS = ("tridesclous2", "spykingcircus2", "mountainsort5", "kilosort4")
+GENERAL_SORTERS = ("lupin", "tridesclous2", "spykingcircus2", "mountainsort5", "kilosort4")
 
 
 def other_sorters() -> list[str]:
     return [name for name in GENERAL_SORTERS if sorter_dict[name].is_installed()]
+
+
+def fair_params(sorter: str, name: str) -> dict[str, Any]:
+    """Motion correction for a shank that drifts, where it is off by default. It needs a dense probe."""
+    corrects_on_request = sorter in ("lupin", "tridesclous2")
+    return {"apply_motion_correction": True} if corrects_on_request and name in ("shank_drift", "shank_session") else {}
 
 
 def stored(name: str, seed: int) -> Path:

@@ -1,6 +1,6 @@
 """Long, drifting recordings, beside the installed general sorters: python benchmarks/sessions.py"""
 
-from measure import other_sorters, print_row, run, stored
+from measure import fair_params, other_sorters, print_row, run, stored
 
 # With the length that a quicker fit might learn from.
 SORTER_OF_SET = {"shank_session": ("rt_sort", 120), "tetrode_session": ("pseudosorter", 300)}
@@ -9,7 +9,8 @@ COLUMNS = ("score", "precision", "extra", "seconds", "peak_mb")
 if __name__ == "__main__":
     print_row("Set", "Sorter", "Score", "Precision", "Other units", "Seconds", "Memory (MB)")
     for name, (ours, part_s) in SORTER_OF_SET.items():
-        cases = [(ours, {}), (ours, {"fit_duration_s": part_s}), *((other, {}) for other in other_sorters())]
+        cases = [(ours, {}), (ours, {"fit_duration_s": part_s})]
+        cases += [(other, fair_params(other, name)) for other in other_sorters()]
         for sorter, params in cases:
             result = run(stored(name, 0), sorter, params)
             title = sorter + "".join(f", `{key}={value}`" for key, value in params.items())

@@ -2,7 +2,7 @@
 
 import sys
 
-from measure import other_sorters, print_row, run, stored
+from measure import fair_params, other_sorters, print_row, run, stored
 
 OURS = {
     "sparse": "pseudosorter",
@@ -17,7 +17,7 @@ if __name__ == "__main__":
     for name, ours in OURS.items():
         folder, reference_s = stored(name, int(sys.argv[1]) if len(sys.argv) > 1 else 0), None
         for sorter in (ours, *other_sorters()):
-            result = run(folder, sorter)
+            result = run(folder, sorter, fair_params(sorter, name))
             if "error" in result:
                 print_row(name, sorter, result["error"])
                 continue

@@ -1,4 +1,6 @@
 import gc
+import os
+import tempfile
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -19,9 +21,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_collection_modifyitems(items):
-    """One worker waits once for umap-learn to compile, while the other compiles our kernels for both."""
-    items.sort(key=lambda item: item.get_closest_marker("library_umap") is None)
+def pytest_configure(config):
+    """The workers inherit one folder for `helpers.fitted`."""
+    if not hasattr(config, "workerinput"):
+        models = tempfile.TemporaryDirectory()
+        config.add_cleanup(models.cleanup)
+        os.environ["FITTED_MODELS"] = models.name
 
 
 @pytest.fixture(autouse=True)

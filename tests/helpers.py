@@ -1,6 +1,7 @@
 """Small recordings with known spikes, and ways to run and judge the sorters."""
 
 import json
+import os
 import subprocess
 import sys
 from functools import cache
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import spikeinterface.core as si
+from filelock import FileLock
 from probeinterface import Probe
 from spikeinterface.sorters import read_sorter_folder, run_sorter
 from typer.testing import CliRunner
@@ -39,7 +41,12 @@ def scene(sorter, rate_hz=20_000.0):
 
 @cache
 def fitted(sorter):
-    return ml.fit(sorter, scene(sorter)[0])
+    """Fitted by whichever worker asks first, and then loaded."""
+    folder = Path(os.environ["FITTED_MODELS"], sorter)
+    with FileLock(folder.with_suffix(".lock")):
+        if not folder.exists():
+            ml.fit(sorter, scene(sorter)[0]).save(folder)
+    return ml.load_model(folder)
 
 
 @cache

@@ -16,6 +16,7 @@ def files_in(folder):
     return {path.relative_to(folder) for path in folder.rglob("*.*") if "__pycache__" not in path.parts}
 
 
+@pytest.mark.whole_system
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_installed_copy_sorts_without_being_imported(route, tmp_path):
     source = tmp_path / "source"

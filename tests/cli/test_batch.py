@@ -79,6 +79,7 @@ def test_an_intan_folder_is_one_recording(tmp_path, monkeypatch):
         assert list(table.index) == ["day1"] and "at least 1 s" in table["message"]["day1"]
 
 
+@pytest.mark.whole_system
 def test_wells_in_two_local_workers_that_share_the_cores(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plate = like(scene("pseudosorter")[0], scene("pseudosorter")[0].get_traces())
@@ -90,6 +91,7 @@ def test_wells_in_two_local_workers_that_share_the_cores(tmp_path, monkeypatch):
     assert threads == -1 if psutil.cpu_count() == 1 else 1 <= threads <= psutil.cpu_count() // 2
 
 
+@pytest.mark.whole_system
 def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_result(recordings, tmp_path):
     outcomes(recordings, output="serial")
     with ExitStack() as stack:

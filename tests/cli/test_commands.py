@@ -156,6 +156,7 @@ def test_training_from_nothing_repeats_and_loads(sorter, parameter, tmp_path):
     assert ml.fit(sorter, scene(sorter)[0].frame_slice(0, 30_000), **{parameter: "a"}).params[parameter] == "a"
 
 
+@pytest.mark.whole_system
 def test_a_detector_learns_from_a_users_sorting(tmp_path):
     recording, truth = scene("rt_sort")
     recording.save(folder="recording")
@@ -165,6 +166,7 @@ def test_a_detector_learns_from_a_users_sorting(tmp_path):
     assert_accurate("rt_sort", truth, ml.fit("rt_sort", recording, detector="rt_sort_weights").sort(recording))
 
 
+@pytest.mark.whole_system
 def test_rt_sort_s_published_network_is_trained_and_sorts(tmp_path):
     recording, truth = simulation.dense_recording(6, 3, 12, sampling_frequency=10_000, amplitudes_uv=(120, 200))
     recording.save(folder="recording")
@@ -176,6 +178,7 @@ def test_rt_sort_s_published_network_is_trained_and_sorts(tmp_path):
     assert not len(ml.fit("rt_sort", recording, detector="rt_sort_weights", training_iqr_uv=1e-3).unit_ids)
 
 
+@pytest.mark.whole_system
 def test_fine_tuning_cusp_scores_each_recording_left_out(tmp_path):
     recording, truth = scene("cusp")
     other, other_truth = simulation.cerebellar_recording(1, 1, 25, num_other_units=1, seed=6)

@@ -82,6 +82,7 @@ def stand_in(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}")
 
 
+@pytest.mark.whole_system
 def test_with_a_stand_in_for_sbatch(recordings, stand_in, tmp_path):
     assert command(*BATCH).exit_code == 0
     assert_sorted_as_here()
@@ -94,6 +95,7 @@ def test_a_job_that_cannot_run_is_refused_at_once(option, message, recordings, s
         command(*BATCH, "--slurm-option", option)
 
 
+@pytest.mark.whole_system
 def test_on_a_real_slurm_of_one_node(recordings, tmp_path):
     if not (shutil.which("slurmctld") and shutil.which("slurmd") and os.geteuid() == 0):
         pytest.skip("needs Slurm's daemons, and the superuser")

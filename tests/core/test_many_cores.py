@@ -33,6 +33,7 @@ def test_thirteen_threads_give_the_model_that_one_gives(name, monkeypatch):
     assert_identical(model.sort(scene(name)[0]), clean(name))
 
 
+@pytest.mark.whole_system
 @pytest.mark.filterwarnings("ignore::spikeinterface_ml.SortingWarning")
 def test_a_dirty_recording_in_stretches_gives_the_same_spikes_and_notes(sorter, client, short_stretches, tmp_path):
     _, recording = troubled(sorter, "wandering_mains", "ripples", "transients")
@@ -46,6 +47,7 @@ def test_a_dirty_recording_in_stretches_gives_the_same_spikes_and_notes(sorter, 
     assert facts(there)["notes"] == facts(here)["notes"] and facts(there)["interference_s"]
 
 
+@pytest.mark.whole_system
 def test_batch_hands_stretches_to_the_cluster(client, short_stretches, tmp_path):
     scene("rt_sort")[0].save(folder=tmp_path / "long")
     arguments = ["batch", tmp_path / "long", "--sorter", "rt_sort", "--output", tmp_path / "sorted", "--stretches"]
@@ -57,6 +59,7 @@ def test_batch_hands_stretches_to_the_cluster(client, short_stretches, tmp_path)
     assert_identical(read_sorter_folder(tmp_path / "sorted" / "long"), clean("rt_sort"))
 
 
+@pytest.mark.whole_system
 def test_a_worker_of_another_version_and_a_missing_client_are_refused(client, monkeypatch):
     with pytest.raises(ml.InputError, match="Connect one first"), ml.spread_over("tcp://127.0.0.1:8786"):
         pass
@@ -65,6 +68,7 @@ def test_a_worker_of_another_version_and_a_missing_client_are_refused(client, mo
         list(workers.Workers(client).map(abs, [1]))
 
 
+@pytest.mark.whole_system
 def test_the_stretch_of_a_worker_that_dies_is_done_again(client, short_stretches, tmp_path):
     marker = tmp_path / "died"
 

@@ -138,7 +138,7 @@ def test_the_built_in_umap_keeps_neighbourhoods_and_clusters():
     assert trustworthiness(features, points) > 0.93
 
 
-@pytest.mark.library_umap
+@pytest.mark.whole_system
 def test_the_built_in_umap_agrees_with_the_library():
     """On clusters of unequal sizes and spreads, with a curved one among them."""
     features, _ = make_blobs([300, 120, 40, 20], 20, cluster_std=[2, 1, 1, 0.5], random_state=0)
@@ -261,7 +261,7 @@ def test_pairing_a_sorting_that_took_spikelets_for_spikes():
     assert pauses.query("complex_unit_id == 0 and simple_unit_id == 2")["pause_ratio"].item() > 0.5
 
 
-@pytest.mark.library_umap
+@pytest.mark.whole_system
 def test_the_paper_preset_finds_every_cell_and_saves(tmp_path):
     """The median references leave one of these two cells on only a few channels."""
     recording, truth = two_cells()
@@ -274,7 +274,7 @@ def test_the_paper_preset_finds_every_cell_and_saves(tmp_path):
     assert_identical(sorting, ml.load_model(tmp_path / "model").sort(start))
 
 
-@pytest.mark.library_umap
+@pytest.mark.whole_system
 def test_the_paper_preset_finds_every_cell_without_its_medians():
     recording, truth = two_cells()
     sorting = ml.fit("cusp", recording, preset="paper", median_references=False).sort(recording)

@@ -201,6 +201,7 @@ def test_a_program_that_holds_the_status_open_does_not_stop_the_sorting(clock, t
     assert json.loads((tmp_path / "out" / "live.json").read_text()) == status
 
 
+@pytest.mark.whole_system
 def test_the_closed_loop_example():
     # The delay is a benchmark's matter: here, a busy machine must not make every spike stale.
     assert "end to end" in python(None, ROOT / "examples" / "closed_loop.py", "--stale-ms", 3000)

@@ -62,6 +62,7 @@ def test_run_sorter_equals_fit_and_writes_no_traces(sorter, on_disk, tmp_path):
     assert any(line.startswith("sorting:") for line in sorting.sorting_info["log"]["runtime_trace"])
 
 
+@pytest.mark.whole_system
 def test_joblib_workers_and_an_unguarded_script_under_spawn(on_disk, tmp_path):
     for sorter in SORTERS:
         on_disk(sorter)
@@ -83,6 +84,7 @@ print([read_sorter_folder(name).get_num_units() for name in {SORTERS}])
         assert_identical(clean(sorter), sorters.read_sorter_folder(tmp_path / f"{sorter} direct"))
 
 
+@pytest.mark.whole_system
 def test_the_slurm_script(on_disk, tmp_path, monkeypatch):
     (sbatch := tmp_path / "sbatch").write_text('#!/bin/sh\nfor script; do :; done\nexec "$script"\n')
     sbatch.chmod(0o755)
