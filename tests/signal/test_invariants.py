@@ -155,10 +155,11 @@ def test_two_jobs_give_the_same_and_leave_the_caller_alone(sorter):
 
 
 def test_save_then_load(sorter, tmp_path):
-    fitted(sorter).save(tmp_path / "modèle 1")
+    model = ml.fit(sorter, scene(sorter)[0])
+    model.save(tmp_path / "modèle 1")
     loaded = ml.load_model(tmp_path / "modèle 1")
-    assert_identical(clean(sorter), loaded.sort(scene(sorter)[0]))
-    assert loaded.params == fitted(sorter).params
+    assert_identical(model.sort(scene(sorter)[0]), loaded.sort(scene(sorter)[0]))
+    assert loaded.params == model.params
     assert {path.suffix for path in (tmp_path / "modèle 1").iterdir()} == {".json", ".safetensors"}
 
 
