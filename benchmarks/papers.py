@@ -1,4 +1,4 @@
-"""Each paper's own measure, for its preset, our default, and the default without its network.
+"""Each paper's own measure, for its preset; and PseudoSorter's for other ways to cluster cut waveforms.
 
 python benchmarks/papers.py [SORTER ...]
 """
@@ -6,9 +6,7 @@ python benchmarks/papers.py [SORTER ...]
 import math
 import sys
 import warnings
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -20,7 +18,7 @@ from sklearn.decomposition import PCA
 from sklearn.metrics.cluster import contingency_matrix
 from sklearn.mixture import GaussianMixture
 from sklearn.preprocessing import minmax_scale
-from stand_ins import pca_for_pseudosorter, threshold_for_cusp, threshold_for_rt_sort
+from stand_ins import pca_for_pseudosorter
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.analysis import complex_spike_scores
@@ -35,16 +33,6 @@ SPIKES = 20_000
 RATE_HZ = 20_000
 SIZES = (6, 20)  # over the white noise; with the other cells, the mean peak is 7 times the noise, as in the paper
 DISTANT_CELLS = 40
-
-
-class Variant(NamedTuple):
-    name: str
-    params: dict[str, Any]
-    stand_in: Callable[[], AbstractContextManager[None]] = nullcontext
-
-
-PRESET = Variant("Our preset", {"preset": "paper"})
-DEFAULT = Variant("Our default", {})
 
 
 def hungarian_accuracy(true: np.ndarray, labels: np.ndarray) -> float:
@@ -104,33 +92,28 @@ def pseudosorter() -> None:
         print_row(name, *np.reshape(values, (-1, len(SEEDS))).mean(axis=1), np.mean(values))
 
 
-def sort_each_seed(sorter: str, name: str, variant: Variant) -> list[tuple[si.BaseSorting, si.BaseSorting]]:
+def preset_on_each_seed(sorter: str, name: str) -> list[tuple[si.BaseSorting, si.BaseSorting]]:
     """The true sorting and the found one."""
     pairs = []
     for folder in (stored(name, seed) for seed in SEEDS):
         recording = si.load(folder / "recording")
-        with variant.stand_in():
-            sorting = ml.fit(sorter, recording, **variant.params).sort(recording)
-        pairs.append((si.load(folder / "truth"), sorting))
+        pairs.append((si.load(folder / "truth"), ml.fit(sorter, recording, preset="paper").sort(recording)))
     return pairs
 
 
 def rt_sort() -> None:
-    print_row("Set", "Sorter", "Cells matched", "Their precision", "Accuracy")
+    print_row("Our preset on", "Cells matched", "Their precision", "Accuracy")
     for name in ("grid", "shank"):
-        for variant in (PRESET, DEFAULT, Variant("The default with a threshold", {}, threshold_for_rt_sort)):
-            tables = [accuracy_table(*pair) for pair in sort_each_seed("rt_sort", name, variant)]
-            accuracy = np.concatenate([table["accuracy"] for table in tables])
-            precision = np.concatenate([table["precision"] for table in tables])
-            print_row(name, variant.name, np.mean(accuracy > 0), precision[accuracy > 0].mean(), accuracy.mean())
+        tables = [accuracy_table(*pair) for pair in preset_on_each_seed("rt_sort", name)]
+        accuracy = np.concatenate([table["accuracy"] for table in tables])
+        precision = np.concatenate([table["precision"] for table in tables])
+        print_row(name, np.mean(accuracy > 0), precision[accuracy > 0].mean(), accuracy.mean())
 
 
 def cusp() -> None:
     print_row("Sorter", "F1", "Precision", "Recall")
-    for variant in (PRESET, DEFAULT, Variant("The default with a threshold", {}, threshold_for_cusp)):
-        tables = [complex_spike_scores(*pair) for pair in sort_each_seed("cusp", "cerebellum", variant)]
-        means = [np.mean([table[score] for table in tables]) for score in ("f1", "precision", "recall")]
-        print_row(variant.name, *means)
+    tables = [complex_spike_scores(*pair) for pair in preset_on_each_seed("cusp", "cerebellum")]
+    print_row("Our preset", *(np.mean([table[score] for table in tables]) for score in ("f1", "precision", "recall")))
 
 
 if __name__ == "__main__":

@@ -17,8 +17,11 @@ from typer.testing import CliRunner
 
 import spikeinterface_ml as ml
 from spikeinterface_ml import simulation
+from spikeinterface_ml._methods import model_type, params_type
 from spikeinterface_ml.cli import app
+from spikeinterface_ml.core.jobs import Job
 from spikeinterface_ml.core.releases import set_probe
+from spikeinterface_ml.signal.periods import blind_periods
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared" / "data"
@@ -52,6 +55,15 @@ def fitted(sorter):
 @cache
 def clean(sorter):
     return fitted(sorter).sort(scene(sorter)[0])
+
+
+def sorted_by(sorter, recording, **params):
+    """What `fit` and then `sort` give. Like `run_sorter`, it does not read again what fitting has read."""
+    settings, method = params_type(sorter).resolve(params), model_type(sorter)
+    method._check(recording, settings)
+    job = Job(settings)
+    model, source = method._fit(recording, settings, blind=blind_periods(recording, settings), job=job)
+    return model._sort(source, settings, job)
 
 
 def probe_at(positions):

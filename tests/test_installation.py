@@ -69,6 +69,7 @@ print(sys.modules["spikeinterface_ml"].__file__)
     assert files_in(site / "spikeinterface_ml_configs") == files_in(source / "configs")
 
 
+@pytest.mark.whole_system
 def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
     """Files stand where the caches' folders would be, which stops the superuser too."""
     shutil.copytree(

@@ -24,7 +24,6 @@ _RETIRED_IN_3 = (
     "reject_artefact_units",
     "reject_new_cells",
     "reject_overshadowed",
-    "remove_slow_hum",
     "residual_threshold",
     "resolve_overlaps",
     "second_look",

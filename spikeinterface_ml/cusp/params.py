@@ -18,6 +18,7 @@ class CUSPParams(SorterParams):
         "first_pass": False,
         "umap": "library",
         "fit_duration_s": 300.0,
+        "remove_slow_hum": False,
         "min_rate_hz": 0.0,
     }
     SPIKE_KIND: ClassVar[SpikeKind] = COMPLEX_SPIKES
@@ -31,6 +32,7 @@ class CUSPParams(SorterParams):
     fit_duration_s: float = Field(
         600.0, ge=1, description="Time, spread over the recording, that units are learnt from."
     )
+    remove_slow_hum: bool = Field(True, description="Subtract 50 and 60 Hz, with two odd harmonics, from every block.")
     first_pass: bool = Field(True, description="Run the network only where one of the bands stands out.")
     events: Literal["onset", "paper"] = Field(
         "onset",

@@ -31,7 +31,7 @@ class Scanner:
     finished: dict[tuple[Span, ...], list[SpanResult]] = field(default_factory=dict)
 
     def read(self, span: Span) -> BandChunk:
-        return BandChunk(self.source, self.layout, span, self.lfp_source, removes_hum=self.params.remove_hum)
+        return BandChunk(self.source, self.layout, span, self.lfp_source, removes_hum=self.params.remove_slow_hum)
 
     def first_look(
         self, look: Callable[["Scanner", BandChunk], Look], spans: list[Span], *, remember: bool = False

@@ -148,6 +148,7 @@ def test_labels_from_a_table_and_from_phy(tmp_path):
     assert_identical(sorting.select_units([0, 2, 3]), read_labels(tmp_path / "phy", recording))
 
 
+@pytest.mark.whole_system
 @pytest.mark.parametrize(("sorter", "parameter"), [("rt_sort", "detector"), ("cusp", "network")])
 def test_training_from_nothing_repeats_and_loads(sorter, parameter, tmp_path):
     for name in ("a", "b"):

@@ -18,6 +18,7 @@ from helpers import (
     needs_data,
     scene,
     sort_by,
+    sorted_by,
     trains,
 )
 from scipy.spatial import KDTree
@@ -77,6 +78,7 @@ def test_the_authors_checkpoints_give_their_outputs(window):
     np.testing.assert_allclose(logits.detach()[0, 0], expected[f"cusp_{window}_logits"], atol=3e-3)
 
 
+@pytest.mark.whole_system
 @needs_data
 def test_a_model_keeps_the_authors_network(tmp_path):
     recording = scene("cusp")[0].frame_slice(0, 30_000)
@@ -158,7 +160,7 @@ def test_the_built_in_umap_agrees_with_the_library():
 @pytest.mark.parametrize("drift_um", [0.0, 45.0])
 def test_each_cell_is_one_unit_timed_at_its_onset(drift_um):
     recording, truth = two_cells(drift_um)
-    sorting, true = ml.fit("cusp", recording).sort(recording), trains(truth)[0:4:2]
+    sorting, true = sorted_by("cusp", recording), trains(truth)[0:4:2]
     assert_accurate("cusp", true, sorting)
     assert accuracy(true, trains(sorting), 10) > 0.85 and set(sorting.get_property("kind")) == {"complex"}
 
@@ -277,7 +279,7 @@ def test_the_paper_preset_finds_every_cell_and_saves(tmp_path):
 @pytest.mark.whole_system
 def test_the_paper_preset_finds_every_cell_without_its_medians():
     recording, truth = two_cells()
-    sorting = ml.fit("cusp", recording, preset="paper", median_references=False).sort(recording)
+    sorting = sorted_by("cusp", recording, preset="paper", median_references=False)
     assert f1_of_each(trains(truth)[0:4:2], trains(sorting), 100).min() > 0.7
 
 
@@ -293,6 +295,6 @@ def test_the_network_finds_the_same_cell_without_the_first_pass():
 def test_the_real_purkinje_cell():
     cell = np.load(DATA / "purkinje_cell.npz")
     recording = si.NumpyRecording([(cell["spike_band"].astype("float32") + cell["lfp_band"])[:, None]], 25_000.0)
-    sorting = ml.fit("cusp", recording, simple_spike_sorter="pseudosorter").sort(recording)
+    sorting = sorted_by("cusp", recording, simple_spike_sorter="pseudosorter")
     assert accuracy([cell["complex_start"]], trains(sorting)[:1], 25) > 0.95
     assert list(sorting.get_property("purkinje_cell")[sorting.get_property("kind") != "other"]) == [0, 0]

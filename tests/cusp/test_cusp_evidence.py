@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import spikeinterface.core as si
-from helpers import DATA, accuracy, f1_of_each, needs_data, scene, trains
+from helpers import DATA, accuracy, f1_of_each, needs_data, scene, sorted_by, trains
 from spikeinterface.extractors import read_phy
 
 import spikeinterface_ml as ml
@@ -87,7 +87,7 @@ def test_no_somatic_cell_is_lost_or_split_in_a_short_recording():
     f1s = []
     for rate_hz in (10_000, 12_500, 24_414.0625, 40_000):
         recording, truth = scene("cusp", rate_hz)
-        sorting = ml.fit("cusp", recording).sort(recording)
+        sorting = sorted_by("cusp", recording)
         assert sorting.get_num_units() == 1
         (f1,) = f1_of_each(trains(truth), trains(sorting), 0.005 * rate_hz)
         assert f1 > 0.85 or sorting.get_property("quality")[0] == "mua", "an incomplete unit must not look trustworthy"
@@ -130,6 +130,7 @@ def test_a_doubtful_cell_is_returned_as_mua_with_its_reason(monkeypatch, tmp_pat
         assert list(result.get_property("doubt")) == ["the network is unsure"] + ["none"] * (len(trains(sorting)) - 1)
 
 
+@pytest.mark.whole_system
 @needs_data
 @pytest.mark.parametrize("has_field", [False, True])
 def test_the_real_cell_is_found_after_any_high_pass(has_field):
@@ -141,7 +142,7 @@ def test_the_real_cell_is_found_after_any_high_pass(has_field):
         versions[f"{run.__name__} of order {order} at {corner_hz} Hz"] = run(sections, trace)
     for name, version in versions.items():
         recording = si.NumpyRecording([version[:, None].astype("float32")], 25_000.0)
-        found = trains(ml.fit("cusp", recording).sort(recording))
+        found = trains(sorted_by("cusp", recording))
         assert len(found) == 1, name
         assert accuracy([cell["complex_start"]], found, 125) > 0.905, name  # an F1 of 0.95
 
@@ -154,7 +155,7 @@ def test_real_recordings_without_a_purkinje_cell_give_no_good_unit(name):
     stored = np.load(DATA / f"{name}.npz")
     traces = stored["traces"].reshape(len(stored["traces"]), -1)
     recording = si.NumpyRecording([traces], float(stored.get("sampling_frequency", 15_000)))
-    assert "good" not in ml.fit("cusp", recording).sort(recording).get_property("quality").tolist()
+    assert "good" not in sorted_by("cusp", recording).get_property("quality").tolist()
 
 
 def test_a_cell_is_found_whole_from_the_few_events_that_the_network_sees(monkeypatch):
@@ -167,4 +168,4 @@ def test_a_cell_is_found_whole_from_the_few_events_that_the_network_sees(monkeyp
         return events.select(np.abs(events.samples[:, None] + bands.timeline_origin - seen).min(axis=1) < 100)
 
     monkeypatch.setattr(finder, "find_events", only_the_first)
-    assert accuracy(trains(truth), trains(ml.fit("cusp", recording).sort(recording)), 100) > 0.9
+    assert accuracy(trains(truth), trains(sorted_by("cusp", recording)), 100) > 0.9

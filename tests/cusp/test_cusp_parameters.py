@@ -53,10 +53,10 @@ def test_the_chosen_events_are_sought_in_the_fitted_time(name, kind, spans):
     assert len(learn.call_args.args[1]) == spans
 
 
-@pytest.mark.parametrize(("remove_hum", "left"), [(True, 0), (False, 5)])
-def test_the_mains_stay_in_the_slow_band_only_if_hum_is_not_removed(remove_hum, left):
+@pytest.mark.parametrize(("remove_slow_hum", "left"), [(True, 0), (False, 5)])
+def test_the_mains_stay_in_the_slow_band_only_if_hum_is_not_removed(remove_slow_hum, left):
     mains = np.exp(2j * np.pi * 60 * np.arange(3 * RATE) / RATE)
-    scanner = scanner_of(si.NumpyRecording([noise(3) + 5 * mains.real[:, None]], RATE), remove_hum=remove_hum)
+    scanner = scanner_of(si.NumpyRecording([noise(3) + 5 * mains.real[:, None]], RATE), remove_slow_hum=remove_slow_hum)
     chunk = scanner.read(SECOND).chunk
     trace = chunk.traces[chunk.inside, 0] / scanner.source.gains[0]
     assert 2 * abs(trace @ mains[:RATE]) / RATE == pytest.approx(left, abs=0.5)

@@ -1,8 +1,7 @@
 """Learning a complex-spike unit again from its own spikes."""
 
-from helpers import f1_of_each, trains
+from helpers import f1_of_each, sorted_by, trains
 
-import spikeinterface_ml as ml
 from spikeinterface_ml import simulation
 
 
@@ -13,5 +12,5 @@ def test_a_faint_cell_does_not_slide_onto_simple_spikes():
         8, 2, 26, num_other_units=2, sampling_frequency=rate_hz, seed=338
     )
     complex_spikes = trains(truth.select_units(truth.unit_ids[truth.get_property("kind") == "complex"]))
-    found = trains(ml.fit("cusp", recording).sort(recording))
+    found = trains(sorted_by("cusp", recording))
     assert f1_of_each(complex_spikes, found, 0.005 * rate_hz).min() > 0.8

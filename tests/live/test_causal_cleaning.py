@@ -94,6 +94,7 @@ assert stream.new_units
 """
 
 
+@pytest.mark.whole_system
 def test_no_kernel_is_compiled_or_loaded_once_a_stream_runs(model_folder, tmp_path):
     signals = {trouble: in_stored_units(troubled("rt_sort", trouble)[0]) for trouble in FAULTS}
     other, _ = ml.simulation.dense_recording(12, 4, 12, sampling_frequency=RATE, amplitudes_uv=(150, 250), seed=2)

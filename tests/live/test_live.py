@@ -164,6 +164,7 @@ def assert_saved(output, heard, offset):
     assert json.loads((output / "live.json").read_text())["spikes"] >= len(heard) >= 20
 
 
+@pytest.mark.whole_system
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send Ctrl-C to one process")
 def test_the_command_publishes_and_saves_until_it_is_interrupted(model_folder, tmp_path):
     """On a clock of its own, the stand-in plays only while it is asked, however long the command takes to start."""

@@ -101,6 +101,7 @@ def test_stamps_from_another_clock_begin_a_new_acquisition():
     assert [(block.acquisition, block.first_sample, len(block.traces)) for block in blocks] == [(0, 0, 3), (1, 0, 3)]
 
 
+@pytest.mark.whole_system
 def test_the_real_library_with_a_stall_and_a_restarted_sender(tmp_path):
     (tmp_path / "lsl.cfg").write_text("[multicast]\nResolveScope = machine\n[ports]\nIPv6 = disable\n")
     environment = os.environ | {"LSLAPICFG": str(tmp_path / "lsl.cfg")}

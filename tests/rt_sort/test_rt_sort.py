@@ -66,6 +66,7 @@ def test_the_authors_networks_give_their_outputs(name):
     np.testing.assert_allclose(logits, expected[f"rt_sort_{name}_logits"], atol=1e-3)
 
 
+@pytest.mark.whole_system
 @needs_data
 def test_sorting_with_the_authors_network(tmp_path):
     recording, truth = simulation.dense_recording(4, 2, 6, sampling_frequency=20_000, amplitudes_uv=(120, 200), seed=1)

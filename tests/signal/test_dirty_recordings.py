@@ -6,7 +6,20 @@ import numpy as np
 import pytest
 import spikeinterface.core as si
 from dirty import RATE, false_units, rig_of, troubled, visible_accuracy
-from helpers import SORTERS, accuracy, assert_identical, clean, facts, fitted, hits, like, probe_at, scene, trains
+from helpers import (
+    SORTERS,
+    accuracy,
+    assert_identical,
+    clean,
+    facts,
+    fitted,
+    hits,
+    like,
+    probe_at,
+    scene,
+    sorted_by,
+    trains,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -36,7 +49,7 @@ def sort(sorter, recording, **params):
     """With the warnings as one text."""
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        sorting = ml.fit(sorter, recording, **params).sort(recording)
+        sorting = sorted_by(sorter, recording, **params)
     return sorting, " ".join(str(each.message) for each in said if each.category is ml.SortingWarning)
 
 
@@ -76,6 +89,7 @@ def work_of(sorter, recording, **params):
     return {name: count / size for name, count in job.work.items()}
 
 
+@pytest.mark.whole_system
 @settings(max_examples=4)
 @given(seed=st.integers(0, 10**6), per_second=st.floats(20, 400), spread=st.floats(0, 2), find_artefacts=st.booleans())
 def test_no_artefacts_multiply_the_work(sorter, seed, per_second, spread, find_artefacts):

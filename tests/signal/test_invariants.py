@@ -7,7 +7,18 @@ import pytest
 import threadpoolctl
 import torch
 from dirty import troubled
-from helpers import assert_accurate, assert_identical, assert_same, clean, fitted, like, scene, sort_by, trains
+from helpers import (
+    assert_accurate,
+    assert_identical,
+    assert_same,
+    clean,
+    fitted,
+    like,
+    scene,
+    sort_by,
+    sorted_by,
+    trains,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -127,7 +138,7 @@ def test_scale_offset_and_channel_order(sorter, exponent, offset, seed):
         recording.get_channel_locations()[order],
         channel_ids=order,
     )
-    assert_same(clean(sorter), ml.fit(sorter, changed).sort(changed))
+    assert_same(clean(sorter), sorted_by(sorter, changed))
 
 
 @settings(max_examples=5)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import spikeinterface.core as si
-from helpers import DATA, accuracy, clean, hits, like, needs_data, scene, tolerance, trains
+from helpers import DATA, accuracy, clean, hits, like, needs_data, scene, sorted_by, tolerance, trains
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -29,7 +29,7 @@ def test_clear_units_are_good_and_their_accuracy_is_known(sorter):
 
 def test_estimates_follow_the_truth_among_small_and_crowded_units():
     recording, truth = ml.simulation.sparse_recording((6, 7), 60, amplitudes_uv=(25, 100), seed=0)
-    sorting = ml.fit("pseudosorter", recording).sort(recording)
+    sorting = sorted_by("pseudosorter", recording)
     actual = np.array([accuracy([train], trains(truth), 8) for train in trains(sorting)])
     purity = np.array([max(hits(train, true, 8) for true in trains(truth)) / len(train) for train in trains(sorting)])
     assert actual.min() < 0.8  # or the scene would prove nothing
@@ -125,7 +125,7 @@ def real_recording(name, *, least_size):
 def test_a_few_large_real_spikes_are_a_unit(name, least_size, count):
     recording, peaks = real_recording(name, least_size=least_size)
     assert len(peaks) == count
-    found = trains(ml.fit("pseudosorter", recording).sort(recording))
+    found = trains(sorted_by("pseudosorter", recording))
     assert accuracy([peaks], found, 0.001 * recording.sampling_frequency) == 1
 
 

@@ -177,6 +177,7 @@ def test_a_live_folder_is_locked_while_it_is_written(recording):
             live.LiveSorter(source, fitted("rt_sort"), folder="out")
 
 
+@pytest.mark.whole_system
 def test_a_killed_run_leaves_the_earlier_result_in_its_place(recording, tmp_path):
     WRITERS["sort"](recording, "out")
     before = contents("out")
@@ -228,6 +229,7 @@ def small_disk(tmp_path):
     subprocess.run(["umount", "--lazy", disk], check=True)
 
 
+@pytest.mark.whole_system
 @pytest.mark.parametrize(("export", "free_kb"), [("--nwb", 16), ("--nwb", 350), ("--analyzer", 700), ("--phy", 2000)])
 def test_a_full_disk_is_named_in_one_line(export, free_kb, small_disk, monkeypatch, capsys):
     command(*SORT, "disk/out", "--phy")

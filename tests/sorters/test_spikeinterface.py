@@ -105,6 +105,7 @@ def test_by_property_with_a_silent_group(tmp_path):
     assert list(sorting.get_property("group")) == [0, 0, 0, 1]
 
 
+@pytest.mark.whole_system
 def test_sorter_study_and_multiple_comparison(tmp_path, on_disk):
     datasets = {
         sorter: si.create_sorting_analyzer(scene(sorter)[1], on_disk(sorter), sparse=False) for sorter in SORTERS

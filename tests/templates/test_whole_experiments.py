@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 import spikeinterface.core as si
-from helpers import accuracy, assert_accurate, assert_identical, clean, like, scene, sort_by, trains
+from helpers import accuracy, assert_accurate, assert_identical, clean, like, scene, sort_by, sorted_by, trains
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.analysis.measured import measure_units
@@ -98,7 +98,7 @@ def test_a_cell_that_starts_after_two_minutes_is_found_unless_the_fit_is_limited
     for trace, size in zip(traces.T, [600, 450, 350, 200, 100, 50]):
         add_train(trace, 20_000, shape, late_s, np.full(len(late_s), size))
     recording = like(recording, traces)
-    sorting = ml.fit("rt_sort", recording).sort(recording)
+    sorting = sorted_by("rt_sort", recording)
     assert accuracy([np.round(late_s * 20_000)], trains(sorting), 8) >= 0.95
     assert sorting.get_num_units() == truth.get_num_units() + 1
     assert len(ml.fit("rt_sort", recording, fit_duration_s=120).unit_ids) == truth.get_num_units()
@@ -115,7 +115,7 @@ def test_units_that_fall_silent_in_the_fitted_recording_are_warned_of():
 
 def test_cells_on_a_tetrode_stay_whole_as_their_waveforms_change():
     recording, truth, _ = session(tetrode_positions(1), num_units=4, duration_s=320, drift_um=25, **LARGE_AND_BUSY)
-    assert_accurate("pseudosorter", truth, ml.fit("pseudosorter", recording).sort(recording), 0.95)
+    assert_accurate("pseudosorter", truth, sorted_by("pseudosorter", recording), 0.95)
 
 
 def test_templates_gain_no_level_over_the_rounds_where_all_cells_fire_in_bursts():
@@ -159,6 +159,6 @@ def test_presence_shows_when_a_unit_is_silent():
 def test_a_looped_recording_has_no_more_units_than_cells(sorter):
     recording, truth = scene(sorter)[:2]
     looped = si.concatenate_recordings([recording] * 8)
-    sorting = ml.fit(sorter, looped).sort(looped)
+    sorting = sorted_by(sorter, looped)
     assert sorting.get_num_units() == truth.get_num_units()
     assert_accurate(sorter, truth, sorting.frame_slice(0, recording.get_num_samples()))
