@@ -85,6 +85,7 @@ class OpenEphys(Rig):
     first_name = 1
     blocks_sent = 0
     frames_sent = 0
+    frames_read = 0
     player = None
 
     def bind(self, port):
@@ -190,6 +191,7 @@ class OpenEphys(Rig):
             if fault in ("skip", "drop"):
                 sample += SKIPPED
             if fault == "drop":
+                self.clock.wait_for(lambda: self.frames_read == self.frames_sent)  # or chance would decide what is lost
                 self.context.destroy(0)
                 self.bind(self.port)
                 self.wait_for_subscription()
@@ -221,14 +223,13 @@ class PacedSocket:
         socket.rcvtimeo = 60_000
         self.socket = socket
         self.rig = rig
-        self.frames_read = 0
         self.timeout_s = 0
 
     def __getattr__(self, name):
         return getattr(self.socket, name)
 
     def has_frames(self):
-        return self.frames_read < self.rig.frames_sent
+        return self.rig.frames_read < self.rig.frames_sent
 
     def setsockopt(self, option, value):
         assert option == zmq.RCVTIMEO
@@ -242,7 +243,7 @@ class PacedSocket:
     def recv(self, flags=0, copy=True):
         if not self.rig.clock.wait_for(self.has_frames, 0 if flags else self.timeout_s):
             raise zmq.Again
-        self.frames_read += 1
+        self.rig.frames_read += 1
         return self.socket.recv(0, copy)
 
     def recv_multipart(self):
