@@ -95,6 +95,7 @@ def live(
         bool | None,
         typer.Option(help="Whether new cells become new units. Default: yes, unless --freeze is given."),
     ] = None,
+    keep_up: Annotated[bool, typer.Option(help="Leave out the search for collisions during a backlog.")] = True,
     speed: Annotated[float, typer.Option(help="Of a replay.")] = 1.0,
     stream_channels: Annotated[
         str | None, typer.Option(help="The model's channels in the stream, such as 0-31, if their names do not tell.")
@@ -157,6 +158,7 @@ def live(
             max_lag_s=max(_MAX_LAG_S, stale_ms / 1000),
             follow_drift=False if freeze else None,
             learn_units=learn_units,
+            keep_up=keep_up,
             channels=channels,
             check_geometry=check_geometry,
             trigger=pulses,

@@ -3,9 +3,12 @@
 A model keeps its units and their ids. A parameter that it lacks takes today's default.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
+
+from .errors import SortingWarning
 
 Description = dict[str, Any]
 Arrays = dict[str, np.ndarray]
@@ -61,6 +64,11 @@ def _format_2_to_3(kind: str, description: Description, arrays: Arrays) -> None:
             # Untaught discriminants score 0. With this median and spread, their log odds then just cancel the second
             # look's prior, so the network decides alone, as it did.
             arrays["discriminants.typical"] = np.tile([1e-6, np.exp(-3 / 0.7)], (units, 1))
+    if "profiles.roots" in arrays and params["running_baseline"] and params.get("baseline_block_ms") is None:
+        # They were scaled by a noise that included the field potential, whose size was not stored.
+        note = "This model's amplitudes were measured from another baseline, so many spikes may be wrong. Fit it again."
+        description["notes"].append(note)
+        warnings.warn(note, SortingWarning, stacklevel=2)
     for name in _RETIRED_IN_3:
         params.pop(name, None)
         params.get("simple_spike_params", {}).pop(name, None)

@@ -132,14 +132,18 @@ class RTSortModel(TemplateModel[RTSortParams]):
         return self._find_in(source.spans(span_samples(source)), source, params, job)
 
     def _find_in(self, spans: list[Span], source: Source, params: RTSortParams, job: Job) -> Found:
-        units = self._units
-        knows_drift = isinstance(units, TemplateUnits) and units.keyframes is not None
-        if knows_drift and params.follow_drift and not params.causal and self._fitted.was_fitted_on(source.recording):
+        if params.follow_drift and not params.causal and self._knows_drift_in(source):
             return self._find_in_spans(spans, source, params, job)
         if spans and spans[-1] != source.spans(span_samples(source))[-1]:
             source = _up_to(spans[-1], source)  # a stream can skip nothing, but it can stop
         find = self._streams.find_as_live if params.causal else self._streams.find_in_order
         return find(source, params, job)
+
+    def _knows_drift_in(self, source: Source) -> bool:
+        """Only in signal that the templates were learnt from. Elsewhere they must follow their own spikes, in order."""
+        has_keyframes = isinstance(self._units, TemplateUnits) and self._units.keyframes is not None
+        is_learnt_throughout = (self._fitted.params.fit_duration_s or np.inf) >= sum(source.lengths) / source.rate_hz
+        return has_keyframes and is_learnt_throughout and self._fitted.was_fitted_on(source.recording)
 
     def _find_in_spans(self, spans: list[Span], source: Source, params: RTSortParams, job: Job) -> Found:
         assert isinstance(self._units, TemplateUnits)

@@ -46,16 +46,13 @@ def test_every_format_has_fixtures():
     assert versions == set(range(1, FORMAT_VERSION + 1))
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name.startswith("format_1")])
+@pytest.mark.parametrize("name", [name for name in MODELS if name.startswith("format_1") and "sequences" not in name])
 def test_format_1_finds_the_spikes_that_it_found(name):
-    model, recording, true = opened(name)
+    model, recording, _ = opened(name)
     stored = np.load(FIXTURES / "format_1" / "found_spikes.npz")[name.removeprefix("format_1/")]
     before = [stored["sample_index"][stored["unit_index"] == unit] for unit in model.unit_ids]
     found = trains(model.sort(recording))
     assert sum(map(len, before)) == len(stored) > 0
-    if model.params.get("running_baseline"):  # its amplitudes were measured from another baseline
-        assert accuracy(true, found, 8) >= accuracy(true, before, 8)
-        return
     for own_before, own_found in zip(before, found, strict=True):
         # On another processor, a time half-way between two samples can round the other way.
         np.testing.assert_allclose(own_found, own_before, rtol=0, atol=1)
@@ -102,6 +99,13 @@ def test_a_format_1_model_gets_todays_cleaning_unless_it_is_the_papers():
     humming = si.NumpyRecording([(signal + hum[:, None]).astype("float32")], model.sampling_frequency)
     assert list(facts(model.sort(humming))["interference_s"]) == ["1234"]
     assert not opened("format_1/rt_sort_sequences")[0].params["remove_hum"]
+
+
+def test_sequences_from_another_baseline_open_and_every_sorting_says_to_fit_again():
+    with pytest.warns(ml.SortingWarning, match="another baseline"):
+        model, recording, _ = opened("format_1/rt_sort_sequences")
+    sorting = model.sort(recording)
+    assert list(sorting.unit_ids) == [0, 1, 2] and "Fit it again" in facts(sorting)["notes"][-1]
 
 
 def test_a_format_2_model_keeps_its_motion_and_its_units_history():

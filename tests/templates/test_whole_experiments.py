@@ -162,3 +162,10 @@ def test_a_looped_recording_has_no_more_units_than_cells(sorter):
     sorting = sorted_by(sorter, looped)
     assert sorting.get_num_units() == truth.get_num_units()
     assert_accurate(sorter, truth, sorting.frame_slice(0, recording.get_num_samples()))
+
+
+def test_cells_are_followed_beyond_the_part_that_they_were_learnt_from():
+    recording, truth = ml.simulation.dense_recording(
+        16, 6, 20, sampling_frequency=20_000, amplitudes_uv=(90, 250), drift_um=80, seed=2
+    )
+    assert accuracy(trains(truth), trains(sorted_by("rt_sort", recording, fit_duration_s=5)), 8) >= 0.95
