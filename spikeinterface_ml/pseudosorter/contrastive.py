@@ -5,7 +5,7 @@ import torch
 from torch.nn import functional
 
 from .batches import augmented, batch_rows, pick
-from .network import Layer, encode
+from .network import Layer, encode, new_optimizer
 from .params import PseudoSorterParams
 
 
@@ -40,7 +40,7 @@ def pretrain(
     queue_length = max(round(params.queue_fraction * max(counts)), batch_size)
     queue = torch.randn(len(counts), queue_length, params.latent_size, generator=generator, device=features.device)
     queue = functional.normalize(queue, dim=2)
-    optimizer = torch.optim.Adam([tensor for layer in encoders for tensor in layer], params.pretrain_learning_rate)
+    optimizer = new_optimizer(encoders, params.pretrain_learning_rate)
     for rows in batch_rows(used, size=batch_size, steps=params.pretrain_steps, epochs=params.pretrain_epochs, rng=rng):
         batch = pick(features, rows)
         views = [

@@ -46,3 +46,8 @@ def encode(encoders: list[Layer], features: torch.Tensor) -> torch.Tensor:
         if has_relu(index, len(encoders)):
             values = values.relu()
     return values
+
+
+def new_optimizer(layers: list[Layer], learning_rate: float) -> torch.optim.Adam:
+    """With the epsilon that the default schedule was tuned with."""
+    return torch.optim.Adam([tensor for layer in layers for tensor in layer], learning_rate, eps=1e-7)

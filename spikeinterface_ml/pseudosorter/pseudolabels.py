@@ -12,7 +12,7 @@ from ..core.networks import choose_device
 from .batches import augmented, batch_rows, padded_stack, pick
 from .contrastive import pretrain
 from .density import densest, density, kmeans, weighted_sample
-from .network import Layer, encode, has_relu, new_encoders, new_layer
+from .network import Layer, encode, has_relu, new_encoders, new_layer, new_optimizer
 from .paper.elbow import elbow
 from .params import PseudoSorterParams
 
@@ -155,9 +155,7 @@ class _Training:
             [features[site.rows] for features, site in zip(self._features, pseudolabels)], self._device
         )
         targets = padded_stack([site.labels for site in pseudolabels], self._device)
-        optimizer = torch.optim.Adam(
-            [tensor for layer in (*self._encoders, last_layer) for tensor in layer], params.finetune_learning_rate
-        )
+        optimizer = new_optimizer([*self._encoders, last_layer], params.finetune_learning_rate)
         batches = batch_rows(
             [len(site.rows) for site in pseudolabels],
             size=params.finetune_batch_size,
