@@ -1,8 +1,8 @@
 """Finding a slow cell among a busy neighbour's spikes.
 
 Two means tend to cut a cluster into equal halves, along its amplitudes. A mixture with unequal shares, started from
-each tail of the shapes, finds a mode that has a tenth of the spikes or fewer. scikit-learn's takes twenty times as long,
-and would add about a twelfth to a whole fit.
+each tail of the shapes, finds a mode that has a tenth of the spikes or fewer. scikit-learn's takes twenty times as
+long, and would add about a twelfth to a whole fit.
 """
 
 import math
