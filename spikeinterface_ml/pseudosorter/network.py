@@ -49,5 +49,4 @@ def encode(encoders: list[Layer], features: torch.Tensor) -> torch.Tensor:
 
 
 def new_optimizer(layers: list[Layer], learning_rate: float) -> torch.optim.Adam:
-    """With the epsilon that the default schedule was tuned with."""
-    return torch.optim.Adam([tensor for layer in layers for tensor in layer], learning_rate, eps=1e-7)
+    return torch.optim.Adam([tensor for layer in layers for tensor in layer], learning_rate)
