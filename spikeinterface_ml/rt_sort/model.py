@@ -1,6 +1,5 @@
 """A fitted RT-Sort."""
 
-import copy
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
@@ -54,13 +53,6 @@ def _check_layout(recording: BaseRecording, params: RTSortParams) -> None:
             f"The electrodes' pitch is {layout.pitch_um:.0f} µm, and RT-Sort needs at most "
             f"{params.inner_radius_um:g} µm (inner_radius_um). Check the probe and its groups, {_OTHER_SORTER}."
         )
-
-
-def _up_to(last: Span, source: Source) -> Source:
-    """As if the recording ended with that span."""
-    shortened = copy.copy(source)
-    shortened.lengths = [*source.lengths[: last.segment], last.stop]
-    return shortened
 
 
 class RTSortModel(TemplateModel[RTSortParams]):
@@ -134,8 +126,8 @@ class RTSortModel(TemplateModel[RTSortParams]):
     def _find_in(self, spans: list[Span], source: Source, params: RTSortParams, job: Job) -> Found:
         if params.follow_drift and not params.causal and self._knows_drift_in(source):
             return self._find_in_spans(spans, source, params, job)
-        if spans and spans[-1] != source.spans(span_samples(source))[-1]:
-            source = _up_to(spans[-1], source)  # a stream can skip nothing, but it can stop
+        if spans:
+            source = source.up_to(spans[-1])  # a stream can skip nothing, but it can stop
         find = self._streams.find_as_live if params.causal else self._streams.find_in_order
         return find(source, params, job)
 

@@ -68,6 +68,12 @@ class Source:
         source._blind_bounds = [bounds[:, :0] for bounds in self._blind_bounds]
         return source
 
+    def up_to(self, last: Span) -> "Source":
+        """As if the recording ended with that span."""
+        source = copy.copy(self)
+        source.lengths = [*self.lengths[: last.segment], last.stop]
+        return source
+
     def for_learning(self) -> "Source":
         """Also flags the samples near a channel that is out of order, where spikes do not have their usual shape."""
         return self.with_plan(self.plan.for_learning())

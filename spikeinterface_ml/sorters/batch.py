@@ -9,7 +9,7 @@ from typing import Any, Literal
 from spikeinterface.core import BaseRecording, load
 from spikeinterface.sorters import run_sorter_jobs
 
-from .._methods import model_type, params_type
+from .._methods import NAMES, model_type, params_type
 from ..core.errors import InputError, last_error_line
 from ..core.params import JOB_NAMES
 from ..core.storage import read_model
@@ -17,21 +17,6 @@ from ..signal.periods import blind_periods
 from .engines import Engine
 from .folders import is_finished
 from .tasks import Task
-
-
-def _check_same_signal(folder: Path, recording: BaseRecording) -> None:
-    """Folders are named after their recordings, and another animal's or another probe's may have had that name."""
-    from ..signal.calibration import fingerprint
-
-    try:
-        calibration = json.loads((folder / "sorter_output" / "model" / "model.json").read_text("utf-8"))["calibration"]
-    except (OSError, ValueError, KeyError):
-        return  # no whole result is there
-    if calibration["fingerprint"] != fingerprint(recording):
-        raise InputError(
-            f"{folder} holds the sort of another recording, stream or choice of channels. Choose another --output, "
-            "or move that folder away."
-        )
 
 
 class Batch:
@@ -42,29 +27,34 @@ class Batch:
         self.output = output.resolve()
 
     def _is_done(self, folder: Path, recording: BaseRecording) -> bool:
-        """Finished with the same parameters, on the same signal, channels and blind periods."""
+        """Finished with the same parameters, channels and blind periods. Another signal's sort is an error."""
         # Imported here, so that the command line starts without numba.
         from ..signal.calibration import fingerprint, microvolts_per_unit
         from ..signal.geometry import channel_groups, read_layout
 
-        if not is_finished(folder):
-            return False
         try:
-            stored, arrays = read_model(folder / "sorter_output" / "model", (self._sorter,))
+            stored, arrays = read_model(folder / "sorter_output" / "model", NAMES)
             earlier = json.loads((folder / "spikeinterface_params.json").read_text("utf-8"))["sorter_params"]
         except (OSError, ValueError, KeyError):
             return False
+        # Folders are named after their recordings, and another animal's or another probe's may have had that name.
+        if stored["calibration"]["fingerprint"] != fingerprint(recording):
+            raise InputError(
+                f"{folder} holds the sort of another recording, stream or choice of channels. "
+                "Choose another --output, or move that folder away."
+            )
         params = self._params.model_dump(mode="json")
         microvolts = microvolts_per_unit(recording)
         signal = {
             "microvolts_per_unit": None if microvolts is None else microvolts.tolist(),
-            "fingerprint": fingerprint(recording),
             "rate_hz": recording.sampling_frequency,
             "positions_um": read_layout(recording).positions_um.tolist(),
             "groups": channel_groups(recording).tolist(),
         }
         return (
-            all(earlier.get(name) == value for name, value in params.items() if name not in JOB_NAMES)
+            is_finished(folder)
+            and stored["kind"] == self._sorter
+            and all(earlier.get(name) == value for name, value in params.items() if name not in JOB_NAMES)
             and all(stored["calibration"][name] == value for name, value in signal.items())
             and arrays["blind"].tolist() == blind_periods(recording, self._params).tolist()
         )
@@ -73,7 +63,6 @@ class Batch:
         folder = self.output / task.name
         if self._is_done(folder, task.recording):
             return "skipped"
-        _check_same_signal(folder, task.recording)
         job = {
             "sorter_name": self._sorter,
             "recording": task.recording,
