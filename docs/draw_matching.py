@@ -32,7 +32,7 @@ class Electrode:
         _, source = open_source(recording)
         whitening = model._units.whitening
         span = Span(0, 0, recording.get_num_samples())
-        rules = _rules(self.window, model._fitted.params)
+        rules = _rules(self.window)
         signal = read_whitened(source, span, band_hz=(300, 6000), whitening=whitening, window=self.window, rules=rules)
         self.whitened = signal.whitened[0, signal.first_column + signal.chunk.margin :].copy()
         packed = pack(self.bank, whitening.variance, rules)
