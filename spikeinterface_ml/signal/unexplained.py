@@ -25,6 +25,7 @@ class Reach(NamedTuple):
 
     samples: float
     delays: np.ndarray  # (units, channels): the samples from its time to its peak there; NaN where it has none
+    longest_delay: float = 0.0
 
 
 def delays_nearby(layout: Layout, main_channels: np.ndarray | int) -> np.ndarray:
@@ -35,7 +36,7 @@ def delays_nearby(layout: Layout, main_channels: np.ndarray | int) -> np.ndarray
 def find_unexplained(peaks: Peaks, times: np.ndarray, units: np.ndarray, reach: Reach) -> np.ndarray:
     """Which peaks have no spike within reach. The spikes must be in order of time."""
     is_unexplained = np.ones(len(peaks.times), bool)
-    furthest = reach.samples + np.nanmax(np.abs(reach.delays), initial=0)
+    furthest = reach.samples + reach.longest_delay
     for first in range(0, len(peaks.times), _PEAKS_AT_A_TIME):
         near_peaks, near_spikes = pairs_within(peaks.times[first : first + _PEAKS_AT_A_TIME], times, furthest)
         near_peaks += first

@@ -91,7 +91,7 @@ class TemplateModel(UpdatableModel[Params]):
         delays = (sizes.argmax(axis=2) - templates.window.before - bank.lags[:, None])[rows, slots]
         places = bank.units[rows], bank.support[rows, slots]
         reach.delays[places] = np.where(reach.delays[places] == 0, 0, delays)
-        return reach
+        return reach._replace(longest_delay=float(np.abs(delays).max(initial=0)))
 
     def _settings_for_update(self, recording: BaseRecording, params: dict[str, Any]) -> Params:
         if not self.params["match_templates"]:

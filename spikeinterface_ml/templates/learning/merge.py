@@ -43,7 +43,7 @@ def _fits_one_template(comparison: Comparison) -> bool:
 
 
 def _thinned_alike(first: Cluster, second: Cluster) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of each one's deviations that are the same share of its spikes. Unequal shares would fake a dip."""
+    """Rows of each one's deviations that are the same share of its spikes. Unequal shares would fake a second mode."""
     share = min(len(first.snippets) / first.count, len(second.snippets) / second.count)
 
     def rows_of(cluster: Cluster) -> np.ndarray:
@@ -65,9 +65,8 @@ def _places(first: Cluster, second: Cluster, directions: np.ndarray, shift: floa
         seen = seen / np.linalg.norm(seen, axis=1, keepdims=True).clip(_MIN_SEEN_DIRECTION)
         deviations.append(expand(cluster.snippets).reshape(len(cluster.snippets), -1) @ seen.T)
         drifts.append(cluster.feature_drifts @ seen.T)
-    second_mean = first.extent.move(
-        delayed(second.denoised, shift), from_channel=second.channel, to_channel=first.channel
-    )
+    second_mean = delayed(second.denoised, shift)
+    second_mean = first.extent.move(second_mean, from_channel=second.channel, to_channel=first.channel)
     deviations[1] += (directions * (second_mean - first.denoised)).sum(axis=(1, 2))
     common = np.average(drifts, axis=0, weights=[first.count, second.count])
     return [values - cluster.snippet_weights @ common for values, cluster in zip(deviations, (first, second))]
@@ -83,11 +82,13 @@ def _gain_of_parting(first: Cluster, second: Cluster, comparison: Comparison) ->
     noise_energy *= denoised_share(*first.feature_mean.shape)
     second_places[:, 1] -= distance - held_out_distance(distance, noise_energy=noise_energy)
 
+    def spikes_of(cluster: Cluster, places: np.ndarray, shift: float) -> Spikes:
+        kept_times = cluster.snippet_times - shift
+        return Spikes(places, kept_times=kept_times, times=cluster.times - shift, spike_count=cluster.count)
+
+    as_first = spikes_of(first, first_places, shift=0)
+    as_second = spikes_of(second, second_places, shift=comparison.shift)
     rate_hz = first.extent.window.rate_hz
-    as_first = Spikes(first_places, first.snippet_times, first.times, first.count)
-    as_second = Spikes(
-        second_places, second.snippet_times - comparison.shift, second.times - comparison.shift, second.count
-    )
     both_times = np.sort(np.r_[as_first.times, as_second.times])
     gain = gain_of_two(as_first, as_second, both_times=both_times, size=size, rate_hz=rate_hz)
     return gain + cost_of_violations(both_times, rate_hz=rate_hz)

@@ -76,19 +76,17 @@ def _gain_of_split(cluster: Cluster, variation: Variation, sides: np.ndarray) ->
         times = cluster.snippet_times[side]
         return Spikes(places[side], kept_times=times, times=np.sort(times), spike_count=len(times))
 
+    first, second = spikes_on(sides), spikes_on(~sides)
     rate_hz = cluster.extent.window.rate_hz
-    return gain_of_two(
-        spikes_on(sides), spikes_on(~sides), both_times=cluster.times, size=variation.size, rate_hz=rate_hz
-    )
+    return gain_of_two(first, second, both_times=cluster.times, size=variation.size, rate_hz=rate_hz)
 
 
 def _rested_amplitudes(cluster: Cluster, variation: Variation) -> np.ndarray:
     """Less the part that the interval before each spike explains."""
     fatigues = fatigue(cluster.snippet_times, cluster.times, cluster.extent.window.rate_hz)
     fatigues -= fatigues.mean(axis=0)
-    return variation.in_amplitude - fatigues @ ridge_inverse(fatigues.T @ fatigues) @ (
-        variation.in_amplitude @ fatigues
-    )
+    effects = ridge_inverse(fatigues.T @ fatigues) @ (variation.in_amplitude @ fatigues)
+    return variation.in_amplitude - fatigues @ effects
 
 
 def _sides(cluster: Cluster) -> np.ndarray | None:
@@ -102,8 +100,8 @@ def _sides(cluster: Cluster) -> np.ndarray | None:
         return proposals[np.argmax(gains)]
     # The others are on trial: they stay only if the score keeps them once they have been matched.
     if _is_mixed(cluster):
-        halvings = [values > np.median(values) for values in (variation.shape_features.robust[:, 0], amplitudes)]
-        return max(halvings, key=gain_of)
+        ranks = np.argsort(np.argsort([variation.shape_features.robust[:, 0], amplitudes]))
+        return max(ranks >= len(amplitudes) / 2, key=gain_of)
     sides = find_change_at_jump(cluster)
     return _halves_if_elongated(cluster, variation) if sides is None else sides
 
