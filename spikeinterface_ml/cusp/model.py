@@ -211,8 +211,7 @@ class CUSPModel(UpdatableModel[CUSPParams]):
 
     def _reach(self) -> Reach:
         distances_um = self._fitted.calibration.layout.distances_um[self._fitted.main_channels]
-        delays = np.where(distances_um <= _SAME_EVENT_UM, 0, np.nan)
-        return Reach(samples=EVENT_MS * self.sampling_frequency / 1000, delays=delays)
+        return Reach(samples=EVENT_MS * self.sampling_frequency / 1000, covers=distances_um <= _SAME_EVENT_UM)
 
     def _sort_simple_spikes(self, simple: SimpleUnits, source: Source, params: CUSPParams, job: Job) -> BaseSorting:
         from_fitting = self._left_by_fitting(source)

@@ -16,7 +16,6 @@ from ..templates.following.learner import Learner
 from ..templates.following.new_cells import CellFinder, NewCell
 from ..templates.following.shifted import Mover, ShiftedBank
 from ..templates.learning.kriging import Kriging
-from ..templates.learning.sample import Extent
 from ..templates.matching.matcher import Matcher
 from ..templates.matching.packed import PackedBank, pack
 from ..templates.matching.rules import keeping_up
@@ -51,12 +50,8 @@ class StreamTemplates:
     context: Context
 
     @cached_property
-    def _extent(self) -> Extent:
-        return template_extent(self.context).as_in(self.units.bank)
-
-    @cached_property
     def _kriging(self) -> Kriging:
-        return Kriging(self.context.layout, self.units.whitening, self._extent.support)
+        return Kriging(self.context.layout, self.units.whitening, template_extent(self.context).support)
 
     @cached_property
     def _shifted(self) -> ShiftedBank:
@@ -75,7 +70,7 @@ class StreamTemplates:
 
     @cached_property
     def cell_finder(self) -> CellFinder:
-        extent = self._extent
+        extent = template_extent(self.context)
         return CellFinder(
             extent=extent,
             whitening=self.units.whitening,
