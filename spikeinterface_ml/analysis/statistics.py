@@ -68,22 +68,17 @@ def difference_test(scores: pd.DataFrame) -> pd.DataFrame:
 def weighted_permutation_test(
     first: Sequence[float], second: Sequence[float], weights: Sequence[float], *, repeats: int = 100_000, seed: int = 0
 ) -> pd.DataFrame:
-    """A two-sided test of paired scores, by flipping the signs of their weighted differences.
-
-    It is exact if `repeats` covers every way to flip them.
-    """
+    """A two-sided test of paired scores, by flipping the signs of their weighted differences at random."""
     first_scores = _values(first, "first", least=2)
     second_scores = _values(second, "second", least=2)
     factors = _values(weights, "weights", least=2)
     if not len(first_scores) == len(second_scores) == len(factors) or (factors <= 0).any() or repeats < 1:
         raise InputError("Give two scores and one positive weight for each recording, and at least one repeat.")
     terms = (first_scores - second_scores) * factors / factors.sum()
-    result = stats.permutation_test(
-        (terms,),
-        np.sum,
-        permutation_type="samples",
-        n_resamples=repeats,
-        batch=_PERMUTATIONS_AT_A_TIME,
-        random_state=np.random.default_rng(seed),
-    )
-    return pd.DataFrame([{"recordings": len(terms), "difference": result.statistic, "p": result.pvalue}])
+    difference = terms.sum()
+    rng = np.random.default_rng(seed)
+    as_extreme = 0  # not by SciPy's test, which takes a rounding error between equal scores for a difference
+    for done in range(0, repeats, _PERMUTATIONS_AT_A_TIME):
+        signs = rng.choice([-1, 1], (min(_PERMUTATIONS_AT_A_TIME, repeats - done), len(terms)))
+        as_extreme += (np.abs(signs @ terms) >= abs(difference) - 1e-12).sum()
+    return pd.DataFrame([{"recordings": len(terms), "difference": difference, "p": (as_extreme + 1) / (repeats + 1)}])

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from spikeinterface.core import BaseRecording, load
 from spikeinterface.sorters import run_sorter_jobs
 
-from .._methods import NAMES, model_type, params_type
+from .._methods import model_type, params_type
 from ..core.errors import InputError, last_error_line
 from ..core.params import JOB_NAMES
 from ..core.storage import read_model
@@ -17,6 +17,27 @@ from ..signal.periods import blind_periods
 from .engines import Engine
 from .folders import is_finished
 from .tasks import Task
+
+
+def _check_same_signal(folder: Path, recording: BaseRecording) -> None:
+    """Folders are named after their recordings, and another animal's or another probe's may have had that name."""
+    from ..signal.calibration import fingerprint
+
+    results = folder / "sorter_output"
+    if not (results / "sorting").exists():
+        return
+    try:
+        earlier = json.loads((results / "model" / "model.json").read_text("utf-8"))["calibration"]["fingerprint"]
+    except (OSError, ValueError, KeyError):
+        raise InputError(
+            f"{folder} holds a sort whose model is missing or damaged, so it may be another recording's. "
+            "Choose another --output, or move that folder away."
+        ) from None
+    if earlier != fingerprint(recording):
+        raise InputError(
+            f"{folder} holds the sort of another recording, stream or choice of channels. Choose another --output, "
+            "or move that folder away."
+        )
 
 
 class Batch:
@@ -27,22 +48,19 @@ class Batch:
         self.output = output.resolve()
 
     def _is_done(self, folder: Path, recording: BaseRecording) -> bool:
-        """Finished with the same parameters, channels and blind periods. Another signal's sort is an error."""
+        """Whole, and finished with the same parameters, channels and blind periods."""
         # Imported here, so that the command line starts without numba.
-        from ..signal.calibration import fingerprint, microvolts_per_unit
+        from ..signal.calibration import microvolts_per_unit
         from ..signal.geometry import channel_groups, read_layout
 
+        if not is_finished(folder):
+            return False
         try:
-            stored, arrays = read_model(folder / "sorter_output" / "model", NAMES)
+            stored, arrays = read_model(folder / "sorter_output" / "model", (self._sorter,))
             earlier = json.loads((folder / "spikeinterface_params.json").read_text("utf-8"))["sorter_params"]
+            load(folder / "sorter_output" / "sorting")
         except (OSError, ValueError, KeyError):
             return False
-        # Folders are named after their recordings, and another animal's or another probe's may have had that name.
-        if stored["calibration"]["fingerprint"] != fingerprint(recording):
-            raise InputError(
-                f"{folder} holds the sort of another recording, stream or choice of channels. "
-                "Choose another --output, or move that folder away."
-            )
         params = self._params.model_dump(mode="json")
         microvolts = microvolts_per_unit(recording)
         signal = {
@@ -52,15 +70,14 @@ class Batch:
             "groups": channel_groups(recording).tolist(),
         }
         return (
-            is_finished(folder)
-            and stored["kind"] == self._sorter
-            and all(earlier.get(name) == value for name, value in params.items() if name not in JOB_NAMES)
+            all(earlier.get(name) == value for name, value in params.items() if name not in JOB_NAMES)
             and all(stored["calibration"][name] == value for name, value in signal.items())
             and arrays["blind"].tolist() == blind_periods(recording, self._params).tolist()
         )
 
     def _sort(self, task: Task, engine: Engine) -> Literal["skipped", "sorted"]:
         folder = self.output / task.name
+        _check_same_signal(folder, task.recording)
         if self._is_done(folder, task.recording):
             return "skipped"
         job = {

@@ -112,7 +112,8 @@ def test_conditions_use_welch_only_for_unequal_variances():
 
 def test_the_permutation_test_matches_the_exact_count():
     table = analysis.weighted_permutation_test([0.9, 0.8, 0.7, 0.9], [0.5, 0.7, 0.6, 0.7], [10, 20, 30, 40])
-    assert table["difference"].item() == pytest.approx(0.17) and table["p"].item() == 2 / 16
+    assert table["difference"].item() == pytest.approx(0.17) and table["p"].item() == pytest.approx(2 / 16, abs=0.005)
+    assert analysis.weighted_permutation_test([0.1 + 0.2] * 8, [0.3] * 8, [1] * 8)["p"].item() == 1
 
 
 def test_overlap_scores():

@@ -151,6 +151,22 @@ def test_a_batch_redoes_neither_a_curated_sort_nor_another_recordings(recording)
         command(*BATCH)
 
 
+def test_a_batch_mends_its_own_incomplete_sort_and_spares_one_that_may_be_another_recordings():
+    results = Path("sorted/recording/sorter_output")
+    command(*BATCH)
+    (results / "sorting" / "spikes.npy").unlink()
+    assert command(*BATCH).exit_code == 0
+    assert_identical(clean("pseudosorter"), read_sorter_folder(results.parent))
+
+    Path("recording").rename("mouse 1")
+    scene("pseudosorter")[0].frame_slice(0, 100_000).save(folder="recording")
+    for name in ("arrays.safetensors", "model.json"):
+        (results / "model" / name).unlink()
+        before = contents(results)
+        assert command(*BATCH).exit_code == 1 and contents(results) == before
+        assert "another recording" in pd.read_csv("sorted/outcomes.csv")["message"].item()
+
+
 @pytest.mark.parametrize("first", [(*SORT, "out"), (*BATCH, "--output", "out")])
 def test_a_second_run_into_one_folder_is_refused(first, monkeypatch):
     model_type = type(fitted("pseudosorter"))
