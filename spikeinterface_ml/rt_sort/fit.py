@@ -16,7 +16,7 @@ from .detector_files import AnyDetector
 from .merging import merge_across_roots, merge_on_roots, move_roots_upstream
 from .propagation import Propagation
 from .reassignment import reassign
-from .scan import Scanned, scan_recording
+from .scan import Scanned, first_seconds, scan_recording
 from .sequences import Sequence, measure_sequence
 from .splitting import split_by_amplitude, split_by_interval
 from .templates import TemplateUnits, refine_sequences, template_window
@@ -57,7 +57,7 @@ def find_sequences(detections: Detections, context: Context, *, duration_s: floa
 
 
 def fit_units(source: Source, detector: AnyDetector, context: Context, motion: Field, job: Job) -> FittedUnits:
-    for_learning = source.for_learning()
+    for_learning = first_seconds(source, context.params.fit_duration_s).for_learning()
     with job.stage("detection"):
         scan, detections = scan_recording(for_learning, detector, context, motion, job)
 

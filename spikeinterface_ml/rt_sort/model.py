@@ -132,10 +132,9 @@ class RTSortModel(TemplateModel[RTSortParams]):
         return find(source, params, job)
 
     def _knows_drift_in(self, source: Source) -> bool:
-        """Only in signal that the templates were learnt from. Elsewhere they must follow their own spikes, in order."""
-        has_keyframes = isinstance(self._units, TemplateUnits) and self._units.keyframes is not None
-        is_learnt_throughout = (self._fitted.params.fit_duration_s or np.inf) >= sum(source.lengths) / source.rate_hz
-        return has_keyframes and is_learnt_throughout and self._fitted.was_fitted_on(source.recording)
+        """Where the keyframes do not say how the templates drift, these must follow their own spikes, in order."""
+        keyframes = self._units.keyframes if isinstance(self._units, TemplateUnits) else None
+        return keyframes is not None and self._fitted.was_fitted_on(source.recording) and keyframes.cover(source)
 
     def _find_in_spans(self, spans: list[Span], source: Source, params: RTSortParams, job: Job) -> Found:
         assert isinstance(self._units, TemplateUnits)

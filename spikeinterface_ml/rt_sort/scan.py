@@ -69,11 +69,16 @@ def _with_signal(source: Source, spans: list[Span], *, most: int | None = None) 
     return list(itertools.islice(with_signal, most)) or source.spans(samples)[:1]
 
 
-def _choose_spans(source: Source, params: RTSortParams, motion: Field) -> list[Span]:
-    """Spans that hold no signal do not count."""
+def first_seconds(source: Source, duration_s: float | None) -> Source:
+    """As if the recording ended after that much signal. Blind and blank spans do not count."""
+    if duration_s is None:
+        return source
     spans = source.open_spans(span_samples(source))
-    if params.fit_duration_s is not None:
-        spans = _with_signal(source, spans, most=span_count(source, params.fit_duration_s))
+    return source.up_to(_with_signal(source, spans, most=span_count(source, duration_s))[-1])
+
+
+def _choose_spans(source: Source, params: RTSortParams, motion: Field) -> list[Span]:
+    spans = source.open_spans(span_samples(source))
     spans = _with_signal(source, spans_throughout(spans, source))
     for_sequences = steadiest_spans(spans, source, motion, count=span_count(source, params.sequence_duration_s))
     overview = widened(for_sequences, spans, count=span_count(source, _OVERVIEW_S))

@@ -15,6 +15,15 @@ _TIME_STEP_S = 10.0
 _STORED_NAME = "keyframe_values"
 
 
+def _range_in(source: Source, field: Field) -> tuple[float, float]:
+    """The least and the greatest shift, or time, in a source."""
+    length = sum(source.lengths)
+    if not field.moves:
+        return 0, length
+    shifts_um = field.at_anchors(np.arange(0, length, field.bin_samples))
+    return shifts_um.min(), shifts_um.max()
+
+
 @dataclass(frozen=True)
 class Keyframes:
     """Of the fitted recording. A *place* is an index among them, and may lie between two."""
@@ -24,19 +33,18 @@ class Keyframes:
 
     @staticmethod
     def covering(source: Source, field: Field, *, most: int) -> "Keyframes":
-        if field.moves:
-            first = field.shifts_um.min()
-            last = field.shifts_um.max()
-            step = _SHIFT_STEP_UM
-        else:
-            first = 0
-            last = sum(source.lengths)
-            step = _TIME_STEP_S * source.rate_hz
+        first, last = _range_in(source, field)
+        step = _SHIFT_STEP_UM if field.moves else _TIME_STEP_S * source.rate_hz
         count = min(int(np.ceil((last - first) / step)) + 1, most)
         return Keyframes(np.linspace(first, last, count), field)
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def cover(self, source: Source) -> bool:
+        """Whether the tissue is never in a state beyond those that the templates were learnt in."""
+        first, last = _range_in(source, self.field)
+        return bool(self.values[0] <= first and last <= self.values[-1])
 
     def places(self, times: np.ndarray, channels: np.ndarray) -> np.ndarray:
         """Of events with those times and main channels."""

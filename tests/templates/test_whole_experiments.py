@@ -11,9 +11,13 @@ import spikeinterface_ml as ml
 from spikeinterface_ml.analysis.measured import measure_units
 from spikeinterface_ml.core.jobs import Job
 from spikeinterface_ml.report.drift_map import count_spikes_by_depth, presence
+from spikeinterface_ml.signal.motion.field import Field
+from spikeinterface_ml.signal.source import Source
+from spikeinterface_ml.signal.spans import Span
 from spikeinterface_ml.simulation.sessions import session, tetrode_positions
 from spikeinterface_ml.simulation.shapes import add_train, spike_shape
 from spikeinterface_ml.simulation.tissue import renewal_times, shank_positions
+from spikeinterface_ml.templates.keyframes import Keyframes
 
 LARGE_AND_BUSY = {"rates_hz": (2, 12), "amplitudes_uv": (90, 250)}
 
@@ -169,3 +173,15 @@ def test_cells_are_followed_beyond_the_part_that_they_were_learnt_from():
         16, 6, 20, sampling_frequency=20_000, amplitudes_uv=(90, 250), drift_um=80, seed=2
     )
     assert accuracy(trains(truth), trains(sorted_by("rt_sort", recording, fit_duration_s=5)), 8) >= 0.95
+
+
+@pytest.mark.parametrize(("later_um", "are_covered"), [([4, -8], True), ([4, 9], False), ([-9, 0], False)])
+def test_keyframes_cover_only_the_shifts_of_the_part_that_was_learnt_from(later_um, are_covered):
+    recording, _ = scene("rt_sort")
+    ones = np.ones(1)
+    source = Source(recording, np.arange(1), blind=np.empty((0, 3), int), gains=ones, stuck_samples=ones)
+    quarter = recording.get_num_samples() // 4
+    field = Field(None, np.array([-8.0, 8.0, *later_um])[:, None], bin_samples=quarter)
+    keyframes = Keyframes.covering(source.up_to(Span(0, quarter, 2 * quarter)), field, most=16)
+    np.testing.assert_array_equal(keyframes.values, [-8, -4, 0, 4, 8])
+    assert keyframes.cover(source) == are_covered
