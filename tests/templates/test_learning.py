@@ -250,14 +250,17 @@ def test_a_slow_cell_is_no_outlier_just_because_its_first_template_was_poor(rng)
     assert not find_outliers([cell], NOISE_VARIANCE).any()
 
 
-def test_noise_and_multi_unit_activity_are_no_units(rng):
+def test_noise_is_no_unit_but_the_spikes_of_many_cells_are_kept(rng):
     clusters = [
         neuron(rng, spike((5, 1)), regular_times(500)),
         neuron(rng, spike((10, 10)), poisson_times(rng, 3000, duration_s=60)),
         neuron(rng, spike((2, 20)), regular_times(500)),
         neuron(rng, spike((20, 2)), regular_times(500, start=2000)),
     ]
-    assert units_of(clusters) == [BACKGROUND, BACKGROUND, 1, 0]
+    noise, *units = units_of(clusters)
+    assert noise == BACKGROUND
+    assert sorted(units) == [0, 1, 2]
+    assert units[2] < units[1]  # by channel
 
 
 @pytest.mark.parametrize(("in_bursts", "units"), [(True, [0, 0]), (False, [0, 1])])

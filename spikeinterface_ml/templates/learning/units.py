@@ -17,8 +17,6 @@ from .takeovers import took_over
 
 # A neuron.
 _GAIN_SLACK = 5  # a spike's gain is less than its energy by the costs of its amplitude and its rarity
-_MIN_MULTI_UNIT_VIOLATIONS = 10
-_MIN_MULTI_UNIT_VIOLATION_RATIO = 0.6  # of those that chance gives
 
 # Clusters that may be one cell.
 _MIN_OVERLAP = 0.8  # of the footprints
@@ -61,10 +59,7 @@ class _Neighbour(NamedTuple):
 
 
 def _is_neuron(cluster: Cluster, min_snr: float) -> bool:
-    """Neither noise nor multi-unit activity."""
-    observed, expected = cluster.violations
-    if observed >= _MIN_MULTI_UNIT_VIOLATIONS and observed > _MIN_MULTI_UNIT_VIOLATION_RATIO * expected:
-        return False
+    """Whether it stands clear of the noise. If it holds several cells, its quality will say so."""
     return min(cluster.energy, cluster.typical_gain + _GAIN_SLACK) >= min_snr**2
 
 
@@ -210,7 +205,7 @@ class _Cells:
 
 
 def assign_units(clusters: list[Cluster], *, is_excluded: np.ndarray, min_snr: float) -> np.ndarray:
-    """Each cluster's unit, numbered by channel and then by size; BACKGROUND for noise and multi-unit activity."""
+    """Each cluster's unit, numbered by channel and then by size; BACKGROUND for noise."""
     units = np.full(len(clusters), BACKGROUND)
     neurons = [
         index for index in range(len(clusters)) if not is_excluded[index] and _is_neuron(clusters[index], min_snr)
