@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.core.spike_trains import nearest_offsets
-from spikeinterface_ml.pseudosorter.templates import _rules, _window
+from spikeinterface_ml.pseudosorter.templates import _rules, template_window
 from spikeinterface_ml.signal.interpolation import delayed
 from spikeinterface_ml.signal.peaks import Peaks
 from spikeinterface_ml.signal.spans import Span
@@ -27,7 +27,7 @@ class Electrode:
     def __init__(self) -> None:
         recording, self.truth = ml.simulation.sparse_recording((2,), 120, amplitudes_uv=(50, 80))
         model = ml.fit("pseudosorter", recording, progress_bar=False)
-        self.window = _window(model._fitted)
+        self.window = template_window(model._fitted)
         self.bank = model._units.bank
         _, source = open_source(recording)
         whitening = model._units.whitening

@@ -3,20 +3,36 @@
 Everything is already whitened: noise, where there is any, has a variance of 1.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 
+from spikeinterface_ml.signal.geometry import Layout
 from spikeinterface_ml.templates.bank import DRIFT_RANK, Bank
 from spikeinterface_ml.templates.learning.cluster import Cluster
 from spikeinterface_ml.templates.learning.compact import compact
-from spikeinterface_ml.templates.learning.sample import Extent
+from spikeinterface_ml.templates.learning.sample import Extent, Sample
 from spikeinterface_ml.templates.matching.rules import make_rules
 from spikeinterface_ml.templates.window import Window
 
 RATE_HZ = 20_000.0
 WINDOW = Window(RATE_HZ, matched_after_ms=1.6, after_ms=2.6)
-EXTENT = Extent(WINDOW, support=np.array([[0, 1], [1, 0]]), feature_channels=2, high_pass_hz=1e-3)  # unfiltered
+EXTENT = Extent(WINDOW, support=np.array([[0, 1], [1, 0]]), max_feature_channels=2, high_pass_hz=1e-3)  # unfiltered
 NOISE_VARIANCE = np.ones(2, np.float32)
 MIN_GAIN = 24.0
+
+
+def sample_of(extent=EXTENT):
+    """What the steps that need no signal know of one."""
+    channels = len(extent.support)
+    return Sample(
+        source=SimpleNamespace(rate_hz=RATE_HZ, seconds=lambda spans: 60.0),
+        layout=Layout(np.zeros((channels, 2)), group_indices=np.zeros(channels, int)),
+        whitening=SimpleNamespace(variance=np.ones(channels, np.float32)),
+        extent=extent,
+        rules=rules()._replace(residual_threshold=3.6),
+        **dict.fromkeys(["spans", "band_hz", "trial_peaks", "sure_peaks"]),
+    )
 
 
 def rules(*, follow_drift=False, window=WINDOW):

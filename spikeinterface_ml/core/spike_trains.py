@@ -98,10 +98,3 @@ def sorting_of_trains(trains: list[np.ndarray], *, like: BaseSorting) -> NumpySo
         num_units=len(trains),
         num_segments=like.get_num_segments(),
     )
-
-
-def mixing(times: np.ndarray, *, is_second: np.ndarray) -> float:
-    """How often two sets of spikes take turns, over chance: about 1 side by side, and near 0 one after the other."""
-    changes = np.count_nonzero(np.diff(is_second[np.argsort(times, kind="stable")]))
-    by_chance = 2 * is_second.sum() * (~is_second).sum() / len(times)
-    return float(changes / by_chance)

@@ -211,7 +211,8 @@ class CUSPModel(UpdatableModel[CUSPParams]):
 
     def _reach(self) -> Reach:
         distances_um = self._fitted.calibration.layout.distances_um[self._fitted.main_channels]
-        return Reach(samples=EVENT_MS * self.sampling_frequency / 1000, covers=distances_um <= _SAME_EVENT_UM)
+        delays = np.where(distances_um <= _SAME_EVENT_UM, 0, np.nan)
+        return Reach(samples=EVENT_MS * self.sampling_frequency / 1000, delays=delays)
 
     def _sort_simple_spikes(self, simple: SimpleUnits, source: Source, params: CUSPParams, job: Job) -> BaseSorting:
         from_fitting = self._left_by_fitting(source)

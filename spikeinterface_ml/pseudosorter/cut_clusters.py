@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..templates.learning.bimodality import MERGE_SIGNIFICANCE, Cut, best_cut, deepest_dip
 from ..templates.learning.cluster import MIN_SPIKES
 from ..templates.learning.features import Variation
-from ..templates.learning.split import MIN_SPIKES_TO_SPLIT
+from .bimodality import MERGE_SIGNIFICANCE, Cut, best_cut, deepest_dip
 
 # All tuned, on simulated electrodes.
 _AMPLITUDE_PRECISION = 0.08**-2  # a unit's spikes vary in size by about 8%
 _MIN_SPIKES_FOR_MEAN = 50  # with fewer, a collision or two would distort it, and the median is used
+_MIN_SPIKES_TO_SPLIT = 3 * MIN_SPIKES
 _ROUNDS = 4
 _REASSIGNMENTS = 3
 _PAIRS_TRIED_PER_CLUSTER = 3
@@ -68,7 +68,7 @@ def _best_cut(features: np.ndarray, rows: np.ndarray) -> Cut:
 
 
 def _split_if_bimodal(features: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
-    if len(rows) < MIN_SPIKES_TO_SPLIT:
+    if len(rows) < _MIN_SPIKES_TO_SPLIT:
         return [rows]
     cut = _best_cut(features, rows)
     halves = [rows[cut.sides], rows[~cut.sides]]

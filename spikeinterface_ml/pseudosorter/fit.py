@@ -1,12 +1,10 @@
 """PseudoSorter's steps, in order."""
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
 
 from ..core.jobs import Job
-from ..core.spike_trains import nearest_offsets
 from ..signal.model import Fitted
 from ..signal.peaks import Peaks
 from ..signal.source import Source
@@ -20,10 +18,6 @@ from .params import PseudoSorterParams
 from .templates import TemplateUnits
 from .widths import measure_stretch
 
-# Tuned: two channels see one cell if this share of the quieter one's spikes coincide with the other's.
-_SHARED_SPIKE_SHARE = 0.3
-_SHARED_SPIKE_S = 0.3e-3
-_MIN_COMPARED_SPIKES = 50
 _NETWORK_S = 300.0  # tuned: it gives the network all the spikes that it takes
 
 
@@ -47,8 +41,6 @@ def fit_units(
         fitted = replace(fitted, params=params.model_copy(update={"stretch": stretch}))
         extractor = Extractor(source, layout, whitening, params, stretch=stretch)
         peaks = extractor.detect_all(spans, job)
-        if not fitted.calibration.has_probe:
-            _warn_of_shared_spikes(peaks, source, job)
 
     classes = learn_classes(extractor, spans, peaks, params, job)
 
@@ -75,18 +67,3 @@ def fit_units(
         units, main_channels = ClassifierUnits.of(classes, whitening, min_spikes=params.min_spikes)
         trains = []  # none need trying: a class was counted by the classifier that will sort
     return replace(fitted, main_channels=main_channels), units, trains
-
-
-def _warn_of_shared_spikes(peaks: Peaks, source: Source, job: Job) -> None:
-    """Without a probe, the wires of a tetrode would each report the same cell."""
-    trains = [peaks.times[peaks.channels == channel] for channel in range(len(source.channels))]
-    for pair in itertools.pairwise(trains):
-        quieter, busier = sorted(pair, key=len)
-        if len(quieter) < _MIN_COMPARED_SPIKES:
-            continue
-        is_shared = np.abs(nearest_offsets(quieter, busier)) < _SHARED_SPIKE_S * source.rate_hz
-        if is_shared.mean() > _SHARED_SPIKE_SHARE:
-            job.warn(
-                "There is no probe, so each channel was sorted alone, but channels share spikes and a cell may "
-                "appear twice. Attach a probe, or give each tetrode its own channel group."
-            )

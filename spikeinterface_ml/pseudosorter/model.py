@@ -17,7 +17,7 @@ from ..templates.model import TemplateModel, Templates
 from .fit import fit_units
 from .paper.classifiers import ClassifierUnits
 from .params import PseudoSorterParams
-from .templates import TemplateUnits
+from .templates import TemplateUnits, template_window
 
 
 class PseudoSorterModel(TemplateModel[PseudoSorterParams]):
@@ -59,8 +59,9 @@ class PseudoSorterModel(TemplateModel[PseudoSorterParams]):
         return reach._replace(samples=reach.samples * (self._fitted.params.stretch or 1))
 
     def _templates(self) -> Templates | None:
-        units = self._units
-        return Templates(units.bank, units.whitening) if isinstance(units, TemplateUnits) else None
+        if not isinstance(self._units, TemplateUnits):
+            return None
+        return Templates(self._units.bank, self._units.whitening, template_window(self._fitted))
 
     def _renumbered(self, fitted: Fitted[PseudoSorterParams], ids: np.ndarray) -> Self:
         assert isinstance(self._units, TemplateUnits)

@@ -34,14 +34,14 @@ _SETTLE_MS = 2.0
 _MIN_GAIN = 19.0  # a spike of about 4.4 times the noise
 _RESIDUAL_THRESHOLD = 3.6
 _FAINT_PEAK_SIZE = 3.5
-_MAX_ROUNDS = 4
+_MAX_ROUNDS = 6
 _MAX_ROUNDS_ON_ALL_SPANS = 3
 _MAX_KEYFRAMES = 48
 _TEMPLATE_RADIUS_FACTOR = 1.5  # times `radius_um`: a spike is subtracted further out than it is detected
 _MAX_TEMPLATE_CHANNELS = 2 * MAX_SITE_CHANNELS
 
 
-def _window(fitted: Fitted[PseudoSorterParams]) -> Window:
+def template_window(fitted: Fitted[PseudoSorterParams]) -> Window:
     return Window(
         fitted.calibration.rate_hz,
         matched_after_ms=_MATCHED_AFTER_MS,
@@ -94,18 +94,19 @@ class TemplateUnits:
     ) -> tuple["TemplateUnits", Learnt]:
         """The classes come from the first `seed_span_count` spans."""
         params = fitted.params
-        window = _window(fitted)
+        window = template_window(fitted)
         support = fitted.calibration.layout.neighbours(
             _TEMPLATE_RADIUS_FACTOR * params.radius_um, _MAX_TEMPLATE_CHANNELS
         )
         extent = Extent(
             window=window,
             support=support,
-            feature_channels=min(MAX_SITE_CHANNELS, support.shape[1]),
+            max_feature_channels=MAX_SITE_CHANNELS,
             high_pass_hz=params.freq_min_hz,
         )
         sample = Sample(
             source=source,
+            layout=fitted.calibration.layout,
             spans=spans,
             band_hz=fitted.calibration.band_hz,
             whitening=whitening,
@@ -116,8 +117,8 @@ class TemplateUnits:
         )
         if params.follow_drift:
             keyframes = Keyframes.covering(source, fitted.motion.field, most=_MAX_KEYFRAMES)
-            sample = sample.with_drift_model(keyframes, fitted.calibration.layout)
-        phases = [Phase(span_count=seed_span_count, max_rounds=_MAX_ROUNDS)]
+            sample = sample.with_drift_model(keyframes)
+        phases = [Phase(span_count=seed_span_count, max_rounds=_MAX_ROUNDS, min_rounds=2)]
         if len(spans) > seed_span_count:
             phases.append(Phase(span_count=len(spans), max_rounds=_MAX_ROUNDS_ON_ALL_SPANS))
         learnt = learn_templates(
@@ -131,7 +132,7 @@ class TemplateUnits:
         return TemplateUnits(whitening, learnt.bank, learnt.keyframes), learnt
 
     def find(self, source: Source, spans: list[Span], fitted: Fitted[PseudoSorterParams], job: Job) -> Found:
-        window = _window(fitted)
+        window = template_window(fitted)
         # The keyframes say how the templates drift in the fitted recording alone.
         keyframes = self.keyframes if fitted.was_fitted_on(source.recording) else None
         if keyframes is None and self.keyframes is not None:
@@ -153,7 +154,9 @@ class TemplateUnits:
     @staticmethod
     def from_arrays(arrays: Arrays, fitted: Fitted[PseudoSorterParams]) -> "TemplateUnits":
         channels = len(fitted.calibration.used)
-        bank = Bank.from_arrays(arrays, window=_window(fitted), channels=channels, units=len(fitted.main_channels))
+        bank = Bank.from_arrays(
+            arrays, window=template_window(fitted), channels=channels, units=len(fitted.main_channels)
+        )
         return TemplateUnits(
             whitening=Whitening.from_arrays(arrays, channels=channels),
             bank=bank,

@@ -24,8 +24,8 @@ class Accounts:
         self._minute_start = 0.0
         self._large, self._unexplained, self._reported = np.zeros((3, len(channel_ids)), np.int64)
 
-    def add_unit(self, covers: np.ndarray) -> None:
-        self._reach = self._reach._replace(covers=np.vstack([self._reach.covers, covers]))
+    def add_unit(self, delays: np.ndarray) -> None:
+        self._reach = self._reach._replace(delays=np.vstack([self._reach.delays, delays]))
 
     def add_spikes(self, samples: np.ndarray, units: np.ndarray) -> None:
         self._samples.append(samples)

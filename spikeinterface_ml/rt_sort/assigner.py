@@ -16,6 +16,7 @@ from ..templates.following.learner import Learner
 from ..templates.following.new_cells import CellFinder, NewCell
 from ..templates.following.shifted import Mover, ShiftedBank
 from ..templates.learning.kriging import Kriging
+from ..templates.learning.sample import Extent
 from ..templates.matching.matcher import Matcher
 from ..templates.matching.packed import PackedBank, pack
 from ..templates.matching.rules import keeping_up
@@ -50,8 +51,12 @@ class StreamTemplates:
     context: Context
 
     @cached_property
+    def _extent(self) -> Extent:
+        return template_extent(self.context).as_in(self.units.bank)
+
+    @cached_property
     def _kriging(self) -> Kriging:
-        return Kriging(self.context.layout, self.units.whitening, template_extent(self.context).support)
+        return Kriging(self.context.layout, self.units.whitening, self._extent.support)
 
     @cached_property
     def _shifted(self) -> ShiftedBank:
@@ -70,7 +75,7 @@ class StreamTemplates:
 
     @cached_property
     def cell_finder(self) -> CellFinder:
-        extent = template_extent(self.context)
+        extent = self._extent
         return CellFinder(
             extent=extent,
             whitening=self.units.whitening,

@@ -29,7 +29,7 @@ from .propagation import Propagation
 from .scan import Scanned, loose_peaks_in
 from .stream import Stream
 from .streams import Streams
-from .templates import TemplateUnits
+from .templates import TemplateUnits, template_window
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -177,8 +177,9 @@ class RTSortModel(TemplateModel[RTSortParams]):
         self._scanned = None
 
     def _templates(self) -> Templates | None:
-        units = self._units
-        return Templates(units.bank, units.whitening) if isinstance(units, TemplateUnits) else None
+        if not isinstance(self._units, TemplateUnits):
+            return None
+        return Templates(self._units.bank, self._units.whitening, template_window(self.sampling_frequency))
 
     def _renumbered(self, fitted: Fitted[RTSortParams], ids: np.ndarray) -> Self:
         units = self._units

@@ -10,7 +10,7 @@ from ..core.errors import Faults, InputError, logger
 from ..core.jobs import available_cores
 from ..signal.filters import GOOD, as_floats
 from ..signal.model import Fitted
-from ..signal.unexplained import covered_channels
+from ..signal.unexplained import delays_nearby
 from .accounts import Accounts
 from .blocks import Assigner, NewUnit, ScoredBlock, hop_samples
 from .fronts import Front
@@ -237,7 +237,7 @@ class Stream:
         longest_silence = longest_silences_s(np.array(unit.rate_hz)) * self._rate_hz
         self._longest_silences = np.append(self._longest_silences, longest_silence)
         if self._accounts is not None:
-            self._accounts.add_unit(covered_channels(self._calibration.layout, unit.main_channel))
+            self._accounts.add_unit(delays_nearby(self._calibration.layout, unit.main_channel))
 
     def _assign(self, block: ScoredBlock | None) -> np.ndarray:
         """The second half of the work."""

@@ -62,13 +62,15 @@ def template_extent(context: Context) -> Extent:
     return Extent(
         window=template_window(context.rate_hz),
         support=support,
-        feature_channels=min(_FEATURE_CHANNELS, support.shape[1]),
+        max_feature_channels=_FEATURE_CHANNELS,
         high_pass_hz=BAND_HZ[0],
     )
 
 
 def _phases(scan: Scan) -> list[Phase]:
-    on_sequence_spans = Phase(span_count=scan.sequence_span_count, max_rounds=_MAX_ROUNDS_ON_SEQUENCE_SPANS)
+    on_sequence_spans = Phase(
+        span_count=scan.sequence_span_count, max_rounds=_MAX_ROUNDS_ON_SEQUENCE_SPANS, min_rounds=2
+    )
     on_overview = Phase(span_count=scan.overview_span_count, max_rounds=_MAX_ROUNDS_ON_OVERVIEW)
     if scan.overview_span_count == len(scan.spans):
         return [on_sequence_spans, on_overview]
@@ -90,6 +92,7 @@ def refine_sequences(
     duration_s = source.seconds(scan.spans)
     sample = Sample(
         source=source,
+        layout=context.layout,
         spans=scan.spans,
         band_hz=BAND_HZ,
         whitening=whitening,
@@ -99,7 +102,7 @@ def refine_sequences(
         sure_peaks=scan.stringent_peaks,
     )
     if params.follow_drift:
-        sample = sample.with_drift_model(Keyframes.covering(source, motion, most=_MAX_KEYFRAMES), context.layout)
+        sample = sample.with_drift_model(Keyframes.covering(source, motion, most=_MAX_KEYFRAMES))
     on_largest_electrode = [sequence.rooted_at(int(sequence.amplitudes.argmax())) for sequence in sequences]
     return learn_templates(
         sample,

@@ -24,7 +24,7 @@ from .periods import blind_periods, count_blind_samples
 from .preparation import prepare_for_fitting, prepare_for_sorting
 from .quality import UNSORTED, rate_units
 from .source import Source
-from .unexplained import SAME_SPIKE_MS, Reach, covered_channels, find_unexplained, summarise_unexplained
+from .unexplained import SAME_SPIKE_MS, Reach, delays_nearby, find_unexplained, summarise_unexplained
 
 Params = TypeVar("Params", bound=SorterParams)
 
@@ -208,8 +208,8 @@ class CalibratedModel(Model, Generic[Params]):
 
     def _reach(self) -> Reach:
         calibration = self._fitted.calibration
-        covers = covered_channels(calibration.layout, self._fitted.main_channels)
-        return Reach(samples=SAME_SPIKE_MS * calibration.rate_hz / 1000, covers=covers)
+        delays = delays_nearby(calibration.layout, self._fitted.main_channels)
+        return Reach(samples=SAME_SPIKE_MS * calibration.rate_hz / 1000, delays=delays)
 
     def _unsorted_properties(self, electrodes: np.ndarray) -> dict[str, np.ndarray]:
         return {

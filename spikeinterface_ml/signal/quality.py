@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from spikeinterface.core import BaseSorting
 
-from ..core.spike_trains import count_pairs, timeline_trains
+from ..core.spike_trains import timeline_trains
+from .refractory import count_violations
 
 GOOD = "good"
 MULTI_UNIT = "mua"
@@ -19,9 +20,6 @@ _MIN_GOOD_CHANCE = 0.78
 _MAX_GOOD_CONTAMINATION = 0.1
 _MIN_GOOD_RECALL = 0.7
 _DOUBTED_CHANCE = 0.3
-# Tuned. One neuron never fires twice in the first range of intervals. The second gives the rate to expect there.
-_REFRACTORY_MS = (0.8, 2.0)
-_FLANK_MS = (8.0, 40.0)
 _CONTAMINATIONS = np.linspace(0, 0.9, 181)
 # Derived: the share of the violations that chance would make. A share c from one other neuron makes 2c(1 - c). More
 # than half takes several neurons, and if they fire alike, it makes c.
@@ -67,9 +65,7 @@ def _prior_chances(*, expected: float, known: float) -> np.ndarray:
 
 def _contamination_chances(train: np.ndarray, rate_hz: float, *, prior: np.ndarray) -> np.ndarray:
     """Of each share of foreign spikes, given the refractory violations."""
-    per_ms = rate_hz / 1000
-    observed = count_pairs(train, train, *np.multiply(_REFRACTORY_MS, per_ms))
-    by_chance = count_pairs(train, train, *np.multiply(_FLANK_MS, per_ms)) * np.ptp(_REFRACTORY_MS) / np.ptp(_FLANK_MS)
+    observed, by_chance = count_violations(train, rate_hz=rate_hz)
     means = _CHANCE_VIOLATIONS + by_chance * _VIOLATION_SHARES
     with np.errstate(divide="ignore"):
         log_odds = observed * np.log(means) - means + np.log(prior)

@@ -24,20 +24,24 @@ class Reach(NamedTuple):
     """How far from a unit's spike a peak may lie, and still be that spike."""
 
     samples: float
-    covers: np.ndarray  # (units, channels)
+    delays: np.ndarray  # (units, channels): the samples from its time to its peak there; NaN where it has none
+    longest_delay: float = 0.0
 
 
-def covered_channels(layout: Layout, main_channels: np.ndarray | int) -> np.ndarray:
-    return layout.distances_um[main_channels] <= _SAME_SPIKE_UM
+def delays_nearby(layout: Layout, main_channels: np.ndarray | int) -> np.ndarray:
+    """Those of a `Reach` that knows no more than the units' main channels."""
+    return np.where(layout.distances_um[main_channels] <= _SAME_SPIKE_UM, np.float32(0), np.nan)
 
 
 def find_unexplained(peaks: Peaks, times: np.ndarray, units: np.ndarray, reach: Reach) -> np.ndarray:
     """Which peaks have no spike within reach. The spikes must be in order of time."""
     is_unexplained = np.ones(len(peaks.times), bool)
+    furthest = reach.samples + reach.longest_delay
     for first in range(0, len(peaks.times), _PEAKS_AT_A_TIME):
-        near_peaks, near_spikes = pairs_within(peaks.times[first : first + _PEAKS_AT_A_TIME], times, reach.samples)
+        near_peaks, near_spikes = pairs_within(peaks.times[first : first + _PEAKS_AT_A_TIME], times, furthest)
         near_peaks += first
-        is_unexplained[near_peaks[reach.covers[units[near_spikes], peaks.channels[near_peaks]]]] = False
+        expected = times[near_spikes] + reach.delays[units[near_spikes], peaks.channels[near_peaks]].astype(float)
+        is_unexplained[near_peaks[np.abs(peaks.times[near_peaks] - expected) <= reach.samples]] = False
     return is_unexplained
 
 

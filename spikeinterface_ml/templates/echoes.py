@@ -12,9 +12,9 @@ from .learning.compare import overlaps_of
 from .window import Window
 
 # Tuned. An echo comes within the first time of the larger spike, and its lag varies by no more than the second.
-_MAX_LAG_MS = 1.8
-_JITTER_MS = 0.1
-_MIN_EXCESS_SDS = 5  # over the count at the other lags; high, since there are many lags and pairs
+_MAX_LAG_MS = 2.0
+_JITTER_MS = 0.05
+_MIN_EXCESS_SDS = 5  # over the count at the lags beside it; high, since there are many lags and pairs
 
 
 @njit(cache=True, nogil=True)
@@ -35,9 +35,10 @@ def _count_lags(times: np.ndarray, others: np.ndarray, reach: int) -> np.ndarray
 def _count_echoes(times: np.ndarray, larger_times: np.ndarray, window: Window) -> float:
     counts = _count_lags(times, larger_times, window.samples(_MAX_LAG_MS))
     width = 2 * window.samples(_JITTER_MS) + 1
-    at_lag = np.convolve(counts, np.ones(width), "valid").max()
-    by_chance = (counts.sum() - at_lag) * width / (len(counts) - width)
-    excess = at_lag - by_chance
+    in_window = np.convolve(counts, np.ones(width), "valid")
+    best = width + int(in_window[width:-width].argmax())
+    by_chance = in_window[[best - width, best + width]].mean()  # so that cells may fire together, if less exactly
+    excess = in_window[best] - by_chance
     return excess if excess > _MIN_EXCESS_SDS * np.sqrt(by_chance + 1) else 0.0
 
 

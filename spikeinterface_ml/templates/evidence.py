@@ -11,10 +11,10 @@ import scipy.sparse.csgraph
 from scipy.special import expit, ndtr
 
 from ..signal.quality import Evidence
+from ..signal.refractory import count_violations_between
 from .bank import BACKGROUND, Bank
 from .echoes import echo_shares
 from .learning.compare import align, overlaps_of
-from .learning.refractory import count_violations
 from .window import Window
 
 # All tuned. A spike's size is the square root of its gain, in units of the noise.
@@ -99,7 +99,7 @@ def _time_together(first: np.ndarray, second: np.ndarray) -> float:
 def _are_one_cell(first: np.ndarray, second: np.ndarray, similarity: float, rate_hz: float) -> bool:
     if similarity < _MIN_PIECE_SIMILARITY or min(len(first), len(second)) < _MIN_PIECE_SPIKES:
         return False
-    observed, expected = count_violations(first, second, rate_hz=rate_hz)
+    _, (observed, expected) = count_violations_between(first, second, rate_hz=rate_hz)
     log_odds = (
         _LOG_ODDS_PER_SIMILARITY * (similarity - _EVEN_SIMILARITY)
         + _LOG_ODDS_PER_TOGETHER * (_EVEN_TOGETHER - _time_together(first, second))

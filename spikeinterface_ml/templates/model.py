@@ -17,6 +17,7 @@ from ..signal.model import Fitted
 from ..signal.recalibration import same_channels, source_for
 from ..signal.source import Source
 from ..signal.spans import Span
+from ..signal.unexplained import Reach
 from ..signal.whitening import Whitening
 from .bank import BACKGROUND, Bank
 from .identity.lineage import Lineage
@@ -24,13 +25,17 @@ from .identity.link import Likenesses, compare_portraits, link_units
 from .identity.model import UpdatableModel, report_changes
 from .identity.portraits import Portrait, portraits_of
 from .learning.sample import span_samples
+from .window import Window
 
 Params = TypeVar("Params", bound=TemplateSorterParams)
+
+_MIN_FAR_PEAK = 2.0  # chosen: a smaller one in a whitened template is never a large event
 
 
 class Templates(NamedTuple):
     bank: Bank
     whitening: Whitening
+    window: Window
 
 
 def _change_of_gain(earlier: Calibration, later: Calibration, source: Source) -> float:
@@ -74,6 +79,20 @@ class TemplateModel(UpdatableModel[Params]):
         ids = np.where(has_fired, np.cumsum(has_fired) - 1, BACKGROUND)
         return self._renumbered(replace(self._fitted, main_channels=self._fitted.main_channels[has_fired]), ids)
 
+    def _reach(self) -> Reach:
+        """A unit also explains the peaks on its templates' far channels, as along an axon."""
+        reach = super()._reach()
+        templates = self._templates()
+        if templates is None:
+            return reach
+        bank = templates.bank
+        sizes = np.abs(bank.waveforms)
+        rows, slots = np.nonzero((sizes.max(axis=2) > _MIN_FAR_PEAK) & (bank.units != BACKGROUND)[:, None])
+        delays = (sizes.argmax(axis=2) - templates.window.before - bank.lags[:, None])[rows, slots]
+        places = bank.units[rows], bank.support[rows, slots]
+        reach.delays[places] = np.where(reach.delays[places] == 0, 0, delays)
+        return reach._replace(longest_delay=float(np.abs(delays).max(initial=0)))
+
     def _settings_for_update(self, recording: BaseRecording, params: dict[str, Any]) -> Params:
         if not self.params["match_templates"]:
             raise InputError("Only a model with templates can be updated. Fit it again with match_templates=True.")
@@ -85,7 +104,9 @@ class TemplateModel(UpdatableModel[Params]):
         keyframe: int | None = -1 if at_end else 0
         if self._fitted.motion.field.moves:  # the keyframes are shifts
             keyframe = None
-        present = [] if templates is None else portraits_of(*templates, self._fitted.calibration, keyframe=keyframe)
+        present = []
+        if templates is not None:
+            present = portraits_of(templates.bank, templates.whitening, self._fitted.calibration, keyframe=keyframe)
         return present if self._lineage is None else present + self._lineage.lost
 
     def _portraits_in(self, later: Calibration, source: Source, params: Params) -> list[Portrait]:

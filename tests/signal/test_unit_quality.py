@@ -60,7 +60,7 @@ def test_a_unit_of_several_neurons_is_rated_at_the_share_of_one(seed, neurons):
 def test_a_few_violations_overrule_a_good_waveform_where_chance_would_make_few():
     # Bursts of 20 spikes, 5 ms apart, where chance would put about 30 pairs within the refractory period.
     cell = (np.arange(8)[:, None] * RATE + np.arange(20) * RATE // 200).ravel()
-    mixed = np.sort(np.r_[cell, cell[10::20] + RATE // 800])
+    mixed = np.sort(np.r_[cell, cell[10::20] + np.linspace(0.9, 1.9, 8) * RATE // 1000])
     rated = rate_units([cell, mixed], Evidence(np.ones(2), np.ones(2)), rate_hz=RATE)
     assert rated["quality"].tolist() == ["good", "mua"]
 

@@ -7,35 +7,31 @@ import numpy as np
 import pytest
 from known_templates import (
     EXTENT,
-    NOISE_VARIANCE,
     RATE_HZ,
     WINDOW,
     cluster_of,
     neuron,
     noisy,
     regular_times,
-    rules,
+    sample_of,
     spike,
 )
 
 from spikeinterface_ml.core.jobs import Job
 from spikeinterface_ml.core.params import SorterParams
+from spikeinterface_ml.pseudosorter.bimodality import SPLIT_SIGNIFICANCE, deepest_dip
+from spikeinterface_ml.signal.refractory import count_violations
 from spikeinterface_ml.templates.bank import BACKGROUND
 from spikeinterface_ml.templates.keyframes import Keyframes
-from spikeinterface_ml.templates.learning.bimodality import SPLIT_SIGNIFICANCE, deepest_dip
 from spikeinterface_ml.templates.learning.compact import compact, expand
 from spikeinterface_ml.templates.learning.compare import compare
+from spikeinterface_ml.templates.learning.deletion import without_needless
 from spikeinterface_ml.templates.learning.drift_model import DriftModel
-from spikeinterface_ml.templates.learning.duplicates import absorb_duplicates, find_duplicates, relieve_stand_ins
 from spikeinterface_ml.templates.learning.merge import merge
-from spikeinterface_ml.templates.learning.minority import find_minority
-from spikeinterface_ml.templates.learning.pieces import on_one_lobe
-from spikeinterface_ml.templates.learning.prune import find_late_copies, find_outliers
 from spikeinterface_ml.templates.learning.quantiles import central_range, quantile
-from spikeinterface_ml.templates.learning.refractory import count_violations
 from spikeinterface_ml.templates.learning.split import split
-from spikeinterface_ml.templates.learning.sums_of_spikes import find_collisions
-from spikeinterface_ml.templates.learning.units import assign_units
+from spikeinterface_ml.templates.learning.units import assign_units, on_one_lobe
+from spikeinterface_ml.templates.learning.widening import find_parts, widen
 
 
 @pytest.fixture(params=range(5))
@@ -56,6 +52,11 @@ def neuron_times(rng, count, duration_s):
 def units_of(clusters):
     is_excluded = np.zeros(len(clusters), bool)
     return assign_units(clusters, is_excluded=is_excluded, min_snr=6.5).tolist()
+
+
+def are_deleted(clusters):
+    kept = without_needless(clusters, sample_of(clusters[0].extent), Job(SorterParams()))
+    return [cluster not in kept for cluster in clusters]
 
 
 def test_a_dip_is_found_between_two_modes_only(rng):
@@ -81,9 +82,9 @@ def test_a_mean_is_denoised_along_its_singular_vectors(rng):
 
 
 def test_violations_are_counted_as_by_hand():
-    # In ms: one pair lies 1.5 apart, in the period of 1.1 ms. Three lie 10, 8.5 and 25 apart, in the flank of 26 ms.
+    # In ms: one pair lies 1.5 apart, in the period of 1.2 ms. Three lie 10, 8.5 and 25 apart, in the flank of 26 ms.
     times = np.array([0, 1.5, 10, 35, 500]) * RATE_HZ / 1000
-    assert count_violations(times, times, rate_hz=RATE_HZ) == pytest.approx((1, 3 * 1.1 / 26))
+    assert count_violations(times, rate_hz=RATE_HZ) == pytest.approx((1, 3 * 1.2 / 26))
 
 
 def test_a_few_spikes_of_a_busy_cell_are_merged_with_it(rng):
@@ -105,12 +106,12 @@ def test_two_modes_of_a_very_large_cell_that_differ_only_by_a_twentieth_in_size_
 def test_a_template_that_started_on_another_ones_late_lobe_is_dropped(rng):
     waveforms = [
         spike((20, 5)),
-        spike((20, 5), time=WINDOW.before - 17),
-        spike((20, 5), time=WINDOW.before - 17, width=4.0),
+        spike((20, 5), time=WINDOW.before - 13),
+        spike((20, 5), time=WINDOW.before - 13, width=4.0),
     ]
     counts = [300, 60, 60]
     clusters = [cluster_of(noisy(rng, each, count), regular_times(count)) for each, count in zip(waveforms, counts)]
-    assert find_late_copies(clusters).tolist() == [False, True, False]
+    assert are_deleted(clusters) == [False, True, False]
 
 
 def test_a_cluster_with_two_modes_splits_into_its_neurons(rng):
@@ -173,7 +174,8 @@ def test_clusters_too_close_for_two_modes_merge_only_if_they_share_a_refractory_
     first_times = neuron_times(rng, 1500, duration_s=60)
     second_times = neuron_times(rng, 1500, duration_s=60)
     if not are_independent:
-        first_times, second_times = first_times[::2], first_times[1::2]
+        is_first = rng.random(len(first_times)) < 0.5
+        first_times, second_times = first_times[is_first], first_times[~is_first]
     clusters = [neuron(rng, spike((20, 5)), first_times), neuron(rng, spike((20, 6.9)), second_times)]
     assert len(merge(clusters)) == count
 
@@ -184,8 +186,8 @@ def test_a_duplicate_is_absorbed_into_its_spike(rng):
     original = neuron(rng, spike((20, 5)), times)
     duplicate = neuron(rng, spike((8, 2)), times + 20)
     bystander = neuron(rng, spike((6, 9)), neuron_times(rng, 500, duration_s=50))
-    assert find_duplicates([original, duplicate, bystander]).tolist() == [False, True, False]
-    whole, other = absorb_duplicates([original, duplicate, bystander])
+    assert find_parts([original, duplicate, bystander], sample_of()).tolist() == [False, True, False]
+    (whole, other), _, _ = widen([original, duplicate, bystander], sample_of())
     assert other is bystander
     assert np.linalg.norm(whole.mean - spike((20, 5)) - spike((8, 2), time=WINDOW.before + 20)) < 0.8
 
@@ -198,7 +200,7 @@ def test_a_cluster_of_collisions_is_found_and_a_rare_neuron_is_not(rng):
         neuron(rng, collision, regular_times(20, start=300)),
         neuron(rng, spike((25, -20), width=3.5), regular_times(20, start=600)),
     ]
-    assert find_collisions(clusters, NOISE_VARIANCE, rules(), Job(SorterParams())).tolist() == [
+    assert are_deleted(clusters) == [
         False,
         False,
         True,
@@ -222,8 +224,7 @@ def test_a_sum_of_two_cells_is_a_cell_if_it_is_frequent_and_of_one_shape(rng, du
         neuron(rng, spike((4, 16)), poisson_times(rng, 700, duration_s)),
         cluster_of(sums + rng.normal(size=sums.shape), poisson_times(rng, 25, duration_s)),
     ]
-    arguments = (clusters, NOISE_VARIANCE, rules(), Job(SorterParams()))
-    assert find_collisions(*arguments).tolist() == [False, False, is_collision]
+    assert are_deleted(clusters) == [False, False, is_collision]
 
 
 def test_a_slow_cell_is_no_outlier_for_the_artefacts_that_its_template_was_tried_on(rng):
@@ -231,7 +232,7 @@ def test_a_slow_cell_is_no_outlier_for_the_artefacts_that_its_template_was_tried
     artefacts = compact(5 * rng.normal(size=(47, *cell.snippets.shape[1:])).astype("float32"))
     all_times = np.r_[cell.times, regular_times(47, start=1500)]
     with_poor_fits = replace(cell, snippets=np.concatenate([cell.snippets, artefacts]), snippet_times=all_times)
-    assert find_outliers([with_poor_fits], NOISE_VARIANCE).tolist() == [False]
+    assert are_deleted([with_poor_fits]) == [False]
 
 
 def test_outliers_are_small_clusters_that_are_loose_or_like_a_busy_one(rng):
@@ -242,25 +243,23 @@ def test_outliers_are_small_clusters_that_are_loose_or_like_a_busy_one(rng):
         cluster_of(noisy(rng, spike((2, 30)), 15) + neighbours, regular_times(15), typical_residual=200.0),
         neuron(rng, spike((2, 30)), regular_times(15)),
     ]
-    assert find_outliers(clusters, NOISE_VARIANCE).tolist() == [False, True, True, False]
+    left = without_needless(merge(clusters), sample_of(), Job(SorterParams()))
+    assert sorted(cluster.anchor.channel for cluster in left) == [0, 1]
 
 
 def test_a_slow_cell_is_no_outlier_just_because_its_first_template_was_poor(rng):
     cell = neuron(rng, spike((2, 17)), regular_times(20), typical_residual=70.0)
-    assert not find_outliers([cell], NOISE_VARIANCE).any()
+    assert are_deleted([cell]) == [False]
 
 
-def test_noise_is_no_unit_but_the_spikes_of_many_cells_are_kept(rng):
+def test_noise_is_no_unit_and_multi_unit_activity_is_one(rng):
     clusters = [
         neuron(rng, spike((5, 1)), regular_times(500)),
-        neuron(rng, spike((10, 10)), poisson_times(rng, 3000, duration_s=60)),
+        neuron(rng, spike((10, 8)), poisson_times(rng, 3000, duration_s=60)),
         neuron(rng, spike((2, 20)), regular_times(500)),
         neuron(rng, spike((20, 2)), regular_times(500, start=2000)),
     ]
-    noise, *units = units_of(clusters)
-    assert noise == BACKGROUND
-    assert sorted(units) == [0, 1, 2]
-    assert units[2] < units[1]  # by channel
+    assert units_of(clusters) == [BACKGROUND, 1, 2, 0]
 
 
 @pytest.mark.parametrize(("in_bursts", "units"), [(True, [0, 0]), (False, [0, 1])])
@@ -270,8 +269,10 @@ def test_smaller_spikes_join_a_unit_only_if_they_come_late_in_its_bursts(rng, in
     assert units_of([neuron(rng, spike((30, 8)), starts), neuron(rng, spike((18, 5)), later)]) == units
 
 
-@pytest.mark.parametrize(("sizes", "units"), [((18, 4.8), [0, 0]), ((16, 9), [0, 1])])
-def test_smaller_spikes_in_long_bursts_join_the_unit_that_starts_them_only_if_they_have_its_shape(rng, sizes, units):
+@pytest.mark.parametrize(("sizes", "units"), [((18, 4.8), [0, 0]), ((14, 13), [0, 1])])
+def test_smaller_spikes_in_long_bursts_join_the_unit_that_starts_them_only_if_they_have_about_its_shape(
+    rng, sizes, units
+):
     larger = regular_times(60, interval=20_000)
     smaller = (larger[::12, None] + 120 * np.arange(1, 31)).ravel()
     assert units_of([neuron(rng, spike((30, 8)), larger), neuron(rng, spike(sizes), smaller)]) == units
@@ -289,7 +290,7 @@ def test_two_modes_are_one_unit_only_if_the_waveform_passes_between_them(rng, dr
 
 def test_a_few_smaller_spikes_join_a_unit_whose_spikes_they_follow(rng):
     starts = regular_times(200, interval=40_000)
-    later = np.sort(np.r_[starts[:12] + 120, starts[12:30] + 20_000])
+    later = starts[::10] + 120
     assert units_of([neuron(rng, spike((30, 8)), starts), neuron(rng, spike((21, 5)), later)]) == [0, 0]
 
 
@@ -307,9 +308,10 @@ def test_the_pieces_of_a_unit_take_their_time_from_one_lobe(rng):
 def test_a_slow_cell_is_found_beside_a_busy_one_whose_amplitudes_vary(rng):
     busy = noisy(rng, np.zeros_like(spike([0, 0])), 1500) + rng.uniform(0.7, 1.2, (1500, 1, 1)) * spike([14, 8])
     slow = noisy(rng, spike([11.5, 12.4]), 120)  # 5 from the busy cell, at right angles to it
-    is_slow = find_minority(cluster_of(np.r_[busy, slow], regular_times(1620)).variation())
-    assert is_slow[1500:].mean() > 0.9 and is_slow[:1500].mean() < 0.01
-    assert find_minority(cluster_of(busy, regular_times(1500)).variation()) is None
+    times = rng.permutation(regular_times(1620))
+    rare, _ = sorted(split(cluster_of(np.r_[busy, slow], times)), key=lambda part: part.count)
+    assert np.isin(times[1500:], rare.times).mean() > 0.9 and np.isin(times[:1500], rare.times).mean() < 0.01
+    assert len(split(cluster_of(busy, times[:1500]))) == 1
 
 
 def test_compact_spikes_keep_a_thirty_second_of_the_noise_and_never_wrap_around():
@@ -321,9 +323,9 @@ def test_compact_spikes_keep_a_thirty_second_of_the_noise_and_never_wrap_around(
 def test_a_cell_is_taken_over_by_its_closest_successor_while_its_own_halves_are_merged(rng):
     two_periods = DriftModel(Keyframes(np.array([15, 45]) * RATE_HZ, SimpleNamespace(moves=False)), kriging=None)
 
-    def piece(angle, start_s, count):
+    def piece(angle, start_s, times):
         waveform = spike(40 * np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))]))
-        cluster = neuron(rng, waveform, neuron_times(rng, count, 30) + start_s * RATE_HZ)
+        cluster = neuron(rng, waveform, times + start_s * RATE_HZ)
         return replace(
             cluster,
             extent=replace(cluster.extent, drift_model=two_periods),
@@ -331,12 +333,9 @@ def test_a_cell_is_taken_over_by_its_closest_successor_while_its_own_halves_are_
             keyframe_counts=cluster.count * np.array([start_s == 0, start_s > 0]),
         )
 
-    first_half, second_half, later, neighbour = (
-        piece(0, 0, 200),
-        piece(0, 0, 200),
-        piece(14, 30, 300),
-        piece(38, 0, 300),
-    )
+    times = rng.permutation(neuron_times(rng, 400, 30))
+    first_half, second_half = (piece(0, 0, half) for half in np.array_split(times, 2))
+    later, neighbour = piece(14, 30, neuron_times(rng, 300, 30)), piece(38, 0, neuron_times(rng, 300, 30))
     merged = merge([first_half, second_half, later, neighbour])
     assert len(merged) == 2 and neighbour in merged
 
@@ -353,11 +352,11 @@ def test_a_neighbour_that_fires_with_every_spike_of_a_large_cell_gives_that_part
     large = neuron(rng, spike((30, 0)), large_times)
     own_times = regular_times(300, start=1500, interval=1000)
     stand_in = neuron(rng, spike((4, 12)), np.r_[large_times + 3, own_times])
-    whole, same = relieve_stand_ins(absorb_duplicates([large, stand_in]))
+    (whole, same), _, _ = widen([large, stand_in], sample_of())
     assert same is stand_in
     np.testing.assert_allclose(whole.mean, spike((30, 0)) + spike((4, 12), time=WINDOW.before + 3), atol=0.5)
-    synchronous = neuron(rng, spike((4, 12)), np.r_[large_times[::2] + 3, own_times])
-    assert relieve_stand_ins([large, synchronous]) == [large, synchronous]
+    synchronous = neuron(rng, spike((4, 12)), np.r_[large_times + rng.normal(3, 4, 100), own_times])
+    assert widen([large, synchronous], sample_of())[0] == [large, synchronous]
 
 
 def test_a_collision_is_found_across_the_edge_of_two_regions_of_a_large_array(rng):
@@ -369,6 +368,5 @@ def test_a_collision_is_found_across_the_edge_of_two_regions_of_a_large_array(rn
         for channel, counts in ((63, (500, 500, 20)), (151, (20, 20, 20)))
         for waveform, count in zip(waveforms, counts)
     ]
-    is_collision = find_collisions(clusters, np.ones(200, np.float32), rules(), Job(SorterParams()))
     assert {cluster.anchor.channel for cluster in clusters[:3]} == {63, 64}
-    assert is_collision.tolist() == [False, False, True, False, False, False]
+    assert are_deleted(clusters) == [False, False, True, False, False, False]

@@ -121,6 +121,7 @@ class ArtefactJudge:
     def __init__(self, source: Source, layout: Layout, params: SorterParams) -> None:
         self._source = source
         self._distances_um = layout.distances_um
+        self._may_be_one_bundle = layout.may_be_one_bundle
         self._near = layout.neighbours(np.inf, _NEAR_CHANNELS)
         self._rules = make_artefact_rules(
             layout, rate_hz=source.rate_hz, frame=source.samples(_BODY_MS), spike_reach_um=params.SPIKE_KIND.reach_um
@@ -149,11 +150,24 @@ class ArtefactJudge:
         return np.union1d(self._near[main], far[far >= 0])
 
     def _some_events(self, train: np.ndarray, channels: np.ndarray) -> np.ndarray:
-        """(events, samples, channels), unfiltered."""
+        """(events, samples, channels), unfiltered, from all over the train.
+
+        Each starts as an event after a long pause does, and ends as one before a long pause. Or else a fast burst would
+        look like ringing.
+        """
         half = self._source.samples(_HALF_MS)
-        picks = train[np.linspace(0, len(train) - 1, _AVERAGED_EVENTS).astype(int)].round().astype(np.int64)
-        spans = [Span(segment, sample, sample) for segment, sample in np.c_[np.divmod(picks, SEGMENT_GAP)].tolist()]
-        return np.array([self._source.read_on(channels, span, margin=half) for span in spans])
+        parts = np.array_split(np.arange(len(train)), min(_AVERAGED_EVENTS, len(train)))
+        pauses = np.diff(train, prepend=-np.inf, append=np.inf)
+
+        def at_longest(pauses: np.ndarray) -> np.ndarray:
+            picks = train[[part[pauses[part].argmax()] for part in parts]].round().astype(np.int64)
+            spans = [Span(segment, sample, sample) for segment, sample in np.c_[np.divmod(picks, SEGMENT_GAP)].tolist()]
+            return np.array([self._source.read_on(channels, span, margin=half) for span in spans])
+
+        events, endings = at_longest(pauses[:-1]), at_longest(pauses[1:])
+        join = half + half // 3
+        events[:, join:] = endings[:, join:] + (events - endings)[:, join, None]
+        return events
 
     def _mean(self, events: np.ndarray, channels: np.ndarray) -> np.ndarray:
         """In units of the noise, from 0."""
@@ -261,5 +275,7 @@ class ArtefactJudge:
             job.warn(
                 f"Events that repeat on channels {name_some(self._source.channel_ids[channels].tolist())} lack a "
                 "spike's shape or footprint. They were taken as artefacts, and are no unit."
+                + self._may_be_one_bundle
+                * " If these wires are one tetrode, attach a probe or give them one group."
             )
         return verdicts

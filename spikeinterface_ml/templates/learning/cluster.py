@@ -1,6 +1,6 @@
 """A group of spikes while it is being learnt, and how such clusters become a bank."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -8,15 +8,15 @@ import numpy as np
 from ...core.cached import cached_property
 from ...signal.filters import undo_high_pass
 from ...signal.interpolation import delayed
+from ...signal.refractory import Violations, count_violations
 from ..bank import BACKGROUND, DRIFT_RANK, Bank
 from ..keyframes import interpolation_weights
 from .compact import expand
 from .features import Variation
 from .lobes import SAME_LOBE_MS, largest_slot, main_peak
-from .quantiles import central_range
-from .refractory import Violations, count_violations
+from .quantiles import central_range, median
 from .sample import Extent
-from .shapes import Shapes, main_shapes, steps_along, subtract_drift
+from .shapes import Shapes, main_shapes
 
 MIN_SPIKES = 8  # tuned: a mean of fewer is mostly noise
 
@@ -36,6 +36,13 @@ class Anchor(NamedTuple):
 
     channel: int
     shift: int  # how many samples it must move to put the lobe that it is fitted at in its place
+
+
+class Spread(NamedTuple):
+    """How a cluster's spikes differ from its mean."""
+
+    amplitude: float  # their standard deviation, as a share, less what the noise adds
+    scatter: float  # the energy of a typical one's difference in shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +87,8 @@ class Cluster:
     @cached_property
     def snippet_places(self) -> np.ndarray:
         """Among the keyframes of the drift model."""
-        assert self.extent.drift_model is not None
+        if self.extent.drift_model is None:
+            return np.zeros(len(self.snippet_times))
         channels = np.full(len(self.snippet_times), self.channel)
         return self.extent.drift_model.keyframes.places(self.snippet_times, channels)
 
@@ -88,28 +96,25 @@ class Cluster:
     def feature_mean(self) -> np.ndarray:
         return np.array(self.mean[self.feature_region], np.float32, order="C")
 
-    def _drift_of_snippets(self) -> tuple[np.ndarray, np.ndarray]:
-        """As (spikes, keyframes) weights, and the (keyframes, features) drifts."""
+    @property
+    def snippet_weights(self) -> np.ndarray:
+        """(kept spikes, keyframes)"""
+        return interpolation_weights(self.snippet_places, self.extent.keyframes)
+
+    @property
+    def feature_drifts(self) -> np.ndarray:
+        """(keyframes, features)"""
         slots, samples = self.feature_region
-        drifts = (self.drift[:, slots] @ self.basis[:, samples]).reshape(len(self.drift), -1)
-        return interpolation_weights(self.snippet_places, len(drifts)), drifts
+        return (self.drift[:, slots] @ self.basis[:, samples]).reshape(len(self.drift), -1)
 
-    def deviations(self) -> np.ndarray:
-        """The snippets less the drift at their times, with one row for each. They are large, and so not kept."""
-        deviations = expand(self.snippets).reshape(len(self.snippets), -1)
-        if self.extent.drift_model is not None:
-            subtract_drift(deviations, *self._drift_of_snippets())
+    def deviations(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Those snippets less the drift at their times, with one row for each. They are large, and so not kept."""
+        snippets = self.snippets[rows]
+        deviations = expand(snippets).reshape(len(snippets), -1)
+        if self.was_subtracted:  # among unexplained peaks, a cell that starts late would pass for drift
+            weights = self.snippet_weights
+            deviations -= (weights[rows] - weights.mean(axis=0)) @ self.feature_drifts
         return deviations
-
-    def deviations_along(self, direction: np.ndarray) -> np.ndarray:
-        """The same as `deviations() @ direction`, but much faster."""
-        rows = np.ascontiguousarray(self.snippets).reshape(len(self.snippets), -1)
-        places = steps_along(rows, direction.astype(np.float32))
-        if self.extent.drift_model is None:
-            return places
-        weights, drifts = self._drift_of_snippets()
-        by_drift = weights @ (drifts @ direction)
-        return places - (by_drift - by_drift.mean())
 
     def variation(self) -> Variation:
         return Variation(self.deviations(), self.feature_mean)
@@ -150,20 +155,17 @@ class Cluster:
         return self.extent.drift_model.fit(sizes, changes, self.keyframe_counts, main_channel=self.channel)
 
     @cached_property
-    def amplitude_spread(self) -> float:
-        """The standard deviation of the spikes' amplitudes, less what the noise adds."""
+    def spread(self) -> Spread:
+        variation = self.variation()
+        scatter = median(variation.shape_energies)
         if len(self.snippets) < _MIN_SPIKES_FOR_SPREAD:
-            return _DEFAULT_AMPLITUDE_SPREAD
-        mean = self.feature_mean.ravel()
-        energy = max(float(mean @ mean), 1e-6)
-        amplitudes = self.deviations_along(mean) / energy
-        variance = (central_range(amplitudes, CENTRAL_SHARE) / CENTRAL_SHARE_SDS) ** 2 - 1 / energy
-        least, most = _AMPLITUDE_SPREAD_RANGE
-        return float(np.sqrt(np.clip(variance, least**2, most**2)))
+            return Spread(_DEFAULT_AMPLITUDE_SPREAD, scatter)
+        variance = (central_range(variation.in_amplitude, CENTRAL_SHARE) / CENTRAL_SHARE_SDS) ** 2 - 1
+        return Spread(float(np.clip(np.sqrt(max(variance, 0)) / variation.size, *_AMPLITUDE_SPREAD_RANGE)), scatter)
 
     @cached_property
     def violations(self) -> Violations:
-        return count_violations(self.times, self.times, rate_hz=self.extent.window.rate_hz)
+        return count_violations(self.times, rate_hz=self.extent.window.rate_hz)
 
     @cached_property
     def anchor(self) -> Anchor:
@@ -196,8 +198,24 @@ class Cluster:
 
     def measured(self) -> Self:
         """With its slow properties worked out. Threads do that, since merging and pruning use only one core."""
-        _ = self.drift, self.footprint, self.energy, self.anchor, self.violations, self.amplitude_spread
+        _ = self.drift, self.footprint, self.energy, self.anchor, self.violations, self.spread
         return self
+
+    def on(self, extent: Extent) -> "Cluster":
+        """For an extent whose supports have more channels at their ends."""
+        added = extent.support.shape[1] - self.extent.support.shape[1]
+
+        def padded(values: np.ndarray, slots: int) -> np.ndarray:
+            return np.pad(values, [(0, 0)] * (values.ndim - 2) + [(0, slots), (0, 0)])
+
+        return replace(
+            self,
+            extent=extent,
+            mean=padded(self.mean, added),
+            filtered=padded(self.filtered, added),
+            keyframe_offsets=padded(self.keyframe_offsets, added),
+            snippets=padded(self.snippets, extent.feature_channels - self.extent.feature_channels),
+        )
 
     def on_anchor_channel(self, values: np.ndarray) -> np.ndarray:
         return self.extent.move(values, from_channel=self.channel, to_channel=self.anchor.channel)
@@ -231,7 +249,7 @@ def to_bank(clusters: list[Cluster], extent: Extent, *, duration_s: float, units
         support=anchor_supports(clusters, extent),
         basis=stack(bases, (DRIFT_RANK, length)),
         drift=stack(drifts, (extent.keyframes, slots, DRIFT_RANK)).swapaxes(0, 1).copy(),
-        amplitude_spread=np.array([cluster.amplitude_spread for cluster in clusters], float),
+        amplitude_spread=np.array([cluster.spread.amplitude for cluster in clusters], float),
         rates_hz=np.array([cluster.count / duration_s for cluster in clusters], float),
         typical_residual=np.array([cluster.expected_residual for cluster in clusters], float),
         units=np.full(len(clusters), BACKGROUND, np.int64) if units is None else units.astype(np.int64),

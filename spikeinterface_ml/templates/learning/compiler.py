@@ -9,7 +9,7 @@ from numba.extending import register_jitable
 
 from ...core.kernels import entry_kernel_using
 
-_SHARED_FILES = ("arithmetic", "bimodality", "compact", "quantiles")
+_SHARED_FILES = ("arithmetic", "compact", "quantiles")
 kernel = entry_kernel_using(*(f"templates/learning/{name}.py" for name in _SHARED_FILES), allocates=True)
 # Called only from kernels. Its sums may be taken in any order, so that they use vectors.
 inner_kernel = njit(

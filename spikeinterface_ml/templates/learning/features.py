@@ -95,20 +95,24 @@ class Variation:
     """How spikes differ from their (channels, samples) mean, in units of the noise. Several tests share it."""
 
     def __init__(self, deviations: np.ndarray, mean: np.ndarray) -> None:
-        self._deviations = np.ascontiguousarray(deviations, np.float32).reshape(len(deviations), -1)
+        self.deviations = np.ascontiguousarray(deviations, np.float32).reshape(len(deviations), -1)
         self._mean = np.ascontiguousarray(mean, np.float32)
         self.size = max(float(np.linalg.norm(mean)), 1e-9)
         self._direction = self._mean.ravel() / np.float32(self.size)
-        self.in_amplitude = (self._deviations @ self._direction).astype(float)
+        self.in_amplitude = (self.deviations @ self._direction).astype(float)
 
     def features(self) -> Features:
-        return principal_features(self._deviations, self._mean)
+        return principal_features(self.deviations, self._mean)
 
     @cached_property
     def in_shape(self) -> np.ndarray:
         """With one row for each spike, less the part that another amplitude explains."""
-        return _without_amplitudes(self._deviations, self.in_amplitude, self._direction)
+        return _without_amplitudes(self.deviations, self.in_amplitude, self._direction)
 
     @cached_property
-    def shape_components(self) -> np.ndarray:
-        return principal_features(self.in_shape, self._mean).components
+    def shape_energies(self) -> np.ndarray:
+        return np.vecdot(self.deviations, self.deviations) - self.in_amplitude**2
+
+    @cached_property
+    def shape_features(self) -> Features:
+        return principal_features(self.in_shape, self._mean)

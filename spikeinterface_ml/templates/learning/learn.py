@@ -11,21 +11,19 @@ from ..bank import BACKGROUND, Bank
 from ..keyframes import Keyframes
 from .cluster import MIN_SPIKES, Cluster, anchor_supports, stack, to_bank
 from .crowding import without_crowding
-from .duplicates import absorb_duplicates, find_duplicates, relieve_stand_ins
+from .deletion import without_needless
 from .gather import Pools, gather
 from .merge import merge
-from .pieces import on_one_lobe
-from .prune import prune
 from .sample import Sample, Seed
 from .split import split
 from .successors import cut_where_succeeded
 from .unit_rule import UnitRule
-from .units import assign_units
+from .units import assign_units, on_one_lobe
+from .widening import find_parts, warn_of_wrong_map, widen
 
-# Tuned. A change is a clear cluster that has split, is new, or has moved its time to another lobe.
+# Tuned. A change is a clear cluster that has come, has gone, or has moved its time to another lobe.
 _CLEAR_ENERGY_FACTOR = 2  # times the least gain of a spike
-_MIN_CLEAR_SPLIT_SPIKES = 5 * MIN_SPIKES
-_MIN_CLEAR_NEW_SPIKES = 2 * MIN_SPIKES
+_MIN_CLEAR_SPIKES = 2 * MIN_SPIKES
 # Among hundreds of clusters some always change, so a phase also ends at this many changes for each cluster.
 _FEW_CHANGES = 0.1
 
@@ -35,6 +33,7 @@ class Phase(NamedTuple):
 
     span_count: int
     max_rounds: int
+    min_rounds: int = 1  # seeds need two, since nothing was subtracted around their spikes
     # Over many spans, each channel's faint peaks would start a template that only adds to the work.
     seeks_faint_cells: bool = True
 
@@ -55,33 +54,27 @@ def _split_all(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluste
     return [part for parts in job.map(parts_of, clusters) for part in parts]
 
 
-def _pruned(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:
-    return prune(clusters, sample.whitening.variance, sample.rules, job)
+def _is_clear(cluster: Cluster, sample: Sample) -> bool:
+    return cluster.energy >= _CLEAR_ENERGY_FACTOR * sample.rules.min_gain and cluster.count >= _MIN_CLEAR_SPIKES
 
 
 def _regroup(
     clusters: list[Cluster], sample: Sample, job: Job, *, seeks_faint_cells: bool
-) -> tuple[list[Cluster], int]:
-    """The clusters of one pass after merging, splitting and pruning; and the number of changes."""
-    clear_energy = _CLEAR_ENERGY_FACTOR * sample.rules.min_gain
+) -> tuple[list[Cluster], Sample, int]:
+    """The clusters of one pass after all proposals; the sample, whose templates may be wider; and the changes."""
     matched = merge([cluster for cluster in clusters if cluster.is_matched], is_last=False)
     unexplained = [cluster for cluster in clusters if not cluster.is_matched]
     parts = _split_all(cut_where_succeeded(matched) + unexplained, sample, job)
     parts = [part for part in parts if part.count >= MIN_SPIKES and part.energy > sample.rules.min_gain]
     if not seeks_faint_cells:
+        clear_energy = _CLEAR_ENERGY_FACTOR * sample.rules.min_gain
         parts = [part for part in parts if part.was_subtracted or part.energy > clear_energy]
-    parts = without_crowding(parts, sample, job)
-    whole = set(parts)
-    splits = sum(
-        cluster not in whole and cluster.energy > clear_energy and cluster.count > _MIN_CLEAR_SPLIT_SPIKES
-        for cluster in matched
-    )
-    parts = relieve_stand_ins(_pruned(absorb_duplicates(parts), sample, job))
-    new = sum(
-        not part.is_matched and part.energy >= clear_energy and part.count >= _MIN_CLEAR_NEW_SPIKES for part in parts
-    )
-    moved = sum(part.energy >= clear_energy and abs(part.anchor.shift) > sample.rules.refractory for part in parts)
-    return parts, splits + new + moved
+    parts = without_needless(without_crowding(parts, sample, job), sample, job)
+    come = sum(_is_clear(part, sample) for part in set(parts) - set(matched))
+    gone = sum(_is_clear(cluster, sample) for cluster in set(matched) - set(parts))
+    moved = sum(_is_clear(part, sample) and abs(part.anchor.shift) > sample.rules.refractory for part in parts)
+    parts, sample, widened = widen(parts, sample)
+    return parts, sample, max(come, gone) + moved + widened
 
 
 def _gather(clusters: list[Cluster], sample: Sample, pools: Pools, *, span_count: int, job: Job) -> list[Cluster]:
@@ -96,20 +89,20 @@ def _match_once_more(clusters: list[Cluster], sample: Sample, job: Job) -> list[
     return _gather(clusters, sample, Pools.none(), span_count=len(sample.spans), job=job)
 
 
-def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: Job) -> list[Cluster]:
+def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: Job) -> tuple[list[Cluster], Sample]:
     clusters = merge(without_crowding(_split_all(clusters, sample, job), sample, job), is_last=False)
     changes = None
     for phase in phases:
-        for _ in range(phase.max_rounds):
+        for rounds in range(1, phase.max_rounds + 1):
             clusters = _gather(clusters, sample, Pools.by_channel(sample), span_count=phase.span_count, job=job)
-            clusters, changes = _regroup(clusters, sample, job, seeks_faint_cells=phase.seeks_faint_cells)
-            if changes <= _FEW_CHANGES * len(clusters):
+            clusters, sample, changes = _regroup(clusters, sample, job, seeks_faint_cells=phase.seeks_faint_cells)
+            if rounds >= phase.min_rounds and changes <= _FEW_CHANGES * len(clusters):
                 break
     if changes == 0:
         clusters = [cluster for cluster in clusters if cluster.is_matched]
     else:
-        clusters = relieve_stand_ins(_match_once_more(clusters, sample, job))
-    return _pruned(merge(clusters), sample, job)
+        clusters = _match_once_more(clusters, sample, job)
+    return without_needless(merge(clusters), sample, job), sample
 
 
 def _to_learnt(clusters: list[Cluster], units: np.ndarray, sample: Sample) -> Learnt:
@@ -138,7 +131,7 @@ def learn_templates(
     regroup: bool,
     job: Job,
 ) -> Learnt:
-    """Average the seeds, alternate matching with merging, splitting and pruning, and name the units.
+    """Average the seeds, alternate matching with proposals, and name the units.
 
     Parameters
     ----------
@@ -155,10 +148,11 @@ def learn_templates(
     if seeds:
         clusters = _gather([], sample, Pools.of_seeds(seeds), span_count=phases[0].span_count, job=job)
     if regroup:
-        clusters = _refine(clusters, sample, phases, job)
+        clusters, sample = _refine(clusters, sample, phases, job)
     else:
         clusters = _match_once_more(clusters, sample, job)
-    is_excluded = unit_rule.excludes(clusters, sample, job) | find_duplicates(clusters)
+    is_excluded = unit_rule.excludes(clusters, sample, job) | find_parts(clusters, sample)
     units = assign_units(clusters, is_excluded=is_excluded, min_snr=unit_rule.min_snr)
+    warn_of_wrong_map(list(itertools.compress(clusters, units != BACKGROUND)), sample, job)
     clusters = on_one_lobe(clusters, units)
     return _to_learnt(clusters, units, sample)

@@ -6,15 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...signal.interpolation import delayed
-from .bimodality import MERGE_SIGNIFICANCE, deepest_dip
-from .close_cells import find_close_cells
 from .cluster import Cluster
 from .compact import compact, expand
 from .compare import Comparison, compare, find_neighbours
-from .hidden_cells import scatter
-from .minority import are_narrow_and_apart
-from .quantiles import quantile
-from .refractory import count_violations
+from .score import UNIT_COST, Spikes, cost_of_violations, gain_by_timing, gain_of_two, held_out_distance
+from .shapes import denoised_share
 from .takeovers import fire_in_turns, is_doubtful_takeover, took_over
 
 # All tuned. Distances and sizes are in units of the noise.
@@ -32,21 +28,8 @@ _MIN_SIMILARITY = 0.7
 _MIN_SIZE_RATIO = 0.65
 _SIZE_SLACK = 1
 _MAX_SHAPE_DISTANCE = 7.0  # ... or this share of the smaller template, if that is more:
-_MAX_SHAPE_DISTANCE_SHARE = 0.13
+_MAX_SHAPE_DISTANCE_SHARE = 0.05
 
-# Whether their spikes tell them apart.
-_INDISTINGUISHABLE_DISTANCE = 1.5
-_MIN_CHANCE_COUNT_RATIO = 4  # beside a busier cluster, a few spikes may differ by ...
-_CHANCE_FACTOR = 1.5  # ... this many times the energy of the noise in their means, ...
-_MAX_CHANCE_DISTANCE = 5.0  # ... up to this distance
-_TWIN_SIMILARITY = 0.998  # with nearly one size too; a large cell's halves can be far apart in units of the noise
-_TWIN_SIZE_RATIO = 0.85
-_MIN_CROSS_VIOLATIONS = 5
-_MAX_CROSS_VIOLATION_RATIO = 0.25  # of those that chance gives, plus this many times the ratio within the clusters:
-_WITHIN_VIOLATION_FACTOR = 1.5
-_PLAIN_GAP = 2  # between these quantiles of the two: too few spikes for a significant dip can still lie plainly apart
-_BUSIER_QUANTILE = 0.95
-_RARER_QUANTILE = 0.2
 _MIN_SEEN_DIRECTION = 0.5  # if the kept channels hold less of the difference, the spread along it is not scaled up
 
 
@@ -59,17 +42,8 @@ def _fits_one_template(comparison: Comparison) -> bool:
     )
 
 
-def violate_each_other(first: Cluster, second: Cluster, shift: float) -> bool:
-    """Whether they fire within each other's refractory period clearly more than each does within its own."""
-    across = count_violations(first.times, second.times - shift, rate_hz=first.extent.window.rate_hz)
-    within_observed = first.violations.observed + second.violations.observed
-    within_expected = first.violations.expected + second.violations.expected
-    allowed_ratio = _MAX_CROSS_VIOLATION_RATIO + _WITHIN_VIOLATION_FACTOR * within_observed / max(within_expected, 1)
-    return across.observed >= _MIN_CROSS_VIOLATIONS and across.observed / max(across.expected, 1e-9) > allowed_ratio
-
-
 def _thinned_alike(first: Cluster, second: Cluster) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of each one's deviations that are the same share of its spikes. Unequal shares would fake a dip."""
+    """Rows of each one's deviations that are the same share of its spikes. Unequal shares would fake a second mode."""
     share = min(len(first.snippets) / first.count, len(second.snippets) / second.count)
 
     def rows_of(cluster: Cluster) -> np.ndarray:
@@ -78,67 +52,57 @@ def _thinned_alike(first: Cluster, second: Cluster) -> tuple[np.ndarray, np.ndar
     return rows_of(first), rows_of(second)
 
 
-def _deviations_along(cluster: Cluster, direction: np.ndarray) -> np.ndarray:
-    seen = direction[cluster.feature_region].ravel()
-    return cluster.deviations_along(seen) / max(np.linalg.norm(seen), _MIN_SEEN_DIRECTION)
+def _places(first: Cluster, second: Cluster, directions: np.ndarray, shift: float) -> list[np.ndarray]:
+    """(kept spikes, directions) for each, from the first one's mean.
+
+    `directions` are on the first one's channels and times. Only the drift that the two have in common is taken off,
+    since each one's own could hide that they meet.
+    """
+    for_second = first.extent.move(delayed(directions, -shift), from_channel=first.channel, to_channel=second.channel)
+    deviations, drifts = [], []
+    for cluster, along in ((first, directions), (second, for_second)):
+        seen = along[:, *cluster.feature_region].reshape(len(along), -1)
+        seen = seen / np.linalg.norm(seen, axis=1, keepdims=True).clip(_MIN_SEEN_DIRECTION)
+        deviations.append(expand(cluster.snippets).reshape(len(cluster.snippets), -1) @ seen.T)
+        drifts.append(cluster.feature_drifts @ seen.T)
+    second_mean = delayed(second.denoised, shift)
+    second_mean = first.extent.move(second_mean, from_channel=second.channel, to_channel=first.channel)
+    deviations[1] += (directions * (second_mean - first.denoised)).sum(axis=(1, 2))
+    common = np.average(drifts, axis=0, weights=[first.count, second.count])
+    return [values - cluster.snippet_weights @ common for values, cluster in zip(deviations, (first, second))]
 
 
-def places_along(first: Cluster, second: Cluster, direction: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarray]:
-    """Of each cluster's kept spikes, from its own mean. `direction` is on the first one's channels and times."""
-    for_second = first.extent.move(delayed(direction, -shift), from_channel=first.channel, to_channel=second.channel)
-    return _deviations_along(first, direction), _deviations_along(second, for_second)
+def _gain_of_parting(first: Cluster, second: Cluster, comparison: Comparison) -> float:
+    middle = (comparison.first + comparison.second) / 2
+    size = float(np.linalg.norm(middle))
+    distance = float(np.linalg.norm(comparison.shape_difference))
+    directions = np.array([middle / size, comparison.shape_difference / max(distance, 1e-9)])
+    first_places, second_places = _places(first, second, directions, comparison.shift)
+    noise_energy = sum(each.spread.scatter / each.count for each in (first, second))
+    noise_energy *= denoised_share(*first.feature_mean.shape)
+    second_places[:, 1] -= distance - held_out_distance(distance, noise_energy=noise_energy)
 
+    def spikes_of(cluster: Cluster, places: np.ndarray, shift: float) -> Spikes:
+        kept_times = cluster.snippet_times - shift
+        return Spikes(places, kept_times=kept_times, times=cluster.times - shift, spike_count=cluster.count)
 
-def _form_two_modes(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
-    """Along the line from the first template to the second."""
-    direction = (comparison.second - comparison.first) / comparison.distance
-    first_places, second_places = places_along(first, second, direction, comparison.shift)
-    first_rows, second_rows = _thinned_alike(first, second)
-    first_places = first_places[first_rows]
-    second_places = comparison.distance + second_places[second_rows]
-    if quantile(second_places, _RARER_QUANTILE) - quantile(first_places, _BUSIER_QUANTILE) > _PLAIN_GAP:
-        return True
-    return deepest_dip(np.concatenate([first_places, second_places], dtype=float)).significance >= MERGE_SIGNIFICANCE
-
-
-def _differ_in_shape(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
-    difference = comparison.shape_difference
-    distance = float(np.linalg.norm(difference))
-    first_places, second_places = places_along(first, second, difference / max(distance, 1e-9), comparison.shift)
-    second_places = distance + second_places
-    if are_narrow_and_apart(first_places, second_places, size=np.sqrt(first.energy)):
-        return True
-    times = np.r_[first.snippet_times, second.snippet_times]
-    return find_close_cells(np.r_[first_places, second_places], times) is not None
-
-
-def _differ_by_chance(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
-    """A few spikes would still seem to be a mode, along the noise of their own mean."""
-    fewer, more = sorted([first.count, second.count])
-    if more < _MIN_CHANCE_COUNT_RATIO * fewer or comparison.distance > _MAX_CHANCE_DISTANCE:
-        return False
-    noise = sum(scatter(each.deviations()) / each.count for each in (first, second))
-    return comparison.distance**2 < _CHANCE_FACTOR * noise
-
-
-def _are_twins(comparison: Comparison) -> bool:
-    smaller, larger = comparison.sizes
-    return comparison.similarity > _TWIN_SIMILARITY and smaller > _TWIN_SIZE_RATIO * larger
+    as_first = spikes_of(first, first_places, shift=0)
+    as_second = spikes_of(second, second_places, shift=comparison.shift)
+    rate_hz = first.extent.window.rate_hz
+    both_times = np.sort(np.r_[as_first.times, as_second.times])
+    gain = gain_of_two(as_first, as_second, both_times=both_times, size=size, rate_hz=rate_hz)
+    return gain + cost_of_violations(both_times, rate_hz=rate_hz)
 
 
 def are_one_unit(first: Cluster, second: Cluster, comparison: Comparison, *, is_takeover: bool) -> bool:
-    if comparison.distance < _INDISTINGUISHABLE_DISTANCE:
-        return True
-    if violate_each_other(first, second, comparison.shift):
-        return False
-    if is_takeover or _are_twins(comparison) or _differ_by_chance(first, second, comparison):
-        return True
-    if first.extent.drift_model is not None and _differ_in_shape(first, second, comparison):
-        return False
-    return not _form_two_modes(first, second, comparison)
+    """By the score. Where one took over from the other, their waveforms may differ, and only the timing counts."""
+    if is_takeover:
+        rate_hz = first.extent.window.rate_hz
+        return gain_by_timing(first.times, second.times - comparison.shift, rate_hz=rate_hz) < UNIT_COST
+    return _gain_of_parting(first, second, comparison) < 0
 
 
-def _merged(first: Cluster, second: Cluster, shift: float) -> Cluster:
+def merged(first: Cluster, second: Cluster, shift: float) -> Cluster:
     """On the first one's channels and times."""
 
     def onto_first(values: np.ndarray) -> np.ndarray:
@@ -195,7 +159,7 @@ def _closest_pairs(clusters: list[Cluster], already_compared: set[Cluster]) -> l
 
 
 def merge(clusters: list[Cluster], *, is_last: bool = True) -> list[Cluster]:
-    """Merge the closest pairs that neither two modes nor refractory violations tell apart, until none is left.
+    """Merge the closest pairs that one template would fit and the score takes for one unit, until none is left.
 
     A doubtful takeover waits for the last merge.
     """
@@ -203,7 +167,7 @@ def merge(clusters: list[Cluster], *, is_last: bool = True) -> list[Cluster]:
     while True:
         used: set[Cluster] = set()
         waiting: set[Cluster] = set()  # a closer partner of theirs is being merged with another
-        merged = []
+        unions = []
         for first, second, comparison in _closest_pairs(clusters, already_compared):
             fits_one_template = _fits_one_template(comparison)
             may_be_takeover = is_last or not is_doubtful_takeover(first, comparison)
@@ -215,8 +179,8 @@ def merge(clusters: list[Cluster], *, is_last: bool = True) -> list[Cluster]:
                 waiting |= {first, second}
             elif are_one_unit(first, second, comparison, is_takeover=is_takeover):
                 used |= {first, second}
-                merged.append(_merged(first, second, comparison.shift))
-        if not merged:
+                unions.append(merged(first, second, comparison.shift))
+        if not unions:
             return clusters
         already_compared = set(clusters) - waiting
-        clusters = [cluster for cluster in clusters if cluster not in used] + merged
+        clusters = [cluster for cluster in clusters if cluster not in used] + unions

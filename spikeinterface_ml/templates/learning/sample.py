@@ -10,6 +10,7 @@ from ...signal.peaks import Peaks
 from ...signal.source import Source
 from ...signal.spans import Span
 from ...signal.whitening import Whitening
+from ..bank import Bank
 from ..keyframes import Keyframes
 from ..matching.chunks import PeakFinder
 from ..matching.rules import Rules
@@ -27,9 +28,13 @@ class Extent:
 
     window: Window
     support: np.ndarray  # for each main channel, the channels of its templates from near to far
-    feature_channels: int  # how many of those are kept of each single spike
+    max_feature_channels: int  # how many of those are kept of each single spike
     high_pass_hz: float  # of the filter, which is undone to find a spike's time
     drift_model: DriftModel | None = None  # without one, templates do not change
+
+    @property
+    def feature_channels(self) -> int:
+        return min(self.max_feature_channels, self.support.shape[1])
 
     @property
     def keyframes(self) -> int:
@@ -41,6 +46,13 @@ class Extent:
         if self.drift_model is None or not self.drift_model.keyframes.field.moves:
             return None
         return self.drift_model.keyframes
+
+    def as_in(self, bank: Bank) -> "Extent":
+        """With the channels that learning has added to its templates."""
+        support = np.full((len(self.support), bank.support.shape[1]), len(self.support))
+        support[:, : self.support.shape[1]] = self.support
+        support[bank.support[:, 0]] = bank.support
+        return replace(self, support=support)
 
     def move(self, values: np.ndarray, *, from_channel: int, to_channel: int) -> np.ndarray:
         """(..., support, samples) values from one main channel's support to another's; 0 where they have none."""
@@ -60,6 +72,7 @@ class Sample:
     """Times are on the source's timeline, where segments lie end to end."""
 
     source: Source
+    layout: Layout
     spans: list[Span]
     band_hz: tuple[float, float]
     whitening: Whitening
@@ -72,10 +85,15 @@ class Sample:
     def duration_s(self) -> float:
         return self.source.seconds(self.spans)
 
-    def with_drift_model(self, keyframes: Keyframes, layout: Layout) -> "Sample":
+    def with_drift_model(self, keyframes: Keyframes) -> "Sample":
         """Its templates change with the keyframes."""
-        drift_model = DriftModel(keyframes, Kriging(layout, self.whitening, self.extent.support))
+        drift_model = DriftModel(keyframes, Kriging(self.layout, self.whitening, self.extent.support))
         return replace(self, extent=replace(self.extent, drift_model=drift_model))
+
+    def with_support(self, support: np.ndarray) -> "Sample":
+        widened = replace(self, extent=replace(self.extent, support=support))
+        drift_model = self.extent.drift_model
+        return widened if drift_model is None else widened.with_drift_model(drift_model.keyframes)
 
 
 class Seed(NamedTuple):

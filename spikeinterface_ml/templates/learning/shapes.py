@@ -1,12 +1,11 @@
-"""A mean waveform's few main shapes in time, and the drift along them."""
+"""A mean waveform's few main shapes in time."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ..bank import DRIFT_RANK
-from .arithmetic import add_scaled, dot, norm, places_on
-from .compact import STEPS_PER_NOISE
+from .arithmetic import add_scaled, dot, norm
 from .compiler import kernel
 
 # Derived: noise gives a mean of n spikes squared singular values up to (√slots + √samples)² / n.
@@ -40,20 +39,6 @@ def main_shapes(mean: np.ndarray, count: float) -> Shapes:
     return shapes
 
 
-@kernel
-def subtract_drift(deviations: np.ndarray, weights: np.ndarray, drifts: np.ndarray) -> None:
-    """In place: (spikes, keyframes) weights of the (keyframes, features) drifts. The rows' mean stays."""
-    mean_drift = np.zeros(drifts.shape[1], np.float32)
-    for keyframe, drift in enumerate(drifts):
-        add_scaled(mean_drift, drift, weights[:, keyframe].mean())
-    for spike, row in enumerate(deviations):
-        add_scaled(row, mean_drift, 1.0)
-        for keyframe, weight in enumerate(weights[spike]):
-            if weight > 0:
-                add_scaled(row, drifts[keyframe], -weight)
-
-
-@kernel
-def steps_along(snippets: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """The dot product of each compact row with the direction, in units of the noise."""
-    return places_on(snippets, direction, 1 / STEPS_PER_NOISE)
+def denoised_share(slots: int, samples: int) -> float:
+    """The share of a waveform's noise that its main shapes keep."""
+    return min(DRIFT_RANK * (slots + samples) / (slots * samples), 1.0)

@@ -1,21 +1,21 @@
 """Splitting clusters that hold more than one unit, or more than one template can fit."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from .bimodality import best_cut
-from .close_cells import find_close_cells
+from ..bank import DRIFT_RANK
 from .cluster import CENTRAL_SHARE, CENTRAL_SHARE_SDS, MIN_SPIKES, Cluster
 from .compact import compact, expand
 from .features import Variation
-from .hidden_cells import find_hidden_cell, find_large_cell
 from .jumps import find_change_at_jump
-from .minority import find_minority
+from .proposals import propose_splits, ridge_inverse
 from .quantiles import central_range
+from .score import Spikes, fatigue, gain_of_two, held_out_distance
+from .shapes import denoised_share
 
 # All tuned.
-MIN_SPIKES_TO_SPLIT = 3 * MIN_SPIKES
 _MAX_DEPTH = 6  # of splits within splits in one round
 _CHILD_SCALE_RANGE = (0, 2)
 
@@ -25,12 +25,12 @@ _MIN_MIXED_VIOLATIONS = 5
 _MIN_MIXED_VIOLATION_RATIO = 0.2  # of those that chance gives
 
 # One mode can be too long for one template, as when spikes shrink and widen within bursts.
-_MIN_ELONGATED_SPIKES = 6 * MIN_SPIKES
+_MIN_ELONGATED_SPIKES = 4 * MIN_SPIKES
 _MIN_ELONGATED_ENERGY = 300.0
 _MAX_AMPLITUDE_RANGE = 0.55  # of the central 90% of the spikes, as a share of the mean
 _SHAPE_RANGE_SPIKES = 0.8
 _MAX_SHAPE_RANGE = 13.0  # of that central share of the spikes, in units of the noise, ...
-_MAX_SHAPE_RANGE_SHARE = 0.25  # ... or as a share of the mean if that is more
+_MAX_SHAPE_RANGE_SHARE = 0.1  # ... or as a share of the mean if that is more
 
 
 def _is_mixed(cluster: Cluster) -> bool:
@@ -43,33 +43,67 @@ def _is_mixed(cluster: Cluster) -> bool:
 def _halves_if_elongated(cluster: Cluster, variation: Variation) -> np.ndarray | None:
     if len(cluster.snippets) < _MIN_ELONGATED_SPIKES or cluster.energy <= _MIN_ELONGATED_ENERGY:
         return None
+    main_change = variation.shape_features.components[:, 0]
+    if central_range(main_change, _SHAPE_RANGE_SPIKES) > max(_MAX_SHAPE_RANGE, _MAX_SHAPE_RANGE_SHARE * variation.size):
+        return main_change > main_change.mean()
     amplitudes = variation.in_amplitude
     if central_range(amplitudes, CENTRAL_SHARE) > _MAX_AMPLITUDE_RANGE * variation.size + CENTRAL_SHARE_SDS:
         return amplitudes > amplitudes.mean()
-    main_change = variation.shape_components[:, 0]
-    if central_range(main_change, _SHAPE_RANGE_SPIKES) > max(_MAX_SHAPE_RANGE, _MAX_SHAPE_RANGE_SHARE * variation.size):
-        return main_change > main_change.mean()
     return None
+
+
+def _shape_difference(cluster: Cluster, variation: Variation, sides: np.ndarray) -> np.ndarray:
+    """Between the means of the sides: its main shapes, less what another amplitude or time would explain."""
+    mean = cluster.feature_mean
+    shares = (sides / sides.sum() - ~sides / (~sides).sum()).astype(np.float32)
+    difference = (shares @ variation.in_shape).reshape(mean.shape)
+    spatial = np.linalg.eigh(difference @ difference.T).eigenvectors[:, -DRIFT_RANK:]
+    difference = (spatial @ spatial.T @ difference).ravel()
+    explained = np.linalg.qr(np.c_[mean.ravel(), np.gradient(mean, axis=1).ravel()]).Q
+    return difference - explained @ (difference @ explained)
+
+
+def _gain_of_split(cluster: Cluster, variation: Variation, sides: np.ndarray) -> float:
+    difference = _shape_difference(cluster, variation, sides)
+    distance = float(np.linalg.norm(difference))
+    in_shape = variation.in_shape @ (difference / max(distance, 1e-9))
+    noise_energy = sum(variation.shape_energies[side].mean() / side.sum() for side in (sides, ~sides))
+    noise_energy *= denoised_share(*cluster.feature_mean.shape)
+    in_shape[sides] -= distance - held_out_distance(distance, noise_energy=noise_energy)
+    places = np.c_[variation.in_amplitude, in_shape]
+
+    def spikes_on(side: np.ndarray) -> Spikes:
+        times = cluster.snippet_times[side]
+        return Spikes(places[side], kept_times=times, times=np.sort(times), spike_count=len(times))
+
+    first, second = spikes_on(sides), spikes_on(~sides)
+    rate_hz = cluster.extent.window.rate_hz
+    return gain_of_two(first, second, both_times=cluster.times, size=variation.size, rate_hz=rate_hz)
+
+
+def _rested_amplitudes(cluster: Cluster, variation: Variation) -> np.ndarray:
+    """Less the part that the interval before each spike explains."""
+    fatigues = fatigue(cluster.snippet_times, cluster.times, cluster.extent.window.rate_hz)
+    fatigues -= fatigues.mean(axis=0)
+    effects = ridge_inverse(fatigues.T @ fatigues) @ (variation.in_amplitude @ fatigues)
+    return variation.in_amplitude - fatigues @ effects
 
 
 def _sides(cluster: Cluster) -> np.ndarray | None:
     """Which of the cluster's kept spikes go to one half; None if it should stay whole."""
     variation = cluster.variation()
-    cut = best_cut(variation)
-    if cut.is_bimodal or _is_mixed(cluster):
-        return cut.sides
-    may_hide_a_cell = cluster.was_subtracted
+    amplitudes = _rested_amplitudes(cluster, variation)
+    proposals = propose_splits(variation, amplitudes)
+    gain_of = partial(_gain_of_split, cluster, variation)
+    gains = [gain_of(sides) for sides in proposals]
+    if max(gains, default=0) > 0:
+        return proposals[np.argmax(gains)]
+    # The others are on trial: they stay only if the score keeps them once they have been matched.
+    if _is_mixed(cluster):
+        ranks = np.argsort(np.argsort([variation.shape_features.robust[:, 0], amplitudes]))
+        return max(ranks >= len(amplitudes) / 2, key=gain_of)
     sides = find_change_at_jump(cluster)
-    # Unmodelled drift would pass for a second mode.
-    if sides is None and may_hide_a_cell and cluster.extent.drift_model is not None:
-        sides = find_minority(variation)
-        if sides is None:
-            sides = find_close_cells(variation.shape_components[:, 0], cluster.snippet_times)
-    if sides is None:
-        sides = _halves_if_elongated(cluster, variation)
-    if sides is None and may_hide_a_cell:
-        return find_hidden_cell(cluster, variation)
-    return sides
+    return _halves_if_elongated(cluster, variation) if sides is None else sides
 
 
 def _with_own_keyframes(child: Cluster, parent: Cluster, scale: float) -> Cluster:
@@ -111,10 +145,7 @@ def halves(cluster: Cluster, is_in_first: np.ndarray) -> tuple[Cluster, Cluster]
 
 def split(cluster: Cluster, depth: int = 0) -> list[Cluster]:
     """The cluster itself, or its parts."""
-    is_large = find_large_cell(cluster) if depth == 0 and not cluster.was_subtracted else None
-    if is_large is not None:
-        return [_child(cluster, is_large), *split(_child(cluster, ~is_large), depth + 1)]
-    if len(cluster.snippets) < MIN_SPIKES_TO_SPLIT or depth == _MAX_DEPTH:
+    if len(cluster.snippets) < 2 * MIN_SPIKES or depth == _MAX_DEPTH:
         return [cluster]
     sides = _sides(cluster)
     if sides is None or min(sides.sum(), (~sides).sum()) < MIN_SPIKES:

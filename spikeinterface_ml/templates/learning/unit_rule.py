@@ -10,15 +10,15 @@ from ...signal.cleaning.artefact_units import ArtefactJudge
 from ...signal.geometry import Layout
 from ...signal.source import Source
 from .cluster import Cluster
-from .hidden_cells import MIN_LARGE_ENERGY
 from .sample import Sample
 
 # Tuned. A few large spikes are a unit, if their template leaves no more than this share of their energy.
+_MIN_LARGE_ENERGY = 15.0**2
 _MAX_RARE_RESIDUAL_SHARE = 0.1
 
 
 def _is_large_and_consistent(cluster: Cluster) -> bool:
-    if cluster.typical_residual is None or cluster.energy < MIN_LARGE_ENERGY:
+    if cluster.typical_residual is None or cluster.energy < _MIN_LARGE_ENERGY:
         return False
     return cluster.typical_residual < _MAX_RARE_RESIDUAL_SHARE * cluster.energy
 

@@ -1,12 +1,12 @@
-"""Whether spikes form two modes, and along which direction."""
+"""Whether cut waveforms, which have no times for the score to use, form two modes, and along which direction."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .arithmetic import add_scaled, dot, inverse_scatter, norm, places_on
-from .compiler import inner_kernel, kernel
-from .features import Features, Variation
+from ..templates.learning.arithmetic import add_scaled, dot, inverse_scatter, norm, places_on
+from ..templates.learning.compiler import inner_kernel, kernel
+from ..templates.learning.features import Features, Variation
 
 # Tuned, in standard deviations. The gap between the two keeps a split from being undone by the next merge.
 SPLIT_SIGNIFICANCE = 3.6

@@ -1,0 +1,176 @@
+"""Deleting the templates that the score does not need.
+
+A few of a cluster's spikes are laid end to end, and matched by all the other templates. If those explain them as well
+as its own does, it is a collision of two cells, a late copy of one, or a few of one's outliers.
+"""
+
+import itertools
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.jobs import Job
+from ...core.simd import LANES
+from ...core.spike_trains import count_pairs
+from ..bank import Bank
+from ..matching.drifting import DriftingBank
+from ..matching.matcher import Matcher
+from ..matching.packed import PackedBank
+from ..matching.rules import Rules
+from .cluster import Cluster, to_bank
+from .sample import Sample
+from .score import UNIT_COST
+from .shapes import denoised_share
+
+# Chosen, to bound the work.
+_TRIED_SPIKES = 7
+_REGION_CHANNELS = 64  # templates are tried on the channels around their region, and not on a whole large array
+_BUSIER_FACTOR = 4  # chosen: a template may be explained by smaller ones, and by those with this many times its spikes
+_KEPT_NOISE = 0.6  # chosen: most templates keep about two of their three main shapes
+# Tuned. Where two cells are seen to fire together, the smaller spike costs less, and may leave a share of its energy.
+_COMPANION_COST = 4.0
+_MISFIT_OF_COMPANION = 0.08
+_TOGETHER_MS = 2.0
+_LAGS_TOGETHER = 4  # one template can hold about one in this many of their collisions
+
+
+class _Deletion(NamedTuple):
+    """Its gains are for each spike."""
+
+    cluster: int
+    substitutes: tuple[int, ...]  # the clusters that explain its spikes
+    gain: float
+    gain_if_together: float  # if those are known to fire together
+
+
+class _Explanation(NamedTuple):
+    """Of the tried spikes, by other templates."""
+
+    costs: np.ndarray
+    savings: np.ndarray  # if the spikes in each were known to fire together
+    templates: np.ndarray  # of all the spikes that were found
+
+
+def _noise_of_template(cluster: Cluster, noise_variance: np.ndarray) -> float:
+    """Its energy. What the spikes have beyond the noise lies in the shapes of spikes, which denoising keeps."""
+    slots, samples = cluster.feature_mean.shape
+    channels = cluster.extent.support[cluster.channel]
+    variances = noise_variance[channels[channels < len(noise_variance)]]
+    beyond_noise = max(cluster.spread.scatter - variances[:slots].sum() * samples, 0)
+    kept_share = denoised_share(len(variances), cluster.extent.window.length)
+    return (beyond_noise + _KEPT_NOISE * kept_share * variances.sum() * cluster.extent.window.length) / cluster.count
+
+
+def _tried_spikes(cluster: Cluster, template: np.ndarray) -> np.ndarray:
+    """(spikes, support, samples), as `template` lies. Outside the part that was kept, they have no noise."""
+    rows = np.linspace(0, len(cluster.snippets) - 1, _TRIED_SPIKES).astype(int)
+    deviations = np.zeros((_TRIED_SPIKES, *cluster.mean.shape), np.float32)
+    deviations[:, *cluster.feature_region] = cluster.deviations(rows).reshape(-1, *cluster.feature_mean.shape)
+    return template + cluster.anchored(deviations)
+
+
+def _costs_by_own_template(spikes: np.ndarray, bank: PackedBank, template: int) -> np.ndarray:
+    waveform = bank.waveforms[template].ravel()
+    precision, prior_gain = bank.templates[["amplitude_precision", "prior_gain"]][template]
+    flat = spikes.reshape(len(spikes), -1)
+    explained = (flat @ waveform + precision) ** 2 / (waveform @ waveform + precision) - precision
+    return (np.vecdot(flat, flat) - explained - prior_gain) / 2
+
+
+def _matched(spikes: np.ndarray, channels: np.ndarray, bank: PackedBank, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
+    """What is left of each, and the FINAL_SPIKEs. Their `sample` says in which of the spikes they were found."""
+    count, _, length = spikes.shape
+    period = (length + 2 * rules.before) // rules.hop * rules.hop + rules.hop
+    samples = (count + 1) * period + rules.settle // rules.hop * rules.hop
+    columns = period * np.arange(count)[:, None, None] + 2 * rules.before + np.arange(length)
+    signal = np.zeros((len(bank.noise_variance), samples + LANES), np.float32)
+    signal[channels[:, None], columns] = spikes
+
+    matcher = Matcher(bank, rules, block_samples=samples)
+    found = matcher.push(signal[:-1], samples=samples)  # without the spare channel
+    found["sample"] = (found["sample"] // period).clip(0, count - 1)
+    is_known = spikes != 0  # not so where a template was moved from
+    return matcher.residual[channels[:, None], columns - matcher.origin] * is_known, found
+
+
+def _explain(
+    spikes: np.ndarray, channels: np.ndarray, bank: PackedBank, rules: Rules, *, by: np.ndarray
+) -> _Explanation:
+    """`by` marks the templates that may be used."""
+    others = bank._replace(templates=bank.templates.copy())
+    others.templates["prior_gain"][~by] = -np.inf
+    left, found = _matched(spikes, channels, others, rules)
+
+    used = bank.templates[found["template"]]
+    priors = used["amplitude_precision"] * (found["amplitude"] - 1) ** 2 - used["prior_gain"]
+    more_spikes = np.bincount(found["sample"], minlength=len(spikes)) - 1
+    losses = (left**2).sum(axis=(1, 2)) + np.bincount(found["sample"], priors, minlength=len(spikes))
+    smallest = np.full(len(spikes), np.inf)
+    np.minimum.at(smallest, found["sample"], found["energy"])
+    savings = (rules.min_gain + _MISFIT_OF_COMPANION * smallest) / 2 - _COMPANION_COST
+    return _Explanation(
+        costs=(losses + rules.min_gain * more_spikes) / 2,
+        savings=np.where(more_spikes > 0, savings, 0),
+        templates=found["template"],
+    )
+
+
+def _deletions_in_region(bank: Bank, clusters: list[Cluster], sample: Sample, members: np.ndarray) -> list[_Deletion]:
+    """Of those clusters, from the smallest on, each at the keyframe where it has the most spikes."""
+    noise_variance = sample.whitening.variance
+    spare = len(noise_variance)
+    near = np.flatnonzero(np.isin(bank.support, np.setdiff1d(bank.support[members], spare)).any(axis=1))
+    channels = np.setdiff1d(bank.support[near], spare)
+    local = replace(bank.select(near), support=np.searchsorted(channels, bank.support[near]))
+    at_places = DriftingBank(local, noise_variance[channels], sample.rules).at
+    at_keyframe = cache(lambda keyframe: at_places(np.full(len(near), keyframe)))
+
+    counts, energies = np.array([(clusters[index].count, clusters[index].energy) for index in near]).T
+    is_kept = np.ones(len(near), bool)
+    deletions = []
+    for index in sorted(members.tolist(), key=lambda index: clusters[index].energy):
+        cluster = clusters[index]
+        packed = at_keyframe(cluster.keyframe_counts.argmax())
+        template = int(np.searchsorted(near, index))
+        spikes = _tried_spikes(cluster, packed.waveforms[template])
+        # Matching is greedy, so collisions at neighbouring lags would stand in for each other, and hide their parts.
+        is_allowed = is_kept & ((energies < cluster.energy) | (counts > _BUSIER_FACTOR * cluster.count))
+        by_others = _explain(spikes, packed.support[template], packed, sample.rules, by=is_allowed)
+        # A template fits the spikes that it was made from better than it would fit new ones, by twice its noise.
+        by_own = _costs_by_own_template(spikes, packed, template) + _noise_of_template(cluster, noise_variance)
+        gains = UNIT_COST / cluster.count + by_own - by_others.costs
+        gain_if_together = float(np.median(gains + by_others.savings))
+        if gain_if_together > 0:
+            is_kept[template] = False
+            substitutes = near[np.flatnonzero(np.bincount(by_others.templates) > _TRIED_SPIKES / 3)]
+            deletions.append(_Deletion(index, tuple(substitutes.tolist()), float(np.median(gains)), gain_if_together))
+    return deletions
+
+
+def _gain(deletion: _Deletion, deletions: list[_Deletion], clusters: list[Cluster]) -> float:
+    """A large cell can look like the sum of two others. But those do not fire together at any other lag."""
+    cluster = clusters[deletion.cluster]
+    reach = cluster.extent.window.samples(_TOGETHER_MS)
+    together = sum(clusters[other.cluster].count for other in deletions if other.substitutes == deletion.substitutes)
+    together -= cluster.count
+    for first, second in itertools.combinations(deletion.substitutes, 2):
+        together += count_pairs(clusters[first].times, clusters[second].times, -reach, reach)
+    return float(np.interp(together, [0, _LAGS_TOGETHER * cluster.count], [deletion.gain, deletion.gain_if_together]))
+
+
+def without_needless(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:
+    """The clusters whose deletion would lower the score."""
+    if not clusters:
+        return clusters
+    bank = to_bank(clusters, sample.extent, duration_s=sample.duration_s)
+    region_of = bank.support[:, 0] // _REGION_CHANNELS
+    regions = [np.flatnonzero(region_of == region) for region in np.unique(region_of)]
+    by_region = job.map(partial(_deletions_in_region, bank, clusters, sample), regions)
+    deletions = [deletion for in_region in by_region for deletion in in_region]
+    deleted: set[int] = set()
+    for deletion in deletions:
+        if deleted.isdisjoint(deletion.substitutes) and _gain(deletion, deletions, clusters) > 0:
+            deleted.add(deletion.cluster)
+    return [cluster for index, cluster in enumerate(clusters) if index not in deleted]

@@ -1,0 +1,79 @@
+"""Ways in which a cluster's spikes might fall into two. The score decides, so these may be crude."""
+
+import numpy as np
+
+from .cluster import MIN_SPIKES
+from .features import Variation
+from .score import UNIT_COST
+
+# All chosen.
+_STARTING_COMPONENTS = 4
+_STARTING_SHARES = (0.05, 0.5, 0.95)
+_RIDGE = 0.1
+_ROUNDS = 5
+_BEST_CUTS = 2
+_OUTLIERS = 48
+_NEARER_SHARE = 0.6  # of the way to their mean
+_MAX_SCATTER_RATIO = 1.3
+
+
+def ridge_inverse(products: np.ndarray) -> np.ndarray:
+    return np.linalg.inv(products + _RIDGE * np.eye(len(products)))
+
+
+def _cuts_between_means(places: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """For each row of (directions, spikes): the sides again, cut where their two modes are equally likely."""
+    counts = np.array([sides.sum(axis=1), (~sides).sum(axis=1)]).clip(1)[..., None]
+    upper, lower = np.array([np.vecdot(places, sides), np.vecdot(places, ~sides)])[..., None] / counts
+    variances = (places - np.where(sides, upper, lower)).var(axis=1, keepdims=True)
+    return places > (upper + lower) / 2 - variances * np.log(counts[0] / counts[1]) / (upper - lower + 1e-9)
+
+
+def _best_cuts(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of (directions, spikes): the best of all cuts, and its gain as two normal modes of one width."""
+    count = places.shape[1]
+    ordered = np.sort(places, axis=1)
+    below = np.arange(MIN_SPIKES, count - MIN_SPIKES + 1)
+    above = count - below
+    centred = ordered - ordered.mean(axis=1, keepdims=True)
+    total = (centred**2).mean(axis=1, keepdims=True) + 1e-9
+    within = total - centred.cumsum(axis=1)[:, below - 1] ** 2 / (below * above)
+    label_costs = below * np.log(count / below) + above * np.log(count / above)
+    gains = count / 2 * np.log(total / within.clip(1e-9)) - label_costs
+    thresholds = ordered[np.arange(len(places)), below[gains.argmax(axis=1)] - 1]
+    return places > thresholds[:, None], gains.max(axis=1)
+
+
+def _cuts_between_modes(features: np.ndarray) -> list[np.ndarray]:
+    """From the halves and the tails of the first few (spikes, features), find the best direction and cut in turn."""
+    features = features - features.mean(axis=0)
+    sphered = ridge_inverse(features.T @ features / len(features)) @ features.T
+    starts = features[:, :_STARTING_COMPONENTS].T
+    sides = (starts > np.quantile(starts, _STARTING_SHARES, axis=1)[:, :, None]).reshape(-1, len(features))
+    for _ in range(_ROUNDS):  # not by the best cut, which along a poor direction lies in a far tail, and would stay
+        sides = _cuts_between_means(sides @ features @ sphered, sides)
+    sides, gains = _best_cuts(sides @ features @ sphered)
+    _, distinct = np.unique(-gains.round(3), return_index=True)
+    return [sides[index] for index in distinct[:_BEST_CUTS] if gains[index] > UNIT_COST]
+
+
+def _alike_outliers(deviations: np.ndarray) -> np.ndarray:
+    """A rare cell has too few spikes to make a principal component. But they all deviate in the same way."""
+    energies = np.vecdot(deviations, deviations)
+    outliers = np.argsort(energies)[-_OUTLIERS:]
+    directions = deviations[outliers] / np.sqrt(energies[outliers, None] + 1e-9)
+    likeness = directions @ directions.T
+    most_alike = likeness[np.sort(likeness)[:, -MIN_SPIKES].argmax()]
+    centre = deviations[outliers[np.argsort(most_alike)[-MIN_SPIKES:]]].mean(axis=0)
+    places = deviations @ centre / (centre @ centre + 1e-9)
+    sides = places > _NEARER_SHARE
+    # Collisions deviate too, but each in its own way.
+    own_scatter = np.median((energies - (2 * places - 1) * (centre @ centre))[sides]) if sides.any() else 0
+    return sides & (own_scatter < _MAX_SCATTER_RATIO * np.median(energies))
+
+
+def propose_splits(variation: Variation, amplitudes: np.ndarray) -> list[np.ndarray]:
+    """Each marks the spikes of one side."""
+    features = np.c_[amplitudes, variation.shape_features.robust]
+    proposals = [*_cuts_between_modes(features), _alike_outliers(variation.deviations)]
+    return [sides for sides in proposals if MIN_SPIKES <= sides.sum() <= len(sides) - MIN_SPIKES]

@@ -1,0 +1,161 @@
+"""Widening a template by a part of its spike that another template has been fitting: a far channel, or a late lobe.
+
+As one spike, the two save the cost of a spike. But their lag can then no longer vary, and no two cells fire so exactly
+together that this would lose less.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.jobs import Job
+from ...core.spike_trains import pairs_within
+from ...signal.interpolation import delayed
+from .cluster import MIN_SPIKES, Cluster
+from .sample import Sample
+
+# Chosen.
+_MAX_LAG_MS = 4.0
+_LAG_BIN_MS = 0.1
+_RIVAL_LAGS_MS = 0.4  # spikes this close to the lag would have to be fitted at it
+_CONDUCTION_JITTER_MS = 0.03  # between the parts of one cell
+_WIDENING_COST = 18.0  # high, since many pairs and lags are tried
+_TRIED_SPIKES = 300
+_MIN_SHARE = 0.1  # of the spikes of one of the two
+_LEAST_CHANNEL_ENERGY = 4.0  # of a channel that a template is widened to; less disturbs no other fit
+_SLOTS_IN_ALL = 2**14  # bounds the memory: the channels of an array, times those of a template
+# A channel map is doubted from the channels with this share of a cell's energy, if they lie so many pitches apart.
+_STRONG_SHARE = 0.05
+_NEIGHBOUR_PITCHES = 2.5
+_DENSE_PITCH_UM = 60.0
+
+
+class _Part(NamedTuple):
+    part: int
+    whole: int
+    lag: float  # after the whole
+    spike_count: float  # of those that come at it
+
+
+def _gain_of_joining(part: Cluster, lag_errors: np.ndarray, spike_cost: float) -> float:
+    """For spikes of the part that lie that far from its usual lag."""
+    waveform = part.denoised[:, part.extent.window.matched]
+    length = waveform.shape[1]
+    products = np.fft.irfft((np.abs(np.fft.rfft(waveform, 2 * length)) ** 2).sum(axis=0))[:length]
+    losses = np.maximum.accumulate(products[0] - products)  # half the squared distance to itself, by the shift
+    beyond = np.abs(lag_errors) - _CONDUCTION_JITTER_MS * part.extent.window.rate_hz / 1000
+    lost = np.interp(beyond.clip(0) ** 2, np.arange(length) ** 2, losses)
+    return float((spike_cost - lost.clip(max=2 * spike_cost)).sum())
+
+
+def _most_locked(owners: np.ndarray, lags: np.ndarray, per_ms: float) -> tuple[int, np.ndarray]:
+    """Of other clusters' spikes: the cluster with the most at one lag, and its lags around that one."""
+    bins = np.round(lags / (_LAG_BIN_MS * per_ms)).astype(int)
+    _, first, counts = np.unique(bins * (owners.max() + 1) + owners, return_index=True, return_counts=True)
+    typical = first[counts.argmax()]
+    is_near = (owners == owners[typical]) & (np.abs(lags - lags[typical]) < _RIVAL_LAGS_MS * per_ms)
+    return int(owners[typical]), lags[is_near]
+
+
+def _parts(clusters: list[Cluster], sample: Sample) -> list[_Part]:
+    """Each cluster is tried with the larger one, and with the smaller one, that most often comes at one lag from it."""
+    if not clusters:
+        return []
+    per_ms = sample.source.rate_hz / 1000
+    times = np.concatenate([cluster.times for cluster in clusters])
+    order = np.argsort(times, kind="stable")
+    owners = np.repeat(np.arange(len(clusters)), [len(cluster.times) for cluster in clusters])[order]
+    times = times[order]
+    energies = np.array([cluster.energy for cluster in clusters])
+    groups = sample.layout.group_indices[[cluster.channel for cluster in clusters]]
+
+    parts = {}
+    for index, cluster in enumerate(clusters):
+        tried = cluster.times[:: len(cluster.times) // _TRIED_SPIKES + 1]
+        own, near = pairs_within(tried, times, _MAX_LAG_MS * per_ms)
+        for sign in (1, -1):
+            is_possible = ((sign * (energies - cluster.energy) > 0) & (groups == groups[index]))[owners[near]]
+            if is_possible.sum() < MIN_SPIKES:
+                continue
+            lags = sign * (tried[own] - times[near])
+            other, lags = _most_locked(owners[near[is_possible]], lags[is_possible], per_ms)
+            part, whole = (index, other)[::sign]
+            lag = float(np.median(lags))
+            if len(lags) < max(MIN_SPIKES, _MIN_SHARE * len(tried)):
+                continue
+            if _gain_of_joining(clusters[part], lags - lag, spike_cost=sample.rules.min_gain / 2) > _WIDENING_COST:
+                parts[part, whole] = _Part(part, whole, lag, spike_count=cluster.count * len(lags) / len(tried))
+    return list(parts.values())
+
+
+def _is_little_else(part: _Part, clusters: list[Cluster]) -> bool:
+    return part.spike_count > clusters[part.part].count / 2
+
+
+def find_parts(clusters: list[Cluster], sample: Sample) -> np.ndarray:
+    """Which clusters are still no more than a part of another, beyond the reach of its template."""
+    parts = [part.part for part in _parts(clusters, sample) if _is_little_else(part, clusters)]
+    return np.isin(np.arange(len(clusters)), parts)
+
+
+def _strong_channels(cluster: Cluster, least_energy: float) -> np.ndarray:
+    energies = np.vecdot(cluster.denoised, cluster.denoised)
+    order = np.argsort(-energies, kind="stable")
+    return cluster.extent.support[cluster.channel][order[energies[order] >= least_energy]]
+
+
+def _wider_support(clusters: list[Cluster], parts: list[_Part], support: np.ndarray) -> np.ndarray:
+    """Also for the channels that might become the whole's main one."""
+    spare = len(support)
+    most = max(_SLOTS_IN_ALL // spare, support.shape[1])
+    rows = [row[row < spare].tolist() for row in support]
+    for part in parts:
+        pair = (clusters[part.whole], clusters[part.part])
+        wanted = [channel for each in pair for channel in _strong_channels(each, _LEAST_CHANNEL_ENERGY).tolist()]
+        largest = np.vecdot(pair[0].denoised, pair[0].denoised).max()
+        for main in {pair[0].channel, *(channel for each in pair for channel in _strong_channels(each, largest / 2))}:
+            rows[main] = list(dict.fromkeys(rows[main] + wanted))[:most]
+    width = max(support.shape[1], *map(len, rows))
+    return np.array([row + [spare] * (width - len(row)) for row in rows], np.int64)
+
+
+def widen(clusters: list[Cluster], sample: Sample) -> tuple[list[Cluster], Sample, int]:
+    """Also returns the sample, whose templates may now have more channels, and the number of spent clusters."""
+    window = sample.extent.window
+    latest = window.length - 1.5 * window.before
+    parts = [part for part in _parts(clusters, sample) if window.matched.start - window.before < part.lag < latest]
+    support = _wider_support(clusters, parts, sample.extent.support)
+    if not np.array_equal(support, sample.extent.support):
+        sample = sample.with_support(support)
+        clusters = [cluster.on(sample.extent) for cluster in clusters]
+
+    widened = list(clusters)
+    spent = set()
+    for part in sorted(parts, key=lambda part: clusters[part.part].energy):  # a part may have parts
+        small, whole = widened[part.part], widened[part.whole]
+        waveform = delayed(small.denoised, part.lag)
+        waveform = sample.extent.move(waveform, from_channel=small.channel, to_channel=whole.channel)
+        # Where the whole was averaged, it already holds the part, unless that was subtracted first.
+        shares = min(part.spike_count / whole.count, 1.0) * np.array(small.was_subtracted | ~whole.mean.any(axis=1))
+        widened[part.whole] = replace(whole, mean=whole.mean + shares[:, None].astype(np.float32) * waveform)
+        if _is_little_else(part, clusters):
+            spent.add(part.part)
+    return [cluster for index, cluster in enumerate(widened) if index not in spent], sample, len(spent)
+
+
+def warn_of_wrong_map(clusters: list[Cluster], sample: Sample, job: Job) -> None:
+    """On a dense probe, a cell that shows on other channels shows on those beside its main one."""
+    layout = sample.layout
+    skips_neighbours = []
+    for cluster in clusters:
+        strong = _strong_channels(cluster, _STRONG_SHARE * cluster.energy)
+        if len(strong) > 1:
+            skips_neighbours.append(
+                layout.distances_um[strong[0], strong[1:]].min() > _NEIGHBOUR_PITCHES * layout.pitch_um
+            )
+    if layout.pitch_um <= _DENSE_PITCH_UM and sum(skips_neighbours) > max(len(skips_neighbours) / 2, 2):
+        job.warn(
+            "Most cells show on channels that the probe puts far apart, and not on those between. Its channel map is "
+            "probably wrong. The cells were still sorted, but their places, and any motion, mean nothing."
+        )

@@ -1,0 +1,56 @@
+"""Cells that burst, follow each other, reach far or vary, against their true spikes."""
+
+import numpy as np
+import pytest
+import spikeinterface.core as si
+from helpers import accuracy, assert_accurate, facts, hits, like, sorted_by, trains
+
+import spikeinterface_ml as ml
+from spikeinterface_ml.simulation import cells
+from spikeinterface_ml.simulation.tissue import shank_positions
+
+
+@pytest.mark.parametrize("name", cells.SCENES)
+def test_each_cell_is_one_accurate_unit(name):
+    sorter, scene = cells.SCENES[name]
+    recording, truth = scene(0).recorded()
+    sorting = sorted_by(sorter, recording)
+    assert sorting.get_num_units() == truth.get_num_units()
+    assert min(accuracy([true], trains(sorting), 8) for true in trains(truth)) >= 0.9
+    if name != "long_spike":  # which the cleaning takes for the tail of an artefact, and doubts
+        assert set(sorting.get_property("quality")) == {"good"}
+
+
+def test_wires_share_a_cell_unless_their_groups_differ():
+    recording, truth = cells.on_distant_wires(0).recorded()
+    wires = si.NumpyRecording([recording.get_traces()], recording.sampling_frequency)
+    sorting = sorted_by("pseudosorter", wires)
+    assert_accurate("pseudosorter", truth, sorting)
+    assert facts(sorting)["notes"] == []
+    recording.set_channel_groups([0, 1, 1, 2])
+    assert sorted_by("pseudosorter", recording).get_property("group").tolist() == [0, 1, 2, 2]
+
+
+def test_a_stored_model_streams_a_cell_that_is_wider_than_the_usual_template(tmp_path):
+    recording, truth = cells.long_axon(0).recorded()
+    ml.fit("rt_sort", recording).save(tmp_path / "model")
+    stream = ml.load_model(tmp_path / "model").stream(keep_up=False)
+    spikes = np.concatenate([stream.push(block) for block in np.split(recording.get_traces(), 2000)])
+    found = [spikes["sample_index"][spikes["unit_index"] == unit] for unit in np.unique(spikes["unit_index"])]
+    assert len(found) == truth.get_num_units() and accuracy(trains(truth), found, 8) >= 0.95
+
+
+def test_cells_that_cannot_be_told_apart_are_returned_and_are_not_good():
+    recording, truth = cells.look_alikes(0).recorded()
+    sorting = sorted_by("pseudosorter", recording)
+    true, found = (each.to_spike_vector()["sample_index"] for each in (truth, sorting))
+    assert hits(true, found, 8) >= 0.9 * len(true) and set(sorting.get_property("quality")) == {"mua"}
+
+
+def test_a_wrong_channel_map_is_named_and_gives_no_cell_twice():
+    positions_um = shank_positions(24, columns=1, pitch_um=25)
+    recording, truth = cells.Slice(positions_um, seed=0).add_ordinary_cells([2, 7, 12, 17, 22]).recorded()
+    assert facts(sorted_by("rt_sort", recording))["notes"] == []
+    shuffled = like(recording, recording.get_traces(), np.random.default_rng(0).permutation(positions_um))
+    with pytest.warns(ml.SortingWarning, match="channel map is probably wrong"):
+        assert_accurate("rt_sort", truth, sorted_by("rt_sort", shuffled))

@@ -1,0 +1,66 @@
+"""The score's verdict on spikes drawn from known distributions. Places are in units of the noise."""
+
+import numpy as np
+import pytest
+from known_templates import RATE_HZ, cluster_of, noisy, regular_times, spike
+
+from spikeinterface_ml.signal.refractory import count_violations
+from spikeinterface_ml.templates.learning.score import Spikes, gain_of_two
+from spikeinterface_ml.templates.learning.split import split
+
+DRAWS = 20
+SPIKES = 400
+TIMES = regular_times(SPIKES)
+
+
+def parts_of(rng, changes, times=TIMES):
+    """A cell's spikes, each changed in shape by that much."""
+    snippets = noisy(rng, spike((15, 0)), len(times)) + changes[:, None, None] * spike((0, 1))
+    return split(cluster_of(snippets, times))
+
+
+def test_two_close_cells_are_parted_about_as_well_as_their_distance_allows():
+    rng = np.random.default_rng(0)
+    shares_right = []
+    for _ in range(100):
+        is_second = rng.random(SPIKES) < 0.4
+        places = np.outer(is_second, [0, 3.5]) + rng.normal(size=(SPIKES, 2))
+        sides = places[:, 1] > 1.87
+        halves = [Spikes(places[side], TIMES[side], TIMES[side], side.sum()) for side in (sides, ~sides)]
+        is_parted = gain_of_two(*halves, both_times=TIMES, size=10, rate_hz=RATE_HZ) > 0
+        shares_right.append(is_parted * (sides == is_second).mean())
+    assert np.quantile(shares_right, 0.1) > 0.93  # the best boundary gets 96% right
+
+
+def test_the_direction_that_parts_two_cells_is_found_among_all_samples():
+    rng = np.random.default_rng(0)
+    for _ in range(DRAWS):
+        is_second = rng.random(SPIKES) < 0.4
+        rarer, _ = sorted(parts_of(rng, 4.5 * is_second), key=lambda part: part.count)
+        assert (np.isin(TIMES, rarer.times) == is_second).mean() > 0.96
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        pytest.param(lambda rng: rng.normal(0, 1.7, SPIKES), id="a variable shape"),
+        pytest.param(lambda rng: rng.uniform(-3, 3, SPIKES), id="an evenly filled range"),
+        pytest.param(lambda rng: rng.exponential(1.7, SPIKES), id="a long tail"),
+        pytest.param(lambda rng: 5 * np.tanh(3 * np.sin(np.arange(SPIKES) / 30)), id="drift between two places"),
+    ],
+)
+def test_one_cell_that_varies_as_widely_is_seldom_parted(changes):
+    rng = np.random.default_rng(0)
+    assert np.mean([len(parts_of(rng, changes(rng))) > 1 for _ in range(DRAWS)]) <= 0.05
+
+
+@pytest.mark.parametrize(("change", "parts"), [(4.0, 1), (12.0, 2)])
+def test_a_follower_is_taken_for_a_burst_only_if_its_shape_is_close(change, parts):
+    times = (regular_times(SPIKES // 2)[:, None] + [0, 0.005 * RATE_HZ]).ravel()
+    assert len(parts_of(np.random.default_rng(0), change * (np.arange(SPIKES) % 2), times)) == parts
+
+
+@pytest.mark.parametrize(("intervals_ms", "violations"), [([1.6, 1.7, 1.9], 0), ([0.9, 1.4, 1.9], 3)])
+def test_doublets_are_no_violations_unless_they_lie_evenly(intervals_ms, violations):
+    times = np.sort(np.r_[TIMES, TIMES[:3] + np.multiply(intervals_ms, RATE_HZ / 1000)])
+    assert count_violations(times, rate_hz=RATE_HZ).observed == violations
