@@ -12,13 +12,10 @@ _STARTING_SHARES = (0.05, 0.5, 0.95)
 _RIDGE = 0.1
 _ROUNDS = 5
 _BEST_CUTS = 2
+_LABEL_SHARE = 0.85  # of the cost of saying which side a spike is on: where modes overlap, the score asks for less
 _OUTLIERS = 48
 _NEARER_SHARE = 0.6  # of the way to their mean
 _MAX_SCATTER_RATIO = 1.3
-
-
-def ridge_inverse(products: np.ndarray) -> np.ndarray:
-    return np.linalg.inv(products + _RIDGE * np.eye(len(products)))
 
 
 def _cuts_between_means(places: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -39,7 +36,7 @@ def _best_cuts(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     total = (centred**2).mean(axis=1, keepdims=True) + 1e-9
     within = total - centred.cumsum(axis=1)[:, below - 1] ** 2 / (below * above)
     label_costs = below * np.log(count / below) + above * np.log(count / above)
-    gains = count / 2 * np.log(total / within.clip(1e-9)) - label_costs
+    gains = count / 2 * np.log(total / within.clip(1e-9)) - _LABEL_SHARE * label_costs
     thresholds = ordered[np.arange(len(places)), below[gains.argmax(axis=1)] - 1]
     return places > thresholds[:, None], gains.max(axis=1)
 
@@ -47,7 +44,7 @@ def _best_cuts(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _cuts_between_modes(features: np.ndarray) -> list[np.ndarray]:
     """From the halves and the tails of the first few (spikes, features), find the best direction and cut in turn."""
     features = features - features.mean(axis=0)
-    sphered = ridge_inverse(features.T @ features / len(features)) @ features.T
+    sphered = np.linalg.solve(features.T @ features / len(features) + _RIDGE * np.eye(features.shape[1]), features.T)
     starts = features[:, :_STARTING_COMPONENTS].T
     sides = (starts > np.quantile(starts, _STARTING_SHARES, axis=1)[:, :, None]).reshape(-1, len(features))
     for _ in range(_ROUNDS):  # not by the best cut, which along a poor direction lies in a far tail, and would stay
@@ -73,7 +70,7 @@ def _alike_outliers(deviations: np.ndarray) -> np.ndarray:
 
 
 def propose_splits(variation: Variation, amplitudes: np.ndarray) -> list[np.ndarray]:
-    """Each marks the spikes of one side."""
+    """Each marks the spikes of one side. The most promising come first."""
     features = np.c_[amplitudes, variation.shape_features.robust]
     proposals = [*_cuts_between_modes(features), _alike_outliers(variation.deviations)]
     return [sides for sides in proposals if MIN_SPIKES <= sides.sum() <= len(sides) - MIN_SPIKES]

@@ -7,23 +7,29 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 from scipy.signal import lfilter
-from scipy.special import xlogy
+from scipy.special import log_softmax
 
 from ...signal.refractory import Violations, count_violations, count_violations_between
 
 UNIT_COST = 5.0  # tuned. The noise of a unit's template is paid for apart from this, by holding spikes out.
 
-# The first two are shares of a spike's size. The least variation and the tails were tuned, and the others chosen.
+# Tuned. The first two are shares of a spike's size, and the third of what fatigue has taken from it.
 _LEAST_VARIATION = 0.045
-_MOST_CHANGE_IN_BURSTS = np.array([0.7, 0.3])  # in amplitude, and in shape
+_MOST_CHANGE_BY_FATIGUE = 0.3  # in shape
+_VARIATION_BY_SHRINKING = 0.4
 _TAIL_DEGREES = 15  # of Student's t, for the spikes that a collision has spoilt
-_RECOVERY_MS = np.array([5.0, 20.0, 80.0])  # any recovery after a spike is close to a sum of these three exponentials
+# Chosen.
+_RECOVERY_MS = np.float32([5, 20, 80])  # any recovery after a spike is close to a sum of these three exponentials
 _FORGETTING_RATES = (0.7, 0.12)  # for each spike: quick and slow changes of the tissue
 _CHANCE_VIOLATIONS = 0.05  # even a pure unit has this share of those that chance would give
 # Chosen, to bound the work.
+_REMEMBERED_SPIKES = 12
 _ROUNDS = 3
-_WORTH_FITTING = 0.8
+_WORTH_FITTING = 0.7
+_GRID = np.linspace(-8, 8, 129)  # in standard deviations
+_BENDS = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)  # quantiles
 
 
 class Spikes(NamedTuple):
@@ -35,15 +41,36 @@ class Spikes(NamedTuple):
     spike_count: float  # also of those whose times are not known
 
 
+class _Fit(NamedTuple):
+    """Of one or two units to spikes."""
+
+    residuals: np.ndarray  # (spikes, 2): each from a fit to all the others, in units of its own least spread
+    sphering: np.ndarray  # takes them to units of the fitted spread
+    means: np.ndarray  # (units, 2)
+
+    def log_densities(self, offsets: np.ndarray | float = 0.0) -> np.ndarray:
+        """Of the spikes, if they lay that much further from where they were expected."""
+        squares = (((self.residuals + offsets) @ self.sphering) ** 2).sum(axis=1)
+        return np.linalg.slogdet(self.sphering).logabsdet - (_TAIL_DEGREES + 2) / 2 * np.log1p(squares / _TAIL_DEGREES)
+
+
 def fatigue(kept_times: np.ndarray, times: np.ndarray, rate_hz: float) -> np.ndarray:
-    """(kept spikes, recovery times): from 0 for a spike after a long pause to 1 for one straight after another."""
-    earlier = np.r_[-np.inf, times][np.searchsorted(times, kept_times - 1)]  # a sample earlier, so not the spike itself
-    return np.exp((earlier - kept_times)[:, None] / (_RECOVERY_MS * rate_hz / 1000))
+    """(kept spikes, recovery times): from 0 for a spike after a long pause towards 1 for one late in a fast burst."""
+    before = np.searchsorted(times, kept_times - 1)[:, None] - np.arange(_REMEMBERED_SPIKES)  # not the spike itself
+    intervals_ms = (kept_times[:, None] - np.r_[-np.inf, times][before.clip(0)]).astype(np.float32) * (1000 / rate_hz)
+    sums = np.exp(-intervals_ms / _RECOVERY_MS[:, None, None]).sum(axis=2).T
+    return sums / (1 + sums)
+
+
+def changes_by_fatigue(amplitudes: np.ndarray, fatigues: np.ndarray) -> np.ndarray:
+    """Of each spike's amplitude, from that of a rested one."""
+    centred = fatigues - fatigues.mean(axis=0)
+    return fatigues @ np.linalg.solve(centred.T @ centred + 0.1 * np.eye(centred.shape[1]), amplitudes @ centred)
 
 
 def _least_spread(size: float) -> float:
-    """The noise, and a freedom that grows with the unit's size."""
-    return float(np.hypot(1, _LEAST_VARIATION * size))
+    """The noise, or a freedom that grows with the unit's size."""
+    return max(1.0, _LEAST_VARIATION * size)
 
 
 def _recent(values: np.ndarray) -> np.ndarray:
@@ -51,41 +78,40 @@ def _recent(values: np.ndarray) -> np.ndarray:
     return np.hstack([lfilter([0, rate], [1, rate - 1], values, axis=0) for rate in _FORGETTING_RATES])
 
 
-def _log_likelihood(
-    places: np.ndarray, weights: np.ndarray, *, members: np.ndarray, fatigues: np.ndarray, size: float
-) -> float:
-    """Of spikes in order of time, each under a fit to all the others. `members` has a column of 0 and 1 for each unit.
+def _fit(
+    places: np.ndarray, weights: np.ndarray, spreads: np.ndarray, *, members: np.ndarray, fatigues: np.ndarray, size: float
+) -> _Fit:
+    """To spikes in order of time, with those least spreads. `members` has a column of 0 and 1 for each unit.
 
     A spike is expected at its unit's mean, moved as the spikes just before it were, and changed by its fatigue.
     """
-    least_spread = _least_spread(size)
-    places = places / least_spread
-    most_change = _MOST_CHANGE_IN_BURSTS * size / least_spread
+    most_change = _MOST_CHANGE_BY_FATIGUE * size
     means = members.T @ places / members.sum(axis=0)[:, None]
-    design = np.c_[fatigues, members, _recent(places - members @ means)]
-    is_fatigue = np.arange(design.shape[1]) < fatigues.shape[1]
-    prior = np.diag(np.where(is_fatigue, most_change[1] ** -2, 1e-3))
+    design = np.c_[members, _recent(places - members @ means), fatigues]
+    is_fatigue = np.arange(design.shape[1]) >= design.shape[1] - fatigues.shape[1]
+    prior = np.diag(np.where(is_fatigue, size**-2, 1e-3 / _least_spread(size) ** 2))
 
     trust = weights
     for _ in range(_ROUNDS):
-        trusted = design.T * trust
+        trusted = design.T * (trust / spreads**2)
         solver = np.linalg.solve(trusted @ design + prior, trusted)
         effects = solver @ places
-        by_fatigue = (fatigues @ effects[is_fatigue]).clip(-most_change, most_change)
-        residuals = places - by_fatigue - design[:, ~is_fatigue] @ effects[~is_fatigue]
+        by_fatigue = fatigues @ effects[is_fatigue]
+        by_fatigue[:, 1] = by_fatigue[:, 1].clip(-most_change, most_change)
+        residuals = (places - by_fatigue - design[:, ~is_fatigue] @ effects[~is_fatigue]) / spreads[:, None]
         residuals /= 1 - np.vecdot(design, solver.T).clip(max=0.5)[:, None]  # as if each were left out of the fit
 
         variances, axes = np.linalg.eigh(residuals.T * trust @ residuals / weights.sum())
-        variances = variances.clip(1)  # only chance makes a unit narrower than its least variation
-        squares = (residuals @ axes) ** 2 @ (1 / variances)
-        trust = weights * (_TAIL_DEGREES + 2) / (_TAIL_DEGREES + squares)
-    return -weights @ ((_TAIL_DEGREES + 2) * np.log1p(squares / _TAIL_DEGREES) + np.log(variances).sum()) / 2
+        sphering = axes / np.sqrt(variances.clip(1))  # only chance makes a unit narrower than its least spread
+        trust = weights * (_TAIL_DEGREES + 2) / (_TAIL_DEGREES + ((residuals @ sphering) ** 2).sum(axis=1))
+    return _Fit(residuals, sphering, means=effects[: members.shape[1]])
 
 
-def _cost_of_labels(labels: np.ndarray, weights: np.ndarray) -> float:
-    """Of saying whose each spike is, given whose the one before was: cells may fire in runs, or in turn."""
-    counts = np.bincount(2 * labels[:-1] + labels[1:], weights[1:], minlength=4).reshape(2, 2)
-    return float(-xlogy(counts, counts / counts.sum(axis=1, keepdims=True).clip(1e-9)).sum())
+def _label_chances(labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of each spike's own label, given the one before: cells may fire in runs, or in turn."""
+    pairs = 2 * np.roll(labels, 1) + labels
+    counts = np.bincount(pairs, weights, minlength=4).reshape(2, 2) + 1e-9
+    return (counts / counts.sum(axis=1, keepdims=True)).ravel()[pairs]
 
 
 def _rough_gain(places: np.ndarray, labels: np.ndarray, weights: np.ndarray, *, size: float) -> float:
@@ -100,8 +126,31 @@ def _rough_gain(places: np.ndarray, labels: np.ndarray, weights: np.ndarray, *, 
     return float(min(over_wide_mode, over_outliers) / 2)
 
 
+def _has_two_modes(distance: float, *, odds: float) -> bool:
+    """Of a mixture of two normal distributions, that many standard deviations apart."""
+    root = np.sqrt(max(distance**2 - 4, 0))
+    return distance > 2 and abs(np.log(odds)) < distance * root / 2 + 2 * np.log((distance - root) / 2)
+
+
+def _gain_of_any_single_mode(values: np.ndarray, weights: np.ndarray) -> float:
+    """Of the best density whose logarithm is concave, over Student's t. It may be skewed, or have a flat top."""
+    counts = np.histogram(values.clip(_GRID[0], _GRID[-1]), _GRID, weights=weights)[0]
+    centres = (_GRID[1:] + _GRID[:-1]) / 2
+    shapes = np.c_[centres, -(centres**2) / 2, (np.quantile(values, _BENDS) - centres[:, None]).clip(max=0)]
+    shares = counts / counts.sum()
+
+    def cost(sizes: np.ndarray) -> tuple[float, np.ndarray]:
+        log_chances = log_softmax(shapes @ sizes)
+        return -shares @ log_chances, (np.exp(log_chances) - shares) @ shapes
+
+    bounds = [(None, None)] + [(0, None)] * (shapes.shape[1] - 1)
+    best = minimize(cost, np.eye(shapes.shape[1])[1], jac=True, bounds=bounds, tol=1e-6)
+    by_t = shares @ log_softmax(-(_TAIL_DEGREES + 1) / 2 * np.log1p(centres**2 / _TAIL_DEGREES))
+    return float(counts.sum() * (-best.fun - by_t))
+
+
 def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, *, size: float, rate_hz: float) -> float:
-    """Less the cost of the spikes' labels, so that halving a single mode gains nothing."""
+    """Of a mixture of two modes, over one."""
     pair = (first, second)
     kept_times = np.r_[first.kept_times, second.kept_times]
     order = np.argsort(kept_times, kind="stable")
@@ -109,17 +158,32 @@ def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, *,
     labels = (order >= len(first.places)).astype(int)
     stand_for = np.array([each.spike_count / len(each.places) for each in pair])
     weights = stand_for[labels] / stand_for.min()
-    label_cost = _cost_of_labels(labels, weights)
-    if _rough_gain(places, labels, weights, size=size) < _WORTH_FITTING * label_cost:
+    chances = _label_chances(labels, weights)
+    if _rough_gain(places, labels, weights, size=size) < _WORTH_FITTING * -weights @ np.log(chances):
         return 0.0
 
     after_either = fatigue(kept_times[order], both_times, rate_hz)
     after_own = np.concatenate([fatigue(each.kept_times, each.times, rate_hz) for each in pair])[order]
-    log_likelihood = partial(_log_likelihood, places, weights, size=size)
-    as_one = log_likelihood(members=np.ones((len(places), 1)), fatigues=after_either)
-    as_two = log_likelihood(members=np.eye(2)[labels], fatigues=np.c_[after_either, after_own])
+    shrinking = changes_by_fatigue(places[:, 0], after_either).clip(max=0)
+    spreads = np.hypot(_least_spread(size), _VARIATION_BY_SHRINKING * shrinking)
+    fit = partial(_fit, places, weights, spreads, size=size)
+    two = fit(members=np.eye(2)[labels], fatigues=np.c_[after_either, after_own])
+    from_other = (two.means[labels] - two.means[1 - labels]) / spreads[:, None]
+    distance = np.linalg.norm(from_other @ two.sphering, axis=1).max()
+    if not _has_two_modes(distance, odds=first.spike_count / second.spike_count):
+        return 0.0
+
+    one = fit(members=np.ones((len(places), 1)), fatigues=after_either)
+    by_own = np.log(chances) + two.log_densities()
+    by_other = np.log1p(1e-9 - chances) + two.log_densities(from_other)
+    gain = float(weights @ (np.logaddexp(by_own, by_other) - one.log_densities()))
+    if gain > 0 and gain < weights.sum():
+        # A cell with an odd spread is as rare as a second cell.
+        sphered = one.residuals @ one.sphering
+        direction = sphered[labels == 1].mean(axis=0) - sphered[labels == 0].mean(axis=0)
+        gain -= max(_gain_of_any_single_mode(sphered @ direction / np.linalg.norm(direction), weights) - UNIT_COST, 0)
     # One unit may vary in any way that has a single mode, so its waveforms never speak against two.
-    return max(as_two - label_cost - as_one, 0.0)
+    return max(gain, 0.0)
 
 
 def _gain_over_share(violations: Violations, share: float) -> float:

@@ -10,9 +10,9 @@ from .cluster import CENTRAL_SHARE, CENTRAL_SHARE_SDS, MIN_SPIKES, Cluster
 from .compact import compact, expand
 from .features import Variation
 from .jumps import find_change_at_jump
-from .proposals import propose_splits, ridge_inverse
+from .proposals import propose_splits
 from .quantiles import central_range
-from .score import Spikes, fatigue, gain_of_two, held_out_distance
+from .score import Spikes, changes_by_fatigue, fatigue, gain_of_two, held_out_distance
 from .shapes import denoised_share
 
 # All tuned.
@@ -84,20 +84,17 @@ def _gain_of_split(cluster: Cluster, variation: Variation, sides: np.ndarray) ->
 def _rested_amplitudes(cluster: Cluster, variation: Variation) -> np.ndarray:
     """Less the part that the interval before each spike explains."""
     fatigues = fatigue(cluster.snippet_times, cluster.times, cluster.extent.window.rate_hz)
-    fatigues -= fatigues.mean(axis=0)
-    effects = ridge_inverse(fatigues.T @ fatigues) @ (variation.in_amplitude @ fatigues)
-    return variation.in_amplitude - fatigues @ effects
+    return variation.in_amplitude - changes_by_fatigue(variation.in_amplitude, fatigues)
 
 
 def _sides(cluster: Cluster) -> np.ndarray | None:
     """Which of the cluster's kept spikes go to one half; None if it should stay whole."""
     variation = cluster.variation()
     amplitudes = _rested_amplitudes(cluster, variation)
-    proposals = propose_splits(variation, amplitudes)
     gain_of = partial(_gain_of_split, cluster, variation)
-    gains = [gain_of(sides) for sides in proposals]
-    if max(gains, default=0) > 0:
-        return proposals[np.argmax(gains)]
+    for proposal in propose_splits(variation, amplitudes):
+        if gain_of(proposal) > 0:
+            return proposal
     # The others are on trial: they stay only if the score keeps them once they have been matched.
     if _is_mixed(cluster):
         ranks = np.argsort(np.argsort([variation.shape_features.robust[:, 0], amplitudes]))
