@@ -6,14 +6,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...core.cached import cached_property
-from ...signal.filters import undo_high_pass
 from ...signal.interpolation import delayed
 from ...signal.refractory import Violations, count_violations
 from ..bank import BACKGROUND, DRIFT_RANK, Bank
 from ..keyframes import interpolation_weights
 from .compact import expand
 from .features import Variation
-from .lobes import SAME_LOBE_MS, largest_slot, main_peak
+from .lobes import MainPeaks, largest_slot, main_peaks, onset
 from .quantiles import central_range, median
 from .sample import Extent
 from .shapes import Shapes, main_shapes
@@ -27,7 +26,6 @@ _MIN_SPIKES_FOR_SPREAD = 10
 CENTRAL_SHARE = 0.9  # of the spikes: their range is not widened by missed collisions
 CENTRAL_SHARE_SDS = 3.3  # derived: that range of a normal distribution
 
-_MAX_LAG_MS = 0.7  # tuned: a later lobe is the slow wave that follows a spike
 _ASSUMED_UNEXPLAINED_SHARE = 0.02  # tuned: the typical residual of a template that has not been matched yet
 
 
@@ -171,30 +169,23 @@ class Cluster:
     def anchor(self) -> Anchor:
         window = self.extent.window
         support = self.extent.support[self.channel]
+        latest = onset(self.denoised) + window.before - window.matched.start
         if not self.is_matched:  # after a split, `filtered` is still the parent's
             slot = (self.mean[:, window.matched] ** 2).sum(axis=1).argmax()
-            return Anchor(channel=int(support[slot]), shift=0)
+            return Anchor(channel=int(support[slot]), shift=max(window.before - latest, 0))
         channel = int(support[largest_slot(self.filtered, window)])
         if self.given_shift is not None:
             return Anchor(channel=channel, shift=self.given_shift)
-        peak = main_peak(self.filtered, window)
-        if self._spike_time < peak - window.samples(SAME_LOBE_MS):
-            peak = self._spike_time
-        return Anchor(channel=channel, shift=window.before - peak)
+        return Anchor(channel=channel, shift=window.before - min(self._peaks.fitted, latest))
 
     @cached_property
-    def _spike_time(self) -> int:
-        """As a sample of the mean. The causal filter shrinks a spike's later lobes, and adds a rebound."""
-        window = self.extent.window
-        return main_peak(undo_high_pass(self.filtered, window.rate_hz, self.extent.high_pass_hz), window)
+    def _peaks(self) -> MainPeaks:
+        return main_peaks(self.filtered, self.extent.window, high_pass_hz=self.extent.high_pass_hz)
 
     @property
     def lag(self) -> int:
-        """From its anchor to the spike's time. The anchor stays on the lobe that is detected, if that comes first."""
-        window = self.extent.window
-        lag = self._spike_time + self.anchor.shift - window.before
-        is_later_lobe = window.samples(SAME_LOBE_MS) < lag <= window.samples(_MAX_LAG_MS)
-        return lag if is_later_lobe and self.is_matched else 0
+        """From its anchor to the spike's time."""
+        return max(self._peaks.timed + self.anchor.shift - self.extent.window.before, 0) if self.is_matched else 0
 
     def measured(self) -> Self:
         """With its slow properties worked out. Threads do that, since merging and pruning use only one core."""

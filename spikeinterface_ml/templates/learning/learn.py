@@ -13,6 +13,7 @@ from .cluster import MIN_SPIKES, Cluster, anchor_supports, stack, to_bank
 from .crowding import without_crowding
 from .deletion import without_needless
 from .gather import Pools, gather
+from .lobes import LEAST_ENERGY
 from .merge import merge
 from .sample import Sample, Seed
 from .split import split
@@ -22,7 +23,7 @@ from .units import assign_units, on_one_lobe
 from .widening import find_parts, warn_of_wrong_map, widen
 
 # Tuned. A change is a clear cluster that has come, has gone, or has moved its time to another lobe.
-_CLEAR_ENERGY_FACTOR = 2  # times the least gain of a spike
+_CLEAR_ENERGY = 2 * LEAST_ENERGY
 _MIN_CLEAR_SPIKES = 2 * MIN_SPIKES
 # Among hundreds of clusters some always change, so a phase also ends at this many changes for each cluster.
 _FEW_CHANGES = 0.1
@@ -54,8 +55,8 @@ def _split_all(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluste
     return [part for parts in job.map(parts_of, clusters) for part in parts]
 
 
-def _is_clear(cluster: Cluster, sample: Sample) -> bool:
-    return cluster.energy >= _CLEAR_ENERGY_FACTOR * sample.rules.min_gain and cluster.count >= _MIN_CLEAR_SPIKES
+def _is_clear(cluster: Cluster) -> bool:
+    return cluster.energy >= _CLEAR_ENERGY and cluster.count >= _MIN_CLEAR_SPIKES
 
 
 def _regroup(
@@ -65,14 +66,13 @@ def _regroup(
     matched = merge([cluster for cluster in clusters if cluster.is_matched], is_last=False)
     unexplained = [cluster for cluster in clusters if not cluster.is_matched]
     parts = _split_all(cut_where_succeeded(matched) + unexplained, sample, job)
-    parts = [part for part in parts if part.count >= MIN_SPIKES and part.energy > sample.rules.min_gain]
+    parts = [part for part in parts if part.count >= MIN_SPIKES and part.energy > LEAST_ENERGY]
     if not seeks_faint_cells:
-        clear_energy = _CLEAR_ENERGY_FACTOR * sample.rules.min_gain
-        parts = [part for part in parts if part.was_subtracted or part.energy > clear_energy]
+        parts = [part for part in parts if part.was_subtracted or part.energy > _CLEAR_ENERGY]
     parts = without_needless(without_crowding(parts, sample, job), sample, job)
-    come = sum(_is_clear(part, sample) for part in set(parts) - set(matched))
-    gone = sum(_is_clear(cluster, sample) for cluster in set(matched) - set(parts))
-    moved = sum(_is_clear(part, sample) and abs(part.anchor.shift) > sample.rules.refractory for part in parts)
+    come = sum(_is_clear(part) for part in set(parts) - set(matched))
+    gone = sum(_is_clear(cluster) for cluster in set(matched) - set(parts))
+    moved = sum(_is_clear(part) and abs(part.anchor.shift) > sample.rules.refractory for part in parts)
     parts, sample, widened = widen(parts, sample)
     return parts, sample, max(come, gone) + moved + widened
 

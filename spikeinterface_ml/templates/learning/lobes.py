@@ -1,7 +1,11 @@
 """Which lobe of a waveform gives a spike its time."""
 
-import numpy as np
+from typing import NamedTuple
 
+import numpy as np
+from scipy.signal import hilbert
+
+from ...signal.filters import undo_high_pass
 from ..window import Window
 
 # All tuned.
@@ -9,6 +13,16 @@ LEADING_LOBE_SHARE = 0.65  # two lobes of about one size would take turns as the
 _LEADING_LOBE_REACH_MS = 0.6
 _LATEST_PEAK_MS = 1.2
 SAME_LOBE_MS = 0.15
+_MAX_LAG_MS = 0.7  # a later lobe is the slow wave that follows a spike
+_ONSET_SHARE = 0.02  # of a template's energy
+LEAST_ENERGY = 24.0  # of a template: 4.9 times the noise. Peaks of noise alone make smaller ones.
+
+
+class MainPeaks(NamedTuple):
+    """Samples of a mean waveform."""
+
+    fitted: int  # the lobe that a detector sees first
+    timed: int  # the one that gives the spike its time
 
 
 def _early(waveforms: np.ndarray, window: Window) -> np.ndarray:
@@ -29,3 +43,30 @@ def main_peak(waveforms: np.ndarray, window: Window) -> int:
     if opposite.max() > LEADING_LOBE_SHARE * abs(waveform[peak]):
         return start + int(opposite.argmax())
     return peak
+
+
+def main_peaks(filtered: np.ndarray, window: Window, *, high_pass_hz: float) -> MainPeaks:
+    """The causal filter shrinks a spike's later lobes and adds a rebound, so the time is taken without it."""
+    seen = main_peak(filtered, window)
+    true = main_peak(undo_high_pass(filtered, window.rate_hz, high_pass_hz), window)
+    if true < seen - window.samples(SAME_LOBE_MS):
+        return MainPeaks(fitted=true, timed=true)
+    is_later_lobe = window.samples(SAME_LOBE_MS) < true - seen <= window.samples(_MAX_LAG_MS)
+    return MainPeaks(fitted=seen, timed=true if is_later_lobe else seen)
+
+
+def onset(whitened: np.ndarray) -> int:
+    """The sample by which enough of a spike has come for another template to be fitted to it.
+
+    Matching runs forward in time, so the spike's own template must be scored from there on.
+    """
+    energies = (whitened**2).sum(axis=0).cumsum()
+    return int(np.searchsorted(energies, max(LEAST_ENERGY, _ONSET_SHARE * energies[-1])))
+
+
+def fading(waveforms: np.ndarray, window: Window) -> np.ndarray:
+    """Factors for each sample that keep a spike's envelope from rising again, as it does at a burst's next spike."""
+    length = waveforms.shape[1]
+    envelope = np.linalg.norm(hilbert(waveforms, 2 * length)[:, :length], axis=0) + 1e-9
+    tail = envelope[window.before + window.samples(_LATEST_PEAK_MS - 0.2) :]
+    return np.r_[np.ones(length - len(tail)), np.minimum.accumulate(tail) / tail].astype(np.float32)

@@ -177,7 +177,7 @@ def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, *,
     by_own = np.log(chances) + two.log_densities()
     by_other = np.log1p(1e-9 - chances) + two.log_densities(from_other)
     gain = float(weights @ (np.logaddexp(by_own, by_other) - one.log_densities()))
-    if gain > 0 and gain < weights.sum():
+    if UNIT_COST < gain < weights.sum():
         # A cell with an odd spread is as rare as a second cell.
         sphered = one.residuals @ one.sphering
         direction = sphered[labels == 1].mean(axis=0) - sphered[labels == 0].mean(axis=0)

@@ -15,6 +15,7 @@ from .cluster import MIN_SPIKES, Cluster
 from .compact import MAX_STEPS, STEPS_PER_NOISE, compact, expand
 from .copies import find_copies
 from .filtered_sums import FilteredSums, add_filtered, new_filtered_sums
+from .lobes import fading
 from .sample import Extent
 
 entry_kernel = entry_kernel_using("templates/learning/filtered_sums.py", "templates/matching/*.py")
@@ -22,7 +23,6 @@ entry_kernel = entry_kernel_using("templates/learning/filtered_sums.py", "templa
 _DEVIATION_BYTES = 150 * 2**20
 _KEPT_SPIKES_RANGE = (300, 6000)  # of one cluster
 _MIN_AVERAGED_SPIKES = 3
-_FIRST_FADING_MS = (1.0, 1.4)  # chosen: a new template ends before the next spike of the fastest burst
 # An error in a template's level is left under all the spikes that overlap it, whatever their lags. In bursts there are
 # several, so correcting it in full would overshoot, and by more in each round. Tuned: this share is corrected.
 _LEVEL_STEP = 0.2
@@ -186,8 +186,7 @@ def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *
     sums = totals.sums[:, index]
     if not has_template:
         # Nothing was subtracted, so a spike that often follows would become part of the tail, and be slow to leave it.
-        fading = extent.window.before + np.array([extent.window.samples(ms) for ms in _FIRST_FADING_MS])
-        sums = sums * np.interp(np.arange(extent.window.length), fading, [1, 0]).astype(np.float32)
+        sums = sums * fading(sums.sum(axis=0), extent.window)
     mean = sums.sum(axis=0) / np.float32(counts.sum())
 
     kept = spikes[totals.kept_spikes[index, : tally["kept"]]]
