@@ -132,7 +132,7 @@ class TemplateUnits:
         return TemplateUnits(whitening, learnt.bank, learnt.keyframes), learnt
 
     def find(self, source: Source, spans: list[Span], fitted: Fitted[PseudoSorterParams], job: Job) -> Found:
-        window = template_window(fitted)
+        window = template_window(fitted).for_templates(self.bank.waveforms)
         # The keyframes say how the templates drift in the fitted recording alone.
         keyframes = self.keyframes if fitted.was_fitted_on(source.recording) else None
         if keyframes is None and self.keyframes is not None:

@@ -28,7 +28,7 @@ from .context import Context
 from .detections import SILENT_LOGIT, ScoredSignal
 from .held import HeldSpikes
 from .params import RTSortParams
-from .templates import TemplateUnits, template_extent, template_rules, template_window
+from .templates import TemplateUnits, template_extent, template_rules
 
 # Tuned. Where the tissue is known to move, templates follow their own spikes this much less, or they would move twice.
 _SLOWER_ADAPTING = 3.0
@@ -66,7 +66,7 @@ class StreamTemplates:
     def start(self, params: RTSortParams) -> RunningBank:
         calibration = self.fitted.calibration
         variance = self.units.whitening.variance
-        rules = template_rules(calibration.rate_hz, params)
+        rules = template_rules(self._extent.window, params)
         if not params.follow_drift or self.units.keyframes is None or not len(self.fitted.motion.landmarks.times):
             return RunningBank(pack(self.units.bank, variance, rules), mover=None)
         locator = Locator(calibration.layout, gains=calibration.gains, rate_hz=calibration.rate_hz)
@@ -101,7 +101,8 @@ class TemplateAssigner:
     ) -> None:
         units = templates.units
         follows_tissue = units.keyframes is not None
-        rules = template_rules(context.rate_hz, context.params, detector_delay=delay, settles_sooner=follows_tissue)
+        window = units.window(context.rate_hz)
+        rules = template_rules(window, context.params, detector_delay=delay, settles_sooner=follows_tissue)
         if running.mover is not None and templates.fitted.motion.field.moves:
             rules = rules._replace(adapt_interval=_SLOWER_ADAPTING * rules.adapt_interval)
         if keeps_up:
@@ -120,7 +121,6 @@ class TemplateAssigner:
         self._follower = None
         if running.mover is not None or learns_units:
             learner = Learner(templates.cell_finder, rates_hz=units.bank.rates_hz) if learns_units else None
-            window = template_window(context.rate_hz)
             self._follower = Follower(self._matcher, context.layout, window, mover=running.mover, learner=learner)
             self._filtered = self._follower.history(least_rows=self._kept)
         self._unit_spikes = UnitSpikes(units.bank, running.packed, rules, tallies=tallies)

@@ -21,6 +21,7 @@ _MAX_AMPLITUDE = 6e4  # what float16 holds
 
 # Tuned. Templates are tried once for each spike: on an electrode where it is nearly as large as on any close by.
 _RIVAL_RADIUS_SHARE = 0.9  # of the inner radius
+_TRIAL_ODDS_SHARE = 0.25  # of a loose detection's odds. Tuned: templates refuse the false ones, at a cost in time.
 _MAX_RIVALS = 9
 _RIVAL_JITTER_MS = 0.07
 _MIN_SHARE_OF_LARGEST = 0.9
@@ -188,8 +189,9 @@ class PeakFinder:
         self._jitter = max(1, round(_RIVAL_JITTER_MS * per_ms))
 
     def loose_peaks(self, signal: ScoredSignal, *, start: int, stop: int, origin: int = 0) -> Peaks:
-        """Loose detections on their locally largest electrode, at whole samples. `origin` numbers the first row."""
-        return Peaks(*_largest_peaks(signal, start, stop, origin, self._loose_logit, self._rivals, self._jitter))
+        """Where templates are tried: on the locally largest electrode, at whole samples. `origin` numbers row 0."""
+        least_logit = self._loose_logit + np.log(_TRIAL_ODDS_SHARE)
+        return Peaks(*_largest_peaks(signal, start, stop, origin, least_logit, self._rivals, self._jitter))
 
     def detections(self, signal: ScoredSignal, *, start: int, stop: int) -> Detections:
         """Without those that much of the array shares, which are noise."""

@@ -28,7 +28,7 @@ _MATCHED_AFTER_MS = 1.0
 _SUBTRACTED_AFTER_MS = 3.2
 _SETTLE_MS = 0.8
 _SHORT_SETTLE_MS = 0.7  # makes up for the time that following the tissue takes; less loses spikes in bursts
-_MIN_GAIN = 24.0  # a spike of about 4.9 times the noise
+_MIN_GAIN = 13.0  # 3.6 times the noise. Derived: about twice the log of the odds against a spike at any one place
 _RESIDUAL_THRESHOLD = 3.8  # in noise: peaks of the residual at which templates are tried, besides the detector's
 _MAX_TEMPLATE_CHANNELS = 32
 _FEATURE_CHANNELS = 14
@@ -43,13 +43,13 @@ def template_window(rate_hz: float) -> Window:
 
 
 def template_rules(
-    rate_hz: float, params: RTSortParams, *, detector_delay: int = 0, settles_sooner: bool = False
+    window: Window, params: RTSortParams, *, detector_delay: int = 0, settles_sooner: bool = False
 ) -> Rules:
     """A spike cannot be fitted before the detector has seen it. Fitting assumes the shipped detector's delay."""
     return make_rules(
-        template_window(rate_hz),
-        hop=hop_samples(rate_hz),
-        look_ahead=max(detector_delay, DELAY_STEPS * step_samples(rate_hz)) + 1,
+        window,
+        hop=hop_samples(window.rate_hz),
+        look_ahead=max(detector_delay, DELAY_STEPS * step_samples(window.rate_hz)) + 1,
         settle_ms=_SHORT_SETTLE_MS if settles_sooner else _SETTLE_MS,
         min_gain=_MIN_GAIN,
         residual_threshold=_RESIDUAL_THRESHOLD,
@@ -97,7 +97,7 @@ def refine_sequences(
         band_hz=BAND_HZ,
         whitening=whitening,
         extent=template_extent(context),
-        rules=template_rules(source.rate_hz, params)._replace(adapt_interval=0.0),
+        rules=template_rules(template_window(source.rate_hz), params)._replace(adapt_interval=0.0),
         trial_peaks=scan.loose_peaks,
         sure_peaks=scan.stringent_peaks,
     )
@@ -133,13 +133,17 @@ class TemplateUnits:
             keyframes=Keyframes.from_arrays(arrays, motion, count=len(bank.drift)),
         )
 
+    def window(self, rate_hz: float) -> Window:
+        return template_window(rate_hz).for_templates(self.bank.waveforms)
+
     def span_sorter(self, context: Context, *, delay: int) -> SpanSorter:
         """For the fitted recording, where the keyframes say how each template drifts."""
-        rules = template_rules(context.rate_hz, context.params, detector_delay=delay)
+        window = self.window(context.rate_hz)
+        rules = template_rules(window, context.params, detector_delay=delay)
         return SpanSorter(
             bank=self.bank,
             whitening=self.whitening,
-            window=template_window(context.rate_hz),
+            window=window,
             rules=rules._replace(adapt_interval=0.0),
             band_hz=BAND_HZ,
             keyframes=self.keyframes,

@@ -33,6 +33,12 @@ class Bank:
         arrays = {name: array[templates] for name, array in vars(self).items() if name != "drift"}
         return Bank(**arrays, drift=self.drift[:, templates])
 
+    def of_length(self, samples: int) -> "Bank":
+        """Its templates cut short, or followed by zeros."""
+        padding = (0, 0), (0, 0), (0, max(samples - self.waveforms.shape[2], 0))
+        waveforms, basis = (np.pad(values[..., :samples], padding) for values in (self.waveforms, self.basis))
+        return replace(self, waveforms=waveforms, basis=basis)
+
     def without_drift(self) -> "Bank":
         """With one keyframe, which has each template's mean."""
         return replace(self, drift=np.zeros_like(self.drift[:1]))
@@ -48,6 +54,7 @@ class Bank:
     def from_arrays(arrays: Arrays, *, window: Window, channels: int, units: int) -> "Bank":
         bank = Bank(**unnest("bank", arrays))
         count, width = bank.support.shape
+        window = window.for_templates(bank.waveforms)
         keyframes = int(np.clip(len(bank.drift), 1, _MAX_KEYFRAMES))
         expect(bank.support, np.int64, (count, max(width, 1)), within=(0, channels))
         expect(bank.support[:, 0], np.int64, (count,), within=(0, channels - 1))

@@ -106,7 +106,8 @@ class TemplateModel(UpdatableModel[Params]):
             keyframe = None
         present = []
         if templates is not None:
-            present = portraits_of(templates.bank, templates.whitening, self._fitted.calibration, keyframe=keyframe)
+            bank = templates.bank.of_length(templates.window.length)  # the same on every day
+            present = portraits_of(bank, templates.whitening, self._fitted.calibration, keyframe=keyframe)
         return present if self._lineage is None else present + self._lineage.lost
 
     def _portraits_in(self, later: Calibration, source: Source, params: Params) -> list[Portrait]:
@@ -161,7 +162,7 @@ class TemplateModel(UpdatableModel[Params]):
                 arrays,
                 units=len(model.unit_ids),
                 channels=len(model.channel_ids),
-                samples=templates.bank.waveforms.shape[2],
+                samples=templates.window.length,
             )
         return model
 

@@ -49,9 +49,8 @@ def is_edge(trace: np.ndarray, *, rise: int, hold: int) -> bool:
 def is_step(trace: np.ndarray) -> bool:
     """The field potential, which a few events do not average out, moves too slowly to count."""
     eighths = np.array([part.mean() for part in np.array_split(trace, 8)])
-    slope = (eighths[1] - eighths[0] + eighths[-1] - eighths[-2]) / 2
-    inner = eighths[1:-1]
-    step = inner[-1] - inner[0] - (len(inner) - 1) * slope
+    slope = eighths[1] - eighths[0]  # not at the end, where a long spike is still returning
+    step = eighths[-1] - eighths[1] - (len(eighths) - 2) * slope
     return bool(abs(step) > _MIN_STEP_SHARE * np.ptp(trace))
 
 

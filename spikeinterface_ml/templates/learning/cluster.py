@@ -12,7 +12,7 @@ from ..bank import BACKGROUND, DRIFT_RANK, Bank
 from ..keyframes import interpolation_weights
 from .compact import expand
 from .features import Variation
-from .lobes import MainPeaks, largest_slot, main_peaks, onset
+from .lobes import MainPeaks, largest_slot, main_peaks
 from .quantiles import central_range, median
 from .sample import Extent
 from .shapes import Shapes, main_shapes
@@ -169,14 +169,13 @@ class Cluster:
     def anchor(self) -> Anchor:
         window = self.extent.window
         support = self.extent.support[self.channel]
-        latest = onset(self.denoised) + window.before - window.matched.start
         if not self.is_matched:  # after a split, `filtered` is still the parent's
             slot = (self.mean[:, window.matched] ** 2).sum(axis=1).argmax()
-            return Anchor(channel=int(support[slot]), shift=max(window.before - latest, 0))
+            return Anchor(channel=int(support[slot]), shift=0)
         channel = int(support[largest_slot(self.filtered, window)])
         if self.given_shift is not None:
             return Anchor(channel=channel, shift=self.given_shift)
-        return Anchor(channel=channel, shift=window.before - min(self._peaks.fitted, latest))
+        return Anchor(channel=channel, shift=window.before - self._peaks.fitted)
 
     @cached_property
     def _peaks(self) -> MainPeaks:
@@ -185,7 +184,7 @@ class Cluster:
     @property
     def lag(self) -> int:
         """From its anchor to the spike's time."""
-        return max(self._peaks.timed + self.anchor.shift - self.extent.window.before, 0) if self.is_matched else 0
+        return self._peaks.timed - self._peaks.fitted if self.is_matched else 0
 
     def measured(self) -> Self:
         """With its slow properties worked out. Threads do that, since merging and pruning use only one core."""

@@ -13,17 +13,17 @@ from .cluster import MIN_SPIKES, Cluster, anchor_supports, stack, to_bank
 from .crowding import without_crowding
 from .deletion import without_needless
 from .gather import Pools, gather
-from .lobes import LEAST_ENERGY
 from .merge import merge
 from .sample import Sample, Seed
 from .split import split
 from .successors import cut_where_succeeded
 from .unit_rule import UnitRule
 from .units import assign_units, on_one_lobe
-from .widening import find_parts, warn_of_wrong_map, widen
+from .widening import find_parts, is_cut_short, warn_of_wrong_map, widen
 
+_LEAST_ENERGY = 24.0  # of a template: 4.9 times the noise. Tuned: peaks of noise alone make smaller ones.
 # Tuned. A change is a clear cluster that has come, has gone, or has moved its time to another lobe.
-_CLEAR_ENERGY = 2 * LEAST_ENERGY
+_CLEAR_ENERGY = 2 * _LEAST_ENERGY
 _MIN_CLEAR_SPIKES = 2 * MIN_SPIKES
 # Among hundreds of clusters some always change, so a phase also ends at this many changes for each cluster.
 _FEW_CHANGES = 0.1
@@ -66,7 +66,7 @@ def _regroup(
     matched = merge([cluster for cluster in clusters if cluster.is_matched], is_last=False)
     unexplained = [cluster for cluster in clusters if not cluster.is_matched]
     parts = _split_all(cut_where_succeeded(matched) + unexplained, sample, job)
-    parts = [part for part in parts if part.count >= MIN_SPIKES and part.energy > LEAST_ENERGY]
+    parts = [part for part in parts if part.count >= MIN_SPIKES and part.energy > _LEAST_ENERGY]
     if not seeks_faint_cells:
         parts = [part for part in parts if part.was_subtracted or part.energy > _CLEAR_ENERGY]
     parts = without_needless(without_crowding(parts, sample, job), sample, job)
@@ -77,14 +77,24 @@ def _regroup(
     return parts, sample, max(come, gone) + moved + widened
 
 
-def _gather(clusters: list[Cluster], sample: Sample, pools: Pools, *, span_count: int, job: Job) -> list[Cluster]:
-    """Empties the list, so that its spikes and the new ones are not in memory together."""
+def _gather(
+    clusters: list[Cluster], sample: Sample, pools: Pools, *, span_count: int, job: Job
+) -> tuple[list[Cluster], Sample]:
+    """Empties the list, so that its spikes and the new ones are not in memory together.
+
+    Also returns the sample, whose templates may now be longer.
+    """
     bank = to_bank(clusters, sample.extent, duration_s=sample.duration_s)
     clusters.clear()
-    return gather(sample, bank, pools, span_count=span_count, job=job)
+    gathered = gather(sample, bank, pools, span_count=span_count, job=job)
+    if not sample.extent.window.is_long and any(map(is_cut_short, gathered)):
+        gathered.clear()
+        sample = sample.with_long_window()
+        gathered = gather(sample, bank.of_length(sample.extent.window.length), pools, span_count=span_count, job=job)
+    return gathered, sample
 
 
-def _match_once_more(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:
+def _match_once_more(clusters: list[Cluster], sample: Sample, job: Job) -> tuple[list[Cluster], Sample]:
     """Every template that is kept must have been matched as it is."""
     return _gather(clusters, sample, Pools.none(), span_count=len(sample.spans), job=job)
 
@@ -94,14 +104,14 @@ def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: J
     changes = None
     for phase in phases:
         for rounds in range(1, phase.max_rounds + 1):
-            clusters = _gather(clusters, sample, Pools.by_channel(sample), span_count=phase.span_count, job=job)
+            clusters, sample = _gather(clusters, sample, Pools.by_channel(sample), span_count=phase.span_count, job=job)
             clusters, sample, changes = _regroup(clusters, sample, job, seeks_faint_cells=phase.seeks_faint_cells)
             if rounds >= phase.min_rounds and changes <= _FEW_CHANGES * len(clusters):
                 break
     if changes == 0:
         clusters = [cluster for cluster in clusters if cluster.is_matched]
     else:
-        clusters = _match_once_more(clusters, sample, job)
+        clusters, sample = _match_once_more(clusters, sample, job)
     return without_needless(merge(clusters), sample, job), sample
 
 
@@ -146,11 +156,11 @@ def learn_templates(
     """
     clusters: list[Cluster] = []
     if seeds:
-        clusters = _gather([], sample, Pools.of_seeds(seeds), span_count=phases[0].span_count, job=job)
+        clusters, sample = _gather([], sample, Pools.of_seeds(seeds), span_count=phases[0].span_count, job=job)
     if regroup:
         clusters, sample = _refine(clusters, sample, phases, job)
     else:
-        clusters = _match_once_more(clusters, sample, job)
+        clusters, sample = _match_once_more(clusters, sample, job)
     is_excluded = unit_rule.excludes(clusters, sample, job) | find_parts(clusters, sample)
     units = assign_units(clusters, is_excluded=is_excluded, min_snr=unit_rule.min_snr)
     warn_of_wrong_map(list(itertools.compress(clusters, units != BACKGROUND)), sample, job)

@@ -13,9 +13,8 @@ LEADING_LOBE_SHARE = 0.65  # two lobes of about one size would take turns as the
 _LEADING_LOBE_REACH_MS = 0.6
 _LATEST_PEAK_MS = 1.2
 SAME_LOBE_MS = 0.15
+_FIRST_FADED_MS = 1.0  # before the next spike of the fastest burst
 _MAX_LAG_MS = 0.7  # a later lobe is the slow wave that follows a spike
-_ONSET_SHARE = 0.02  # of a template's energy
-LEAST_ENERGY = 24.0  # of a template: 4.9 times the noise. Peaks of noise alone make smaller ones.
 
 
 class MainPeaks(NamedTuple):
@@ -55,18 +54,9 @@ def main_peaks(filtered: np.ndarray, window: Window, *, high_pass_hz: float) -> 
     return MainPeaks(fitted=seen, timed=true if is_later_lobe else seen)
 
 
-def onset(whitened: np.ndarray) -> int:
-    """The sample by which enough of a spike has come for another template to be fitted to it.
-
-    Matching runs forward in time, so the spike's own template must be scored from there on.
-    """
-    energies = (whitened**2).sum(axis=0).cumsum()
-    return int(np.searchsorted(energies, max(LEAST_ENERGY, _ONSET_SHARE * energies[-1])))
-
-
 def fading(waveforms: np.ndarray, window: Window) -> np.ndarray:
     """Factors for each sample that keep a spike's envelope from rising again, as it does at a burst's next spike."""
     length = waveforms.shape[1]
     envelope = np.linalg.norm(hilbert(waveforms, 2 * length)[:, :length], axis=0) + 1e-9
-    tail = envelope[window.before + window.samples(_LATEST_PEAK_MS - 0.2) :]
+    tail = envelope[window.before + window.samples(_FIRST_FADED_MS) :]
     return np.r_[np.ones(length - len(tail)), np.minimum.accumulate(tail) / tail].astype(np.float32)

@@ -48,11 +48,11 @@ class Extent:
         return self.drift_model.keyframes
 
     def as_in(self, bank: Bank) -> "Extent":
-        """With the channels that learning has added to its templates."""
+        """With the channels and the time that learning has added to its templates."""
         support = np.full((len(self.support), bank.support.shape[1]), len(self.support))
         support[:, : self.support.shape[1]] = self.support
         support[bank.support[:, 0]] = bank.support
-        return replace(self, support=support)
+        return replace(self, support=support, window=self.window.for_templates(bank.waveforms))
 
     def move(self, values: np.ndarray, *, from_channel: int, to_channel: int) -> np.ndarray:
         """(..., support, samples) values from one main channel's support to another's; 0 where they have none."""
@@ -89,6 +89,11 @@ class Sample:
         """Its templates change with the keyframes."""
         drift_model = DriftModel(keyframes, Kriging(self.layout, self.whitening, self.extent.support))
         return replace(self, extent=replace(self.extent, drift_model=drift_model))
+
+    def with_long_window(self) -> "Sample":
+        window = replace(self.extent.window, is_long=True)
+        rules = self.rules._replace(matched_stop=window.matched.stop)
+        return replace(self, extent=replace(self.extent, window=window), rules=rules)
 
     def with_support(self, support: np.ndarray) -> "Sample":
         widened = replace(self, extent=replace(self.extent, support=support))

@@ -16,7 +16,8 @@ _GAIN_SLACK = 5  # tuned: a spike's gain is less than its energy by the costs of
 # Chosen, to bound the work: the clusters that may be one cell.
 _MIN_OVERLAP = 0.8  # of the footprints
 _MIN_SIMILARITY = 0.7
-# Tuned. Templates leave up to this share of a cell's energy, within the first time. The second gives chance's rate.
+# Tuned. Templates leave up to this share of a cell's energy, and as much as its spikes vary in shape, within the first
+# time. The second gives chance's rate.
 _MISFIT_SHARE = 0.08
 _MISFIT_MS = (3.5, 30.0)
 _MIN_MISFIT_OVERLAP = 0.5
@@ -43,7 +44,8 @@ def _cells(clusters: list[Cluster]) -> dict[Cluster, list[int]]:
 
 def _is_misfit(cell: Cluster, larger: Cluster) -> bool:
     """Whether most of its spikes are what the templates of a far larger cell leave over."""
-    if cell.energy > _MISFIT_SHARE * larger.energy:
+    variation = larger.spread.scatter - larger.feature_mean.size  # beyond the noise
+    if cell.energy > _MISFIT_SHARE * larger.energy + max(variation, 0):
         return False
     near, far = (cell.extent.window.samples(ms) for ms in _MISFIT_MS)
     within = count_pairs(larger.times, cell.times, -near, near)

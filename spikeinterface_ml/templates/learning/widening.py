@@ -25,6 +25,9 @@ _TRIED_SPIKES = 300
 _MIN_SHARE = 0.1  # of the spikes of one of the two
 _LEAST_CHANNEL_ENERGY = 4.0  # of a channel that a template is widened to; less disturbs no other fit
 _SLOTS_IN_ALL = 2**14  # bounds the memory: the channels of an array, times those of a template
+# A template is cut short if its last quarter has this energy, and this share of the whole.
+_LEAST_END_ENERGY = 200.0
+_LEAST_END_SHARE = 0.03
 # A channel map is doubted from the channels with this share of a cell's energy, if they lie so many pitches apart.
 _STRONG_SHARE = 0.05
 _NEIGHBOUR_PITCHES = 2.5
@@ -142,6 +145,13 @@ def widen(clusters: list[Cluster], sample: Sample) -> tuple[list[Cluster], Sampl
         if _is_little_else(part, clusters):
             spent.add(part.part)
     return [cluster for index, cluster in enumerate(widened) if index not in spent], sample, len(spent)
+
+
+def is_cut_short(cluster: Cluster) -> bool:
+    """Whether so much of its spike lies beyond its template's end that other templates would be fitted there."""
+    energies = (cluster.denoised**2).sum(axis=0)
+    at_end = energies[-len(energies) // 4 :].sum()
+    return cluster.count >= 2 * MIN_SPIKES and at_end > max(_LEAST_END_ENERGY, _LEAST_END_SHARE * energies.sum())
 
 
 def warn_of_wrong_map(clusters: list[Cluster], sample: Sample, job: Job) -> None:
