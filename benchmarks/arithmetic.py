@@ -19,8 +19,8 @@ from spikeinterface_ml.rt_sort.templates import template_rules, template_window
 from spikeinterface_ml.signal.peaks import Peaks
 from spikeinterface_ml.signal.spans import Span
 from spikeinterface_ml.signal.waveforms import open_source
-from spikeinterface_ml.templates.matching.chunks import MatchedChunk, WhitenedChunk, match_chunk, read_whitened
-from spikeinterface_ml.templates.matching.packed import pack
+from spikeinterface_ml.units.matching.chunks import MatchedChunk, WhitenedChunk, match_chunk, read_whitened
+from spikeinterface_ml.units.matching.packed import pack
 
 CHANNELS, UNITS, FITTED_S = 384, 384, 6
 CHUNK_S = 0.25

@@ -13,8 +13,8 @@ from spikeinterface_ml.signal.interpolation import delayed
 from spikeinterface_ml.signal.peaks import Peaks
 from spikeinterface_ml.signal.spans import Span
 from spikeinterface_ml.signal.waveforms import open_source
-from spikeinterface_ml.templates.matching.chunks import match_chunk, read_whitened
-from spikeinterface_ml.templates.matching.packed import pack
+from spikeinterface_ml.units.matching.chunks import match_chunk, read_whitened
+from spikeinterface_ml.units.matching.packed import pack
 
 COLOURS = ("#0072b2", "#d55e00")
 COLLISION_LAG_MS = 0.5

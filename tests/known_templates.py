@@ -8,12 +8,12 @@ from types import SimpleNamespace
 import numpy as np
 
 from spikeinterface_ml.signal.geometry import Layout
-from spikeinterface_ml.templates.bank import DRIFT_RANK, Bank
-from spikeinterface_ml.templates.learning.cluster import Cluster
-from spikeinterface_ml.templates.learning.compact import compact
-from spikeinterface_ml.templates.learning.sample import Extent, Sample
-from spikeinterface_ml.templates.matching.rules import make_rules
-from spikeinterface_ml.templates.window import Window
+from spikeinterface_ml.units.bank import DRIFT_RANK, Bank
+from spikeinterface_ml.units.learning.cluster import Cluster
+from spikeinterface_ml.units.learning.compact import compact
+from spikeinterface_ml.units.learning.sample import Extent, Sample
+from spikeinterface_ml.units.matching.rules import make_rules
+from spikeinterface_ml.units.window import Window
 
 RATE_HZ = 20_000.0
 WINDOW = Window(RATE_HZ, matched_after_ms=1.6, after_ms=2.6)

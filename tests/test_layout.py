@@ -12,7 +12,8 @@ LAYERS = [
     {"core"},
     {"files", "simulation", "_methods"},
     {"signal"},
-    {"templates"},
+    {"units"},
+    {"pipeline"},
     set(SORTERS),
     {"_api"},
     {"analysis", "live", "sorters"},
@@ -35,5 +36,5 @@ def test_imports_run_one_way():
     edges = {
         (path.relative_to(PACKAGE).parts[0], name) for path in PACKAGE.glob("*/**/*.py") for name in imports_of(path)
     }
-    assert ("templates", "signal") in edges
+    assert ("units", "signal") in edges
     assert {(user, used) for user, used in edges if user != used and level[used] >= level[user]} == set()

@@ -1,4 +1,4 @@
-"""What users can do with a fitted model of any method. `signal/model.py` adds the steps that read a recording."""
+"""What users can do with a fitted model of any method. `pipeline/model.py` adds the steps that read a recording."""
 
 from abc import ABC, abstractmethod
 from pathlib import Path

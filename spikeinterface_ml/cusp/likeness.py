@@ -10,8 +10,8 @@ import numpy as np
 from ..signal.calibration import Calibration
 from ..signal.geometry import Layout
 from ..signal.motion.anchors import DEPTH_AXIS
-from ..templates.identity.likeness import STEEPNESS
-from ..templates.identity.link import pairing_chances, shared_groups, shift_chances, with_turnover
+from ..units.identity.likeness import STEEPNESS
+from ..units.identity.link import pairing_chances, shared_groups, shift_chances, with_turnover
 from .features import POSITION, POSITION_UNIT_UM, WAVEFORM_LENGTH
 from .finder import OnsetFinder
 from .units import lagged_cosines

@@ -11,20 +11,20 @@ from ..core.errors import InputError
 from ..core.jobs import Job
 from ..core.networks import choose_device, torch_threads, weights_of
 from ..core.storage import Arrays, nest, unnest
+from ..pipeline.model import Fitted
+from ..pipeline.unexplained import Reach
+from ..pipeline.update import UpdatableModel, report_changes
 from ..signal.calibration import fingerprint
 from ..signal.cleaning.summary import name_some
-from ..signal.found import Found
-from ..signal.model import Fitted
 from ..signal.motion.align import field_from
 from ..signal.motion.estimate import estimate_motion
 from ..signal.motion.field import Field
 from ..signal.peaks import Peaks
 from ..signal.recalibration import same_channels
 from ..signal.source import Source
-from ..signal.unexplained import Reach
-from ..templates.identity.lineage import Lineage
-from ..templates.identity.link import link_units
-from ..templates.identity.model import UpdatableModel, report_changes
+from ..units.found import Found
+from ..units.identity.lineage import Lineage
+from ..units.identity.link import link_units
 from .bands import AP_BAND_HZ, SPAN_MS
 from .clues import NO_DOUBT, Clues
 from .events import EVENT_MS

@@ -8,7 +8,7 @@ from spikeinterface.core import BaseSorting, NumpySorting
 from ..core.spike_trains import sorting_of_trains, timeline_trains
 from ..core.storage import Arrays, expect, nest, unnest
 from ..signal.calibration import Calibration
-from ..signal.quality import MULTI_UNIT
+from ..units.quality import MULTI_UNIT
 from .clues import NO_DOUBT
 from .pairing import NO_PARTNER
 

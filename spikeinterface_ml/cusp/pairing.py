@@ -13,8 +13,8 @@ from ..core.storage import expect
 from ..signal.averages import average, stated_main_channels
 from ..signal.checks import check_same_clock
 from ..signal.geometry import channel_groups
-from ..signal.quality import quality_of
 from ..signal.waveforms import complex_units, open_source
+from ..units.quality import quality_of
 from .clues import NO_DOUBT
 from .pauses import INSIDE_MS, MIN_EXPECTED_SPIKES, Pause, is_during, measure_pause
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..signal.found import Found, SpanSpikes
 from ..signal.peaks import Peaks
-from ..signal.quality import Evidence
+from ..units.found import Found, SpanSpikes
+from ..units.quality import Evidence
 
 
 class Verdicts(NamedTuple):

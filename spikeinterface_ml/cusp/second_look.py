@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ..core.spike_trains import nearest_offsets
-from ..signal.found import SpanSpikes
+from ..units.found import SpanSpikes
 from .band_chunk import BandChunk
 from .bands import STEPS_PER_MS
 from .beams import Beam

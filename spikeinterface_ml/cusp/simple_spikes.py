@@ -12,8 +12,8 @@ from .._methods import NAMES, model_type, params_type
 from ..core.errors import InputError
 from ..core.params import JOB_NAMES, PUBLISHED_SIGNAL
 from ..core.spike_trains import SEGMENT_GAP
+from ..pipeline.templates import TemplateModel
 from ..signal.source import Source
-from ..templates.model import TemplateModel
 from .params import CUSPParams
 
 _INHERITED_PARAMS = ("seed", "device", "max_noise_ratio", "stimulus_before_ms", "stimulus_after_ms", *JOB_NAMES)

@@ -8,8 +8,8 @@ from spikeinterface.core import BaseSorting
 
 from ..core.jobs import Job
 from ..core.storage import Arrays, nest, unnest
+from ..pipeline.templates import TemplateModel
 from ..signal.source import Source
-from ..templates.model import TemplateModel
 from .pairing import Pairing, find_pairing
 from .params import CUSPParams
 from .simple_spikes import OurMethod

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..templates.learning.arithmetic import add_scaled, dot, inverse_scatter, norm, places_on
-from ..templates.learning.compiler import inner_kernel, kernel
-from ..templates.learning.features import Features, Variation
+from ..units.learning.arithmetic import add_scaled, dot, inverse_scatter, norm, places_on
+from ..units.learning.compiler import inner_kernel, kernel
+from ..units.learning.features import Features, Variation
 
 # Tuned, in standard deviations. The gap between the two keeps a split from being undone by the next merge.
 SPLIT_SIGNIFICANCE = 3.6

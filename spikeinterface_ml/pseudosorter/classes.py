@@ -10,7 +10,7 @@ from ..core.jobs import Job
 from ..core.networks import torch_threads
 from ..signal.peaks import Peaks
 from ..signal.spans import Span
-from ..templates.learning.sample import Seed
+from ..units.learning.sample import Seed
 from .density import densest, density
 from .extractor import Extractor
 from .features import feature_scaling, scaled

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..templates.learning.cluster import MIN_SPIKES
-from ..templates.learning.features import Variation
+from ..units.learning.cluster import MIN_SPIKES
+from ..units.learning.features import Variation
 from .bimodality import MERGE_SIGNIFICANCE, Cut, best_cut, deepest_dip
 
 # All tuned, on simulated electrodes.

@@ -9,7 +9,7 @@ from ..signal.interpolation import peak_offsets
 from ..signal.peaks import Peaks
 from ..signal.source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS
 from ..signal.spans import Chunk
-from ..templates.learning.lobes import LEADING_LOBE_SHARE
+from ..units.learning.lobes import LEADING_LOBE_SHARE
 from .features import AFTER_MS, BEFORE_MS
 from .paper.first_peaks import FirstPeakRule, find_first_peaks
 from .params import PseudoSorterParams

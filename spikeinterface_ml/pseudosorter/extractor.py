@@ -8,7 +8,7 @@ from ..signal.peaks import Peaks
 from ..signal.source import Source
 from ..signal.spans import Chunk, Span
 from ..signal.whitening import Whitening
-from ..templates.matching.chunks import MARGIN_MS
+from ..units.matching.chunks import MARGIN_MS
 from .detection import detect_peaks
 from .features import MAX_SITE_CHANNELS, cut_snippets, find_sites
 from .paper.differences import differences

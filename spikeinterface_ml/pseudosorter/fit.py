@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.jobs import Job
-from ..signal.model import Fitted
+from ..pipeline.model import Fitted
 from ..signal.peaks import Peaks
 from ..signal.source import Source
 from ..signal.whitening import fit_whitening
-from ..templates.learning.sample import span_samples
-from ..templates.learning.schedule import spans_throughout, widened
+from ..units.learning.sample import span_samples
+from ..units.learning.schedule import spans_throughout, widened
 from .classes import learn_classes
 from .extractor import Extractor
 from .paper.classifiers import ClassifierUnits

@@ -7,13 +7,13 @@ import numpy as np
 
 from ..core.jobs import Job
 from ..core.storage import Arrays
-from ..signal.found import Found
-from ..signal.model import Fitted
+from ..pipeline.model import Fitted
+from ..pipeline.templates import TemplateModel, Templates
+from ..pipeline.unexplained import Reach
 from ..signal.source import Source
 from ..signal.spans import Span
-from ..signal.unexplained import Reach
-from ..templates.learning.sample import span_samples
-from ..templates.model import TemplateModel, Templates
+from ..units.found import Found
+from ..units.learning.sample import span_samples
 from .fit import fit_units
 from .paper.classifiers import ClassifierUnits
 from .params import PseudoSorterParams

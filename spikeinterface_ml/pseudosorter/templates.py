@@ -4,23 +4,23 @@ from dataclasses import dataclass
 
 from ..core.jobs import Job
 from ..core.storage import Arrays
+from ..pipeline.model import Fitted
 from ..signal.cleaning.frames import FRAME_MS, measure_frames
 from ..signal.cleaning.large_peaks import find_large_peaks
-from ..signal.found import Found
-from ..signal.model import Fitted
 from ..signal.peaks import Peaks
 from ..signal.source import Source
 from ..signal.spans import Chunk, Span
 from ..signal.whitening import Whitening
-from ..templates.bank import Bank
-from ..templates.keyframes import Keyframes
-from ..templates.learning.learn import Learnt, Phase, learn_templates
-from ..templates.learning.sample import Extent, Sample
-from ..templates.learning.unit_rule import UnitRule
-from ..templates.matching.chunks import PeakFinder
-from ..templates.matching.rules import Rules, make_rules
-from ..templates.matching.spans import SpanSorter
-from ..templates.window import Window
+from ..units.bank import Bank
+from ..units.found import Found
+from ..units.keyframes import Keyframes
+from ..units.learning.learn import Learnt, Phase, learn_templates
+from ..units.learning.sample import Extent, Sample
+from ..units.learning.unit_rule import UnitRule
+from ..units.matching.chunks import PeakFinder
+from ..units.matching.rules import Rules, make_rules
+from ..units.matching.spans import SpanSorter
+from ..units.window import Window
 from .classes import SiteClasses
 from .features import MAX_SITE_CHANNELS
 from .params import PseudoSorterParams

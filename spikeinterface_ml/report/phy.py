@@ -19,8 +19,8 @@ from ..core.outputs import Kind, Output
 from ..files.tables import write_table
 from ..signal.calibration import Calibration
 from ..signal.checks import check_same_clock
-from ..signal.quality import UNSORTED
 from ..signal.waveforms import open_source
+from ..units.quality import UNSORTED
 from .phy_signal import FEATURE_CHANNELS, write_signal_and_spikes
 from .phy_templates import NO_CHANNEL, Channels, Templates, measure_templates, microvolts_per_count
 

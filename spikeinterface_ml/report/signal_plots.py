@@ -10,9 +10,9 @@ from matplotlib.collections import PolyCollection
 from spikeinterface.core import BaseRecording
 
 from ..analysis.measured import MeasuredUnits
+from ..pipeline.unexplained import is_too_many
 from ..signal.geometry import canonical_order, read_layout
 from ..signal.spans import Span
-from ..signal.unexplained import is_too_many
 from ..signal.waveforms import COMPLEX_BAND_HZ, SPIKE_BAND_HZ, is_complex, spikes_between
 from .page import Picture, picture
 from .style import axes, plain, with_legend

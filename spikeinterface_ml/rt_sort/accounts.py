@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..core.errors import Faults
+from ..pipeline.unexplained import BIN_S, MAX_UNEXPLAINED_SHARE, Reach, find_unexplained, is_too_many
 from ..signal.cleaning.summary import name_some
 from ..signal.peaks import Peaks
-from ..signal.unexplained import BIN_S, MAX_UNEXPLAINED_SHARE, Reach, find_unexplained, is_too_many
 
 _KEPT_S = 0.2  # of spikes, for peaks that are found later
 _MIN_JUDGED_S = 10.0  # of a minute: before that, a share says little

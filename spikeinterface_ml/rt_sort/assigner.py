@@ -6,23 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..pipeline.model import Fitted
 from ..signal.history import History
-from ..signal.model import Fitted
 from ..signal.motion.locate import Locator
 from ..signal.motion.tracker import MotionTracker
-from ..templates.evidence import FitTallies
-from ..templates.following.follower import Follower
-from ..templates.following.learner import Learner
-from ..templates.following.new_cells import CellFinder, NewCell
-from ..templates.following.shifted import Mover, ShiftedBank
-from ..templates.learning.kriging import Kriging
-from ..templates.learning.sample import Extent
-from ..templates.matching.matcher import Matcher
-from ..templates.matching.packed import PackedBank, pack
-from ..templates.matching.rules import keeping_up
-from ..templates.matching.state import FINAL_SPIKE
-from ..templates.matching.units import UnitSpikes
-from ..templates.matching.work import Work
+from ..units.evidence import FitTallies
+from ..units.following.follower import Follower
+from ..units.following.learner import Learner
+from ..units.following.new_cells import CellFinder, NewCell
+from ..units.following.shifted import Mover, ShiftedBank
+from ..units.learning.kriging import Kriging
+from ..units.learning.sample import Extent
+from ..units.matching.matcher import Matcher
+from ..units.matching.packed import PackedBank, pack
+from ..units.matching.rules import keeping_up
+from ..units.matching.state import FINAL_SPIKE
+from ..units.matching.units import UnitSpikes
+from ..units.matching.work import Work
 from .blocks import HISTORY_ROOM, NewUnit, ScoredBlock
 from .context import Context
 from .detections import SILENT_LOGIT, ScoredSignal

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..signal.spans import Weighting
-from ..templates.matching.work import Work
+from ..units.matching.work import Work
 from .detector_shape import step_samples
 
 HOP_STEPS = 5  # the stream advances by this many of the detector's steps, about 1 ms

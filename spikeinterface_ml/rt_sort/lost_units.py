@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..core.jobs import Job
-from ..signal.found import SpanSpikes
 from ..signal.source import Source
+from ..units.found import SpanSpikes
 
 # A unit is lost after a silence of this many of its usual intervals, and of at least this time.
 _LOST_INTERVALS = 30

@@ -10,14 +10,14 @@ from spikeinterface.core import BaseRecording
 from ..core.errors import Faults, InputError
 from ..core.jobs import Job
 from ..core.storage import Arrays, nest, unnest
-from ..signal.found import Found
+from ..pipeline.model import Fitted
+from ..pipeline.templates import TemplateModel, Templates
 from ..signal.geometry import has_positions, read_layout
-from ..signal.model import Fitted
 from ..signal.source import Source
 from ..signal.spans import Span
-from ..templates.bank import BACKGROUND
-from ..templates.learning.sample import span_samples
-from ..templates.model import TemplateModel, Templates
+from ..units.bank import BACKGROUND
+from ..units.found import Found
+from ..units.learning.sample import span_samples
 from .assignment import Profiles
 from .context import Context
 from .detector import BAND_HZ, Detector

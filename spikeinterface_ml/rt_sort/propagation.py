@@ -8,8 +8,8 @@ import numpy as np
 from ..core.storage import Arrays, expect, nest, unnest
 from ..signal.calibration import Calibration
 from ..signal.interpolation import parabola_peak
-from ..templates.learning.learn import Learnt
-from ..templates.window import Window
+from ..units.learning.learn import Learnt
+from ..units.window import Window
 from .sequences import Sequence
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from ..core.errors import Faults
 from ..signal.calibration import Calibration
 from ..signal.cleaning.causal_hum import HumTracker
 from ..signal.cleaning.reference import Reference
-from ..templates.following.new_cells import MIN_EVENTS, CellFinder, Event, Known
+from ..units.following.new_cells import MIN_EVENTS, CellFinder, Event, Known
 from .stream import Stream
 
 _NOISE_S = 0.26  # long enough for the steps that come once in a quarter of a second

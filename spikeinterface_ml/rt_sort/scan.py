@@ -13,8 +13,8 @@ from ..signal.motion.field import Field
 from ..signal.peaks import Peaks
 from ..signal.source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS, Source
 from ..signal.spans import Chunk, Span
-from ..templates.learning.sample import span_samples
-from ..templates.learning.schedule import span_count, spans_throughout, steadiest_spans, widened
+from ..units.learning.sample import span_samples
+from ..units.learning.schedule import span_count, spans_throughout, steadiest_spans, widened
 from .context import Context
 from .detections import Detections, ScoredSignal
 from .detector import BAND_HZ

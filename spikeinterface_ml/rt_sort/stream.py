@@ -8,9 +8,9 @@ import numpy as np
 
 from ..core.errors import Faults, InputError, logger
 from ..core.jobs import available_cores
+from ..pipeline.model import Fitted
+from ..pipeline.unexplained import delays_nearby
 from ..signal.filters import GOOD, as_floats
-from ..signal.model import Fitted
-from ..signal.unexplained import delays_nearby
 from .accounts import Accounts
 from .blocks import Assigner, NewUnit, ScoredBlock, hop_samples
 from .fronts import Front

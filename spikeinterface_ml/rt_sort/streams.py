@@ -8,16 +8,16 @@ import numpy as np
 
 from ..core.errors import Faults
 from ..core.jobs import Job
+from ..pipeline.model import Fitted
+from ..pipeline.unexplained import Reach
 from ..signal.cleaning.causal import CausalCleaner
 from ..signal.cleaning.plan import Plan
 from ..signal.filters import count_lost
-from ..signal.found import Found, SpanSpikes
-from ..signal.model import Fitted
 from ..signal.source import Source
 from ..signal.spans import Span
-from ..signal.unexplained import Reach
-from ..templates.evidence import FitTallies, weigh_evidence
-from ..templates.matching.work import report_work
+from ..units.evidence import FitTallies, weigh_evidence
+from ..units.found import Found, SpanSpikes
+from ..units.matching.work import report_work
 from .accounts import Accounts
 from .assigner import RunningBank, StreamTemplates, TemplateAssigner
 from .assignment import Profiles

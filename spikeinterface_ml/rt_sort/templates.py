@@ -7,14 +7,14 @@ from ..core.storage import Arrays
 from ..signal.motion.field import Field
 from ..signal.source import Source
 from ..signal.whitening import Whitening
-from ..templates.bank import Bank
-from ..templates.keyframes import Keyframes
-from ..templates.learning.learn import Learnt, Phase, learn_templates
-from ..templates.learning.sample import Extent, Sample, Seed
-from ..templates.learning.unit_rule import UnitRule
-from ..templates.matching.rules import Rules, make_rules
-from ..templates.matching.spans import SpanSorter
-from ..templates.window import Window
+from ..units.bank import Bank
+from ..units.keyframes import Keyframes
+from ..units.learning.learn import Learnt, Phase, learn_templates
+from ..units.learning.sample import Extent, Sample, Seed
+from ..units.learning.unit_rule import UnitRule
+from ..units.matching.rules import Rules, make_rules
+from ..units.matching.spans import SpanSorter
+from ..units.window import Window
 from .blocks import hop_samples
 from .context import Context
 from .detector import BAND_HZ

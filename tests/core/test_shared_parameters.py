@@ -9,8 +9,8 @@ import spikeinterface_ml as ml
 from spikeinterface_ml import simulation
 from spikeinterface_ml.core.jobs import Job
 from spikeinterface_ml.core.params import PUBLISHED_SIGNAL, SorterParams
+from spikeinterface_ml.pipeline.preparation import prepare_for_fitting
 from spikeinterface_ml.signal.periods import NO_BLIND_PERIODS, blind_periods
-from spikeinterface_ml.signal.preparation import prepare_for_fitting
 from spikeinterface_ml.signal.spans import Span
 from spikeinterface_ml.signal.waveforms import SPIKE_BAND_HZ
 from spikeinterface_ml.simulation.troubles import TROUBLES, Rig

@@ -17,8 +17,8 @@ from spikeinterface_ml.live import LiveSorter, ReplaySource
 from spikeinterface_ml.simulation.sessions import session
 from spikeinterface_ml.simulation.shapes import add_train, spike_shape
 from spikeinterface_ml.simulation.tissue import renewal_times, shank_positions
-from spikeinterface_ml.templates.following import learner
-from spikeinterface_ml.templates.following.new_cells import CellFinder
+from spikeinterface_ml.units.following import learner
+from spikeinterface_ml.units.following.new_cells import CellFinder
 
 RATE_HZ = 20_000
 TOLERANCE = 8

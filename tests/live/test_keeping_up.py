@@ -46,8 +46,8 @@ def by_unit(spikes):
 @pytest.fixture
 def little_time(monkeypatch):
     """As on a large array, where these cells would be a few among hundreds."""
-    monkeypatch.setattr("spikeinterface_ml.templates.matching.rules._LIVE_FITS_PER_HOP", 0)
-    monkeypatch.setattr("spikeinterface_ml.templates.matching.rules._LEAST_LIVE_FITS_PER_HOP", 10)
+    monkeypatch.setattr("spikeinterface_ml.units.matching.rules._LIVE_FITS_PER_HOP", 0)
+    monkeypatch.setattr("spikeinterface_ml.units.matching.rules._LEAST_LIVE_FITS_PER_HOP", 10)
 
 
 def test_a_burst_is_sorted_with_less_work_which_is_counted_and_ends_with_it(little_time):

@@ -9,7 +9,7 @@ from spikeinterface_ml.rt_sort.held import HeldSpikes
 from spikeinterface_ml.signal.cleaning.causal_ripples import RipplePredictor
 from spikeinterface_ml.signal.cleaning.frames import measure_frames
 from spikeinterface_ml.signal.peaks import Peaks
-from spikeinterface_ml.templates.matching.trials import Trials, queued
+from spikeinterface_ml.units.matching.trials import Trials, queued
 
 
 def columns(rows, count):

@@ -27,8 +27,8 @@ from spikeinterface_ml.cusp.paper.candidates import Candidates
 from spikeinterface_ml.cusp.paper.units import exemplar_keys, learn_paper_units
 from spikeinterface_ml.cusp.params import CUSPParams
 from spikeinterface_ml.signal.geometry import read_layout
-from spikeinterface_ml.templates.matching.spans import SpanSorter
-from spikeinterface_ml.templates.matching.units import UnitSpikes
+from spikeinterface_ml.units.matching.spans import SpanSorter
+from spikeinterface_ml.units.matching.units import UnitSpikes
 
 
 def test_output_is_accurate_and_well_formed(sorter):

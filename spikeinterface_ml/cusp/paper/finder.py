@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...core.storage import Arrays, expect
-from ...signal.found import SpanSpikes
 from ...signal.spans import Span
+from ...units.found import SpanSpikes
 from ..band_chunk import BandChunk
 from ..exemplars import NO_UNIT, Exemplars
 from ..params import CUSPParams

@@ -7,12 +7,12 @@ import numpy as np
 
 from ...core.jobs import Job
 from ...core.storage import Arrays, expect, nest, unnest
-from ...signal.found import Found, SpanSpikes
-from ...signal.model import Fitted
+from ...pipeline.model import Fitted
 from ...signal.source import Source
 from ...signal.spans import Span
 from ...signal.whitening import Whitening
-from ...templates.bank import BACKGROUND
+from ...units.bank import BACKGROUND
+from ...units.found import Found, SpanSpikes
 from ..classes import SiteClasses
 from ..extractor import Extractor
 from ..features import scaled

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...signal.history import History
-from ...templates.matching.work import Work
+from ...units.matching.work import Work
 from ..assignment import Profiles, find_matches, without_repeats
 from ..blocks import HISTORY_ROOM, NewUnit, ScoredBlock
 from ..context import Context

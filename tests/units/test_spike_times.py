@@ -49,7 +49,7 @@ def test_undoing_the_filter_gives_the_spike_back(corner_hz):
 def test_spikes_are_timed_by_their_largest_lobe(sorter, shape, monkeypatch):
     recording, times = recording_of(shape)
     assert errors_ms(ml.fit(sorter, recording).sort(recording), times).max() <= 0.15
-    monkeypatch.setattr("spikeinterface_ml.templates.learning.lobes.undo_high_pass", lambda filtered, *_: filtered)
+    monkeypatch.setattr("spikeinterface_ml.units.learning.lobes.undo_high_pass", lambda filtered, *_: filtered)
     assert errors_ms(ml.fit(sorter, recording).sort(recording), times).min() > 0.3
 
 

@@ -10,7 +10,7 @@ from numba.extending import register_jitable
 from ...core.kernels import entry_kernel_using
 
 _SHARED_FILES = ("arithmetic", "compact", "quantiles")
-kernel = entry_kernel_using(*(f"templates/learning/{name}.py" for name in _SHARED_FILES), allocates=True)
+kernel = entry_kernel_using(*(f"units/learning/{name}.py" for name in _SHARED_FILES), allocates=True)
 # Called only from kernels. Its sums may be taken in any order, so that they use vectors.
 inner_kernel = njit(
     error_model="numpy", fastmath={"reassoc", "contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True

@@ -5,10 +5,10 @@ from spikeinterface.core import BaseRecording
 
 from ..core.jobs import Job
 from ..core.params import SorterParams
-from .calibration import Calibration, calibrate
-from .cleaning.survey import survey
-from .recalibration import source_for
-from .source import Source
+from ..signal.calibration import Calibration, calibrate
+from ..signal.cleaning.survey import survey
+from ..signal.recalibration import source_for
+from ..signal.source import Source
 
 _MAX_FAULTY_SHARE = 2 / 3  # tuned: a channel that is out of order for longer leaves too little to learn from
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.spike_trains import SEGMENT_GAP
-from .peaks import Peaks
+from ..signal.peaks import Peaks
+from ..signal.source import Source
+from ..signal.spans import Chunk
 from .quality import Evidence
-from .source import Source
-from .spans import Chunk
 
 
 class SpanSpikes(NamedTuple):

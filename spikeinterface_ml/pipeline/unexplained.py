@@ -6,10 +6,10 @@ import numpy as np
 
 from ..core.jobs import Job
 from ..core.spike_trains import SEGMENT_GAP, pairs_within
-from .cleaning.summary import describe_time, name_some
-from .geometry import Layout
-from .peaks import Peaks
-from .source import Source
+from ..signal.cleaning.summary import describe_time, name_some
+from ..signal.geometry import Layout
+from ..signal.peaks import Peaks
+from ..signal.source import Source
 
 MAX_UNEXPLAINED_SHARE = 0.05  # of an electrode's large events in a minute
 MIN_UNEXPLAINED_EVENTS = 5  # fewer are no pattern

@@ -9,12 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spikeinterface_ml as ml
-from spikeinterface_ml.signal.quality import Evidence, rate_units
 from spikeinterface_ml.simulation.tissue import renewal_times
 from spikeinterface_ml.simulation.troubles import Rig
-from spikeinterface_ml.templates.bank import Bank
-from spikeinterface_ml.templates.echoes import echo_shares
-from spikeinterface_ml.templates.window import Window
+from spikeinterface_ml.units.bank import Bank
+from spikeinterface_ml.units.echoes import echo_shares
+from spikeinterface_ml.units.quality import Evidence, rate_units
+from spikeinterface_ml.units.window import Window
 
 RATE = 20_000
 

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from ...core.jobs import Job
-from ...signal.found import Found, SpanSpikes
 from ...signal.source import Source
 from ...signal.spans import Span
 from ...signal.whitening import Whitening
 from ..bank import Bank
 from ..evidence import FitTallies, weigh_evidence
+from ..found import Found, SpanSpikes
 from ..keyframes import Keyframes
 from ..window import Window
 from .chunks import PeakFinder, match_chunk, peaks_of, read_whitened

@@ -17,7 +17,7 @@ from spikeinterface_ml.signal.spans import Span
 from spikeinterface_ml.simulation.sessions import session, tetrode_positions
 from spikeinterface_ml.simulation.shapes import add_train, spike_shape
 from spikeinterface_ml.simulation.tissue import renewal_times, shank_positions
-from spikeinterface_ml.templates.keyframes import Keyframes
+from spikeinterface_ml.units.keyframes import Keyframes
 
 LARGE_AND_BUSY = {"rates_hz": (2, 12), "amplitudes_uv": (90, 250)}
 

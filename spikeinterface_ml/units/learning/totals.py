@@ -18,7 +18,7 @@ from .filtered_sums import FilteredSums, add_filtered, new_filtered_sums
 from .lobes import fading
 from .sample import Extent
 
-entry_kernel = entry_kernel_using("templates/learning/filtered_sums.py", "templates/matching/*.py")
+entry_kernel = entry_kernel_using("units/learning/filtered_sums.py", "units/matching/*.py")
 
 _DEVIATION_BYTES = 150 * 2**20
 _KEPT_SPIKES_RANGE = (300, 6000)  # of one cluster

@@ -12,20 +12,20 @@ from ..core.jobs import Job
 from ..core.params import TemplateSorterParams
 from ..core.storage import Arrays
 from ..signal.calibration import Calibration
-from ..signal.found import Found, on_one_timeline
-from ..signal.model import Fitted
 from ..signal.recalibration import same_channels, source_for
 from ..signal.source import Source
 from ..signal.spans import Span
-from ..signal.unexplained import Reach
 from ..signal.whitening import Whitening
-from .bank import BACKGROUND, Bank
-from .identity.lineage import Lineage
-from .identity.link import Likenesses, compare_portraits, link_units
-from .identity.model import UpdatableModel, report_changes
-from .identity.portraits import Portrait, portraits_of
-from .learning.sample import span_samples
-from .window import Window
+from ..units.bank import BACKGROUND, Bank
+from ..units.found import Found, on_one_timeline
+from ..units.identity.lineage import Lineage
+from ..units.identity.link import Likenesses, compare_portraits, link_units
+from ..units.identity.portraits import Portrait, portraits_of
+from ..units.learning.sample import span_samples
+from ..units.window import Window
+from .model import Fitted
+from .unexplained import Reach
+from .update import UpdatableModel, report_changes
 
 Params = TypeVar("Params", bound=TemplateSorterParams)
 

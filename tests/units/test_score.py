@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from known_templates import RATE_HZ, cluster_of, noisy, regular_times, spike
 
-from spikeinterface_ml.signal.refractory import count_violations
-from spikeinterface_ml.templates.learning.score import Spikes, gain_of_two
-from spikeinterface_ml.templates.learning.split import split
+from spikeinterface_ml.units.learning.score import Spikes, gain_of_two
+from spikeinterface_ml.units.learning.split import split
+from spikeinterface_ml.units.refractory import count_violations
 
 DRAWS = 20
 SPIKES = 400

@@ -9,13 +9,13 @@ from numba import njit
 
 from spikeinterface_ml.core import simd
 from spikeinterface_ml.signal.peaks import Peaks
-from spikeinterface_ml.templates.bank import BACKGROUND, DRIFT_RANK
-from spikeinterface_ml.templates.matching import scores
-from spikeinterface_ml.templates.matching.matcher import Matcher, WholeSignal
-from spikeinterface_ml.templates.matching.packed import pack
-from spikeinterface_ml.templates.matching.state import FINAL_SPIKE
-from spikeinterface_ml.templates.matching.units import UnitSpikes
-from spikeinterface_ml.templates.window import Window
+from spikeinterface_ml.units.bank import BACKGROUND, DRIFT_RANK
+from spikeinterface_ml.units.matching import scores
+from spikeinterface_ml.units.matching.matcher import Matcher, WholeSignal
+from spikeinterface_ml.units.matching.packed import pack
+from spikeinterface_ml.units.matching.state import FINAL_SPIKE
+from spikeinterface_ml.units.matching.units import UnitSpikes
+from spikeinterface_ml.units.window import Window
 
 SAMPLES = 600
 FIRST = (20, 5)

@@ -12,7 +12,7 @@ from spikeinterface.sorters import read_sorter_folder
 import spikeinterface_ml as ml
 from spikeinterface_ml.simulation.shapes import add_waveform
 from spikeinterface_ml.simulation.tissue import Footprint, propagating_waveform, renewal_times, shank_positions
-from spikeinterface_ml.templates.identity.link import pairing_chances
+from spikeinterface_ml.units.identity.link import pairing_chances
 
 pytestmark = pytest.mark.filterwarnings("ignore:Units .* were not surely found again")
 

@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse.csgraph
 from scipy.special import expit, ndtr
 
-from ..signal.quality import Evidence
-from ..signal.refractory import count_violations_between
 from .bank import BACKGROUND, Bank
 from .echoes import echo_shares
 from .learning.compare import align, overlaps_of
+from .quality import Evidence
+from .refractory import count_violations_between
 from .window import Window
 
 # All tuned. A spike's size is the square root of its gain, in units of the noise.

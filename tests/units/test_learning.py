@@ -20,18 +20,18 @@ from known_templates import (
 from spikeinterface_ml.core.jobs import Job
 from spikeinterface_ml.core.params import SorterParams
 from spikeinterface_ml.pseudosorter.bimodality import SPLIT_SIGNIFICANCE, deepest_dip
-from spikeinterface_ml.signal.refractory import count_violations
-from spikeinterface_ml.templates.bank import BACKGROUND
-from spikeinterface_ml.templates.keyframes import Keyframes
-from spikeinterface_ml.templates.learning.compact import compact, expand
-from spikeinterface_ml.templates.learning.compare import compare
-from spikeinterface_ml.templates.learning.deletion import without_needless
-from spikeinterface_ml.templates.learning.drift_model import DriftModel
-from spikeinterface_ml.templates.learning.merge import merge
-from spikeinterface_ml.templates.learning.quantiles import central_range, quantile
-from spikeinterface_ml.templates.learning.split import split
-from spikeinterface_ml.templates.learning.units import assign_units, on_one_lobe
-from spikeinterface_ml.templates.learning.widening import find_parts, widen
+from spikeinterface_ml.units.bank import BACKGROUND
+from spikeinterface_ml.units.keyframes import Keyframes
+from spikeinterface_ml.units.learning.compact import compact, expand
+from spikeinterface_ml.units.learning.compare import compare
+from spikeinterface_ml.units.learning.deletion import without_needless
+from spikeinterface_ml.units.learning.drift_model import DriftModel
+from spikeinterface_ml.units.learning.merge import merge
+from spikeinterface_ml.units.learning.quantiles import central_range, quantile
+from spikeinterface_ml.units.learning.split import split
+from spikeinterface_ml.units.learning.units import assign_units, on_one_lobe
+from spikeinterface_ml.units.learning.widening import find_parts, widen
+from spikeinterface_ml.units.refractory import count_violations
 
 
 @pytest.fixture(params=range(5))

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...core.cached import cached_property
 from ...signal.interpolation import delayed
-from ...signal.refractory import Violations, count_violations
 from ..bank import BACKGROUND, DRIFT_RANK, Bank
 from ..keyframes import interpolation_weights
+from ..refractory import Violations, count_violations
 from .compact import expand
 from .features import Variation
 from .lobes import MainPeaks, largest_slot, main_peaks

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from scipy.signal import lfilter
 from scipy.special import log_softmax
 
-from ...signal.refractory import Violations, count_violations, count_violations_between
+from ..refractory import Violations, count_violations, count_violations_between
 
 UNIT_COST = 5.0  # tuned. The noise of a unit's template is paid for apart from this, by holding spikes out.
 
@@ -79,7 +79,13 @@ def _recent(values: np.ndarray) -> np.ndarray:
 
 
 def _fit(
-    places: np.ndarray, weights: np.ndarray, spreads: np.ndarray, *, members: np.ndarray, fatigues: np.ndarray, size: float
+    places: np.ndarray,
+    weights: np.ndarray,
+    spreads: np.ndarray,
+    *,
+    members: np.ndarray,
+    fatigues: np.ndarray,
+    size: float,
 ) -> _Fit:
     """To spikes in order of time, with those least spreads. `members` has a column of 0 and 1 for each unit.
 

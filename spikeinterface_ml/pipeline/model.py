@@ -14,16 +14,16 @@ from ..core.model import Model
 from ..core.params import SorterParams
 from ..core.spike_trains import sorting_of, split_by_unit
 from ..core.storage import Arrays, expect
-from .calibration import Calibration, fingerprint
-from .checks import MIN_FIT_S, check_recording
-from .cleaning.artefact_units import ArtefactJudge
-from .cleaning.summary import summarise_cleaning
-from .found import Found, SpanSpikes, on_one_timeline
-from .motion.estimate import MotionEstimate, estimate_motion
-from .periods import blind_periods, count_blind_samples
+from ..signal.calibration import Calibration, fingerprint
+from ..signal.checks import MIN_FIT_S, check_recording
+from ..signal.cleaning.artefact_units import ArtefactJudge
+from ..signal.cleaning.summary import summarise_cleaning
+from ..signal.motion.estimate import MotionEstimate, estimate_motion
+from ..signal.periods import blind_periods, count_blind_samples
+from ..signal.source import Source
+from ..units.found import Found, SpanSpikes, on_one_timeline
+from ..units.quality import UNSORTED, rate_units
 from .preparation import prepare_for_fitting, prepare_for_sorting
-from .quality import UNSORTED, rate_units
-from .source import Source
 from .unexplained import SAME_SPIKE_MS, Reach, delays_nearby, find_unexplained, summarise_unexplained
 
 Params = TypeVar("Params", bound=SorterParams)

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from ...core.errors import InputError
-from ...core.jobs import Job
-from ...core.storage import Arrays
-from ...signal.cleaning.summary import name_some
-from ...signal.model import CalibratedModel, Fitted, Params
-from ...signal.periods import blind_periods
-from ...signal.recalibration import same_channels
-from ...signal.source import Source
-from .lineage import KEPT, LOST, NEW, Lineage
+from ..core.errors import InputError
+from ..core.jobs import Job
+from ..core.storage import Arrays
+from ..signal.cleaning.summary import name_some
+from ..signal.periods import blind_periods
+from ..signal.recalibration import same_channels
+from ..signal.source import Source
+from ..units.identity.lineage import KEPT, LOST, NEW, Lineage
+from .model import CalibratedModel, Fitted, Params
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,0 +1,1 @@
+"""Fitting, sorting and updating: the steps in order, which the three methods share."""
