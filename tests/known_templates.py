@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from spikeinterface_ml.signal.geometry import Layout
+from spikeinterface_ml.signal.whitening import Whitening
 from spikeinterface_ml.units.bank import DRIFT_RANK, Bank
 from spikeinterface_ml.units.learning.cluster import Cluster
 from spikeinterface_ml.units.learning.compact import compact
@@ -17,7 +18,16 @@ from spikeinterface_ml.units.window import Window
 
 RATE_HZ = 20_000.0
 WINDOW = Window(RATE_HZ, matched_after_ms=1.6, after_ms=2.6)
-EXTENT = Extent(WINDOW, support=np.array([[0, 1], [1, 0]]), max_feature_channels=2, high_pass_hz=1e-3)  # unfiltered
+
+
+def extent_of(support):
+    """For a signal that was neither filtered nor whitened."""
+    ones = np.ones((len(support), 1), np.float32)
+    whitening = Whitening(ones, neighbours=np.arange(len(support))[:, None], spatial=ones, variance=ones[:, 0])
+    return Extent(WINDOW, np.array(support), max_feature_channels=2, high_pass_hz=1e-3, whitening=whitening)
+
+
+EXTENT = extent_of([[0, 1], [1, 0]])
 NOISE_VARIANCE = np.ones(2, np.float32)
 MIN_GAIN = 24.0
 
@@ -28,7 +38,6 @@ def sample_of(extent=EXTENT):
     return Sample(
         source=SimpleNamespace(rate_hz=RATE_HZ, seconds=lambda spans: 60.0),
         layout=Layout(np.zeros((channels, 2)), group_indices=np.zeros(channels, int)),
-        whitening=SimpleNamespace(variance=np.ones(channels, np.float32)),
         extent=extent,
         rules=rules()._replace(residual_threshold=3.6),
         **dict.fromkeys(["spans", "band_hz", "trial_peaks", "sure_peaks"]),
@@ -89,7 +98,6 @@ def cluster_of(snippets, times, *, typical_residual=0.0):
         mean=mean,
         keyframe_offsets=np.zeros((1, *mean.shape), np.int16),
         keyframe_counts=np.array([float(len(times))]),
-        filtered=mean,
         snippets=compact((snippets - mean)[:, :, WINDOW.matched]),
         snippet_times=times,
         times=np.sort(times),

@@ -103,13 +103,13 @@ class TemplateUnits:
             support=support,
             max_feature_channels=MAX_SITE_CHANNELS,
             high_pass_hz=params.freq_min_hz,
+            whitening=whitening,
         )
         sample = Sample(
             source=source,
             layout=fitted.calibration.layout,
             spans=spans,
             band_hz=fitted.calibration.band_hz,
-            whitening=whitening,
             extent=extent,
             rules=_rules(window),
             trial_peaks=_peak_finder(fitted),

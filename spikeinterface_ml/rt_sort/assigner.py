@@ -52,7 +52,7 @@ class StreamTemplates:
 
     @cached_property
     def _extent(self) -> Extent:
-        return template_extent(self.context).as_in(self.units.bank)
+        return template_extent(self.context, self.units.whitening).as_in(self.units.bank)
 
     @cached_property
     def _kriging(self) -> Kriging:
@@ -78,7 +78,6 @@ class StreamTemplates:
         extent = self._extent
         return CellFinder(
             extent=extent,
-            whitening=self.units.whitening,
             kriging=self._kriging,
             min_snr=self.context.params.min_snr,
             inputs=[self.units.whitening.inputs_of(support) for support in extent.support],

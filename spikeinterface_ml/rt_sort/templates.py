@@ -57,13 +57,14 @@ def template_rules(
     )
 
 
-def template_extent(context: Context) -> Extent:
+def template_extent(context: Context, whitening: Whitening) -> Extent:
     support = context.layout.neighbours(context.params.template_radius_um, _MAX_TEMPLATE_CHANNELS)
     return Extent(
         window=template_window(context.rate_hz),
         support=support,
         max_feature_channels=_FEATURE_CHANNELS,
         high_pass_hz=BAND_HZ[0],
+        whitening=whitening,
     )
 
 
@@ -95,8 +96,7 @@ def refine_sequences(
         layout=context.layout,
         spans=scan.spans,
         band_hz=BAND_HZ,
-        whitening=whitening,
-        extent=template_extent(context),
+        extent=template_extent(context, whitening),
         rules=template_rules(template_window(source.rate_hz), params)._replace(adapt_interval=0.0),
         trial_peaks=scan.loose_peaks,
         sure_peaks=scan.stringent_peaks,

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.ndimage
+from numba import njit
 
 from ..core.cached import cached_property
 from ..core.jobs import Job
@@ -91,14 +92,26 @@ class Whitening:
         is_source = self.neighbours[channels][:, :, None] == channels
         return (self.spatial[channels][:, :, None] * is_source).sum(axis=1)
 
+    @cached_property
+    def _unmixings(self) -> dict[bytes, np.ndarray]:
+        return {}
+
     def undone(self, waveform: np.ndarray, channels: np.ndarray) -> np.ndarray:
         """A whitened (channels, samples) waveform as it was before, if it started at rest and lay on those alone."""
-        unmixed = np.linalg.lstsq(self.mixing_among(channels), waveform, rcond=None)[0]
-        rows = []
-        for row, taps in zip(unmixed, self.temporal[channels]):
-            response = np.pad(taps[::-1], (0, len(row)))[: len(row)]
-            rows.append(scipy.linalg.solve_triangular(scipy.linalg.toeplitz(response), row, lower=True))
-        return np.array(rows, np.float32)
+        key = channels.tobytes()
+        if key not in self._unmixings:
+            self._unmixings[key] = np.linalg.pinv(self.mixing_among(channels).astype(float))
+        return _unfiltered(self._unmixings[key] @ waveform, self.temporal[channels]).astype(np.float32)
+
+
+@njit(cache=True, nogil=True)
+def _unfiltered(rows: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """In place, each row by its own taps. SciPy would need a call for each."""
+    for channel, sample in np.ndindex(rows.shape):
+        for lag in range(1, min(taps.shape[1], sample + 1)):
+            rows[channel, sample] -= taps[channel, -1 - lag] * rows[channel, sample - lag]
+        rows[channel, sample] /= taps[channel, -1]
+    return rows
 
 
 class _NoiseSample(NamedTuple):

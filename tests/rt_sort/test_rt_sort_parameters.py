@@ -205,7 +205,7 @@ def test_the_groups_that_a_root_s_spikes_split_into(spikes, params, sizes):
 
 @pytest.mark.parametrize(("radius_um", "channels"), [(59, [0, 1, 2]), (61, [0, 1, 2, 3])])
 def test_a_template_covers_the_channels_within_its_radius(radius_um, channels):
-    support = template_extent(context_of(template_radius_um=radius_um)).support[0]
+    support = template_extent(context_of(template_radius_um=radius_um), whitening=None).support[0]
     assert support[support < 6].tolist() == channels
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from ...signal.cleaning.odd_shapes import rings
 from ...signal.interpolation import delayed
-from ...signal.whitening import Whitening
 from ..bank import Bank
 from ..learning.cluster import Cluster, to_bank
 from ..learning.compact import compact, expand
@@ -116,7 +115,6 @@ def _is_own_cell(comparison: Comparison, *, has_stopped: bool, is_far_busier: bo
 @dataclass(frozen=True)
 class CellFinder:
     extent: Extent
-    whitening: Whitening
     kriging: Kriging
     min_snr: float
     inputs: list[np.ndarray]  # for each main channel, those that are needed to whiten its support
@@ -124,7 +122,7 @@ class CellFinder:
     @property
     def samples_before(self) -> int:
         """That an event needs: its template's, and those that whitening starts from."""
-        return self.extent.window.before + self.whitening.temporal.shape[1]
+        return self.extent.window.before + self.extent.whitening.temporal.shape[1]
 
     def cut(self, filtered: np.ndarray, *, row: int, channel: int) -> np.ndarray:
         window = self.extent.window
@@ -135,7 +133,7 @@ class CellFinder:
         """(events, support, samples)"""
         inputs = self.inputs[channel]
         end_to_end = expand(np.concatenate([event.filtered for event in events]))
-        whitened = self.whitening.among(inputs).apply(end_to_end)[:, : len(end_to_end)]
+        whitened = self.extent.whitening.among(inputs).apply(end_to_end)[:, : len(end_to_end)]
         by_event = whitened.reshape(len(inputs), len(events), -1)[:, :, -self.extent.window.length :]
         with_spare = np.concatenate([by_event, np.zeros_like(by_event[:1])])
         return with_spare[np.searchsorted(inputs, self.extent.support[channel])].swapaxes(0, 1)
@@ -155,21 +153,12 @@ class CellFinder:
             mean=mean,
             keyframe_offsets=np.zeros((1, *mean.shape), np.int16),
             keyframe_counts=np.array([len(times)], float),
-            filtered=mean,
             snippets=compact((snippets - mean)[:, : extent.feature_channels, extent.window.matched]),
             snippet_times=times,
             times=times,
             typical_residual=None,
             typical_gain=0.0,
         )
-
-    def _with_filtered(self, cluster: Cluster) -> Cluster:
-        """It gives the template its channel and its time, as in fitting."""
-        support = self.extent.support[cluster.channel]
-        channels = support[support < len(self.extent.support)]
-        filtered = np.zeros_like(cluster.mean)
-        filtered[: len(channels)] = self.whitening.undone(cluster.denoised[: len(channels)], channels)
-        return replace(cluster, filtered=filtered, typical_residual=cluster.expected_residual)
 
     def _is_known(self, cluster: Cluster, known: Known) -> bool:
         window = self.extent.window
@@ -205,7 +194,6 @@ class CellFinder:
         cluster = self._cluster(channel, self._aligned(snippets[is_member]), times)
         if not self._fires_as_a_neuron(cluster) or self._is_known(cluster, known):
             return Verdict(cell=None, spent_times=times)
-        cluster = self._with_filtered(cluster)
         if self._looks_like_an_artefact(cluster):
             return Verdict(cell=None, spent_times=times)
 

@@ -50,7 +50,6 @@ class Cluster:
     mean: np.ndarray  # (support, samples), whitened
     keyframe_offsets: np.ndarray  # compact (keyframes, support, samples): the mean at each less the whole mean
     keyframe_counts: np.ndarray  # spikes at each keyframe
-    filtered: np.ndarray  # the mean before whitening
     snippets: np.ndarray  # compact (some spikes, feature channels, matched samples): less the mean and other spikes
     snippet_times: np.ndarray
     times: np.ndarray
@@ -166,13 +165,18 @@ class Cluster:
         return count_violations(self.times, rate_hz=self.extent.window.rate_hz)
 
     @cached_property
+    def filtered(self) -> np.ndarray:
+        """Its template before whitening. The signal's own mean would hold the cells that fire along with this one."""
+        support = self.extent.support[self.channel]
+        channels = support[support < len(self.extent.support)]
+        filtered = np.zeros_like(self.denoised)
+        filtered[: len(channels)] = self.extent.whitening.undone(self.denoised[: len(channels)], channels)
+        return filtered
+
+    @cached_property
     def anchor(self) -> Anchor:
         window = self.extent.window
-        support = self.extent.support[self.channel]
-        if not self.is_matched:  # after a split, `filtered` is still the parent's
-            slot = (self.mean[:, window.matched] ** 2).sum(axis=1).argmax()
-            return Anchor(channel=int(support[slot]), shift=0)
-        channel = int(support[largest_slot(self.filtered, window)])
+        channel = int(self.extent.support[self.channel, largest_slot(self.filtered, window)])
         if self.given_shift is not None:
             return Anchor(channel=channel, shift=self.given_shift)
         return Anchor(channel=channel, shift=window.before - self._peaks.fitted)
@@ -184,7 +188,7 @@ class Cluster:
     @property
     def lag(self) -> int:
         """From its anchor to the spike's time."""
-        return self._peaks.timed - self._peaks.fitted if self.is_matched else 0
+        return self._peaks.timed - self._peaks.fitted
 
     def measured(self) -> Self:
         """With its slow properties worked out. Threads do that, since merging and pruning use only one core."""
@@ -202,7 +206,6 @@ class Cluster:
             self,
             extent=extent,
             mean=padded(self.mean, added),
-            filtered=padded(self.filtered, added),
             keyframe_offsets=padded(self.keyframe_offsets, added),
             snippets=padded(self.snippets, extent.feature_channels - self.extent.feature_channels),
         )

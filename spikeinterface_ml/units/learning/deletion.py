@@ -119,7 +119,7 @@ def _explain(
 
 def _deletions_in_region(bank: Bank, clusters: list[Cluster], sample: Sample, members: np.ndarray) -> list[_Deletion]:
     """Of those clusters, from the smallest on, each at the keyframe where it has the most spikes."""
-    noise_variance = sample.whitening.variance
+    noise_variance = sample.extent.whitening.variance
     spare = len(noise_variance)
     near = np.flatnonzero(np.isin(bank.support, np.setdiff1d(bank.support[members], spare)).any(axis=1))
     channels = np.setdiff1d(bank.support[near], spare)

@@ -100,9 +100,9 @@ class _Pass:
         self._sample = sample
         self._bank = bank
         self._pools = pools
-        self._drifting = DriftingBank(bank, sample.whitening.variance, sample.rules)
+        self._drifting = DriftingBank(bank, sample.extent.whitening.variance, sample.rules)
         self._main_channels = np.r_[bank.support[:, 0], pools.main_channels]
-        self.totals = new_totals(sample.extent, self._main_channels, templates=len(bank))
+        self.totals = new_totals(sample.extent, self._main_channels)
         # The clusters are cut into parts, to which different threads can add at once.
         self._first_clusters = np.arange(1, parts) * len(self._main_channels) // parts
         self._parts = [InOrder() for _ in range(parts)]
@@ -121,7 +121,7 @@ class _Pass:
             sample.source,
             sample.spans[index],
             band_hz=sample.band_hz,
-            whitening=sample.whitening,
+            whitening=sample.extent.whitening,
             window=sample.extent.window,
             rules=sample.rules,
         )
@@ -141,8 +141,7 @@ class _Pass:
         signals = ChunkSignals(
             residual=found.residual,
             residual_origin=found.residual_origin,
-            filtered=chunk.traces,
-            filtered_origin=origin,
+            channel_count=len(sample.layout),
             keyframes=_nearest_keyframes(sample, index, self._main_channels),
             templates=packed.waveforms,
             references=bank.waveforms,

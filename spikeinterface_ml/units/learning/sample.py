@@ -29,7 +29,8 @@ class Extent:
     window: Window
     support: np.ndarray  # for each main channel, the channels of its templates from near to far
     max_feature_channels: int  # how many of those are kept of each single spike
-    high_pass_hz: float  # of the filter, which is undone to find a spike's time
+    high_pass_hz: float  # this filter and the whitening are undone to find a spike's time and main channel
+    whitening: Whitening
     drift_model: DriftModel | None = None  # without one, templates do not change
 
     @property
@@ -75,7 +76,6 @@ class Sample:
     layout: Layout
     spans: list[Span]
     band_hz: tuple[float, float]
-    whitening: Whitening
     extent: Extent
     rules: Rules  # templates must not adapt, since spans are matched in any order
     trial_peaks: Peaks | PeakFinder  # where templates are tried, besides peaks of the residual
@@ -87,7 +87,7 @@ class Sample:
 
     def with_drift_model(self, keyframes: Keyframes) -> "Sample":
         """Its templates change with the keyframes."""
-        drift_model = DriftModel(keyframes, Kriging(self.layout, self.whitening, self.extent.support))
+        drift_model = DriftModel(keyframes, Kriging(self.layout, self.extent.whitening, self.extent.support))
         return replace(self, extent=replace(self.extent, drift_model=drift_model))
 
     def with_long_window(self) -> "Sample":

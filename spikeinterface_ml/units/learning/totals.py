@@ -14,11 +14,10 @@ from ..matching.rules import Rules
 from .cluster import MIN_SPIKES, Cluster
 from .compact import MAX_STEPS, STEPS_PER_NOISE, compact, expand
 from .copies import find_copies
-from .filtered_sums import FilteredSums, add_filtered, new_filtered_sums
 from .lobes import fading
 from .sample import Extent
 
-entry_kernel = entry_kernel_using("units/learning/filtered_sums.py", "units/matching/*.py")
+entry_kernel = entry_kernel_using("units/matching/*.py")
 
 _DEVIATION_BYTES = 150 * 2**20
 _KEPT_SPIKES_RANGE = (300, 6000)  # of one cluster
@@ -42,7 +41,6 @@ class Totals(NamedTuple):
     support: np.ndarray  # (clusters, slots)
     sums: np.ndarray  # (keyframes, clusters, slots, samples), of the spikes that fit well
     counts: np.ndarray  # (keyframes, clusters)
-    filtered: FilteredSums  # only of those with a template
     deviations: np.ndarray  # (clusters, kept, feature channels, matched samples), from the reference
     kept_spikes: np.ndarray  # (clusters, kept): which of its cluster's spikes each deviation is
     tallies: np.ndarray
@@ -55,14 +53,13 @@ class ChunkSignals(NamedTuple):
 
     residual: np.ndarray  # (channels, samples)
     residual_origin: int
-    filtered: np.ndarray  # (samples, channels)
-    filtered_origin: int
+    channel_count: int
     keyframes: np.ndarray  # for each cluster
     templates: np.ndarray  # (templates, slots, samples), as they were subtracted
     references: np.ndarray  # likewise: what is taken off the single spikes that are kept
 
 
-def new_totals(extent: Extent, main_channels: np.ndarray, *, templates: int) -> Totals:
+def new_totals(extent: Extent, main_channels: np.ndarray) -> Totals:
     clusters = len(main_channels)
     slots = extent.support.shape[1]
     window = extent.window
@@ -77,7 +74,6 @@ def new_totals(extent: Extent, main_channels: np.ndarray, *, templates: int) -> 
         support=support,
         sums=np.zeros((extent.keyframes, clusters, slots, window.length), np.float32),
         counts=np.zeros((extent.keyframes, clusters), np.int64),
-        filtered=new_filtered_sums(support[:templates], channels=len(extent.support), samples=window.length),
         deviations=memory.sparse_zeros((clusters, capacity, extent.feature_channels, feature_samples), np.int16),
         kept_spikes=np.zeros((clusters, capacity), np.int64),
         tallies=tallies,
@@ -144,7 +140,7 @@ def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules, 
     residual_start = spike.time - signals.residual_origin - rules.before
 
     for slot, channel in enumerate(totals.support[cluster]):
-        if channel == signals.filtered.shape[1]:  # no more slots are used
+        if channel == signals.channel_count:  # no more slots are used
             break
         template = signals.templates[cluster, slot] if has_template else totals.no_template
         reference = signals.references[cluster, slot] if has_template else totals.no_template
@@ -172,9 +168,6 @@ def add_spikes(totals: Totals, spikes: np.ndarray, signals: ChunkSignals, rules:
     signals = by_reference(signals)
     for spike in spikes:
         _add_spike(totals, spike, signals, rules, residual=scratch)
-        if spike.fits_well and spike.template < len(signals.templates):
-            start = round(spike.time) - signals.filtered_origin - rules.before
-            add_filtered(totals.filtered, spike, signals.filtered, start)
 
 
 def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *, has_template: bool) -> Cluster | None:
@@ -209,7 +202,6 @@ def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *
         mean=mean,
         keyframe_offsets=compact(sums / counts.clip(1).astype(np.float32)[:, None, None] - mean),
         keyframe_counts=counts.astype(float),
-        filtered=totals.filtered.mean(index) if has_template and totals.filtered.counts[index] else mean,
         snippets=snippets,
         snippet_times=kept["time"].copy(),
         times=np.sort(spikes["time"][spikes["fits_well"]]),
