@@ -6,6 +6,7 @@ import pandas as pd
 from spikeinterface.comparison import compare_sorter_to_ground_truth
 from spikeinterface.core import BaseSorting
 
+from ..units.quality import without_unsorted
 from .complex_spikes import complex_spike_scores
 from .consistency import overlap_scores
 
@@ -13,7 +14,8 @@ _MIN_SHARED_OVERLAP = 0.5
 
 
 def accuracy_table(truth: BaseSorting, sorting: BaseSorting) -> pd.DataFrame:
-    """SpikeInterface's scores for each true unit, at 0.4 ms."""
+    """SpikeInterface's scores for each true unit, at 0.4 ms. Unsorted events earn nothing."""
+    sorting = without_unsorted(sorting)
     columns = ["accuracy", "precision", "recall"]
     if len(sorting.to_spike_vector()):
         comparison = compare_sorter_to_ground_truth(truth, sorting, exhaustive_gt=True)

@@ -10,7 +10,7 @@ from ..core.errors import InputError
 from ..signal.checks import check_same_clock
 from ..signal.geometry import read_layout
 from .measured import measure_units
-from .treatment import check_same_units, relative_change
+from .treatment import relative_change, same_units
 
 _BUSY_PERCENTILE = 75  # from the PseudoSorter paper
 _MIN_BINS = 4
@@ -92,7 +92,7 @@ def synchrony_change(
     **options: float,
 ) -> pd.DataFrame:
     """`synchrony` before and after, and its relative change at each scale."""
-    check_same_units(sorting_before, sorting_after)
+    sorting_before, sorting_after = same_units(sorting_before, sorting_after)
     before = synchrony(sorting_before, recording_before, **options)
     after = synchrony(sorting_after, recording_after, **options)
     table = pd.DataFrame(

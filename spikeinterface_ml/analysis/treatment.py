@@ -12,6 +12,7 @@ from ..core.spike_trains import timeline_trains
 from ..signal.calibration import microvolts_per_unit
 from ..signal.checks import check_same_clock
 from ..signal.periods import blind_periods
+from ..units.quality import without_unsorted
 from .units import refractory_violations, unit_table
 
 _SUBSTANTIAL_LOSS = -0.5  # from the PseudoSorter paper
@@ -24,13 +25,16 @@ def relative_change(before: Any, after: Any) -> Any:
     return (after - before) / np.where(before > 0, before, np.nan)
 
 
-def check_same_units(before: BaseSorting, after: BaseSorting) -> None:
+def same_units(before: BaseSorting, after: BaseSorting) -> tuple[BaseSorting, BaseSorting]:
+    """Both without their unsorted events. The other units must be the same."""
+    before, after = without_unsorted(before), without_unsorted(after)
     channels_before = before.get_property("main_channel_id")
     channels_after = after.get_property("main_channel_id")
     both_name_channels = channels_before is not None and channels_after is not None
     have_moved = both_name_channels and not np.array_equal(channels_before, channels_after)
     if have_moved or not np.array_equal(before.unit_ids, after.unit_ids):
         raise InputError("The two sortings have different units. Sort both with one model, as sort_before_after does.")
+    return before, after
 
 
 def _can_be_pooled(before: BaseRecording, after: BaseRecording) -> bool:
@@ -91,7 +95,7 @@ def treatment_effects(
     Rates are over each recording's whole length. ``passes_refractory`` is the paper's filter, over both recordings;
     ``substantial_loss`` is a fall of more than half.
     """
-    check_same_units(sorting_before, sorting_after)
+    sorting_before, sorting_after = same_units(sorting_before, sorting_after)
     table = unit_table(sorting_before, recording_before)[_BASELINE_COLUMNS]
     before_hz = _rates_hz(sorting_before, recording_before)
     after_hz = _rates_hz(sorting_after, recording_after)
@@ -117,7 +121,7 @@ def culture_rate_change(
     recording_before: BaseRecording,
     recording_after: BaseRecording,
 ) -> pd.DataFrame:
-    """One row: the rate of all sorted spikes before and after, and its relative change."""
+    """One row: the rate of all spikes, unsorted ones too, before and after, and its relative change."""
     before_hz = _rates_hz(sorting_before, recording_before).sum()
     after_hz = _rates_hz(sorting_after, recording_after).sum()
     change = float(relative_change(before_hz, after_hz))

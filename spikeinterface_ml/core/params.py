@@ -109,7 +109,7 @@ class SorterParams(Settings):
     )
     estimate_motion: bool = Field(True, description="Estimate the tissue's motion along a dense probe, and follow it.")
     keep_unsorted: bool = Field(
-        False, description="Return the large events that no unit explains, as a unit for each electrode."
+        False, description="Return every large event that no unit explains, not only where they are many."
     )
     n_jobs: int | float | None = Field(
         None, description="Threads; -1 is all cores, a fraction is a share of them. None: SpikeInterface's setting."

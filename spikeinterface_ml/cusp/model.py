@@ -25,6 +25,7 @@ from ..signal.source import Source
 from ..units.found import Found
 from ..units.identity.lineage import Lineage
 from ..units.identity.link import link_units
+from ..units.quality import without_unsorted
 from .bands import AP_BAND_HZ, SPAN_MS
 from .clues import NO_DOUBT, Clues
 from .events import EVENT_MS
@@ -145,8 +146,7 @@ class CUSPModel(UpdatableModel[CUSPParams]):
 
     def _learn_simple_spikes(self, method: OurMethod, source: Source, params: CUSPParams, job: Job) -> BaseSorting:
         model, simple_sorting = fit_simple_spikes(method, source, job)
-        units_only = params.model_copy(update={"keep_unsorted": False})
-        complex_sorting = super()._sort(source, units_only, Job(params, quiet=True))
+        complex_sorting = without_unsorted(super()._sort(source, params, Job(params, quiet=True)))
         self._simple = SimpleUnits(model, pair_units(complex_sorting, simple_sorting, source, params, job))
         return simple_sorting
 

@@ -31,8 +31,7 @@ def our_method(params: CUSPParams) -> OurMethod | None:
         return None
     inherited = {key: getattr(params, key) for key in _INHERITED_PARAMS}
     inherited |= {key: False for key in PUBLISHED_SIGNAL if not getattr(params, key)}
-    fixed = {"keep_unsorted": False}  # it would return the complex spikes' parts
-    return OurMethod(model_type(name), params_type(name).resolve(inherited | params.simple_spike_params | fixed))
+    return OurMethod(model_type(name), params_type(name).resolve(inherited | params.simple_spike_params))
 
 
 def check_simple_sorter(recording: BaseRecording, params: CUSPParams) -> None:

@@ -10,6 +10,7 @@ from ..core.jobs import Job
 from ..core.storage import Arrays, nest, unnest
 from ..pipeline.templates import TemplateModel
 from ..signal.source import Source
+from ..units.quality import without_unsorted
 from .pairing import Pairing, find_pairing
 from .params import CUSPParams
 from .simple_spikes import OurMethod
@@ -36,7 +37,7 @@ def fit_simple_spikes(method: OurMethod, source: Source, job: Job) -> tuple[Temp
         model, inner_source = method.model_type._fit(source.recording, method.params, blind=source.blind, job=inner_job)
         sorting = model._sort(inner_source, method.params, inner_job)
         model._forget_recording()
-    return model, sorting
+    return model, without_unsorted(sorting)  # which are mostly the complex spikes' parts
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class SimpleUnits:
         with job.stage("simple spikes"):
             inner_job = Job(params, quiet=True)
             inner_source = self.model._prepare(source.recording, own_params, blind=source.blind, job=inner_job)
-            return self.model._sort(inner_source, own_params, inner_job)
+            return without_unsorted(self.model._sort(inner_source, own_params, inner_job))
 
     def chances_since(self, earlier: "SimpleUnits | None", source: Source) -> np.ndarray:
         """(earlier kept units, these): that they are one cell. These were fitted on the source."""

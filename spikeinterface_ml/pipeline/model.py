@@ -24,7 +24,7 @@ from ..signal.source import Source
 from ..units.found import Found, SpanSpikes, on_one_timeline
 from ..units.quality import UNSORTED, rate_units
 from .preparation import prepare_for_fitting, prepare_for_sorting
-from .unexplained import SAME_SPIKE_MS, Reach, delays_nearby, find_unexplained, summarise_unexplained
+from .unexplained import SAME_SPIKE_MS, Reach, delays_nearby, find_unexplained, find_unsorted, summarise_unexplained
 
 Params = TypeVar("Params", bound=SorterParams)
 
@@ -170,7 +170,9 @@ class CalibratedModel(Model, Generic[Params]):
         facts = {**self._masking_facts(found.spans, source, job), **summarise_cleaning(source, job)}
         is_unexplained = find_unexplained(found.large_events, times, units, self._reach())
         facts |= summarise_unexplained(found.large_events, is_unexplained, source, job)
-        if params.keep_unsorted:
+        if not params.keep_unsorted:
+            is_unexplained = find_unsorted(found.large_events, is_unexplained, source)
+        if is_unexplained.any():
             unsorted = found.large_events.select(is_unexplained)
             electrodes, indices = np.unique(unsorted.channels, return_inverse=True)
             times = np.r_[times, unsorted.times.astype(np.int64)]

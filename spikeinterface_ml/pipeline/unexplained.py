@@ -49,12 +49,18 @@ def is_too_many(unexplained: Any, large: Any) -> Any:
     return (unexplained >= MIN_UNEXPLAINED_EVENTS) & (unexplained > MAX_UNEXPLAINED_SHARE * large)
 
 
-def _rows(peaks: Peaks, is_unexplained: np.ndarray, source: Source) -> list[dict[str, Any]]:
-    """One for each electrode and minute that has an unexplained event."""
+def _cells(peaks: Peaks, source: Source) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Each peak's flat index in a table of segments, minutes and electrodes; and the table's shape."""
     bin_samples = round(BIN_S * source.rate_hz)
     segments, samples = np.divmod(peaks.times.astype(np.int64), SEGMENT_GAP)
     shape = (len(source.lengths), max(source.lengths) // bin_samples + 1, len(source.channels))
-    cells = np.ravel_multi_index((segments, samples // bin_samples, peaks.channels), shape)
+    return np.ravel_multi_index((segments, samples // bin_samples, peaks.channels), shape), shape
+
+
+def _rows(peaks: Peaks, is_unexplained: np.ndarray, source: Source) -> list[dict[str, Any]]:
+    """One for each electrode and minute that has an unexplained event."""
+    bin_samples = round(BIN_S * source.rate_hz)
+    cells, shape = _cells(peaks, source)
     large = np.bincount(cells)
     rows = []
     for cell, count in zip(*np.unique(cells[is_unexplained], return_counts=True)):
@@ -73,6 +79,15 @@ def _rows(peaks: Peaks, is_unexplained: np.ndarray, source: Source) -> list[dict
     return rows
 
 
+def find_unsorted(peaks: Peaks, is_unexplained: np.ndarray, source: Source) -> np.ndarray:
+    """The unexplained peaks of each electrode that has too many in some minute, or in all: a cell may be missing."""
+    is_alarming = np.zeros(len(source.channels), bool)
+    for cells in (_cells(peaks, source)[0], peaks.channels):
+        counts = np.bincount(cells, is_unexplained), np.bincount(cells)
+        is_alarming[peaks.channels[is_too_many(*counts)[cells]]] = True
+    return is_unexplained & is_alarming[peaks.channels]
+
+
 def summarise_unexplained(peaks: Peaks, is_unexplained: np.ndarray, source: Source, job: Job) -> dict[str, Any]:
     rows = _rows(peaks, is_unexplained, source)
     alarming = [row for row in rows if is_too_many(row["unexplained"], row["large_events"])]
@@ -83,7 +98,7 @@ def summarise_unexplained(peaks: Peaks, is_unexplained: np.ndarray, source: Sour
             f"Over {MAX_UNEXPLAINED_SHARE:.0%} of the large events belong to no unit on channels "
             f"{name_some(list(dict.fromkeys(row['channel_id'] for row in alarming)))}. The most are on channel "
             f"{worst['channel_id']} {describe_time(source, worst['segment'], worst['start_s'], worst['stop_s'])}: "
-            f"{worst['unexplained']} of {worst['large_events']}. A cell there may be missing; keep_unsorted=True "
-            "returns them."
+            f"{worst['unexplained']} of {worst['large_events']}. They may be a cell that the model lacks, and are "
+            "returned with the quality 'unsorted'."
         )
     return {"large_events": len(peaks.times), "unexplained_events": int(is_unexplained.sum()), "unexplained": rows}

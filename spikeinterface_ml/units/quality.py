@@ -96,6 +96,14 @@ def rate_units(
     }
 
 
+def without_unsorted(sorting: BaseSorting) -> BaseSorting:
+    """Such units gather whatever is left on an electrode, so they differ from one recording to the next."""
+    qualities = sorting.get_property("quality")
+    if qualities is None or UNSORTED not in qualities.tolist():
+        return sorting
+    return sorting.select_units(sorting.unit_ids[qualities != UNSORTED])
+
+
 def quality_of(sorting: BaseSorting) -> dict[str, np.ndarray]:
     """Its own two properties or, for another package's sorting, what its spike times alone say."""
     if "estimated_accuracy" in sorting.get_property_keys():

@@ -233,7 +233,7 @@ def test_a_cell_that_the_model_never_saw_is_reported_and_joins_no_unit(sorter):
     recording = on_tetrode(rig)
     model = ml.fit(sorter, recording.frame_slice(0, 20 * RATE))
     with pytest.warns(ml.SortingWarning, match=r"belong to no unit on channels 0.* from 20\.0 to 40\.0 s"):
-        sorting = model.sort(recording.frame_slice(20 * RATE, None), keep_unsorted=True)
+        sorting = model.sort(recording.frame_slice(20 * RATE, None))
     is_unsorted = sorting.get_property("quality") == "unsorted"
     assert is_unsorted.tolist() == (sorting.unit_ids >= len(model.unit_ids)).tolist()
     found = [train + 20 * RATE for train in trains(sorting)]

@@ -17,8 +17,7 @@ def test_each_cell_is_one_accurate_unit(name):
     sorting = sorted_by(sorter, recording)
     assert sorting.get_num_units() == truth.get_num_units()
     assert min(accuracy([true], trains(sorting), 8) for true in trains(truth)) >= 0.9
-    if name != "long_spike":  # which the cleaning takes for the tail of an artefact, and doubts
-        assert set(sorting.get_property("quality")) == {"good"}
+    assert set(sorting.get_property("quality")) == {"good"}
 
 
 def test_wires_share_a_cell_unless_their_groups_differ():

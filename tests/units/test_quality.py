@@ -7,14 +7,14 @@ import spikeinterface.core as si
 from helpers import DATA, accuracy, clean, hits, like, needs_data, scene, sorted_by, tolerance, trains
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from known_templates import WINDOW, bank_of, spike
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.simulation.tissue import renewal_times
 from spikeinterface_ml.simulation.troubles import Rig
-from spikeinterface_ml.units.bank import Bank
-from spikeinterface_ml.units.echoes import echo_shares
+from spikeinterface_ml.units.evidence import FitTallies, weigh_evidence
+from spikeinterface_ml.units.matching.state import FINAL_SPIKE
 from spikeinterface_ml.units.quality import Evidence, rate_units
-from spikeinterface_ml.units.window import Window
 
 RATE = 20_000
 
@@ -65,31 +65,34 @@ def test_a_few_violations_overrule_a_good_waveform_where_chance_would_make_few()
     assert rated["quality"].tolist() == ["good", "mua"]
 
 
-def bank_of_units(sizes, channels):
-    """One template for each, on two channels."""
-    count = len(sizes)
-    return Bank(
-        waveforms=np.array(sizes)[:, None, None] * np.ones((count, 2, 16)),
-        support=np.array(channels),
-        units=np.arange(count),
-        **dict.fromkeys(["basis", "drift", "amplitude_spread", "rates_hz", "typical_residual", "lags"]),
-    )
+def rated_by_templates(waveforms, found, *, sizes):
+    """Each unit has one template, and its spikes those sizes."""
+    tallies = FitTallies(len(waveforms))
+    for template, spike_sizes in enumerate(sizes):
+        spikes = np.zeros(len(spike_sizes), FINAL_SPIKE)
+        spikes["template"], spikes["gain"] = template, spike_sizes**2
+        tallies.add(spikes, np.ones(len(spikes), bool))
+    return rate_units(found, weigh_evidence(bank_of(waveforms), tallies, found, WINDOW), rate_hz=RATE)
 
 
 @settings(max_examples=10)
-@given(seed=st.integers(0, 1000), lag=st.integers(-25, 25))
-def test_a_larger_neighbours_echoes_count_as_foreign_and_synchrony_does_not(seed, lag):
+@given(seed=st.integers(0, 1000))
+def test_a_cells_few_odd_spikes_are_not_good_and_a_rare_cell_is(seed):
     rng = np.random.default_rng(seed)
-    large, *cells = (np.round(renewal_times(rng, 3, 600) * RATE).astype(int) for _ in range(4))
-    echoes = large[::4] + lag + rng.integers(-1, 2, len(large[::4]))
-    synchronous = large[::4] + rng.normal(0, RATE / 1000, len(echoes)).astype(int)
-    found = [large] + [np.sort(np.r_[cell, added]) for cell, added in zip(cells, [echoes, synchronous, echoes])]
-    bank = bank_of_units(sizes=[9, 2, 2, 2], channels=[[0, 1], [1, 2], [0, 3], [4, 5]])
-    shares = echo_shares(bank, found, Window(RATE, matched_after_ms=1, after_ms=3))
-    np.testing.assert_allclose(shares, [0, len(echoes) / len(found[1]), 0, 0], atol=0.03)
-    rated = rate_units(found, Evidence(np.ones(4), np.ones(4), known_contamination=shares), rate_hz=RATE)
-    assert rated["quality"][:2].tolist() == ["good", "mua"]
-    assert rated["estimated_accuracy"][1] == pytest.approx(len(cells[0]) / len(found[1]), abs=0.07)
+    busy, rare = (np.round(renewal_times(rng, rate_hz, 300) * RATE).astype(int) for rate_hz in (5, 0.1))
+    found = [np.delete(busy, slice(0, None, 100)), busy[::100], rare]
+    sizes = [rng.normal(size, 1, len(train)) for size, train in zip((20, 25, 20), found)]
+    rated = rated_by_templates([spike([16, 12]), spike([20, 15]), spike([4, 19.6])], found, sizes=sizes)
+    assert rated["quality"].tolist() == ["good", "mua", "good"]
+
+
+def test_a_cell_that_has_shrunk_to_the_limit_of_its_template_is_not_good():
+    rng = np.random.default_rng(0)
+    train = np.round(renewal_times(rng, 5, 300) * RATE).astype(int)
+    sizes = rng.normal(15, 2, len(train))
+    is_found = sizes > 15  # half of the template's
+    rated = rated_by_templates([spike([24, 18])], [train[is_found]], sizes=[sizes[is_found]])
+    assert rated["quality"].tolist() == ["mua"]
 
 
 def test_the_complex_spikes_of_a_cell_that_cusp_never_saw_are_returned_unsorted():
@@ -102,7 +105,7 @@ def test_the_complex_spikes_of_a_cell_that_cusp_never_saw_are_returned_unsorted(
     second_day = like(recording, both, first_day.get_channel_locations())
     model = ml.fit("cusp", first_day)
     with pytest.warns(ml.SortingWarning, match="belong to no unit"):
-        sorting = model.sort(second_day, keep_unsorted=True)
+        sorting = model.sort(second_day)
     unsorted = sorting.select_units(sorting.unit_ids[sorting.get_property("quality") == "unsorted"])
     new_cell = trains(truth)[0] + RATE // 3
     assert hits(new_cell, unsorted.to_spike_vector()["sample_index"], 100) >= 0.8 * len(new_cell)
@@ -130,8 +133,7 @@ def test_a_few_large_real_spikes_are_a_unit(name, least_size, count):
 
 
 @needs_data
-def test_real_bursts_lose_no_large_spike_without_a_word():
+def test_real_bursts_lose_no_large_spike():
     recording, peaks = real_recording("bursty_electrode", least_size=10)
-    with pytest.warns(ml.SortingWarning, match="belong to no unit"):
-        sorting = ml.fit("pseudosorter", recording).sort(recording, keep_unsorted=True)
+    sorting = sorted_by("pseudosorter", recording)
     assert hits(peaks, sorting.to_spike_vector()["sample_index"], 10) >= 0.98 * len(peaks)

@@ -14,7 +14,7 @@ from .rules import Rules
 from .state import NO_SPIKE, Spike, State
 
 # Tuned. A smaller spike is more likely another cell's, and a larger one is not this template alone.
-_MIN_AMPLITUDE = 0.5
+MIN_AMPLITUDE = 0.5
 _MAX_AMPLITUDE = 1.8
 # Tuned. A scan is given up when the channels so far lack more of their part of the dot product than this many standard
 # deviations of the noise explain, together with this share of it, which a collision or drift may have taken.
@@ -149,7 +149,7 @@ def _needed_dot(bank: PackedBank, row: int, gain: float) -> float:
     template = bank.templates[bank.rows[row].template]
     precision = template.amplitude_precision
     weight = bank.rows[row].energy + precision
-    return max(np.sqrt(max(gain + precision - template.prior_gain, 0.0) * weight), _MIN_AMPLITUDE * weight) - precision
+    return max(np.sqrt(max(gain + precision - template.prior_gain, 0.0) * weight), MIN_AMPLITUDE * weight) - precision
 
 
 @kernel
@@ -181,6 +181,6 @@ def fit_template(bank: PackedBank, state: State, rules: Rules, row: int, centre:
     dot = _dot_between(state, phases)
     amplitude = _best_amplitude(bank, row, dot)
     gain = _gain(bank, row, dot, amplitude)
-    if amplitude >= _MIN_AMPLITUDE and gain > threshold:
+    if amplitude >= MIN_AMPLITUDE and gain > threshold:
         return Spike(gain=gain, time=first + phases / PHASES, row=row, amplitude=amplitude)
     return NO_SPIKE
