@@ -28,13 +28,6 @@ _CHANCE_VIOLATIONS = 0.05  # even a pure unit has about this many
 _LEAST_EXPECTED_CONTAMINATION = 0.02
 _HIDDEN_MERGE_CHANCE = 0.05  # two cells with one waveform leave no evidence but their violations
 _UNINFORMED_PRECISION = 0.8  # of a method that brings no evidence of its own
-# A unit that comes or goes may be drifting, and pass from one cell to another. It is silent, down to a share of its
-# mean rate, in some of the recording's parts.
-_INTERMITTENT_CONTAMINATION = 0.15
-_SILENT_SHARE = 0.1
-_MIN_SILENT_PARTS = 2
-_PARTS = 10
-_MIN_JUDGED_SPIKES = 80
 
 
 class Evidence(NamedTuple):
@@ -43,16 +36,6 @@ class Evidence(NamedTuple):
     precision: np.ndarray
     recall: np.ndarray
     known_contamination: np.ndarray | float = 0.0  # the share of its spikes that are sure to be foreign
-
-
-def _are_intermittent(trains: list[np.ndarray]) -> np.ndarray:
-    """The parts hold equal numbers of all units' spikes, so that gaps and quiet times count for little."""
-    everything = np.concatenate([np.zeros(1, np.int64), *trains])
-    edges = np.quantile(everything, np.linspace(0, 1, _PARTS + 1))
-    silent_parts = [(np.histogram(train, edges)[0] < _SILENT_SHARE * len(train) / _PARTS).sum() for train in trains]
-    return (np.array(silent_parts) >= _MIN_SILENT_PARTS) & (
-        np.array([len(train) for train in trains]) >= _MIN_JUDGED_SPIKES
-    )
 
 
 def _prior_chances(*, expected: float, known: float) -> np.ndarray:
@@ -79,11 +62,10 @@ def rate_units(
     """The two properties. A unit without spikes has an accuracy of 0, and a doubted one may be no neuron at all."""
     if evidence is None:
         evidence = Evidence(precision=np.full(len(trains), _UNINFORMED_PRECISION), recall=np.ones(len(trains)))
-    expected = np.maximum(1 - evidence.precision, _INTERMITTENT_CONTAMINATION * _are_intermittent(trains))
     known = np.broadcast_to(evidence.known_contamination, len(trains))
     chances = np.zeros((len(trains), len(_CONTAMINATIONS)))
     for unit, train in enumerate(trains):
-        prior = _prior_chances(expected=expected[unit], known=known[unit])
+        prior = _prior_chances(expected=1 - evidence.precision[unit], known=known[unit])
         chances[unit] = _contamination_chances(train, rate_hz, prior=prior)
     precision = 1 - chances @ _CONTAMINATIONS
     recall = evidence.recall * np.array([len(train) > 0 for train in trains], bool)

@@ -6,10 +6,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from known_templates import (
-    EXTENT,
     RATE_HZ,
     WINDOW,
     cluster_of,
+    extent_of,
     neuron,
     noisy,
     regular_times,
@@ -361,7 +361,7 @@ def test_a_neighbour_that_fires_with_every_spike_of_a_large_cell_gives_that_part
 
 def test_a_collision_is_found_across_the_edge_of_two_regions_of_a_large_array(rng):
     channels = np.arange(200)
-    extent = replace(EXTENT, support=np.c_[channels, np.where(channels % 2, channels + 1, channels - 1).clip(0, 199)])
+    extent = extent_of(np.c_[channels, np.where(channels % 2, channels + 1, channels - 1).clip(0, 199)])
     waveforms = [spike((20, 5)), spike((8, 16)), spike((20, 5)) + spike((8, 16), time=WINDOW.before + 7)]
     clusters = [
         replace(neuron(rng, waveform, poisson_times(rng, count, 5)), extent=extent, channel=channel)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from known_templates import RATE_HZ, cluster_of, noisy, regular_times, spike
 
-from spikeinterface_ml.units.learning.score import Spikes, gain_of_two
+from spikeinterface_ml.units.learning.score import Scale, Spikes, gain_of_two
 from spikeinterface_ml.units.learning.split import split
 from spikeinterface_ml.units.refractory import count_violations
 
@@ -27,7 +27,7 @@ def test_two_close_cells_are_parted_about_as_well_as_their_distance_allows():
         places = np.outer(is_second, [0, 3.5]) + rng.normal(size=(SPIKES, 2))
         sides = places[:, 1] > 1.87
         halves = [Spikes(places[side], TIMES[side], TIMES[side], side.sum()) for side in (sides, ~sides)]
-        is_parted = gain_of_two(*halves, both_times=TIMES, size=10, rate_hz=RATE_HZ) > 0
+        is_parted = gain_of_two(*halves, both_times=TIMES, scale=Scale(10, most_change=3, rate_hz=RATE_HZ)) > 0
         shares_right.append(is_parted * (sides == is_second).mean())
     assert np.quantile(shares_right, 0.1) > 0.93  # the best boundary gets 96% right
 

@@ -56,13 +56,14 @@ def test_spikes_are_timed_by_their_largest_lobe(sorter, shape, monkeypatch):
 def test_a_stored_model_streams_late_lobes_in_order_and_on_time(tmp_path):
     two_troughs, times = recording_of(TWO_TROUGHS)
     traces = two_troughs.get_traces().copy()
-    for time in times[::2]:  # another cell, between the two troughs
+    for time in times[::2] + np.resize([-2, 0, 2], 100):  # another cell, between the two troughs
         traces[time - 44 : time + 76, :2] -= 200 * lobe(0, 0.1)[:, None]
     for time in times[1::2]:
         traces[time + 100 : time + 220, :2] -= 200 * lobe(0, 0.1)[:, None]
     recording = like(two_troughs, traces)
     ml.fit("rt_sort", recording).save(tmp_path / "model")
     model = ml.load_model(tmp_path / "model")
+    assert len(model.unit_ids) == 2
     stream = model.stream()
     ends = range(7, len(traces), 7)
     parts = [stream.push(traces[end - 7 : end]) for end in ends]

@@ -29,6 +29,8 @@ _ARTEFACT = 2
 
 # All tuned.
 _AVERAGED_EVENTS = 12
+_MIN_ALONE_SHARE = 0.1  # fewer spikes without a neighbour's may be a train's errors
+_NEIGHBOUR_UM = 100.0
 _NEAR_CHANNELS = 128  # of a larger array, only these and a few far ones are read
 _HALF_MS = 2.5
 _BAND_HZ = (300.0, 6000.0)
@@ -207,11 +209,19 @@ class ArtefactJudge:
         stops = np.searchsorted(channels, masks["stop_channel"])
         return int(np.count_nonzero(stops > np.searchsorted(channels, masks["first_channel"])))
 
-    def _signs(self, train: np.ndarray, main: int) -> _Signs:
+    def _alone(self, train: np.ndarray, neighbours: list[np.ndarray]) -> np.ndarray:
+        """The spikes with no neighbour's beside them, if there are enough. Or a follower would show its leader's."""
+        half = self._source.samples(_HALF_MS)
+        is_alone = np.ones(len(train), bool)
+        for other in neighbours:
+            is_alone &= np.searchsorted(other, train - half) == np.searchsorted(other, train + half)
+        return train[is_alone] if is_alone.sum() >= max(_AVERAGED_EVENTS, _MIN_ALONE_SHARE * len(train)) else train
+
+    def _signs(self, train: np.ndarray, main: int, neighbours: list[np.ndarray]) -> _Signs:
         source = self._source
         channels = self._channels_around(main)
         column = int(np.searchsorted(channels, main))
-        events = self._some_events(train, channels)
+        events = self._some_events(self._alone(train, neighbours), channels)
         on_main = events[:, :, column]
         mean = self._mean(events, channels)
         filtered = self._filtered(mean)
@@ -246,16 +256,19 @@ class ArtefactJudge:
             size=np.abs(filtered[:, column]).max(),
         )
 
-    def _verdict(self, train: np.ndarray, main: int) -> int:
+    def _verdict(self, train: np.ndarray, main: int, neighbours: list[np.ndarray]) -> int:
         periods = self._source.plan.periods
         if periods is not None:  # a failed channel does not show the events' shape
             train = train[periods.are_trusted(train, main)]
         with np.errstate(invalid="ignore"):  # infinite samples
-            return self._signs(train, main).verdict() if len(train) else _SPIKE
+            return self._signs(train, main, neighbours).verdict() if len(train) else _SPIKE
 
     def _verdicts(self, trains: list[np.ndarray], main_channels: np.ndarray | list[int], job: Job) -> np.ndarray:
-        verdicts = job.map(lambda unit: self._verdict(trains[unit], main_channels[unit]), range(len(trains)))
-        return np.array(list(verdicts), int)
+        def of_unit(unit: int) -> int:
+            near = np.flatnonzero(self._distances_um[main_channels[unit], main_channels] <= _NEIGHBOUR_UM)
+            return self._verdict(trains[unit], main_channels[unit], [trains[other] for other in near if other != unit])
+
+        return np.array(list(job.map(of_unit, range(len(trains)))), int)
 
     def are_doubted(self, trains: list[np.ndarray], main_channels: np.ndarray, job: Job) -> np.ndarray:
         """Of a model's units, in the recording that was sorted."""

@@ -9,7 +9,7 @@ from ...signal.interpolation import delayed
 from .cluster import Cluster
 from .compact import compact, expand
 from .compare import Comparison, compare, find_neighbours
-from .score import UNIT_COST, Spikes, cost_of_violations, gain_by_timing, gain_of_two, held_out_distance
+from .score import UNIT_COST, Scale, Spikes, cost_of_violations, gain_by_timing, gain_of_two, held_out_distance
 from .shapes import denoised_share
 from .takeovers import fire_in_turns, is_doubtful_takeover, took_over
 
@@ -74,9 +74,9 @@ def _places(first: Cluster, second: Cluster, directions: np.ndarray, shift: floa
 
 def _gain_of_parting(first: Cluster, second: Cluster, comparison: Comparison) -> float:
     middle = (comparison.first + comparison.second) / 2
-    size = float(np.linalg.norm(middle))
+    scale = Scale.of(comparison.first, comparison.second, rate_hz=first.extent.window.rate_hz)
     distance = float(np.linalg.norm(comparison.shape_difference))
-    directions = np.array([middle / size, comparison.shape_difference / max(distance, 1e-9)])
+    directions = np.array([middle / scale.size, comparison.shape_difference / max(distance, 1e-9)])
     first_places, second_places = _places(first, second, directions, comparison.shift)
     noise_energy = sum(each.spread.scatter / each.count for each in (first, second))
     noise_energy *= denoised_share(*first.feature_mean.shape)
@@ -88,10 +88,9 @@ def _gain_of_parting(first: Cluster, second: Cluster, comparison: Comparison) ->
 
     as_first = spikes_of(first, first_places, shift=0)
     as_second = spikes_of(second, second_places, shift=comparison.shift)
-    rate_hz = first.extent.window.rate_hz
     both_times = np.sort(np.r_[as_first.times, as_second.times])
-    gain = gain_of_two(as_first, as_second, both_times=both_times, size=size, rate_hz=rate_hz)
-    return gain + cost_of_violations(both_times, rate_hz=rate_hz)
+    gain = gain_of_two(as_first, as_second, both_times=both_times, scale=scale)
+    return gain + cost_of_violations(both_times, rate_hz=scale.rate_hz)
 
 
 def are_one_unit(first: Cluster, second: Cluster, comparison: Comparison, *, is_takeover: bool) -> bool:

@@ -41,6 +41,22 @@ class Spikes(NamedTuple):
     spike_count: float  # also of those whose times are not known
 
 
+class Scale(NamedTuple):
+    """Of the two units' common template."""
+
+    size: float
+    most_change: float  # in shape, by fatigue
+    rate_hz: float
+
+    @staticmethod
+    def of(first: np.ndarray, second: np.ndarray, *, rate_hz: float) -> "Scale":
+        """From their (channels, samples) means. Fatigue changes a spike's course in time, but not its footprint."""
+        footprints = [np.linalg.norm(mean, axis=1) / max(np.linalg.norm(mean), 1e-9) for mean in (first, second)]
+        share = max(_MOST_CHANGE_BY_FATIGUE - float(np.linalg.norm(footprints[0] - footprints[1])) / 2, 0)
+        size = max(float(np.linalg.norm(first + second)) / 2, 1e-9)
+        return Scale(size, most_change=share * size, rate_hz=rate_hz)
+
+
 class _Fit(NamedTuple):
     """Of one or two units to spikes."""
 
@@ -85,13 +101,13 @@ def _fit(
     *,
     members: np.ndarray,
     fatigues: np.ndarray,
-    size: float,
+    scale: Scale,
 ) -> _Fit:
     """To spikes in order of time, with those least spreads. `members` has a column of 0 and 1 for each unit.
 
     A spike is expected at its unit's mean, moved as the spikes just before it were, and changed by its fatigue.
     """
-    most_change = _MOST_CHANGE_BY_FATIGUE * size
+    size, most_change, _ = scale
     means = members.T @ places / members.sum(axis=0)[:, None]
     design = np.c_[members, _recent(places - members @ means), fatigues]
     is_fatigue = np.arange(design.shape[1]) >= design.shape[1] - fatigues.shape[1]
@@ -155,8 +171,9 @@ def _gain_of_any_single_mode(values: np.ndarray, weights: np.ndarray) -> float:
     return float(counts.sum() * (-best.fun - by_t))
 
 
-def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, *, size: float, rate_hz: float) -> float:
+def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, scale: Scale) -> float:
     """Of a mixture of two modes, over one."""
+    size, _, rate_hz = scale
     pair = (first, second)
     kept_times = np.r_[first.kept_times, second.kept_times]
     order = np.argsort(kept_times, kind="stable")
@@ -172,7 +189,7 @@ def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, *,
     after_own = np.concatenate([fatigue(each.kept_times, each.times, rate_hz) for each in pair])[order]
     shrinking = changes_by_fatigue(places[:, 0], after_either).clip(max=0)
     spreads = np.hypot(_least_spread(size), _VARIATION_BY_SHRINKING * shrinking)
-    fit = partial(_fit, places, weights, spreads, size=size)
+    fit = partial(_fit, places, weights, spreads, scale=scale)
     two = fit(members=np.eye(2)[labels], fatigues=np.c_[after_either, after_own])
     from_other = (two.means[labels] - two.means[1 - labels]) / spreads[:, None]
     distance = np.linalg.norm(from_other @ two.sphering, axis=1).max()
@@ -214,10 +231,10 @@ def cost_of_violations(times: np.ndarray, *, rate_hz: float) -> float:
     return float(np.clip(min(if_two - if_one, if_two - if_many + UNIT_COST), 0, UNIT_COST))
 
 
-def gain_of_two(first: Spikes, second: Spikes, *, both_times: np.ndarray, size: float, rate_hz: float) -> float:
-    """How much higher the score is if they are two units than if they are one, with a template of that size."""
-    by_waveforms = _gain_by_waveforms(first, second, both_times, size=size, rate_hz=rate_hz)
-    return by_waveforms + gain_by_timing(first.times, second.times, rate_hz=rate_hz) - UNIT_COST
+def gain_of_two(first: Spikes, second: Spikes, *, both_times: np.ndarray, scale: Scale) -> float:
+    """How much higher the score is if they are two units than if they are one."""
+    by_waveforms = _gain_by_waveforms(first, second, both_times, scale)
+    return by_waveforms + gain_by_timing(first.times, second.times, rate_hz=scale.rate_hz) - UNIT_COST
 
 
 def held_out_distance(distance: float, *, noise_energy: float) -> float:

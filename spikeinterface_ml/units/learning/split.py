@@ -12,7 +12,7 @@ from .features import Variation
 from .jumps import find_change_at_jump
 from .proposals import propose_splits
 from .quantiles import central_range
-from .score import Spikes, changes_by_fatigue, fatigue, gain_of_two, held_out_distance
+from .score import Scale, Spikes, changes_by_fatigue, fatigue, gain_of_two, held_out_distance
 from .shapes import denoised_share
 
 # All tuned.
@@ -77,8 +77,9 @@ def _gain_of_split(cluster: Cluster, variation: Variation, sides: np.ndarray) ->
         return Spikes(places[side], kept_times=times, times=np.sort(times), spike_count=len(times))
 
     first, second = spikes_on(sides), spikes_on(~sides)
-    rate_hz = cluster.extent.window.rate_hz
-    return gain_of_two(first, second, both_times=cluster.times, size=variation.size, rate_hz=rate_hz)
+    half = difference.reshape(cluster.feature_mean.shape) / 2
+    scale = Scale.of(cluster.feature_mean + half, cluster.feature_mean - half, rate_hz=cluster.extent.window.rate_hz)
+    return gain_of_two(first, second, both_times=cluster.times, scale=scale)
 
 
 def _rested_amplitudes(cluster: Cluster, variation: Variation) -> np.ndarray:
