@@ -19,7 +19,7 @@ def draw(panel: Axes, title: str, times_s: np.ndarray, changes: np.ndarray, rng:
     times = times_s * RATE_HZ
     sides = (places[:, 1] < 0, places[:, 1] >= 0)
     halves = [Spikes(places[side], times[side], times[side], side.sum()) for side in sides]
-    gain = gain_of_two(*halves, both_times=times, scale=Scale(SIZE, most_change=0.3 * SIZE, rate_hz=RATE_HZ))
+    gain = gain_of_two(*halves, both_times=times, scale=Scale(SIZE, same_footprint=1, rate_hz=RATE_HZ))
     for side, colour in zip(sides, COLOURS):
         panel.plot(times_s[side], places[side, 1], ".", color=colour, markersize=4)
     panel.set_title(f"{title}\n{'Two units' if gain > 0 else 'One unit'}: the cut gains {gain:+.0f}", loc="left")

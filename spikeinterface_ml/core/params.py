@@ -144,7 +144,7 @@ class SorterParams(Settings):
 class TemplateSorterParams(SorterParams):
     """Parameters of the two sorters that match templates."""
 
-    min_snr: float = Field(5.0, ge=0, description="Units whose whitened template is smaller are left out as noise.")
+    min_snr: float = Field(5.5, ge=0, description="Units whose whitened template is smaller are left out as noise.")
     follow_drift: bool = Field(True, description="Let templates follow slow changes. False freezes the units.")
 
 

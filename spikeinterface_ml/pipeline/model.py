@@ -19,12 +19,20 @@ from ..signal.checks import MIN_FIT_S, check_recording
 from ..signal.cleaning.artefact_units import ArtefactJudge
 from ..signal.cleaning.summary import summarise_cleaning
 from ..signal.motion.estimate import MotionEstimate, estimate_motion
+from ..signal.peaks import Peaks
 from ..signal.periods import blind_periods, count_blind_samples
 from ..signal.source import Source
 from ..units.found import Found, SpanSpikes, on_one_timeline
 from ..units.quality import UNSORTED, rate_units
 from .preparation import prepare_for_fitting, prepare_for_sorting
-from .unexplained import SAME_SPIKE_MS, Reach, delays_nearby, find_unexplained, find_unsorted, summarise_unexplained
+from .unexplained import (
+    SAME_SPIKE_MS,
+    Reach,
+    alarming_electrodes,
+    delays_nearby,
+    find_unexplained,
+    summarise_unexplained,
+)
 
 Params = TypeVar("Params", bound=SorterParams)
 
@@ -168,12 +176,9 @@ class CalibratedModel(Model, Generic[Params]):
             properties |= self._rate_units(times, units, found, source, params, job)
 
         facts = {**self._masking_facts(found.spans, source, job), **summarise_cleaning(source, job)}
-        is_unexplained = find_unexplained(found.large_events, times, units, self._reach())
-        facts |= summarise_unexplained(found.large_events, is_unexplained, source, job)
-        if not params.keep_unsorted:
-            is_unexplained = find_unsorted(found.large_events, is_unexplained, source)
-        if is_unexplained.any():
-            unsorted = found.large_events.select(is_unexplained)
+        unsorted, unexplained_facts = self._account_for(found.large_events, times, units, source, params, job)
+        facts |= unexplained_facts
+        if len(unsorted.times):
             electrodes, indices = np.unique(unsorted.channels, return_inverse=True)
             times = np.r_[times, unsorted.times.astype(np.int64)]
             units = np.r_[units, len(self._fitted.main_channels) + indices]
@@ -191,6 +196,22 @@ class CalibratedModel(Model, Generic[Params]):
             sorting.set_property(name, values)
         sorting.annotate(spikeinterface_ml=self._run_summary(facts, job))
         return sorting
+
+    def _account_for(
+        self, events: Peaks, times: np.ndarray, units: np.ndarray, source: Source, params: Params, job: Job
+    ) -> tuple[Peaks, dict[str, Any]]:
+        """The large events that are returned although they are no unit's spikes, and the facts about all such."""
+        is_unexplained = find_unexplained(events, times, units, self._reach())
+        electrodes = alarming_electrodes(events, is_unexplained, source)
+        trains = [events.times[is_unexplained & (events.channels == electrode)] for electrode in electrodes]
+        judge = ArtefactJudge(source, self._fitted.calibration.layout, params)
+        artefacts = electrodes[judge.are_artefacts(trains, electrodes.tolist(), job)]
+        is_spike = is_unexplained & ~np.isin(events.channels, artefacts)
+
+        are_returned = params.keep_unsorted or params.preset != "paper"  # a preset stays as published
+        facts = summarise_unexplained(events, is_spike, source, job, are_returned=are_returned)
+        is_unsorted = is_spike & np.isin(events.channels, electrodes) & are_returned
+        return events.select(is_unexplained if params.keep_unsorted else is_unsorted), facts
 
     def _rate_units(
         self, times: np.ndarray, units: np.ndarray, found: Found, source: Source, params: Params, job: Job

@@ -79,16 +79,18 @@ def _rows(peaks: Peaks, is_unexplained: np.ndarray, source: Source) -> list[dict
     return rows
 
 
-def find_unsorted(peaks: Peaks, is_unexplained: np.ndarray, source: Source) -> np.ndarray:
-    """The unexplained peaks of each electrode that has too many in some minute, or in all: a cell may be missing."""
+def alarming_electrodes(peaks: Peaks, is_unexplained: np.ndarray, source: Source) -> np.ndarray:
+    """Those with too many unexplained peaks in some minute, or in all: a cell may be missing there."""
     is_alarming = np.zeros(len(source.channels), bool)
     for cells in (_cells(peaks, source)[0], peaks.channels):
         counts = np.bincount(cells, is_unexplained), np.bincount(cells)
         is_alarming[peaks.channels[is_too_many(*counts)[cells]]] = True
-    return is_unexplained & is_alarming[peaks.channels]
+    return np.flatnonzero(is_alarming)
 
 
-def summarise_unexplained(peaks: Peaks, is_unexplained: np.ndarray, source: Source, job: Job) -> dict[str, Any]:
+def summarise_unexplained(
+    peaks: Peaks, is_unexplained: np.ndarray, source: Source, job: Job, *, are_returned: bool
+) -> dict[str, Any]:
     rows = _rows(peaks, is_unexplained, source)
     alarming = [row for row in rows if is_too_many(row["unexplained"], row["large_events"])]
     if alarming:
@@ -98,7 +100,7 @@ def summarise_unexplained(peaks: Peaks, is_unexplained: np.ndarray, source: Sour
             f"Over {MAX_UNEXPLAINED_SHARE:.0%} of the large events belong to no unit on channels "
             f"{name_some(list(dict.fromkeys(row['channel_id'] for row in alarming)))}. The most are on channel "
             f"{worst['channel_id']} {describe_time(source, worst['segment'], worst['start_s'], worst['stop_s'])}: "
-            f"{worst['unexplained']} of {worst['large_events']}. They may be a cell that the model lacks, and are "
-            "returned with the quality 'unsorted'."
+            f"{worst['unexplained']} of {worst['large_events']}. They may be a cell that the model lacks. "
+            + ("They are returned with the quality 'unsorted'." if are_returned else "keep_unsorted=True returns them.")
         )
     return {"large_events": len(peaks.times), "unexplained_events": int(is_unexplained.sum()), "unexplained": rows}

@@ -24,6 +24,7 @@ class RTSortParams(TemplateSorterParams):
         "follow_drift": False,
     }
 
+    min_snr: float = Field(5.0, ge=0, description=TemplateSorterParams.model_fields["min_snr"].description)
     detector: str | None = Field(
         None,
         description="Folder of a detector from `train`, or of one of the authors' networks. None: the shipped one.",
@@ -31,7 +32,12 @@ class RTSortParams(TemplateSorterParams):
     stringent_threshold: float | None = Field(
         None, gt=0, lt=1, description="Score of a root. None: the detector's own."
     )
-    loose_threshold: float | None = Field(None, gt=0, lt=1, description="Supporting score. None: the detector's own.")
+    loose_threshold: float | None = Field(
+        None,
+        gt=0,
+        lt=1,
+        description="Supporting score. A quarter of its odds tries a template. None: the detector's.",
+    )
     training_iqr_uv: float | None = Field(None, gt=0, description="Noise that an authors' network was trained on.")
     fit_duration_s: float | None = Field(
         None, ge=1, description="Time, from the start, that units are learnt from. None: the whole recording."

@@ -19,6 +19,7 @@ from spikeinterface_ml.simulation.shapes import add_train, spike_shape
 from spikeinterface_ml.simulation.tissue import renewal_times, shank_positions
 from spikeinterface_ml.units.following import learner
 from spikeinterface_ml.units.following.new_cells import CellFinder
+from spikeinterface_ml.units.quality import without_unsorted
 
 RATE_HZ = 20_000
 TOLERANCE = 8
@@ -87,7 +88,7 @@ def test_a_jump_makes_no_new_units_of_known_cells():
 def test_causal_sorting_gives_the_spikes_of_a_stream_in_any_blocks():
     model, later, _, _ = jumping(0)
     live = streamed(model.stream(learn_units=False), later.get_traces(), block=137)
-    assert_identical(model.sort(later, causal=True), from_trains(live, RATE_HZ))
+    assert_identical(without_unsorted(model.sort(later, causal=True)), from_trains(live, RATE_HZ))
 
 
 @cache

@@ -19,6 +19,7 @@ from spikeinterface_ml.pseudosorter.network import Layer
 from spikeinterface_ml.pseudosorter.params import PseudoSorterParams
 from spikeinterface_ml.signal.spans import Chunk, Span
 from spikeinterface_ml.simulation.shapes import add_train, spike_shape
+from spikeinterface_ml.units.quality import without_unsorted
 
 RATE = 20_000
 UNTRAINED = {"pretrain_steps": 0, "label_fractions": []}
@@ -280,7 +281,10 @@ def test_dropout_is_the_share_of_the_embedding_that_the_classifier_misses(no_enc
 def test_only_templates_find_spikes_within_the_dead_time(match_templates):
     recording = wires((TIMES_S, 20), (TIMES_S + 0.006, 20))
     model = ml.fit("pseudosorter", recording, dead_time_ms=10, n_units=1, match_templates=match_templates, **UNTRAINED)
-    assert [len(train) for train in trains(model.sort(recording))] == [120 if match_templates else 60]
+    sorting = model.sort(recording)
+    counts = {quality: len(train) for quality, train in zip(sorting.get_property("quality"), trains(sorting))}
+    assert counts.pop("unsorted", 0) == (0 if match_templates else 60)
+    assert list(counts.values()) == [120 if match_templates else 60] and len(model.unit_ids) == 1
 
 
 @pytest.mark.parametrize(
@@ -298,7 +302,9 @@ def test_which_of_a_small_busy_cell_and_a_large_rare_one_are_units(params, kept)
     """Their lag varies, since cells of one shape that never fire close together are taken for one."""
     cells = [(TIMES_S, 12), (TIMES_S[::2] + np.linspace(0.005, 0.095, 30), 48)]
     recording = wires(*cells)
-    found = trains(ml.fit("pseudosorter", recording, n_units=2, **UNTRAINED, **params).sort(recording))
+    sorting = ml.fit("pseudosorter", recording, n_units=2, **UNTRAINED, **params).sort(recording)
+    assert sorting.count_total_num_spikes() == pytest.approx(90, abs=3)  # the other cell's are unsorted
+    found = trains(without_unsorted(sorting))
     assert len(found) == len(kept)
     assert accuracy([cells[index][0] * RATE for index in kept], found, 8) > 0.9
 

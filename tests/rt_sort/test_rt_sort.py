@@ -32,6 +32,7 @@ from spikeinterface_ml.rt_sort.params import RTSortParams
 from spikeinterface_ml.rt_sort.training.network import DetectorNetwork
 from spikeinterface_ml.simulation.shapes import add_train, spike_shape
 from spikeinterface_ml.simulation.tissue import renewal_times
+from spikeinterface_ml.units.quality import without_unsorted
 
 PUBLISHED = DATA / "published_models"
 
@@ -117,7 +118,7 @@ def test_units_follow_drift_unless_frozen():
     )
     model = ml.fit("rt_sort", recording.frame_slice(0, 600_000))
     later, true = recording.frame_slice(600_000, None), [own[own >= 600_000] - 600_000 for own in trains(truth)]
-    sorting = model.sort(later)
+    sorting = without_unsorted(model.sort(later))
     assert_accurate("rt_sort", true, sorting, 0.95)
     assert accuracy(true, trains(model.sort(later, follow_drift=False)), 8) < 0.9
     assert_stream_equals(sorting, streamed(model, later.get_traces(), np.arange(20, 60_000, 20)))

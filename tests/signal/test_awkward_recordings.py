@@ -26,6 +26,7 @@ from helpers import (
 import spikeinterface_ml as ml
 from spikeinterface_ml.core.releases import set_probe
 from spikeinterface_ml.simulation.noise import background
+from spikeinterface_ml.units.quality import without_unsorted
 
 RATE = 20_000
 ROUTES = ("fit", "run_sorter", "command")
@@ -123,7 +124,8 @@ def test_noise_with_five_spikes_gives_no_units(sorter, sort):
         piece = traces[time - 30 : time + 50]
         noise[(index + 1) * RATE :][:80] += (piece - piece[0]) * np.hanning(80)[:, None]
     with pytest.warns(ml.SortingWarning, match="No units: no"):
-        assert sort(recording=like(recording, noise)).get_num_units() == 0
+        sorting = sort(recording=like(recording, noise))
+    assert without_unsorted(sorting).get_num_units() == 0 and sorting.count_total_num_spikes() <= 5
 
 
 def test_wells_with_repeated_coordinates_and_one_silent(sorter, sort):
@@ -143,7 +145,7 @@ def test_three_seconds_are_sorted_and_fifty_milliseconds_refused(sorter, sort, t
     recording, traces, true = signal(sorter)
     with pytest.raises(ml.InputError, match="at least 1 s"):
         sort(recording=like(recording, traces[:1000]), folder=tmp_path / "short")
-    found = trains(sort(recording=like(recording, traces[: 3 * RATE])))
+    found = trains(without_unsorted(sort(recording=like(recording, traces[: 3 * RATE]))))
     assert len(found) > 0 or sorter == "cusp"  # three complex spikes are too few for a unit
     assert all(hits(own, np.concatenate(true), tolerance(sorter)) >= 0.9 * len(own) for own in found)
 

@@ -13,6 +13,7 @@ from helpers import (
     assert_same,
     clean,
     fitted,
+    hits,
     like,
     scene,
     sort_by,
@@ -29,6 +30,7 @@ from spikeinterface_ml.cusp.params import CUSPParams
 from spikeinterface_ml.signal.geometry import read_layout
 from spikeinterface_ml.units.matching.spans import SpanSorter
 from spikeinterface_ml.units.matching.units import UnitSpikes
+from spikeinterface_ml.units.quality import without_unsorted
 
 
 def test_output_is_accurate_and_well_formed(sorter):
@@ -73,7 +75,7 @@ def test_a_unit_that_only_learning_can_see_through_hum_is_none():
 
 @pytest.mark.parametrize("sorter", ["pseudosorter", "rt_sort"])
 def test_a_template_whose_spikes_sorting_rejects_is_no_unit(sorter, monkeypatch, tmp_path):
-    recording, (first, _, *others) = scene(sorter)[0], trains(clean(sorter))
+    recording, (first, second, *others) = scene(sorter)[0], trains(clean(sorter))
     rejected = np.flatnonzero(fitted(sorter)._templates().bank.units == 1)
     choose = UnitSpikes.__call__
     monkeypatch.setattr(
@@ -83,6 +85,8 @@ def test_a_template_whose_spikes_sorting_rejects_is_no_unit(sorter, monkeypatch,
     model = ml.load_model(tmp_path / "model")
     sorting = model.sort(recording)
     assert_no_unit_is_empty(model, sorting)
+    assert hits(second, np.concatenate(trains(sorting)[len(model.unit_ids) :]), 20) > 0.8 * len(second)
+    sorting = without_unsorted(sorting)
     assert [train.tolist() for train in trains(sorting)] == [train.tolist() for train in (first, *others)]
     assert list(sorting.get_property("main_channel_id")) == list(
         np.delete(clean(sorter).get_property("main_channel_id"), 1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from known_templates import RATE_HZ, cluster_of, noisy, regular_times, spike
+from known_templates import RATE_HZ, WINDOW, cluster_of, noisy, regular_times, spike
 
 from spikeinterface_ml.units.learning.score import Scale, Spikes, gain_of_two
 from spikeinterface_ml.units.learning.split import split
@@ -11,11 +11,13 @@ from spikeinterface_ml.units.refractory import count_violations
 DRAWS = 20
 SPIKES = 400
 TIMES = regular_times(SPIKES)
+OTHER_CHANNEL = spike((0, 1))
+LATE_LOBE = spike((1, 0), time=WINDOW.before + 16)
 
 
-def parts_of(rng, changes, times=TIMES):
+def parts_of(rng, changes, times=TIMES, direction=OTHER_CHANNEL):
     """A cell's spikes, each changed in shape by that much."""
-    snippets = noisy(rng, spike((15, 0)), len(times)) + changes[:, None, None] * spike((0, 1))
+    snippets = noisy(rng, spike((15, 0)), len(times)) + changes[:, None, None] * direction
     return split(cluster_of(snippets, times))
 
 
@@ -27,7 +29,7 @@ def test_two_close_cells_are_parted_about_as_well_as_their_distance_allows():
         places = np.outer(is_second, [0, 3.5]) + rng.normal(size=(SPIKES, 2))
         sides = places[:, 1] > 1.87
         halves = [Spikes(places[side], TIMES[side], TIMES[side], side.sum()) for side in (sides, ~sides)]
-        is_parted = gain_of_two(*halves, both_times=TIMES, scale=Scale(10, most_change=3, rate_hz=RATE_HZ)) > 0
+        is_parted = gain_of_two(*halves, both_times=TIMES, scale=Scale(10, same_footprint=1, rate_hz=RATE_HZ)) > 0
         shares_right.append(is_parted * (sides == is_second).mean())
     assert np.quantile(shares_right, 0.1) > 0.93  # the best boundary gets 96% right
 
@@ -54,10 +56,12 @@ def test_one_cell_that_varies_as_widely_is_seldom_parted(changes):
     assert np.mean([len(parts_of(rng, changes(rng))) > 1 for _ in range(DRAWS)]) <= 0.05
 
 
-@pytest.mark.parametrize(("change", "parts"), [(4.0, 1), (12.0, 2)])
-def test_a_follower_is_taken_for_a_burst_only_if_its_shape_is_close(change, parts):
+@pytest.mark.parametrize(
+    ("change", "direction", "parts"), [(4.0, LATE_LOBE, 1), (12.0, LATE_LOBE, 2), (8.0, OTHER_CHANNEL, 2)]
+)
+def test_a_follower_is_taken_for_a_burst_only_if_its_shape_is_close_and_on_the_same_channels(change, direction, parts):
     times = (regular_times(SPIKES // 2)[:, None] + [0, 0.005 * RATE_HZ]).ravel()
-    assert len(parts_of(np.random.default_rng(0), change * (np.arange(SPIKES) % 2), times)) == parts
+    assert len(parts_of(np.random.default_rng(0), change * (np.arange(SPIKES) % 2), times, direction)) == parts
 
 
 @pytest.mark.parametrize(("intervals_ms", "violations"), [([1.6, 1.7, 1.9], 0), ([0.9, 1.4, 1.9], 3)])

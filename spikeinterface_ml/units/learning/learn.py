@@ -19,7 +19,7 @@ from .split import split
 from .successors import cut_where_succeeded
 from .unit_rule import UnitRule
 from .units import assign_units, on_one_lobe
-from .widening import find_parts, is_cut_short, warn_of_wrong_map, widen
+from .widening import find_parts, is_cut_short, propose_sums, warn_of_wrong_map, widen
 
 _LEAST_ENERGY = 24.0  # of a template: 4.9 times the noise. Tuned: peaks of noise alone make smaller ones.
 # Tuned. A change is a clear cluster that has come, has gone, or has moved its time to another lobe.
@@ -73,7 +73,9 @@ def _regroup(
     come = sum(_is_clear(part) for part in set(parts) - set(matched))
     gone = sum(_is_clear(cluster) for cluster in set(matched) - set(parts))
     moved = sum(_is_clear(part) and abs(part.anchor.shift) > sample.rules.refractory for part in parts)
+    sums = propose_sums(matched, sample)
     parts, sample, widened = widen(parts, sample)
+    parts += [cluster.on(sample.extent) for cluster in sums]
     return parts, sample, max(come, gone) + moved + widened
 
 

@@ -19,6 +19,7 @@ UNIT_COST = 5.0  # tuned. The noise of a unit's template is paid for apart from 
 _LEAST_VARIATION = 0.045
 _MOST_CHANGE_BY_FATIGUE = 0.3  # in shape
 _VARIATION_BY_SHRINKING = 0.4
+_MOST_CHANGE_OF_FOOTPRINT = 0.5  # of one with a norm of 1
 _TAIL_DEGREES = 15  # of Student's t, for the spikes that a collision has spoilt
 # Chosen.
 _RECOVERY_MS = np.float32([5, 20, 80])  # any recovery after a spike is close to a sum of these three exponentials
@@ -45,16 +46,16 @@ class Scale(NamedTuple):
     """Of the two units' common template."""
 
     size: float
-    most_change: float  # in shape, by fatigue
+    same_footprint: float  # from 1 to 0, where fatigue can explain nothing
     rate_hz: float
 
     @staticmethod
     def of(first: np.ndarray, second: np.ndarray, *, rate_hz: float) -> "Scale":
         """From their (channels, samples) means. Fatigue changes a spike's course in time, but not its footprint."""
         footprints = [np.linalg.norm(mean, axis=1) / max(np.linalg.norm(mean), 1e-9) for mean in (first, second)]
-        share = max(_MOST_CHANGE_BY_FATIGUE - float(np.linalg.norm(footprints[0] - footprints[1])) / 2, 0)
+        change = float(np.linalg.norm(footprints[0] - footprints[1]))
         size = max(float(np.linalg.norm(first + second)) / 2, 1e-9)
-        return Scale(size, most_change=share * size, rate_hz=rate_hz)
+        return Scale(size, same_footprint=max(1 - change / _MOST_CHANGE_OF_FOOTPRINT, 0), rate_hz=rate_hz)
 
 
 class _Fit(NamedTuple):
@@ -107,7 +108,8 @@ def _fit(
 
     A spike is expected at its unit's mean, moved as the spikes just before it were, and changed by its fatigue.
     """
-    size, most_change, _ = scale
+    size = scale.size
+    most_change = _MOST_CHANGE_BY_FATIGUE * scale.same_footprint * size
     means = members.T @ places / members.sum(axis=0)[:, None]
     design = np.c_[members, _recent(places - members @ means), fatigues]
     is_fatigue = np.arange(design.shape[1]) >= design.shape[1] - fatigues.shape[1]
@@ -118,9 +120,11 @@ def _fit(
         trusted = design.T * (trust / spreads**2)
         solver = np.linalg.solve(trusted @ design + prior, trusted)
         effects = solver @ places
-        by_fatigue = fatigues @ effects[is_fatigue]
-        by_fatigue[:, 1] = by_fatigue[:, 1].clip(-most_change, most_change)
-        residuals = (places - by_fatigue - design[:, ~is_fatigue] @ effects[~is_fatigue]) / spreads[:, None]
+        in_shape = fatigues @ effects[is_fatigue, 1]
+        too_much = in_shape - in_shape.clip(-most_change, most_change)
+        residuals = places - design @ effects
+        residuals[:, 1] += too_much - np.average(too_much, weights=trust)
+        residuals /= spreads[:, None]
         residuals /= 1 - np.vecdot(design, solver.T).clip(max=0.5)[:, None]  # as if each were left out of the fit
 
         variances, axes = np.linalg.eigh(residuals.T * trust @ residuals / weights.sum())
@@ -173,7 +177,7 @@ def _gain_of_any_single_mode(values: np.ndarray, weights: np.ndarray) -> float:
 
 def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, scale: Scale) -> float:
     """Of a mixture of two modes, over one."""
-    size, _, rate_hz = scale
+    size, same_footprint, rate_hz = scale
     pair = (first, second)
     kept_times = np.r_[first.kept_times, second.kept_times]
     order = np.argsort(kept_times, kind="stable")
@@ -188,7 +192,7 @@ def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, sc
     after_either = fatigue(kept_times[order], both_times, rate_hz)
     after_own = np.concatenate([fatigue(each.kept_times, each.times, rate_hz) for each in pair])[order]
     shrinking = changes_by_fatigue(places[:, 0], after_either).clip(max=0)
-    spreads = np.hypot(_least_spread(size), _VARIATION_BY_SHRINKING * shrinking)
+    spreads = np.hypot(_least_spread(size), _VARIATION_BY_SHRINKING * same_footprint * shrinking)
     fit = partial(_fit, places, weights, spreads, scale=scale)
     two = fit(members=np.eye(2)[labels], fatigues=np.c_[after_either, after_own])
     from_other = (two.means[labels] - two.means[1 - labels]) / spreads[:, None]

@@ -22,7 +22,6 @@ _RIVAL_LAGS_MS = 0.4  # spikes this close to the lag would have to be fitted at 
 _CONDUCTION_JITTER_MS = 0.03  # between the parts of one cell
 _WIDENING_COST = 18.0  # high, since many pairs and lags are tried
 _TRIED_SPIKES = 300
-_MIN_SHARE = 0.1  # of the spikes of one of the two
 _LEAST_CHANNEL_ENERGY = 4.0  # of a channel that a template is widened to; less disturbs no other fit
 _SLOTS_IN_ALL = 2**14  # bounds the memory: the channels of an array, times those of a template
 # A template is cut short if its last quarter has this energy, and this share of the whole.
@@ -85,7 +84,7 @@ def _parts(clusters: list[Cluster], sample: Sample) -> list[_Part]:
             other, lags = _most_locked(owners[near[is_possible]], lags[is_possible], per_ms)
             part, whole = (index, other)[::sign]
             lag = float(np.median(lags))
-            if len(lags) < max(MIN_SPIKES, _MIN_SHARE * len(tried)):
+            if len(lags) < MIN_SPIKES:
                 continue
             if _gain_of_joining(clusters[part], lags - lag, spike_cost=sample.rules.min_gain / 2) > _WIDENING_COST:
                 parts[part, whole] = _Part(part, whole, lag, spike_count=cluster.count * len(lags) / len(tried))
@@ -123,11 +122,24 @@ def _wider_support(clusters: list[Cluster], parts: list[_Part], support: np.ndar
     return np.array([row + [spare] * (width - len(row)) for row in rows], np.int64)
 
 
-def widen(clusters: list[Cluster], sample: Sample) -> tuple[list[Cluster], Sample, int]:
-    """Also returns the sample, whose templates may now have more channels, and the number of spent clusters."""
+def _parts_in_reach(clusters: list[Cluster], sample: Sample) -> list[_Part]:
     window = sample.extent.window
     latest = window.length - 1.5 * window.before
-    parts = [part for part in _parts(clusters, sample) if window.matched.start - window.before < part.lag < latest]
+    return [part for part in _parts(clusters, sample) if window.matched.start - window.before < part.lag < latest]
+
+
+def _comes_with_most(part: _Part, clusters: list[Cluster]) -> bool:
+    return part.spike_count > clusters[part.whole].count / 2
+
+
+def _waveform_of(part: Cluster, *, on: Cluster, lag: float) -> np.ndarray:
+    return on.extent.move(delayed(part.denoised, lag), from_channel=part.channel, to_channel=on.channel)
+
+
+def widen(clusters: list[Cluster], sample: Sample) -> tuple[list[Cluster], Sample, int]:
+    """Also returns the sample, whose templates may now have more channels, and the number of spent clusters."""
+    parts = _parts_in_reach(clusters, sample)
+    parts = [part for part in parts if _comes_with_most(part, clusters) or _is_little_else(part, clusters)]
     support = _wider_support(clusters, parts, sample.extent.support)
     if not np.array_equal(support, sample.extent.support):
         sample = sample.with_support(support)
@@ -137,14 +149,25 @@ def widen(clusters: list[Cluster], sample: Sample) -> tuple[list[Cluster], Sampl
     spent = set()
     for part in sorted(parts, key=lambda part: clusters[part.part].energy):  # a part may have parts
         small, whole = widened[part.part], widened[part.whole]
-        waveform = delayed(small.denoised, part.lag)
-        waveform = sample.extent.move(waveform, from_channel=small.channel, to_channel=whole.channel)
+        waveform = _waveform_of(small, on=whole, lag=part.lag)
         # Where the whole was averaged, it already holds the part, unless that was subtracted first.
         shares = min(part.spike_count / whole.count, 1.0) * np.array(small.was_subtracted | ~whole.mean.any(axis=1))
         widened[part.whole] = replace(whole, mean=whole.mean + shares[:, None].astype(np.float32) * waveform)
         if _is_little_else(part, clusters):
             spent.add(part.part)
     return [cluster for index, cluster in enumerate(widened) if index not in spent], sample, len(spent)
+
+
+def propose_sums(matched: list[Cluster], sample: Sample) -> list[Cluster]:
+    """Where a few spikes of two templates come at one lag, they may be a third cell, fitted as their collision."""
+    sums = []
+    for part in _parts_in_reach(matched, sample):
+        if not (_comes_with_most(part, matched) or _is_little_else(part, matched)):
+            whole = matched[part.whole]
+            mean = whole.mean + _waveform_of(matched[part.part], on=whole, lag=part.lag)
+            counts = whole.keyframe_counts * part.spike_count / whole.count
+            sums.append(replace(whole, mean=mean, keyframe_counts=counts, typical_residual=None))
+    return sums
 
 
 def is_cut_short(cluster: Cluster) -> bool:
