@@ -21,7 +21,7 @@ _MAX_AMPLITUDE = 6e4  # what float16 holds
 
 # Tuned. Templates are tried once for each spike: on an electrode where it is nearly as large as on any close by.
 _RIVAL_RADIUS_SHARE = 0.9  # of the inner radius
-_TRIAL_ODDS_SHARE = 0.25  # of a loose detection's odds. Tuned: templates refuse the false ones, at a cost in time.
+_TRIAL_ODDS_SHARE = 0.08  # of a loose detection's odds. Tuned: templates refuse the false ones, at a cost in time.
 _MAX_RIVALS = 9
 _RIVAL_JITTER_MS = 0.07
 _MIN_SHARE_OF_LARGEST = 0.9

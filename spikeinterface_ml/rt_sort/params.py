@@ -36,7 +36,7 @@ class RTSortParams(TemplateSorterParams):
         None,
         gt=0,
         lt=1,
-        description="Supporting score. A quarter of its odds tries a template. None: the detector's.",
+        description="Supporting score. Templates are tried at 8% of its odds. None: the detector's.",
     )
     training_iqr_uv: float | None = Field(None, gt=0, description="Noise that an authors' network was trained on.")
     fit_duration_s: float | None = Field(

@@ -11,7 +11,7 @@ from scipy.special import expit, ndtr
 
 from .bank import BACKGROUND, Bank
 from .learning.compare import align, overlaps_of
-from .learning.score import gain_by_timing
+from .learning.score import UNIT_COST, gain_by_timing
 from .matching.scores import MIN_AMPLITUDE
 from .quality import Evidence
 from .window import Window
@@ -99,12 +99,13 @@ def _time_together(first: np.ndarray, second: np.ndarray) -> float:
 
 def _chance_of_one_cell(first: np.ndarray, second: np.ndarray, *, difference: float, rate_hz: float) -> float:
     """A cell's odd spikes are few, and the pieces that drift cuts it into fire in turns."""
-    if not (len(first) and len(second)) or difference > 2 * _EVEN_DIFFERENCE:
+    if not (len(first) and len(second)) or difference > 1:
         return 0.0
     by_waveforms = _LOG_ODDS_PER_DIFFERENCE * (_EVEN_DIFFERENCE - difference)
     by_rarity = abs(np.log(len(first) / len(second)))
     by_turns = _LOG_ODDS_PER_TOGETHER * max(_EVEN_TOGETHER - _time_together(first, second), 0)
-    return float(expit(by_waveforms + by_rarity + by_turns - gain_by_timing(first, second, rate_hz=rate_hz)))
+    by_timing = min(-gain_by_timing(first, second, rate_hz=rate_hz), UNIT_COST)  # it never overrules plain waveforms
+    return float(expit(by_waveforms + by_rarity + by_turns + by_timing))
 
 
 def _shares_of_cells(

@@ -24,7 +24,7 @@ def parts_of(rng, changes, times=TIMES, direction=OTHER_CHANNEL):
 def test_two_close_cells_are_parted_about_as_well_as_their_distance_allows():
     rng = np.random.default_rng(0)
     shares_right = []
-    for _ in range(100):
+    for _ in range(300):
         is_second = rng.random(SPIKES) < 0.4
         places = np.outer(is_second, [0, 3.5]) + rng.normal(size=(SPIKES, 2))
         sides = places[:, 1] > 1.87

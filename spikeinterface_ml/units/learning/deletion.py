@@ -26,6 +26,7 @@ from .shapes import denoised_share
 
 # Chosen, to bound the work.
 _TRIED_SPIKES = 7
+_TRIED_PEAK = 2.0  # of the residual, in units of the noise: no detector points out the small spikes here
 _REGION_CHANNELS = 64  # templates are tried on the channels around their region, and not on a whole large array
 _BUSIER_FACTOR = 4  # chosen: a template may be explained by smaller ones, and by those with this many times its spikes
 _KEPT_NOISE = 0.6  # chosen: most templates keep about two of their three main shapes
@@ -88,7 +89,7 @@ def _matched(spikes: np.ndarray, channels: np.ndarray, bank: PackedBank, rules: 
     signal = np.zeros((len(bank.noise_variance), samples + LANES), np.float32)
     signal[channels[:, None], columns] = spikes
 
-    matcher = Matcher(bank, rules, block_samples=samples)
+    matcher = Matcher(bank, rules._replace(residual_threshold=_TRIED_PEAK), block_samples=samples)
     found = matcher.push(signal[:-1], samples=samples)  # without the spare channel
     found["sample"] = (found["sample"] // period).clip(0, count - 1)
     is_known = spikes != 0  # not so where a template was moved from

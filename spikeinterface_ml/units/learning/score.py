@@ -15,6 +15,7 @@ from ..refractory import Violations, count_violations, count_violations_between
 
 UNIT_COST = 5.0  # tuned. The noise of a unit's template is paid for apart from this, by holding spikes out.
 
+_LEAST_NOISE = 0.8  # measured: whitening leaves less than 1 along the sharpest waveforms
 # Tuned. The first two are shares of a spike's size, and the third of what fatigue has taken from it.
 _LEAST_VARIATION = 0.045
 _MOST_CHANGE_BY_FATIGUE = 0.3  # in shape
@@ -87,7 +88,7 @@ def changes_by_fatigue(amplitudes: np.ndarray, fatigues: np.ndarray) -> np.ndarr
 
 def _least_spread(size: float) -> float:
     """The noise, or a freedom that grows with the unit's size."""
-    return max(1.0, _LEAST_VARIATION * size)
+    return max(_LEAST_NOISE, _LEAST_VARIATION * size)
 
 
 def _recent(values: np.ndarray) -> np.ndarray:
@@ -109,7 +110,6 @@ def _fit(
     A spike is expected at its unit's mean, moved as the spikes just before it were, and changed by its fatigue.
     """
     size = scale.size
-    most_change = _MOST_CHANGE_BY_FATIGUE * scale.same_footprint * size
     means = members.T @ places / members.sum(axis=0)[:, None]
     design = np.c_[members, _recent(places - members @ means), fatigues]
     is_fatigue = np.arange(design.shape[1]) >= design.shape[1] - fatigues.shape[1]
@@ -120,7 +120,8 @@ def _fit(
         trusted = design.T * (trust / spreads**2)
         solver = np.linalg.solve(trusted @ design + prior, trusted)
         effects = solver @ places
-        in_shape = fatigues @ effects[is_fatigue, 1]
+        in_size, in_shape = (fatigues @ effects[is_fatigue]).T
+        most_change = scale.same_footprint * (_MOST_CHANGE_BY_FATIGUE * size - in_size.clip(max=0))
         too_much = in_shape - in_shape.clip(-most_change, most_change)
         residuals = places - design @ effects
         residuals[:, 1] += too_much - np.average(too_much, weights=trust)
