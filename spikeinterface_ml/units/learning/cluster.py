@@ -15,6 +15,7 @@ from .features import Variation
 from .lobes import MainPeaks, largest_slot, main_peaks
 from .quantiles import central_range, median
 from .sample import Extent
+from .score import holds_many_cells
 from .shapes import Shapes, main_shapes
 
 MIN_SPIKES = 8  # tuned: a mean of fewer is mostly noise
@@ -26,6 +27,8 @@ _MIN_SPIKES_FOR_SPREAD = 10
 CENTRAL_SHARE = 0.9  # of the spikes: their range is not widened by missed collisions
 CENTRAL_SHARE_SDS = 3.3  # derived: that range of a normal distribution
 
+_MAX_HASH_GAIN = 42.0  # tuned: 6.5 times the noise
+_HASH_RATE_HZ = 0.1  # of any one cell in it, so that its template takes only the spikes that stand clear
 _ASSUMED_UNEXPLAINED_SHARE = 0.02  # tuned: the typical residual of a template that has not been matched yet
 
 
@@ -164,6 +167,11 @@ class Cluster:
     def violations(self) -> Violations:
         return count_violations(self.times, rate_hz=self.extent.window.rate_hz)
 
+    @property
+    def is_hash(self) -> bool:
+        """Whether its spikes are those of many distant cells. They are subtracted, but make no unit."""
+        return self.is_matched and self.typical_gain < _MAX_HASH_GAIN and holds_many_cells(self.violations)
+
     @cached_property
     def filtered(self) -> np.ndarray:
         """Its template before whitening. The signal's own mean would hold the cells that fire along with this one."""
@@ -243,7 +251,7 @@ def to_bank(clusters: list[Cluster], extent: Extent, *, duration_s: float, units
         basis=stack(bases, (DRIFT_RANK, length)),
         drift=stack(drifts, (extent.keyframes, slots, DRIFT_RANK)).swapaxes(0, 1).copy(),
         amplitude_spread=np.array([cluster.spread.amplitude for cluster in clusters], float),
-        rates_hz=np.array([cluster.count / duration_s for cluster in clusters], float),
+        rates_hz=np.array([_HASH_RATE_HZ if each.is_hash else each.count / duration_s for each in clusters], float),
         typical_residual=np.array([cluster.expected_residual for cluster in clusters], float),
         units=np.full(len(clusters), BACKGROUND, np.int64) if units is None else units.astype(np.int64),
         lags=np.zeros(len(clusters), np.int64),

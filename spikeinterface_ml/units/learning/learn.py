@@ -48,11 +48,9 @@ class Learnt:
     trains: list[np.ndarray]  # the spikes of each unit's busiest cluster, on the source's timeline
 
 
-def _split_all(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:
-    def parts_of(cluster: Cluster) -> list[Cluster]:
-        return [part.measured() for part in split(cluster)]
-
-    return [part for parts in job.map(parts_of, clusters) for part in parts]
+def _split_all(clusters: list[Cluster], job: Job) -> list[list[Cluster]]:
+    """The parts of each."""
+    return list(job.map(lambda cluster: [part.measured() for part in split(cluster)], clusters))
 
 
 def _is_clear(cluster: Cluster) -> bool:
@@ -65,18 +63,21 @@ def _regroup(
     """The clusters of one pass after all proposals; the sample, whose templates may be wider; and the changes."""
     matched = merge([cluster for cluster in clusters if cluster.is_matched], is_last=False)
     unexplained = [cluster for cluster in clusters if not cluster.is_matched]
-    parts = _split_all(cut_where_succeeded(matched) + unexplained, sample, job)
+    parents = cut_where_succeeded(matched) + unexplained
+    families = _split_all(parents, job)
+    parts = list(itertools.chain(*families))
     parts = [part for part in parts if part.count >= MIN_SPIKES and part.energy > _LEAST_ENERGY]
     if not seeks_faint_cells:
         parts = [part for part in parts if part.was_subtracted or part.energy > _CLEAR_ENERGY]
     parts = without_needless(without_crowding(parts, sample, job), sample, job)
-    come = sum(_is_clear(part) for part in set(parts) - set(matched))
-    gone = sum(_is_clear(cluster) for cluster in set(matched) - set(parts))
+    clear = set(filter(_is_clear, parts))
+    gained = np.array([len(clear.intersection(family)) for family in families], int)
+    gained -= np.array([parent.is_matched and _is_clear(parent) for parent in parents], int)
     moved = sum(_is_clear(part) and abs(part.anchor.shift) > sample.rules.refractory for part in parts)
     sums = propose_sums(matched, sample)
     parts, sample, widened = widen(parts, sample)
     parts += [cluster.on(sample.extent) for cluster in sums]
-    return parts, sample, max(come, gone) + moved + widened
+    return parts, sample, int(max(gained[gained > 0].sum(), -gained[gained < 0].sum())) + moved + widened
 
 
 def _gather(
@@ -102,7 +103,8 @@ def _match_once_more(clusters: list[Cluster], sample: Sample, job: Job) -> tuple
 
 
 def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: Job) -> tuple[list[Cluster], Sample]:
-    clusters = merge(without_crowding(_split_all(clusters, sample, job), sample, job), is_last=False)
+    clusters = list(itertools.chain(*_split_all(clusters, job)))
+    clusters = merge(without_crowding(clusters, sample, job), is_last=False)
     changes = None
     for phase in phases:
         for rounds in range(1, phase.max_rounds + 1):
@@ -110,7 +112,7 @@ def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: J
             clusters, sample, changes = _regroup(clusters, sample, job, seeks_faint_cells=phase.seeks_faint_cells)
             if rounds >= phase.min_rounds and changes <= _FEW_CHANGES * len(clusters):
                 break
-    if changes == 0:
+    if changes == 0 and all(cluster.is_matched or not cluster.was_subtracted for cluster in clusters):
         clusters = [cluster for cluster in clusters if cluster.is_matched]
     else:
         clusters, sample = _match_once_more(clusters, sample, job)

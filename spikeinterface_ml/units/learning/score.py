@@ -236,6 +236,11 @@ def cost_of_violations(times: np.ndarray, *, rate_hz: float) -> float:
     return float(np.clip(min(if_two - if_one, if_two - if_many + UNIT_COST), 0, UNIT_COST))
 
 
+def holds_many_cells(violations: Violations) -> bool:
+    """Whether they are nearer to all of chance's than to the half that two cells make, and surely not one cell's."""
+    return _gain_over_share(violations, 0.5) > 0 and _gain_over_share(violations, _CHANCE_VIOLATIONS) > UNIT_COST
+
+
 def gain_of_two(first: Spikes, second: Spikes, *, both_times: np.ndarray, scale: Scale) -> float:
     """How much higher the score is if they are two units than if they are one."""
     by_waveforms = _gain_by_waveforms(first, second, both_times, scale)

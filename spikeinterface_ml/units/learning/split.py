@@ -20,7 +20,6 @@ _MAX_DEPTH = 6  # of splits within splits in one round
 _CHILD_SCALE_RANGE = (0, 2)
 
 # Two units too close to form two modes still fire within each other's refractory period.
-_MIN_MIXED_ENERGY = 40.0  # smaller clusters have violations because they collect noise
 _MIN_MIXED_VIOLATIONS = 5
 _MIN_MIXED_VIOLATION_RATIO = 0.2  # of those that chance gives
 
@@ -34,7 +33,7 @@ _MAX_SHAPE_RANGE_SHARE = 0.1  # ... or as a share of the mean if that is more
 
 
 def _is_mixed(cluster: Cluster) -> bool:
-    if not cluster.is_matched or cluster.energy <= _MIN_MIXED_ENERGY:
+    if not cluster.is_matched:
         return False
     observed, expected = cluster.violations
     return observed >= _MIN_MIXED_VIOLATIONS and observed > _MIN_MIXED_VIOLATION_RATIO * expected
@@ -143,7 +142,7 @@ def halves(cluster: Cluster, is_in_first: np.ndarray) -> tuple[Cluster, Cluster]
 
 def split(cluster: Cluster, depth: int = 0) -> list[Cluster]:
     """The cluster itself, or its parts."""
-    if len(cluster.snippets) < 2 * MIN_SPIKES or depth == _MAX_DEPTH:
+    if len(cluster.snippets) < 2 * MIN_SPIKES or depth == _MAX_DEPTH or cluster.is_hash:
         return [cluster]
     sides = _sides(cluster)
     if sides is None or min(sides.sum(), (~sides).sum()) < MIN_SPIKES:

@@ -45,8 +45,8 @@ class UnitRule:
         return cluster.count < self.min_spikes and not (self.keeps_rare_units and _is_large_and_consistent(cluster))
 
     def excludes(self, clusters: list[Cluster], sample: Sample, job: Job) -> np.ndarray:
-        """Those that are too rare, or are an artefact."""
-        is_excluded = np.array([self._is_too_rare(cluster) for cluster in clusters], bool)
+        """Those that are too rare, are distant cells, or are an artefact."""
+        is_excluded = np.array([self._is_too_rare(cluster) or cluster.is_hash for cluster in clusters], bool)
         judged = [index for index in np.flatnonzero(~is_excluded) if clusters[index].energy >= self.min_snr**2]
         trains = [sample.source.with_segment_gaps(clusters[index].times) for index in judged]
         channels = [clusters[index].anchor.channel for index in judged]

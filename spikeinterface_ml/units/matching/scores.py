@@ -16,6 +16,9 @@ from .state import NO_SPIKE, Spike, State
 # Tuned. A smaller spike is more likely another cell's, and a larger one is not this template alone.
 MIN_AMPLITUDE = 0.5
 _MAX_AMPLITUDE = 1.8
+# Tuned. Distant cells often give a gain of up to the first, so only a template that is itself faint may take such.
+_GAIN_OF_DISTANT_CELLS = 24.0
+_LEAST_GAIN_SHARE = 0.4  # of its energy
 # Tuned. A scan is given up when the channels so far lack more of their part of the dot product than this many standard
 # deviations of the noise explain, together with this share of it, which a collision or drift may have taken.
 _HOPELESS_NOISE_SDS = 3.0
@@ -165,6 +168,7 @@ def gain_of(bank: PackedBank, state: State, rules: Rules, spike: Spike) -> float
 def fit_template(bank: PackedBank, state: State, rules: Rules, row: int, centre: int, threshold: float) -> Spike:
     """One template's best time and amplitude near `centre`; NO_SPIKE if its gain does not exceed `threshold`."""
     first = centre - LANES // 2
+    threshold = max(threshold, min(_LEAST_GAIN_SHARE * bank.rows[row].energy, _GAIN_OF_DISTANT_CELLS))
     needed_dot = _needed_dot(bank, row, threshold)
     if not _scan(bank, state, rules, row, first, needed_dot):
         return NO_SPIKE
