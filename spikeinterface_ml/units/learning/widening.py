@@ -22,6 +22,7 @@ _RIVAL_LAGS_MS = 0.4  # spikes this close to the lag would have to be fitted at 
 _CONDUCTION_JITTER_MS = 0.03  # between the parts of one cell
 _WIDENING_COST = 18.0  # high, since many pairs and lags are tried
 _TRIED_SPIKES = 300
+_LEAST_SHARE_OF_SUM = 0.25  # of the larger template's energy; a far smaller one mends its errors
 _LEAST_CHANNEL_ENERGY = 4.0  # of a channel that a template is widened to; less disturbs no other fit
 _SLOTS_IN_ALL = 2**14  # bounds the memory: the channels of an array, times those of a template
 # A template is cut short if its last quarter has this energy, and this share of the whole.
@@ -162,8 +163,9 @@ def propose_sums(matched: list[Cluster], sample: Sample) -> list[Cluster]:
     """Where a few spikes of two templates come at one lag, they may be a third cell, fitted as their collision."""
     sums = []
     for part in _parts_in_reach(matched, sample):
-        if not (_comes_with_most(part, matched) or _is_little_else(part, matched)):
-            whole = matched[part.whole]
+        whole = matched[part.whole]
+        is_large = matched[part.part].energy > _LEAST_SHARE_OF_SUM * whole.energy and not matched[part.part].is_hash
+        if is_large and not (_comes_with_most(part, matched) or _is_little_else(part, matched)):
             mean = whole.mean + _waveform_of(matched[part.part], on=whole, lag=part.lag)
             counts = whole.keyframe_counts * part.spike_count / whole.count
             sums.append(replace(whole, mean=mean, keyframe_counts=counts, typical_residual=None))
