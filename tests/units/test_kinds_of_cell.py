@@ -30,8 +30,9 @@ def test_wires_share_a_cell_unless_their_groups_differ():
     assert sorted_by("pseudosorter", recording).get_property("group").tolist() == [0, 1, 2, 2]
 
 
-def test_a_stored_model_streams_a_cell_that_is_wider_than_the_usual_template(tmp_path):
-    recording, truth = cells.long_axon(0).recorded()
+@pytest.mark.parametrize("scene", [cells.long_axon, cells.long_spike])
+def test_a_stored_model_streams_a_cell_that_needs_a_wider_or_longer_template(scene, tmp_path):
+    recording, truth = scene(0).recorded()
     ml.fit("rt_sort", recording).save(tmp_path / "model")
     stream = ml.load_model(tmp_path / "model").stream(keep_up=False)
     spikes = np.concatenate([stream.push(block) for block in np.split(recording.get_traces(), 2000)])
