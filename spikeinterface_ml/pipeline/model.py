@@ -203,8 +203,11 @@ class CalibratedModel(Model, Generic[Params]):
         """The large events that are returned although they are no unit's spikes, and the facts about all such."""
         is_unexplained = find_unexplained(events, times, units, self._reach())
         electrodes = alarming_electrodes(events, is_unexplained, source)
-        trains = [events.times[is_unexplained & (events.channels == electrode)] for electrode in electrodes]
-        judge = ArtefactJudge(source, self._fitted.calibration.layout, params)
+        layout = self._fitted.calibration.layout
+        left = events.select(is_unexplained)
+        # An artefact peaks now on one channel, and now on the next.
+        trains = [left.times[delays_nearby(layout, electrode)[left.channels] == 0] for electrode in electrodes]
+        judge = ArtefactJudge(source, layout, params)
         artefacts = electrodes[judge.are_artefacts(trains, electrodes.tolist(), job)]
         is_spike = is_unexplained & ~np.isin(events.channels, artefacts)
 

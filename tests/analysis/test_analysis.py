@@ -48,6 +48,15 @@ def test_a_cell_that_fires_only_after_a_treatment_has_a_unit_that_is_empty_befor
     assert counts.shape == (2, 6) and (counts[0] == 0).sum() == 3 and counts[1].min() > 50
 
 
+def test_a_cell_that_the_model_lacks_counts_for_the_culture_and_is_no_units_effect():
+    recordings = culture(0, 1e-9), culture(1, 8)
+    model = ml.fit("pseudosorter", recordings[0])
+    sortings = [model.sort(recording) for recording in recordings]
+    assert sortings[1].get_property("quality").tolist().count("unsorted") == 3
+    np.testing.assert_allclose(analysis.treatment_effects(*sortings, *recordings)["rate_change"], [0] * 3, atol=0.12)
+    assert analysis.culture_rate_change(*sortings, *recordings)["rate_change"].item() == pytest.approx(1, abs=0.15)
+
+
 @pytest.mark.parametrize("treated", [True, False])
 def test_a_treatment_is_recovered_and_a_sham_shows_nothing(treated):
     recordings = culture(0, 8), culture(1, 0.4 if treated else 8)

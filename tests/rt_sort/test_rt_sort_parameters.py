@@ -121,7 +121,7 @@ LARGE_ELSEWHERE = Spike(sizes=(20, 16, 16, 16, 16, 16))
 STARTS_NEXT_DOOR = Spike(lags=(0, -2, 0, 0, 0, 0), sizes=(20, 17, 10, 10, 10, 10))
 # A test, a spike, a parameter, a value with which the spike just passes, and one with which it just fails.
 LIMITS = [
-    (is_tried, FAINT, "loose_threshold", 0.83, 0.85),  # 8% of its odds are those of a score of 0.3
+    (is_tried, Spike(scores=(0.03,) * 6), "loose_threshold", 0.27, 0.29),  # 0.03 has 8% of the odds of 0.279
     (is_root, FAINT, "stringent_threshold", 0.29, 0.31),
     (is_root, lagging(0, 3, 3), "codetection_ms", 0.15, 0.1),
     (is_root, seen_on(0, 2), "inner_radius_um", 41, 39),

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.spike_trains import pairs_within
 from ...signal.interpolation import delayed
+from ..matching.rules import REFRACTORY_MS
 from .cluster import Cluster
 from .compact import compact, expand
 from .compare import Comparison, compare, find_neighbours
@@ -88,6 +90,9 @@ def _gain_of_parting(first: Cluster, second: Cluster, comparison: Comparison) ->
 
     as_first = spikes_of(first, first_places, shift=0)
     as_second = spikes_of(second, second_places, shift=comparison.shift)
+    # So close together, they are one event that was fitted twice. With very wide spikes, that would be a violation.
+    _, twice = pairs_within(as_first.times, as_second.times, first.extent.window.samples(REFRACTORY_MS))
+    as_second = as_second._replace(times=np.delete(as_second.times, twice))
     both_times = np.sort(np.r_[as_first.times, as_second.times])
     gain = gain_of_two(as_first, as_second, both_times=both_times, scale=scale)
     return gain + cost_of_violations(both_times, rate_hz=scale.rate_hz)

@@ -201,7 +201,7 @@ def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *
         channel=int(totals.support[index, 0]),
         mean=mean,
         keyframe_offsets=compact(sums / counts.clip(1).astype(np.float32)[:, None, None] - mean),
-        keyframe_counts=counts.astype(float),
+        keyframe_counts=counts * (1 - is_copy.mean()),  # copies do not average the noise out
         snippets=snippets,
         snippet_times=kept["time"].copy(),
         times=np.sort(spikes["time"][spikes["fits_well"]]),

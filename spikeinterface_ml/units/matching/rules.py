@@ -7,7 +7,7 @@ import numpy as np
 from ..window import Window
 
 # Tuned.
-_REFRACTORY_MS = 0.7  # a template cannot fire again sooner: it would be the same spike
+REFRACTORY_MS = 0.7  # a template cannot fire again sooner: it would be the same spike
 _COLLISION_MS = 0.9  # closer spikes distort each other's fit
 _CROWD_FADING_MS = 10.0
 # A dot product may be this share higher between samples than on them, at this rate or above.
@@ -68,7 +68,7 @@ def make_rules(
         hop=hop,
         look_ahead=look_ahead,
         settle=look_ahead + window.samples(settle_ms),
-        refractory=window.samples(_REFRACTORY_MS),
+        refractory=window.samples(REFRACTORY_MS),
         collision=window.samples(_COLLISION_MS),
         min_gain=float(min_gain),
         between_samples_bonus=_between_samples_bonus(window.rate_hz),
