@@ -31,7 +31,7 @@ CASES = {
         ],
     ),
     "rt_sort": (
-        ("shank", "shank_drift"),
+        ("shank", "shank_drift", "faint_shank"),
         [
             {"follow_drift": False},
             {"min_loose": 1000},  # no sequence passes, so every unit starts from unexplained detections

@@ -28,6 +28,7 @@ SETS = {
     "crowded": partial(simulation.sparse_recording, (7, 10, 15), 120),
     "shank": partial(simulation.dense_recording, 32, 20, 60),
     "shank_drift": partial(simulation.dense_recording, 32, 20, 60, drift_um=50),
+    "faint_shank": partial(simulation.dense_recording, 32, 20, 60, amplitudes_uv=(20, 50)),
     "grid": partial(simulation.dense_recording, 64, 16, 120, sampling_frequency=20_000, grid_pitch_um=17.5),
     "packed_shank": partial(simulation.dense_recording, 64, 64, 120, sampling_frequency=20_000),
     "cerebellum": partial(simulation.cerebellar_recording, 32, 4, 60),
@@ -38,7 +39,9 @@ GENERAL_SORTERS = ("lupin", "tridesclous2", "spykingcircus2", "mountainsort5", "
 
 
 def other_sorters() -> list[str]:
-    return [name for name in GENERAL_SORTERS if sorter_dict[name].is_installed()]
+    """Those named on the command line, or else all that are installed."""
+    named = [name for name in GENERAL_SORTERS if name in sys.argv]
+    return named or [name for name in GENERAL_SORTERS if sorter_dict[name].is_installed()]
 
 
 def fair_params(sorter: str, name: str) -> dict[str, Any]:

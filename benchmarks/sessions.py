@@ -1,4 +1,4 @@
-"""Long, drifting recordings, beside the installed general sorters: python benchmarks/sessions.py"""
+"""Long, drifting recordings, beside the installed general sorters: python benchmarks/sessions.py [PEER ...]"""
 
 from measure import fair_params, other_sorters, print_row, run, stored
 

@@ -1,4 +1,4 @@
-"""Our sorters beside the installed general ones, on the simulator: python benchmarks/sorters.py [SEED]"""
+"""Our sorters beside the installed general ones, on the simulator: python benchmarks/sorters.py [SEED [PEER ...]]"""
 
 import sys
 
