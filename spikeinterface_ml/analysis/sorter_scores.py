@@ -32,6 +32,7 @@ def score_table(truth: BaseSorting, sorting: BaseSorting, *, measure: str) -> pd
 
 def agreement_table(sortings: dict[str, BaseSorting]) -> pd.DataFrame:
     """For every two sortings, the units that they share and those that only one has."""
+    sortings = {name: without_unsorted(sorting) for name, sorting in sortings.items()}
     rows = []
     for first, second in itertools.combinations(sortings, 2):
         overlaps = overlap_scores(sortings[first], sortings[second])

@@ -18,6 +18,7 @@ from ..files.recordings import Reader
 from ..files.streams import describe
 from ..files.tables import write_table
 from ..sorters.folders import SORTER_FOLDER
+from ..units.quality import describe_unit_count
 from . import options
 
 
@@ -80,7 +81,7 @@ def _export(
 
 def _print_results(sorting: BaseSorting, folder: Path, *, model: Any, exports: _Exports) -> None:
     spike_count = len(sorting.to_spike_vector())
-    print(f"{sorting.get_num_units()} units and {spike_count} spikes are in {folder}")
+    print(f"{describe_unit_count(sorting)} and {spike_count} spikes are in {folder}")
     if model.unit_changes is not None:
         counts = ", ".join(f"{count} {status}" for status, count in model.unit_changes["status"].value_counts().items())
         print(f"Units: {counts or 'none'}. See {folder / 'unit_changes.csv'}")

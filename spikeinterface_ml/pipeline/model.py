@@ -32,6 +32,7 @@ from .unexplained import (
     delays_nearby,
     find_unexplained,
     summarise_unexplained,
+    warn_of_unsorted,
 )
 
 Params = TypeVar("Params", bound=SorterParams)
@@ -136,7 +137,9 @@ class CalibratedModel(Model, Generic[Params]):
         silent = [group for group in np.unique(calibration.groups).tolist() if group not in with_units]
         if silent:
             where = f" in group {', '.join(map(str, silent))}" if with_units else ""
-            job.warn(f"No units{where}: {self._why_no_units()}")
+            fit_duration_s = self.params["fit_duration_s"]
+            limit = f" Only {fit_duration_s:g} s were learnt from; raise fit_duration_s." if fit_duration_s else ""
+            job.warn(f"No units{where}: {self._why_no_units()}{limit}")
 
     def _why_no_units(self) -> str:
         return "no waveform stands clear of the noise and repeats often enough. The signal is noise, or nearly silent."
@@ -202,8 +205,8 @@ class CalibratedModel(Model, Generic[Params]):
     ) -> tuple[Peaks, dict[str, Any]]:
         """The large events that are returned although they are no unit's spikes, and the facts about all such."""
         is_unexplained = find_unexplained(events, times, units, self._reach())
-        electrodes = alarming_electrodes(events, is_unexplained, source)
         layout = self._fitted.calibration.layout
+        electrodes = alarming_electrodes(events, is_unexplained, source, layout)
         left = events.select(is_unexplained)
         # An artefact peaks now on one channel, and now on the next.
         trains = [left.times[delays_nearby(layout, electrode)[left.channels] == 0] for electrode in electrodes]
@@ -212,9 +215,10 @@ class CalibratedModel(Model, Generic[Params]):
         is_spike = is_unexplained & ~np.isin(events.channels, artefacts)
 
         are_returned = params.keep_unsorted or params.preset != "paper"  # a preset stays as published
-        facts = summarise_unexplained(events, is_spike, source, job, are_returned=are_returned)
-        is_unsorted = is_spike & np.isin(events.channels, electrodes) & are_returned
-        return events.select(is_unexplained if params.keep_unsorted else is_unsorted), facts
+        is_unsorted = is_spike & np.isin(events.channels, electrodes)
+        warn_of_unsorted(events, is_unsorted, source, job, are_returned=are_returned)
+        returned = events.select(is_unexplained if params.keep_unsorted else is_unsorted & are_returned)
+        return returned, summarise_unexplained(events, is_spike, source)
 
     def _rate_units(
         self, times: np.ndarray, units: np.ndarray, found: Found, source: Source, params: Params, job: Job

@@ -88,7 +88,8 @@ class TemplateModel(UpdatableModel[Params]):
         bank = templates.bank
         sizes = np.abs(bank.waveforms)
         rows, slots = np.nonzero((sizes.max(axis=2) > _MIN_FAR_PEAK) & (bank.units != BACKGROUND)[:, None])
-        delays = (sizes.argmax(axis=2) - templates.window.before - bank.lags[:, None])[rows, slots]
+        before = templates.window.for_templates(bank.waveforms).before
+        delays = (sizes.argmax(axis=2) - before - bank.lags[:, None])[rows, slots]
         places = bank.units[rows], bank.support[rows, slots]
         reach.delays[places] = np.where(reach.delays[places] == 0, 0, delays)
         return reach._replace(longest_delay=float(np.abs(delays).max(initial=0)))
@@ -106,7 +107,7 @@ class TemplateModel(UpdatableModel[Params]):
             keyframe = None
         present = []
         if templates is not None:
-            bank = templates.bank.of_length(templates.window.length)  # the same on every day
+            bank = templates.bank.in_window(templates.window)  # the same on every day
             present = portraits_of(bank, templates.whitening, self._fitted.calibration, keyframe=keyframe)
         return present if self._lineage is None else present + self._lineage.lost
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ..core.jobs import Job
 from ..core.spike_trains import SEGMENT_GAP, pairs_within
@@ -79,28 +80,34 @@ def _rows(peaks: Peaks, is_unexplained: np.ndarray, source: Source) -> list[dict
     return rows
 
 
-def alarming_electrodes(peaks: Peaks, is_unexplained: np.ndarray, source: Source) -> np.ndarray:
-    """Those with too many unexplained peaks in some minute, or in all: a cell may be missing there."""
-    is_alarming = np.zeros(len(source.channels), bool)
-    for cells in (_cells(peaks, source)[0], peaks.channels):
-        counts = np.bincount(cells, is_unexplained), np.bincount(cells)
-        is_alarming[peaks.channels[is_too_many(*counts)[cells]]] = True
-    return np.flatnonzero(is_alarming)
+def alarming_electrodes(peaks: Peaks, is_unexplained: np.ndarray, source: Source, layout: Layout) -> np.ndarray:
+    """Those with too many unexplained peaks in some minute, or in all: a cell may be missing there.
+
+    A cell between electrodes peaks on each in turn, so each is also counted together with those nearby.
+    """
+    cells, shape = _cells(peaks, source)
+    counts = [
+        np.bincount(each, minlength=np.prod(shape)).reshape(-1, shape[2]) for each in (cells[is_unexplained], cells)
+    ]
+    unexplained, large = (np.vstack([by_minute, by_minute.sum(axis=0)]) for by_minute in counts)
+    nearby = scipy.sparse.csr_array(layout.distances_um <= _SAME_SPIKE_UM, dtype=int)
+    is_alarming = is_too_many(unexplained, large) | is_too_many(unexplained @ nearby, large @ nearby)
+    return np.flatnonzero((is_alarming & (unexplained > MAX_UNEXPLAINED_SHARE * large)).any(axis=0))
 
 
-def summarise_unexplained(
-    peaks: Peaks, is_unexplained: np.ndarray, source: Source, job: Job, *, are_returned: bool
-) -> dict[str, Any]:
-    rows = _rows(peaks, is_unexplained, source)
-    alarming = [row for row in rows if is_too_many(row["unexplained"], row["large_events"])]
-    if alarming:
-        alarming.sort(key=lambda row: -row["unexplained"])
-        worst = alarming[0]
+def warn_of_unsorted(peaks: Peaks, is_unsorted: np.ndarray, source: Source, job: Job, *, are_returned: bool) -> None:
+    rows = sorted(_rows(peaks, is_unsorted, source), key=lambda row: -row["unexplained"])
+    if rows:
+        worst = rows[0]
         job.warn(
             f"Over {MAX_UNEXPLAINED_SHARE:.0%} of the large events belong to no unit on channels "
-            f"{name_some(list(dict.fromkeys(row['channel_id'] for row in alarming)))}. The most are on channel "
+            f"{name_some(list(dict.fromkeys(row['channel_id'] for row in rows)))}. The most are on channel "
             f"{worst['channel_id']} {describe_time(source, worst['segment'], worst['start_s'], worst['stop_s'])}: "
             f"{worst['unexplained']} of {worst['large_events']}. They may be a cell that the model lacks. "
             + ("They are returned with the quality 'unsorted'." if are_returned else "keep_unsorted=True returns them.")
         )
+
+
+def summarise_unexplained(peaks: Peaks, is_unexplained: np.ndarray, source: Source) -> dict[str, Any]:
+    rows = _rows(peaks, is_unexplained, source)
     return {"large_events": len(peaks.times), "unexplained_events": int(is_unexplained.sum()), "unexplained": rows}

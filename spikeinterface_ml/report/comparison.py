@@ -8,12 +8,17 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..analysis.sorter_scores import agreement_table, score_table
 from ..sorters.comparison import Runs
+from ..units.quality import without_unsorted
 from .page import Section, Table, picture
 from .plots import plot_conditions
 
 
 def _sorter_row(name: str, runs: Runs, scores: pd.DataFrame | None, measure: str) -> dict[str, Any]:
-    row = {"sorter": name, "units": runs.sortings[name].get_num_units(), "seconds": runs.seconds[name]}
+    row = {
+        "sorter": name,
+        "units": without_unsorted(runs.sortings[name]).get_num_units(),
+        "seconds": runs.seconds[name],
+    }
     if scores is None:
         return row
     found = scores[scores[measure] > 0]

@@ -12,6 +12,7 @@ from ..analysis.units import tabulate_units
 from ..core.jobs import Job
 from ..core.outputs import Output
 from ..signal.checks import check_same_clock
+from ..units.quality import describe_unit_count
 from .drift_map import drift_pictures
 from .figures import pictures_for
 from .page import Section, Table, write_page
@@ -83,7 +84,7 @@ def sorting_section(
     section = Section(
         title=title or _TITLES.get(sorter, "Sorting"),
         summary=(
-            f"{sorting.get_num_units()} units with {spike_count:,} spikes, in {recording.get_total_duration():.1f} s "
+            f"{describe_unit_count(sorting)} with {spike_count:,} spikes, in {recording.get_total_duration():.1f} s "
             f"on {recording.get_num_channels()} channels at {recording.sampling_frequency:g} Hz."
         ),
         notes=_notes(run) if run else None,

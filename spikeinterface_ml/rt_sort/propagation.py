@@ -47,6 +47,7 @@ class Propagation:
     @staticmethod
     def of_templates(learnt: Learnt, window: Window) -> "Propagation":
         """From each electrode's peak of the same sign as the root's."""
+        window = window.for_templates(learnt.filtered)
         upright = learnt.filtered * np.sign(learnt.filtered[:, :1, window.before, None])
         reach = window.samples(_MAX_INTERVAL_MS)
         start = window.before - reach

@@ -103,6 +103,16 @@ def gap_junction(seed: int) -> Slice:
     return _driven(seed, lag_ms=0, jitter_ms=0.25)
 
 
+def relay(seed: int) -> Slice:
+    """A cell that fires only when its neighbour has."""
+    tissue = Slice(tetrode_positions(1), seed)
+    leader_s = tissue.times_s(8)
+    driven_s = leader_s[::2] + tissue.rng.normal(2.2, 0.3, len(leader_s[::2])) / 1000
+    tissue.add_cell(tissue.gains_near(tissue.positions_um[0]), leader_s)
+    tissue.add_cell(tissue.gains_near(tissue.positions_um[3]), driven_s)
+    return tissue
+
+
 def on_distant_wires(seed: int) -> Slice:
     """Wires whose places say nothing of which cells they share."""
     tissue = Slice(grid_positions(4, 400), seed)

@@ -116,6 +116,8 @@ class Batch:
 
     def outcome_of(self, task: Task) -> dict[str, Any]:
         """A row of the table of outcomes."""
+        from ..units.quality import without_unsorted
+
         row = {
             "name": task.name,
             "outcome": task.outcome,
@@ -130,7 +132,7 @@ class Batch:
         notes = sorting.get_annotation("spikeinterface_ml")["notes"]
         return {
             **row,
-            "units": sorting.get_num_units(),
+            "units": without_unsorted(sorting).get_num_units(),
             "spikes": len(sorting.to_spike_vector()),
             "message": " ".join(notes),
         }

@@ -33,10 +33,12 @@ class Bank:
         arrays = {name: array[templates] for name, array in vars(self).items() if name != "drift"}
         return Bank(**arrays, drift=self.drift[:, templates])
 
-    def of_length(self, samples: int) -> "Bank":
-        """Its templates cut short, or followed by zeros."""
-        padding = (0, 0), (0, 0), (0, max(samples - self.waveforms.shape[2], 0))
-        waveforms, basis = (np.pad(values[..., :samples], padding) for values in (self.waveforms, self.basis))
+    def in_window(self, window: Window) -> "Bank":
+        """Its templates cut short at both ends, or between zeros."""
+        own = replace(window, is_long=False).for_templates(self.waveforms)
+        columns = np.arange(window.length) + own.before - window.before
+        is_known = (columns >= 0) & (columns < own.length)
+        waveforms, basis = (each.take(columns, axis=2, mode="clip") * is_known for each in (self.waveforms, self.basis))
         return replace(self, waveforms=waveforms, basis=basis)
 
     def without_drift(self) -> "Bank":

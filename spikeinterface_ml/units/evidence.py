@@ -118,7 +118,7 @@ def _shares_of_cells(
         if BACKGROUND not in (unit, other):
             difference = pair.distance / sizes[[pair.first, pair.second]].min()
             chance = _chance_of_one_cell(trains[unit], trains[other], difference=difference, rate_hz=rate_hz)
-            chances[unit, other] = max(chances[unit, other], chance)
+            chances[unit, other] = np.maximum(chances[unit, other], chance)
     counts = np.array([len(train) for train in trains]).clip(1)
     return np.prod(1 - chances * counts / (counts[:, None] + counts), axis=1)
 

@@ -86,6 +86,13 @@ def without_unsorted(sorting: BaseSorting) -> BaseSorting:
     return sorting.select_units(sorting.unit_ids[qualities != UNSORTED])
 
 
+def describe_unit_count(sorting: BaseSorting) -> str:
+    own = without_unsorted(sorting).get_num_units()
+    return f"{own} units" + (
+        f" (and {sorting.get_num_units() - own} unsorted)" if own < sorting.get_num_units() else ""
+    )
+
+
 def quality_of(sorting: BaseSorting) -> dict[str, np.ndarray]:
     """Its own two properties or, for another package's sorting, what its spike times alone say."""
     if "estimated_accuracy" in sorting.get_property_keys():

@@ -24,7 +24,7 @@ class Window:
     matched_after_ms: float
     after_ms: float
     stretch: float = 1.0  # lengthens every part, for unusually wide spikes
-    is_long: bool = False  # after the spike's time only, for a recording in which some cell needs it
+    is_long: bool = False  # twice as long at both ends, for a recording in which some cell needs it
 
     def samples(self, duration_ms: float) -> int:
         return round(duration_ms * self.stretch * self.rate_hz / 1000)
@@ -32,12 +32,12 @@ class Window:
     @property
     def before(self) -> int:
         """The index of the spike's time."""
-        return self.samples(_BEFORE_MS)
+        return self.samples(_BEFORE_MS) * (2 if self.is_long else 1)
 
     @property
     def length(self) -> int:
         """What is subtracted."""
-        return simd.padded(self.before + self.samples(self.after_ms)) * (2 if self.is_long else 1)
+        return simd.padded(self.samples(_BEFORE_MS) + self.samples(self.after_ms)) * (2 if self.is_long else 1)
 
     def for_templates(self, waveforms: np.ndarray) -> "Window":
         """The long one, if they are too long for this one."""

@@ -54,3 +54,8 @@ def test_a_wrong_channel_map_is_named_and_gives_no_cell_twice():
     shuffled = like(recording, recording.get_traces(), np.random.default_rng(0).permutation(positions_um))
     with pytest.warns(ml.SortingWarning, match="channel map is probably wrong"):
         assert_accurate("rt_sort", truth, sorted_by("rt_sort", shuffled))
+
+
+def test_a_cell_that_only_follows_another_is_not_taken_into_its_template():
+    recording, truth = cells.relay(0).recorded()
+    assert_accurate("pseudosorter", truth, sorted_by("pseudosorter", recording), 0.95)

@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 from known_templates import WINDOW, bank_of, spike
 
 import spikeinterface_ml as ml
-from spikeinterface_ml.simulation.tissue import renewal_times
+from spikeinterface_ml.simulation import cells
+from spikeinterface_ml.simulation.shapes import spike_shape
+from spikeinterface_ml.simulation.tissue import renewal_times, shank_positions
 from spikeinterface_ml.simulation.troubles import Rig
 from spikeinterface_ml.units.evidence import FitTallies, weigh_evidence
 from spikeinterface_ml.units.matching.state import FINAL_SPIKE
@@ -137,3 +139,17 @@ def test_real_bursts_lose_no_large_spike():
     recording, peaks = real_recording("bursty_electrode", least_size=10)
     sorting = sorted_by("pseudosorter", recording)
     assert hits(peaks, sorting.to_spike_vector()["sample_index"], 10) >= 0.98 * len(peaks)
+
+
+def test_a_few_spikes_that_peak_on_several_electrodes_are_returned_and_the_cause_is_named():
+    tissue = cells.Slice(shank_positions(8), seed=0)
+    waveform = spike_shape(tissue.rng, "somatic")[:, None]
+    for channel in range(2, 6):  # three spikes are largest on each
+        gains = np.r_[30, 30, [200] * 4, 30, 30] + 60 * (np.arange(8) == channel)
+        tissue.add_cell(gains, 16 + channel / 10 + np.arange(3), waveform=waveform)
+    recording, truth = tissue.recorded()
+    with pytest.warns(ml.SortingWarning, match="Only 5 s were learnt from"):
+        model = ml.fit("rt_sort", recording, fit_duration_s=5)
+    with pytest.warns(ml.SortingWarning, match="returned with the quality 'unsorted'"):
+        sorting = model.sort(recording)
+    assert hits(truth.to_spike_vector()["sample_index"], sorting.to_spike_vector()["sample_index"], 20) == 12

@@ -150,13 +150,17 @@ class _Pass:
         return spikes, found.work
 
 
-def _to_clusters(totals: Totals, spikes: np.ndarray, extent: Extent, *, templates: int, job: Job) -> list[Cluster]:
+def _to_clusters(
+    totals: Totals, spikes: np.ndarray, extent: Extent, *, templates: np.ndarray, job: Job
+) -> list[Cluster]:
     order = np.argsort(spikes["template"], kind="stable")
     bounds = np.searchsorted(spikes["template"][order], np.arange(len(totals.support) + 1))
 
     def cluster_at(index: int) -> Cluster | None:
         members = spikes.take(order[bounds[index] : bounds[index + 1]])
-        cluster = to_cluster(totals, index, members, extent, has_template=index < templates)
+        cluster = to_cluster(
+            totals, index, members, extent, template=templates[index] if index < len(templates) else None
+        )
         return None if cluster is None or cluster.count < MIN_SPIKES else cluster.measured()
 
     clusters = job.map(cluster_at, range(len(totals.support)))
@@ -169,4 +173,4 @@ def gather(sample: Sample, bank: Bank, pools: Pools, *, span_count: int, job: Jo
     matched = list(job.map(one_pass.match, range(span_count)))
     report_work([work for _, work in matched], sample.source, job, during="learning")
     spikes = join_spikes([spikes for spikes, _ in matched])
-    return _to_clusters(one_pass.totals, spikes, sample.extent, templates=len(bank), job=job)
+    return _to_clusters(one_pass.totals, spikes, sample.extent, templates=bank.waveforms, job=job)

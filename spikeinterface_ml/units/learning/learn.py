@@ -93,7 +93,7 @@ def _gather(
     if not sample.extent.window.is_long and any(map(is_cut_short, gathered)):
         gathered.clear()
         sample = sample.with_long_window()
-        gathered = gather(sample, bank.of_length(sample.extent.window.length), pools, span_count=span_count, job=job)
+        gathered = gather(sample, bank.in_window(sample.extent.window), pools, span_count=span_count, job=job)
     return gathered, sample
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import hilbert
 
 from ...signal.filters import undo_high_pass
@@ -14,6 +15,8 @@ _LEADING_LOBE_REACH_MS = 0.6
 _LATEST_PEAK_MS = 1.2
 SAME_LOBE_MS = 0.15
 _FIRST_FADED_MS = 1.0  # before the next spike of the fastest burst
+_ENVELOPE_MS = 0.2
+_MOST_GROWTH = 1.3  # in one round
 _MAX_LAG_MS = 0.7  # a later lobe is the slow wave that follows a spike
 
 
@@ -54,9 +57,22 @@ def main_peaks(filtered: np.ndarray, window: Window, *, high_pass_hz: float) -> 
     return MainPeaks(fitted=seen, timed=true if is_later_lobe else seen)
 
 
-def fading(waveforms: np.ndarray, window: Window) -> np.ndarray:
-    """Factors for each sample that keep a spike's envelope from rising again, as it does at a burst's next spike."""
+def _envelopes(waveforms: np.ndarray, window: Window) -> np.ndarray:
     length = waveforms.shape[1]
-    envelope = np.linalg.norm(hilbert(waveforms, 2 * length)[:, :length], axis=0) + 1e-9
-    tail = envelope[window.before + window.samples(_FIRST_FADED_MS) :]
-    return np.r_[np.ones(length - len(tail)), np.minimum.accumulate(tail) / tail].astype(np.float32)
+    sizes = np.abs(hilbert(waveforms, 2 * length)[:, :length])
+    return uniform_filter1d(sizes, max(window.samples(_ENVELOPE_MS), 1)) + 1e-9
+
+
+def fading(waveforms: np.ndarray, window: Window, *, earlier: np.ndarray | None) -> np.ndarray:
+    """Factors that keep a spike's envelope on each channel from rising again, much beyond an `earlier` template's.
+
+    What rises there is mostly the next spike of a burst, or a follower's. In the template, it would never get its own.
+    """
+    first = window.before + window.samples(_FIRST_FADED_MS)
+    tails = _envelopes(waveforms, window)[:, first:]
+    allowed = np.minimum.accumulate(tails, axis=1)
+    if earlier is not None:
+        allowed = np.maximum(allowed, _MOST_GROWTH * _envelopes(earlier, window)[:, first:])
+    factors = np.ones(waveforms.shape, np.float32)
+    factors[:, first:] = (allowed / tails).clip(max=1)
+    return factors

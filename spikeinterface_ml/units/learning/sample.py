@@ -92,7 +92,9 @@ class Sample:
 
     def with_long_window(self) -> "Sample":
         window = replace(self.extent.window, is_long=True)
-        rules = self.rules._replace(matched_stop=window.matched.stop)
+        rules = self.rules._replace(
+            before=window.before, matched_start=window.matched.start, matched_stop=window.matched.stop
+        )
         return replace(self, extent=replace(self.extent, window=window), rules=rules)
 
     def with_support(self, support: np.ndarray) -> "Sample":

@@ -23,7 +23,9 @@ _VARIATION_BY_SHRINKING = 0.4
 _MOST_CHANGE_OF_FOOTPRINT = 0.5  # of one with a norm of 1
 _TAIL_DEGREES = 15  # of Student's t, for the spikes that a collision has spoilt
 # Chosen.
-_RECOVERY_MS = np.float32([5, 20, 80])  # any recovery after a spike is close to a sum of these three exponentials
+_RECOVERY_MS = np.array(
+    [5, 20, 80], np.float32
+)  # any recovery after a spike is close to a sum of these three exponentials
 _FORGETTING_RATES = (0.7, 0.12)  # for each spike: quick and slow changes of the tissue
 _CHANCE_VIOLATIONS = 0.05  # even a pure unit has this share of those that chance would give
 # Chosen, to bound the work.

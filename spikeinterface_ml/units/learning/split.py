@@ -10,6 +10,7 @@ from .cluster import CENTRAL_SHARE, CENTRAL_SHARE_SDS, MIN_SPIKES, Cluster
 from .compact import compact, expand
 from .features import Variation
 from .jumps import find_change_at_jump
+from .lobes import fading
 from .proposals import propose_splits
 from .quantiles import central_range
 from .score import Scale, Spikes, changes_by_fatigue, fatigue, gain_of_two, held_out_distance
@@ -124,6 +125,7 @@ def _child(parent: Cluster, is_member: np.ndarray) -> Cluster:
     scale = float(np.clip(scale, *_CHILD_SCALE_RANGE))
     mean = parent.mean * scale
     mean[parent.feature_region] = parent_features + offset
+    mean *= fading(mean, parent.extent.window, earlier=scale * parent.mean)
     child = replace(
         parent,
         mean=mean,

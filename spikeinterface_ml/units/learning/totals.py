@@ -170,16 +170,16 @@ def add_spikes(totals: Totals, spikes: np.ndarray, signals: ChunkSignals, rules:
         _add_spike(totals, spike, signals, rules, residual=scratch)
 
 
-def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *, has_template: bool) -> Cluster | None:
+def to_cluster(
+    totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *, template: np.ndarray | None
+) -> Cluster | None:
     """`spikes` are all that were added to that cluster, in order. None if too few of them fit well."""
     counts = totals.counts[:, index]
     if counts.sum() < _MIN_AVERAGED_SPIKES:
         return None
     tally = totals.tallies[index]
     sums = totals.sums[:, index]
-    if not has_template:
-        # Nothing was subtracted, so a spike that often follows would become part of the tail, and be slow to leave it.
-        sums = sums * fading(sums.sum(axis=0), extent.window)
+    sums = sums * fading(sums.sum(axis=0) / np.float32(counts.sum()), extent.window, earlier=template)
     mean = sums.sum(axis=0) / np.float32(counts.sum())
 
     kept = spikes[totals.kept_spikes[index, : tally["kept"]]]
@@ -205,6 +205,6 @@ def to_cluster(totals: Totals, index: int, spikes: np.ndarray, extent: Extent, *
         snippets=snippets,
         snippet_times=kept["time"].copy(),
         times=np.sort(spikes["time"][spikes["fits_well"]]),
-        typical_residual=max(float(np.median(spikes["residual_energy"])), 0.0) if has_template else None,
+        typical_residual=max(float(np.median(spikes["residual_energy"])), 0.0) if template is not None else None,
         typical_gain=float(np.median(spikes["gain"])),
     )

@@ -65,6 +65,13 @@ def assign_units(clusters: list[Cluster], *, is_excluded: np.ndarray, min_snr: f
         if _is_misfit(smaller, larger):
             members.pop(smaller, None)
 
+    for cell, indices in members.items():
+        for index in indices[1:]:
+            piece = clusters[reported[index]]
+            others = np.sort(np.concatenate([clusters[reported[other]].times for other in indices if other != index]))
+            if _is_misfit(piece, replace(cell, times=others)):
+                indices.remove(index)
+
     units = np.full(len(clusters), BACKGROUND)
     for unit, cell in enumerate(sorted(members, key=lambda cell: (cell.anchor.channel, -cell.energy))):
         units[reported[members[cell]]] = unit

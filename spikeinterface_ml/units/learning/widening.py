@@ -25,7 +25,7 @@ _TRIED_SPIKES = 300
 _LEAST_SHARE_OF_SUM = 0.25  # of the larger template's energy; a far smaller one mends its errors
 _LEAST_CHANNEL_ENERGY = 4.0  # of a channel that a template is widened to; less disturbs no other fit
 _SLOTS_IN_ALL = 2**14  # bounds the memory: the channels of an array, times those of a template
-# A template is cut short if its last quarter has this energy, and this share of the whole.
+# A template is cut short if its unscored start and its last quarter have this energy, and this share of the whole.
 _LEAST_END_ENERGY = 200.0
 _LEAST_END_SHARE = 0.03
 # A channel map is doubted from the channels with this share of a cell's energy, if they lie so many pitches apart.
@@ -139,7 +139,9 @@ def _waveform_of(part: Cluster, *, on: Cluster, lag: float) -> np.ndarray:
 
 def widen(clusters: list[Cluster], sample: Sample) -> tuple[list[Cluster], Sample, int]:
     """Also returns the sample, whose templates may now have more channels, and the number of spent clusters."""
-    parts = _parts_in_reach(clusters, sample)
+    # A split may have sorted a leader's spikes by its follower's lag, so its halves must first be matched.
+    is_half = [cluster.was_subtracted and not cluster.is_matched for cluster in clusters]
+    parts = [part for part in _parts_in_reach(clusters, sample) if not (is_half[part.whole] or is_half[part.part])]
     parts = [part for part in parts if _comes_with_most(part, clusters) or _is_little_else(part, clusters)]
     support = _wider_support(clusters, parts, sample.extent.support)
     if not np.array_equal(support, sample.extent.support):
@@ -173,10 +175,10 @@ def propose_sums(matched: list[Cluster], sample: Sample) -> list[Cluster]:
 
 
 def is_cut_short(cluster: Cluster) -> bool:
-    """Whether so much of its spike lies beyond its template's end that other templates would be fitted there."""
+    """Whether so much of its spike lies beyond its template's ends that other templates would be fitted there."""
     energies = (cluster.denoised**2).sum(axis=0)
-    at_end = energies[-len(energies) // 4 :].sum()
-    return cluster.count >= 2 * MIN_SPIKES and at_end > max(_LEAST_END_ENERGY, _LEAST_END_SHARE * energies.sum())
+    at_ends = energies[: cluster.extent.window.matched.start].sum() + energies[-len(energies) // 4 :].sum()
+    return cluster.count >= 2 * MIN_SPIKES and at_ends > max(_LEAST_END_ENERGY, _LEAST_END_SHARE * energies.sum())
 
 
 def warn_of_wrong_map(clusters: list[Cluster], sample: Sample, job: Job) -> None:
