@@ -86,9 +86,8 @@ def alarming_electrodes(peaks: Peaks, is_unexplained: np.ndarray, source: Source
     A cell between electrodes peaks on each in turn, so each is also counted together with those nearby.
     """
     cells, shape = _cells(peaks, source)
-    counts = [
-        np.bincount(each, minlength=np.prod(shape)).reshape(-1, shape[2]) for each in (cells[is_unexplained], cells)
-    ]
+    table = (shape[0] * shape[1], shape[2])
+    counts = [np.bincount(each, minlength=np.prod(table)).reshape(table) for each in (cells[is_unexplained], cells)]
     unexplained, large = (np.vstack([by_minute, by_minute.sum(axis=0)]) for by_minute in counts)
     nearby = scipy.sparse.csr_array(layout.distances_um <= _SAME_SPIKE_UM, dtype=int)
     is_alarming = is_too_many(unexplained, large) | is_too_many(unexplained @ nearby, large @ nearby)

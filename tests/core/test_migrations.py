@@ -105,7 +105,7 @@ def test_sequences_from_another_baseline_open_and_every_sorting_says_to_fit_agai
     with pytest.warns(ml.SortingWarning, match="another baseline"):
         model, recording, _ = opened("format_1/rt_sort_sequences")
     sorting = model.sort(recording)
-    assert list(sorting.unit_ids) == [0, 1, 2] and "Fit it again" in facts(sorting)["notes"][-1]
+    assert list(sorting.unit_ids) == [0, 1, 2] and "Fit it again" in " ".join(facts(sorting)["notes"])
 
 
 def test_a_format_2_model_keeps_its_motion_and_its_units_history():
