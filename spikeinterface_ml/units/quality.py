@@ -18,7 +18,7 @@ UNSORTED = "unsorted"
 # A good unit is this likely to have at most that share of foreign spikes, and has most of its neuron's.
 _MIN_GOOD_CHANCE = 0.78
 _MAX_GOOD_CONTAMINATION = 0.1
-_MIN_GOOD_RECALL = 0.7
+_MIN_GOOD_RECALL = 0.9  # tuned: as estimated. Drifting cells just below it had as little as a third.
 _DOUBTED_CHANCE = 0.3
 _CONTAMINATIONS = np.linspace(0, 0.9, 181)
 # Derived: the share of the violations that chance would make. A share c from one other neuron makes 2c(1 - c). More
