@@ -70,14 +70,18 @@ def run(folder: Path, sorter: str, params: dict[str, Any] | None = None, **shape
 
 
 def scores(truth: si.BaseSorting, sorting: si.BaseSorting) -> dict[str, float]:
-    """Accuracy at 0.4 ms or, for complex spikes, F1 at 5 ms; with the precision of the units that were found."""
+    """Accuracy at 0.4 ms or, for complex spikes, F1 at 5 ms; with the precision of the units that were found.
+
+    Unsorted events earn nothing, and count among the other units.
+    """
     from spikeinterface_ml.analysis import complex_spike_scores
     from spikeinterface_ml.analysis.sorter_scores import accuracy_table
+    from spikeinterface_ml.units.quality import without_unsorted
 
     if truth.get_property("kind") is None:
         table = accuracy_table(truth, sorting).rename(columns={"accuracy": "score"})
     else:
-        table = complex_spike_scores(truth, sorting).rename(columns={"f1": "score"})
+        table = complex_spike_scores(truth, without_unsorted(sorting)).rename(columns={"f1": "score"})
     found = table[table["score"] >= 0.5]
     return {
         "score": table["score"].mean(),
