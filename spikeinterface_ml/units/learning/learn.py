@@ -108,9 +108,11 @@ def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: J
     changes = None
     for phase in phases:
         for rounds in range(1, phase.max_rounds + 1):
+            skipped_before = job.work["skipped_peaks"]
             clusters, sample = _gather(clusters, sample, Pools.by_channel(sample), span_count=phase.span_count, job=job)
             clusters, sample, changes = _regroup(clusters, sample, job, seeks_faint_cells=phase.seeks_faint_cells)
-            if rounds >= phase.min_rounds and changes <= _FEW_CHANGES * len(clusters):
+            cannot_settle = job.work["skipped_peaks"] > skipped_before  # matching reached its limit on work
+            if rounds >= phase.min_rounds and (cannot_settle or changes <= _FEW_CHANGES * len(clusters)):
                 break
     if changes == 0 and all(cluster.is_matched or not cluster.was_subtracted for cluster in clusters):
         clusters = [cluster for cluster in clusters if cluster.is_matched]

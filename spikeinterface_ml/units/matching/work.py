@@ -19,6 +19,7 @@ def report_work(works: list[Work], source: Source, job: Job, *, during: str) -> 
     job.work["template_fits"] += sum(work.fits for work in works)
     skipped = sum((work.skipped for work in works), np.zeros(len(source.channels), int))
     if skipped.any():
+        job.work["skipped_peaks"] += int(skipped.sum())
         names = name_some(source.channel_ids[skipped > 0].tolist())
         job.warn(
             f"The limit on work was reached on channels {names} while {during}, so spikes there were missed. Look for "
