@@ -76,12 +76,11 @@ def scores(truth: si.BaseSorting, sorting: si.BaseSorting) -> dict[str, float]:
     """
     from spikeinterface_ml.analysis import complex_spike_scores
     from spikeinterface_ml.analysis.sorter_scores import accuracy_table
-    from spikeinterface_ml.units.quality import without_unsorted
 
     if truth.get_property("kind") is None:
         table = accuracy_table(truth, sorting).rename(columns={"accuracy": "score"})
     else:
-        table = complex_spike_scores(truth, without_unsorted(sorting)).rename(columns={"f1": "score"})
+        table = complex_spike_scores(truth, sorting).rename(columns={"f1": "score"})
     found = table[table["score"] >= 0.5]
     return {
         "score": table["score"].mean(),

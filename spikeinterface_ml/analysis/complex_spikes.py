@@ -19,6 +19,7 @@ from ..core.spike_trains import (
 )
 from ..signal.checks import check_same_clock
 from ..signal.waveforms import complex_units
+from ..units.quality import without_unsorted
 
 _ASSOCIATION_MS = 10.0
 
@@ -41,6 +42,7 @@ class _BestUnit(NamedTuple):
 def _best_units(truth: BaseSorting, sorting: BaseSorting, tolerance_ms: float) -> Iterator[_BestUnit]:
     check_same_clock(sorting, truth)
     truth = complex_units(truth)
+    sorting = without_unsorted(sorting)
     tolerance = tolerance_ms * truth.sampling_frequency / 1000
     units = [(None, np.empty(0, np.int64)), *zip(sorting.unit_ids.tolist(), timeline_trains(sorting))]
     for cell_id, true in zip(truth.unit_ids.tolist(), timeline_trains(truth)):

@@ -40,7 +40,7 @@ from .params import CUSPParams
 from .results import join_results
 from .scanner import Scanner
 from .simple_spikes import OurMethod, check_simple_sorter, our_method, run_other_sorter
-from .simple_units import SimpleUnits, fit_simple_spikes, pair_units
+from .simple_units import SimpleUnits, fit_simple_spikes, pair_units, unsorted_events
 
 _FINDERS: dict[str, type[OnsetFinder] | type[PaperFinder]] = {"onset": OnsetFinder, "paper": PaperFinder}
 _SAME_EVENT_UM = 200.0  # tuned: a complex spike is also seen along the cell's dendrites
@@ -147,7 +147,8 @@ class CUSPModel(UpdatableModel[CUSPParams]):
     def _learn_simple_spikes(self, method: OurMethod, source: Source, params: CUSPParams, job: Job) -> BaseSorting:
         model, simple_sorting = fit_simple_spikes(method, source, job)
         complex_sorting = without_unsorted(super()._sort(source, params, Job(params, quiet=True)))
-        self._simple = SimpleUnits(model, pair_units(complex_sorting, simple_sorting, source, params, job))
+        pairing = pair_units(complex_sorting, without_unsorted(simple_sorting), source, params, job)
+        self._simple = SimpleUnits(model, pairing)
         return simple_sorting
 
     def _why_no_units(self) -> str:
@@ -223,15 +224,18 @@ class CUSPModel(UpdatableModel[CUSPParams]):
         return sorting if self._numbering is None else self._numbering.apply(sorting, self._fitted.calibration)
 
     def _sort_in_own_order(self, source: Source, params: CUSPParams, job: Job) -> NumpySorting:
-        own_sorting = super()._sort(source, params, job)
         if params.simple_spike_sorter is None or not len(source.channels):
-            return own_sorting
+            return super()._sort(source, params, job)
+        if self._simple is None:
+            own_sorting = super()._sort(source, params, job)
+        else:
+            simple_sorting = self._sort_simple_spikes(self._simple, source, params, job)
+            own_sorting = self._sort_with(unsorted_events(simple_sorting, source), source, params, job)
         cell_ids, unsorted_ids = np.split(own_sorting.unit_ids, [len(self._fitted.main_channels)])
         complex_sorting = own_sorting.select_units(cell_ids)
         channel_ids = self.channel_ids
         groups = np.array(self._fitted.calibration.groups)
         if self._simple is not None:
-            simple_sorting = self._sort_simple_spikes(self._simple, source, params, job)
             pairing = self._simple.pairing
         else:
             with job.stage("simple spikes"):

@@ -7,10 +7,12 @@ import numpy as np
 from spikeinterface.core import BaseSorting
 
 from ..core.jobs import Job
+from ..core.spike_trains import timeline_trains
 from ..core.storage import Arrays, nest, unnest
 from ..pipeline.templates import TemplateModel
+from ..signal.peaks import Peaks
 from ..signal.source import Source
-from ..units.quality import without_unsorted
+from ..units.quality import UNSORTED
 from .pairing import Pairing, find_pairing
 from .params import CUSPParams
 from .simple_spikes import OurMethod
@@ -37,7 +39,20 @@ def fit_simple_spikes(method: OurMethod, source: Source, job: Job) -> tuple[Temp
         model, inner_source = method.model_type._fit(source.recording, method.params, blind=source.blind, job=inner_job)
         sorting = model._sort(inner_source, method.params, inner_job)
         model._forget_recording()
-    return model, without_unsorted(sorting)  # which are mostly the complex spikes' parts
+    return model, sorting
+
+
+def unsorted_events(sorting: BaseSorting, source: Source) -> Peaks:
+    """Those of a simple-spike sorting, on the source's channels. Most are parts of complex spikes."""
+    electrodes = {channel_id: index for index, channel_id in enumerate(source.channel_ids.tolist())}
+    properties = (sorting.get_property(name).tolist() for name in ("quality", "main_channel_id"))
+    return Peaks.join(
+        [
+            Peaks(train, channels=np.full(len(train), electrodes[channel_id]), sizes=np.zeros(len(train)))
+            for train, quality, channel_id in zip(timeline_trains(sorting), *properties)
+            if quality == UNSORTED and channel_id in electrodes
+        ]
+    )
 
 
 @dataclass(frozen=True)
@@ -56,7 +71,7 @@ class SimpleUnits:
         with job.stage("simple spikes"):
             inner_job = Job(params, quiet=True)
             inner_source = self.model._prepare(source.recording, own_params, blind=source.blind, job=inner_job)
-            return without_unsorted(self.model._sort(inner_source, own_params, inner_job))
+            return self.model._sort(inner_source, own_params, inner_job)
 
     def chances_since(self, earlier: "SimpleUnits | None", source: Source) -> np.ndarray:
         """(earlier kept units, these): that they are one cell. These were fitted on the source."""

@@ -25,15 +25,7 @@ from ..signal.source import Source
 from ..units.found import Found, SpanSpikes, on_one_timeline
 from ..units.quality import UNSORTED, rate_units
 from .preparation import prepare_for_fitting, prepare_for_sorting
-from .unexplained import (
-    SAME_SPIKE_MS,
-    Reach,
-    alarming_electrodes,
-    delays_nearby,
-    find_unexplained,
-    summarise_unexplained,
-    warn_of_unsorted,
-)
+from .unexplained import SAME_SPIKE_MS, Reach, account_for, delays_nearby, find_unexplained
 
 Params = TypeVar("Params", bound=SorterParams)
 
@@ -123,12 +115,12 @@ class CalibratedModel(Model, Generic[Params]):
             motion = estimate_motion(source, calibration, job)
         without_units = Fitted(params, calibration, blind, motion, main_channels=np.empty(0, np.int64), notes=job.notes)
         model = cls._learn(without_units, source, job)
-        model._warn_of_groups_without_units(job)
+        model._warn_of_groups_without_units(job, duration_s=open_s)
         # The model keeps the list so far. Later warnings are about sorting.
         job.notes = list(job.notes)
         return model, source
 
-    def _warn_of_groups_without_units(self, job: Job) -> None:
+    def _warn_of_groups_without_units(self, job: Job, *, duration_s: float) -> None:
         calibration = self._fitted.calibration
         if not calibration.used:
             job.warn("No units: every channel is flat or masked. Check the stream and the data type.")
@@ -137,8 +129,8 @@ class CalibratedModel(Model, Generic[Params]):
         silent = [group for group in np.unique(calibration.groups).tolist() if group not in with_units]
         if silent:
             where = f" in group {', '.join(map(str, silent))}" if with_units else ""
-            fit_duration_s = self.params["fit_duration_s"]
-            limit = f" Only {fit_duration_s:g} s were learnt from; raise fit_duration_s." if fit_duration_s else ""
+            learnt_s = self.params["fit_duration_s"] or duration_s
+            limit = f" Only {learnt_s:g} s were learnt from; raise fit_duration_s." if learnt_s < duration_s else ""
             job.warn(f"No units{where}: {self._why_no_units()}{limit}")
 
     def _why_no_units(self) -> str:
@@ -170,16 +162,26 @@ class CalibratedModel(Model, Generic[Params]):
         )
 
     def _sort(self, source: Source, params: Params, job: Job) -> NumpySorting:
+        return self._sort_with(Peaks.none(), source, params, job)
+
+    def _sort_with(self, left_over: Peaks, source: Source, params: Params, job: Job) -> NumpySorting:
+        """`left_over` are large events that another sorter could not explain. These units may."""
         with job.stage("sorting"):
             has_units = len(self._fitted.main_channels) > 0
             found = self._find(source, params, job) if has_units else Found([], source.large_peaks)
         times, units = on_one_timeline(found.spans, source)
+        layout = self._fitted.calibration.layout
+        judge = ArtefactJudge(source, layout, params)
         properties = self._unit_properties()
         with job.stage("quality"):
-            properties |= self._rate_units(times, units, found, source, params, job)
+            properties |= self._rate_units(times, units, found, judge, job)
 
         facts = {**self._masking_facts(found.spans, source, job), **summarise_cleaning(source, job)}
-        unsorted, unexplained_facts = self._account_for(found.large_events, times, units, source, params, job)
+        events = Peaks.join([found.large_events, left_over])
+        is_unexplained = find_unexplained(events, times, units, self._reach())
+        unsorted, unexplained_facts = account_for(
+            events, is_unexplained, source=source, layout=layout, judge=judge, params=params, job=job
+        )
         facts |= unexplained_facts
         if len(unsorted.times):
             electrodes, indices = np.unique(unsorted.channels, return_inverse=True)
@@ -200,37 +202,14 @@ class CalibratedModel(Model, Generic[Params]):
         sorting.annotate(spikeinterface_ml=self._run_summary(facts, job))
         return sorting
 
-    def _account_for(
-        self, events: Peaks, times: np.ndarray, units: np.ndarray, source: Source, params: Params, job: Job
-    ) -> tuple[Peaks, dict[str, Any]]:
-        """The large events that are returned although they are no unit's spikes, and the facts about all such."""
-        is_unexplained = find_unexplained(events, times, units, self._reach())
-        layout = self._fitted.calibration.layout
-        electrodes = alarming_electrodes(events, is_unexplained, source, layout)
-        left = events.select(is_unexplained)
-        # An artefact peaks now on one channel, and now on the next.
-        trains = [left.times[delays_nearby(layout, electrode)[left.channels] == 0] for electrode in electrodes]
-        judge = ArtefactJudge(source, layout, params)
-        artefacts = electrodes[judge.are_artefacts(trains, electrodes.tolist(), job)]
-        is_spike = is_unexplained & ~np.isin(events.channels, artefacts)
-
-        are_returned = params.keep_unsorted or params.preset != "paper"  # a preset stays as published
-        is_unsorted = is_spike & np.isin(events.channels, electrodes)
-        warn_of_unsorted(events, is_unsorted, source, job, are_returned=are_returned)
-        returned = events.select(is_unexplained if params.keep_unsorted else is_unsorted & are_returned)
-        return returned, summarise_unexplained(events, is_spike, source)
-
     def _rate_units(
-        self, times: np.ndarray, units: np.ndarray, found: Found, source: Source, params: Params, job: Job
+        self, times: np.ndarray, units: np.ndarray, found: Found, judge: ArtefactJudge, job: Job
     ) -> dict[str, np.ndarray]:
         main_channels = self._fitted.main_channels
         trains = split_by_unit(times, units, unit_count=len(main_channels))
         evidence = None if found.weigh_evidence is None else found.weigh_evidence(trains)
-        is_doubted = self._doubted_in_fitting()
-        if trains:
-            judge = ArtefactJudge(source, self._fitted.calibration.layout, params)
-            is_doubted |= judge.are_doubted(trains, main_channels, job)
-        return rate_units(trains, evidence, rate_hz=source.rate_hz, is_doubted=is_doubted)
+        is_doubted = self._doubted_in_fitting() | judge.are_doubted(trains, main_channels, job)
+        return rate_units(trains, evidence, rate_hz=self.sampling_frequency, is_doubted=is_doubted)
 
     def _doubted_in_fitting(self) -> np.ndarray:
         """Which units may be no neuron, by the method's own evidence."""

@@ -6,7 +6,9 @@ import numpy as np
 import scipy.sparse
 
 from ..core.jobs import Job
+from ..core.params import SorterParams
 from ..core.spike_trains import SEGMENT_GAP, pairs_within
+from ..signal.cleaning.artefact_units import ArtefactJudge
 from ..signal.cleaning.summary import describe_time, name_some
 from ..signal.geometry import Layout
 from ..signal.peaks import Peaks
@@ -29,9 +31,14 @@ class Reach(NamedTuple):
     longest_delay: float = 0.0
 
 
+def are_nearby(layout: Layout, channels: np.ndarray | int | slice = slice(None)) -> np.ndarray:
+    """For each of those channels, which channels one spike could peak on as well."""
+    return layout.distances_um[channels] <= _SAME_SPIKE_UM
+
+
 def delays_nearby(layout: Layout, main_channels: np.ndarray | int) -> np.ndarray:
     """Those of a `Reach` that knows no more than the units' main channels."""
-    return np.where(layout.distances_um[main_channels] <= _SAME_SPIKE_UM, np.float32(0), np.nan)
+    return np.where(are_nearby(layout, main_channels), np.float32(0), np.nan)
 
 
 def find_unexplained(peaks: Peaks, times: np.ndarray, units: np.ndarray, reach: Reach) -> np.ndarray:
@@ -48,6 +55,15 @@ def find_unexplained(peaks: Peaks, times: np.ndarray, units: np.ndarray, reach: 
 
 def is_too_many(unexplained: Any, large: Any) -> Any:
     return (unexplained >= MIN_UNEXPLAINED_EVENTS) & (unexplained > MAX_UNEXPLAINED_SHARE * large)
+
+
+def are_alarming(unexplained: np.ndarray, large: np.ndarray, nearby: scipy.sparse.csr_array) -> np.ndarray:
+    """Whether a cell may be missing, from (..., electrodes) counts of peaks and the matrix of `are_nearby`.
+
+    A cell between electrodes peaks on each in turn, so each is also counted together with those nearby.
+    """
+    together = is_too_many(unexplained @ nearby, large @ nearby) & (unexplained > MAX_UNEXPLAINED_SHARE * large)
+    return is_too_many(unexplained, large) | together
 
 
 def _cells(peaks: Peaks, source: Source) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -80,33 +96,49 @@ def _rows(peaks: Peaks, is_unexplained: np.ndarray, source: Source) -> list[dict
     return rows
 
 
-def alarming_electrodes(peaks: Peaks, is_unexplained: np.ndarray, source: Source, layout: Layout) -> np.ndarray:
-    """Those with too many unexplained peaks in some minute, or in all: a cell may be missing there.
-
-    A cell between electrodes peaks on each in turn, so each is also counted together with those nearby.
-    """
+def _alarming_electrodes(peaks: Peaks, is_unexplained: np.ndarray, source: Source, layout: Layout) -> np.ndarray:
+    """Those with too many unexplained peaks in some minute, or in all."""
     cells, shape = _cells(peaks, source)
     table = (shape[0] * shape[1], shape[2])
     counts = [np.bincount(each, minlength=np.prod(table)).reshape(table) for each in (cells[is_unexplained], cells)]
     unexplained, large = (np.vstack([by_minute, by_minute.sum(axis=0)]) for by_minute in counts)
-    nearby = scipy.sparse.csr_array(layout.distances_um <= _SAME_SPIKE_UM, dtype=int)
-    is_alarming = is_too_many(unexplained, large) | is_too_many(unexplained @ nearby, large @ nearby)
-    return np.flatnonzero((is_alarming & (unexplained > MAX_UNEXPLAINED_SHARE * large)).any(axis=0))
+    return np.flatnonzero(are_alarming(unexplained, large, scipy.sparse.csr_array(are_nearby(layout))).any(axis=0))
 
 
-def warn_of_unsorted(peaks: Peaks, is_unsorted: np.ndarray, source: Source, job: Job, *, are_returned: bool) -> None:
-    rows = sorted(_rows(peaks, is_unsorted, source), key=lambda row: -row["unexplained"])
-    if rows:
-        worst = rows[0]
-        job.warn(
-            f"Over {MAX_UNEXPLAINED_SHARE:.0%} of the large events belong to no unit on channels "
-            f"{name_some(list(dict.fromkeys(row['channel_id'] for row in rows)))}. The most are on channel "
-            f"{worst['channel_id']} {describe_time(source, worst['segment'], worst['start_s'], worst['stop_s'])}: "
-            f"{worst['unexplained']} of {worst['large_events']}. They may be a cell that the model lacks. "
-            + ("They are returned with the quality 'unsorted'." if are_returned else "keep_unsorted=True returns them.")
-        )
+def _warn_of_unsorted(rows: list[dict[str, Any]], source: Source, job: Job, *, are_returned: bool) -> None:
+    rows = sorted(rows, key=lambda row: -row["unexplained"])
+    worst = rows[0]
+    job.warn(
+        f"Over {MAX_UNEXPLAINED_SHARE:.0%} of the large events belong to no unit on channels "
+        f"{name_some(list(dict.fromkeys(row['channel_id'] for row in rows)))}. The most are on channel "
+        f"{worst['channel_id']} {describe_time(source, worst['segment'], worst['start_s'], worst['stop_s'])}: "
+        f"{worst['unexplained']} of {worst['large_events']}. They may be a cell that the model lacks. "
+        + ("They are returned with the quality 'unsorted'." if are_returned else "keep_unsorted=True returns them.")
+    )
 
 
-def summarise_unexplained(peaks: Peaks, is_unexplained: np.ndarray, source: Source) -> dict[str, Any]:
-    rows = _rows(peaks, is_unexplained, source)
-    return {"large_events": len(peaks.times), "unexplained_events": int(is_unexplained.sum()), "unexplained": rows}
+def account_for(
+    events: Peaks,
+    is_unexplained: np.ndarray,
+    *,
+    source: Source,
+    layout: Layout,
+    judge: ArtefactJudge,
+    params: SorterParams,
+    job: Job,
+) -> tuple[Peaks, dict[str, Any]]:
+    """The large events that are returned although they are no unit's spikes, and the facts about all such."""
+    electrodes = _alarming_electrodes(events, is_unexplained, source, layout)
+    left = events.select(is_unexplained)
+    # An artefact peaks now on one channel, and now on the next.
+    trains = [left.times[are_nearby(layout, electrode)[left.channels]] for electrode in electrodes]
+    artefacts = electrodes[judge.are_artefacts(trains, electrodes.tolist(), job)]
+    is_spike = is_unexplained & ~np.isin(events.channels, artefacts)
+    rows = _rows(events, is_spike, source)
+
+    are_returned = params.keep_unsorted or params.preset != "paper"  # a preset stays as published
+    is_unsorted = is_spike & np.isin(events.channels, electrodes)
+    if is_unsorted.any():
+        _warn_of_unsorted(_rows(events, is_unsorted, source), source, job, are_returned=are_returned)
+    returned = events.select(is_unexplained if params.keep_unsorted else is_unsorted & are_returned)
+    return returned, {"large_events": len(events.times), "unexplained_events": int(is_spike.sum()), "unexplained": rows}

@@ -1,9 +1,11 @@
 """Counting, as a stream runs, the large events that no unit explains."""
 
 import numpy as np
+import scipy.sparse
 
 from ..core.errors import Faults
-from ..pipeline.unexplained import BIN_S, MAX_UNEXPLAINED_SHARE, Reach, find_unexplained, is_too_many
+from ..pipeline.unexplained import BIN_S, MAX_UNEXPLAINED_SHARE, Reach, are_alarming, are_nearby, find_unexplained
+from ..signal.calibration import Calibration
 from ..signal.cleaning.summary import name_some
 from ..signal.peaks import Peaks
 
@@ -14,15 +16,16 @@ _MIN_JUDGED_S = 10.0  # of a minute: before that, a share says little
 class Accounts:
     """Times are the stream's own."""
 
-    def __init__(self, reach: Reach, *, channel_ids: np.ndarray, rate_hz: float, faults: Faults) -> None:
+    def __init__(self, reach: Reach, calibration: Calibration, faults: Faults) -> None:
         self._reach = reach
-        self._channel_ids = channel_ids
-        self._rate_hz = rate_hz
+        self._channel_ids = np.array(calibration.channel_ids)[calibration.used]
+        self._nearby = scipy.sparse.csr_array(are_nearby(calibration.layout))
+        self._rate_hz = calibration.rate_hz
         self._faults = faults
         self._samples = [np.empty(0, np.int64)]
         self._units = [np.empty(0, np.int64)]
         self._minute_start = 0.0
-        self._large, self._unexplained, self._reported = np.zeros((3, len(channel_ids)), np.int64)
+        self._large, self._unexplained, self._reported = np.zeros((3, len(calibration.used)), np.int64)
 
     def add_unit(self, delays: np.ndarray) -> None:
         self._reach = self._reach._replace(delays=np.vstack([self._reach.delays, delays]))
@@ -56,7 +59,7 @@ class Accounts:
         self._unexplained += np.bincount(peaks.channels[is_unexplained], minlength=len(self._large))
 
     def _report(self) -> None:
-        is_alarming = is_too_many(self._unexplained, self._large) & (self._unexplained > self._reported)
+        is_alarming = are_alarming(self._unexplained, self._large, self._nearby) & (self._unexplained > self._reported)
         if not is_alarming.any():
             return
         names = name_some(self._channel_ids[is_alarming].tolist())

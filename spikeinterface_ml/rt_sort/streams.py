@@ -103,10 +103,8 @@ class Streams:
 
     def live(self, params: RTSortParams, faults: Faults, *, reach: Reach, learns_units: bool, keeps_up: bool) -> Stream:
         calibration = self.fitted.calibration
-        names = np.array(calibration.channel_ids)[calibration.used]
 
         def new_stream(faults: Faults) -> Stream:
-            accounts = Accounts(reach, channel_ids=names, rate_hz=calibration.rate_hz, faults=faults)
             return self._new_stream(
                 params,
                 CausalCleaner(calibration, params, frame=hop_samples(calibration.rate_hz), faults=faults),
@@ -115,7 +113,7 @@ class Streams:
                 faults=faults,
                 keeps_up=keeps_up,
                 learns_units=learns_units,
-                accounts=accounts,
+                accounts=Accounts(reach, calibration, faults),
             )
 
         rehearse(new_stream, calibration)

@@ -20,7 +20,7 @@ from ..matching.matcher import Matcher
 from ..matching.packed import PackedBank
 from ..matching.rules import Rules
 from .cluster import Cluster, to_bank
-from .sample import Sample
+from .sample import Extent, Sample
 from .score import UNIT_COST
 from .shapes import denoised_share
 
@@ -54,8 +54,9 @@ class _Explanation(NamedTuple):
     templates: np.ndarray  # of all the spikes that were found
 
 
-def _noise_of_template(cluster: Cluster, noise_variance: np.ndarray) -> float:
+def _noise_of_template(cluster: Cluster) -> float:
     """Its energy. What the spikes have beyond the noise lies in the shapes of spikes, which denoising keeps."""
+    noise_variance = cluster.extent.whitening.variance
     slots, samples = cluster.feature_mean.shape
     channels = cluster.extent.support[cluster.channel]
     variances = noise_variance[channels[channels < len(noise_variance)]]
@@ -118,14 +119,37 @@ def _explain(
     )
 
 
+def _try_deleting(
+    cluster: Cluster, template: int, bank: PackedBank, rules: Rules, *, substitutes: np.ndarray
+) -> tuple[np.ndarray, _Explanation]:
+    """What each tried spike gains if the marked templates take it from its own, and how they explain it."""
+    spikes = _tried_spikes(cluster, bank.waveforms[template])
+    by_others = _explain(spikes, bank.support[template], bank, rules, by=substitutes)
+    # A template fits the spikes that it was made from better than it would fit new ones, by twice its noise.
+    by_own = _costs_by_own_template(spikes, bank, template) + _noise_of_template(cluster)
+    return UNIT_COST / cluster.count + by_own - by_others.costs, by_others
+
+
+def _on_own_channels(bank: Bank, extent: Extent, rules: Rules) -> DriftingBank:
+    """As if the array had no others, which would only add to the work."""
+    variance = extent.whitening.variance
+    channels = np.setdiff1d(bank.support, len(variance))
+    return DriftingBank(replace(bank, support=np.searchsorted(channels, bank.support)), variance[channels], rules)
+
+
+def is_needless(cluster: Cluster, others: Bank, rules: Rules, *, duration_s: float) -> bool:
+    """Whether those templates, which do not drift, explain its spikes as well as its own would."""
+    bank = others.followed_by(to_bank([cluster], cluster.extent, duration_s=duration_s))
+    packed = _on_own_channels(bank, cluster.extent, rules).at_start
+    gains, _ = _try_deleting(cluster, len(others), packed, rules, substitutes=np.arange(len(bank)) < len(others))
+    return bool(np.median(gains) > 0)
+
+
 def _deletions_in_region(bank: Bank, clusters: list[Cluster], sample: Sample, members: np.ndarray) -> list[_Deletion]:
     """Of those clusters, from the smallest on, each at the keyframe where it has the most spikes."""
-    noise_variance = sample.extent.whitening.variance
-    spare = len(noise_variance)
-    near = np.flatnonzero(np.isin(bank.support, np.setdiff1d(bank.support[members], spare)).any(axis=1))
-    channels = np.setdiff1d(bank.support[near], spare)
-    local = replace(bank.select(near), support=np.searchsorted(channels, bank.support[near]))
-    at_places = DriftingBank(local, noise_variance[channels], sample.rules).at
+    channels = np.setdiff1d(bank.support[members], len(sample.layout))
+    near = np.flatnonzero(np.isin(bank.support, channels).any(axis=1))
+    at_places = _on_own_channels(bank.select(near), sample.extent, sample.rules).at
     at_keyframe = cache(lambda keyframe: at_places(np.full(len(near), keyframe)))
 
     counts, energies = np.array([(clusters[index].count, clusters[index].energy) for index in near]).T
@@ -135,13 +159,9 @@ def _deletions_in_region(bank: Bank, clusters: list[Cluster], sample: Sample, me
         cluster = clusters[index]
         packed = at_keyframe(cluster.keyframe_counts.argmax())
         template = int(np.searchsorted(near, index))
-        spikes = _tried_spikes(cluster, packed.waveforms[template])
         # Matching is greedy, so collisions at neighbouring lags would stand in for each other, and hide their parts.
         is_allowed = is_kept & ((energies < cluster.energy) | (counts > _BUSIER_FACTOR * cluster.count))
-        by_others = _explain(spikes, packed.support[template], packed, sample.rules, by=is_allowed)
-        # A template fits the spikes that it was made from better than it would fit new ones, by twice its noise.
-        by_own = _costs_by_own_template(spikes, packed, template) + _noise_of_template(cluster, noise_variance)
-        gains = UNIT_COST / cluster.count + by_own - by_others.costs
+        gains, by_others = _try_deleting(cluster, template, packed, sample.rules, substitutes=is_allowed)
         gain_if_together = float(np.median(gains + by_others.savings))
         if gain_if_together > 0:
             is_kept[template] = False

@@ -20,6 +20,7 @@ from ..window import Window
 from .cluster import MIN_SPIKES, Cluster
 from .sample import Extent, Sample, Seed
 from .totals import ChunkSignals, Totals, add_spikes, new_totals, to_cluster
+from .widening import is_cut_short
 
 # Tuned. A spike explains the peaks this close to it, on channels with this share of its main channel's energy.
 _EXPLAINED_MS = 0.8
@@ -167,10 +168,22 @@ def _to_clusters(
     return [cluster for cluster in clusters if cluster is not None]
 
 
-def gather(sample: Sample, bank: Bank, pools: Pools, *, span_count: int, job: Job) -> list[Cluster]:
-    """Match the templates in the first spans. Returns a new cluster for each template and for each pool."""
+class Gathered(NamedTuple):
+    clusters: list[Cluster]  # a new one for each template and for each pool
+    sample: Sample  # whose templates may now be longer
+    reached_work_limit: bool
+
+
+def gather(sample: Sample, bank: Bank, pools: Pools, *, span_count: int, job: Job) -> Gathered:
+    """Match the templates in the first spans; and again with longer ones, if a cell needs that."""
     one_pass = _Pass(sample, bank, pools, parts=1 + job.threads // _THREADS_PER_PART)
     matched = list(job.map(one_pass.match, range(span_count)))
-    report_work([work for _, work in matched], sample.source, job, during="learning")
+    works = [work for _, work in matched]
+    report_work(works, sample.source, job, during="learning")
     spikes = join_spikes([spikes for spikes, _ in matched])
-    return _to_clusters(one_pass.totals, spikes, sample.extent, templates=bank.waveforms, job=job)
+    clusters = _to_clusters(one_pass.totals, spikes, sample.extent, templates=bank.waveforms, job=job)
+    if sample.extent.window.is_long or not any(map(is_cut_short, clusters)):
+        return Gathered(clusters, sample, reached_work_limit=any(work.skipped.any() for work in works))
+    del one_pass, clusters  # they would double the memory
+    sample = sample.with_long_window()
+    return gather(sample, bank.in_window(sample.extent.window), pools, span_count=span_count, job=job)

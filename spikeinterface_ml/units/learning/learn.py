@@ -12,14 +12,14 @@ from ..keyframes import Keyframes
 from .cluster import MIN_SPIKES, Cluster, anchor_supports, stack, to_bank
 from .crowding import without_crowding
 from .deletion import without_needless
-from .gather import Pools, gather
+from .gather import Gathered, Pools, gather
 from .merge import merge
 from .sample import Sample, Seed
 from .split import split
 from .successors import cut_where_succeeded
 from .unit_rule import UnitRule
 from .units import assign_units, on_one_lobe
-from .widening import find_parts, is_cut_short, propose_sums, warn_of_wrong_map, widen
+from .widening import find_parts, warn_of_wrong_map, widen
 
 _LEAST_ENERGY = 24.0  # of a template: 4.9 times the noise. Tuned: peaks of noise alone make smaller ones.
 # Tuned. A change is a clear cluster that has come, has gone, or has moved its time to another lobe.
@@ -57,6 +57,18 @@ def _is_clear(cluster: Cluster) -> bool:
     return cluster.energy >= _CLEAR_ENERGY and cluster.count >= _MIN_CLEAR_SPIKES
 
 
+def _count_changes(parents: list[Cluster], families: list[list[Cluster]], kept: list[Cluster], sample: Sample) -> int:
+    """Of the clear clusters. One that comes as another goes is mostly the same cell, so the two count once."""
+    clear = set(filter(_is_clear, kept))
+    come = gone = 0
+    for parent, family in zip(parents, families):
+        before = int(parent.is_matched and _is_clear(parent))
+        after = len(clear.intersection(family))
+        come += max(after - before, 0)
+        gone += max(before - after, 0)
+    return max(come, gone) + sum(abs(cluster.anchor.shift) > sample.rules.refractory for cluster in clear)
+
+
 def _regroup(
     clusters: list[Cluster], sample: Sample, job: Job, *, seeks_faint_cells: bool
 ) -> tuple[list[Cluster], Sample, int]:
@@ -65,39 +77,23 @@ def _regroup(
     unexplained = [cluster for cluster in clusters if not cluster.is_matched]
     parents = cut_where_succeeded(matched) + unexplained
     families = _split_all(parents, job)
-    parts = list(itertools.chain(*families))
-    parts = [part for part in parts if part.count >= MIN_SPIKES and part.energy > _LEAST_ENERGY]
+    parts = [part for part in itertools.chain(*families) if part.count >= MIN_SPIKES and part.energy > _LEAST_ENERGY]
     if not seeks_faint_cells:
         parts = [part for part in parts if part.was_subtracted or part.energy > _CLEAR_ENERGY]
     parts = without_needless(without_crowding(parts, sample, job), sample, job)
-    clear = set(filter(_is_clear, parts))
-    gained = np.array([len(clear.intersection(family)) for family in families], int)
-    gained -= np.array([parent.is_matched and _is_clear(parent) for parent in parents], int)
-    moved = sum(_is_clear(part) and abs(part.anchor.shift) > sample.rules.refractory for part in parts)
-    sums = propose_sums(matched, sample)
+    changes = _count_changes(parents, families, parts, sample)
     parts, sample, widened = widen(parts, sample)
-    parts += [cluster.on(sample.extent) for cluster in sums]
-    return parts, sample, int(max(gained[gained > 0].sum(), -gained[gained < 0].sum())) + moved + widened
+    return parts, sample, changes + widened
 
 
-def _gather(
-    clusters: list[Cluster], sample: Sample, pools: Pools, *, span_count: int, job: Job
-) -> tuple[list[Cluster], Sample]:
-    """Empties the list, so that its spikes and the new ones are not in memory together.
-
-    Also returns the sample, whose templates may now be longer.
-    """
+def _gather(clusters: list[Cluster], sample: Sample, pools: Pools, *, span_count: int, job: Job) -> Gathered:
+    """Empties the list, so that its spikes and the new ones are not in memory together."""
     bank = to_bank(clusters, sample.extent, duration_s=sample.duration_s)
     clusters.clear()
-    gathered = gather(sample, bank, pools, span_count=span_count, job=job)
-    if not sample.extent.window.is_long and any(map(is_cut_short, gathered)):
-        gathered.clear()
-        sample = sample.with_long_window()
-        gathered = gather(sample, bank.in_window(sample.extent.window), pools, span_count=span_count, job=job)
-    return gathered, sample
+    return gather(sample, bank, pools, span_count=span_count, job=job)
 
 
-def _match_once_more(clusters: list[Cluster], sample: Sample, job: Job) -> tuple[list[Cluster], Sample]:
+def _match_once_more(clusters: list[Cluster], sample: Sample, job: Job) -> Gathered:
     """Every template that is kept must have been matched as it is."""
     return _gather(clusters, sample, Pools.none(), span_count=len(sample.spans), job=job)
 
@@ -108,16 +104,15 @@ def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: J
     changes = None
     for phase in phases:
         for rounds in range(1, phase.max_rounds + 1):
-            skipped_before = job.work["skipped_peaks"]
-            clusters, sample = _gather(clusters, sample, Pools.by_channel(sample), span_count=phase.span_count, job=job)
+            pools = Pools.by_channel(sample)
+            clusters, sample, cannot_settle = _gather(clusters, sample, pools, span_count=phase.span_count, job=job)
             clusters, sample, changes = _regroup(clusters, sample, job, seeks_faint_cells=phase.seeks_faint_cells)
-            cannot_settle = job.work["skipped_peaks"] > skipped_before  # matching reached its limit on work
             if rounds >= phase.min_rounds and (cannot_settle or changes <= _FEW_CHANGES * len(clusters)):
                 break
     if changes == 0 and all(cluster.is_matched or not cluster.was_subtracted for cluster in clusters):
         clusters = [cluster for cluster in clusters if cluster.is_matched]
     else:
-        clusters, sample = _match_once_more(clusters, sample, job)
+        clusters, sample, _ = _match_once_more(clusters, sample, job)
     return without_needless(merge(clusters), sample, job), sample
 
 
@@ -162,11 +157,11 @@ def learn_templates(
     """
     clusters: list[Cluster] = []
     if seeds:
-        clusters, sample = _gather([], sample, Pools.of_seeds(seeds), span_count=phases[0].span_count, job=job)
+        clusters, sample, _ = _gather([], sample, Pools.of_seeds(seeds), span_count=phases[0].span_count, job=job)
     if regroup:
         clusters, sample = _refine(clusters, sample, phases, job)
     else:
-        clusters, sample = _match_once_more(clusters, sample, job)
+        clusters, sample, _ = _match_once_more(clusters, sample, job)
     is_excluded = unit_rule.excludes(clusters, sample, job) | find_parts(clusters, sample)
     units = assign_units(clusters, is_excluded=is_excluded, min_snr=unit_rule.min_snr)
     warn_of_wrong_map(list(itertools.compress(clusters, units != BACKGROUND)), sample, job)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 from scipy.signal import lfilter
-from scipy.special import log_softmax
 
 from ..refractory import Violations, count_violations, count_violations_between
 
@@ -161,6 +160,11 @@ def _has_two_modes(distance: float, *, odds: float) -> bool:
     return distance > 2 and abs(np.log(odds)) < distance * root / 2 + 2 * np.log((distance - root) / 2)
 
 
+def _normalised(log_odds: np.ndarray) -> np.ndarray:
+    """As scipy's log_softmax, which takes seven times as long."""
+    return log_odds - np.logaddexp.reduce(log_odds)
+
+
 def _gain_of_any_single_mode(values: np.ndarray, weights: np.ndarray) -> float:
     """Of the best density whose logarithm is concave, over Student's t. It may be skewed, or have a flat top."""
     counts = np.histogram(values.clip(_GRID[0], _GRID[-1]), _GRID, weights=weights)[0]
@@ -169,12 +173,12 @@ def _gain_of_any_single_mode(values: np.ndarray, weights: np.ndarray) -> float:
     shares = counts / counts.sum()
 
     def cost(sizes: np.ndarray) -> tuple[float, np.ndarray]:
-        log_chances = log_softmax(shapes @ sizes)
+        log_chances = _normalised(shapes @ sizes)
         return -shares @ log_chances, (np.exp(log_chances) - shares) @ shapes
 
     bounds = [(None, None)] + [(0, None)] * (shapes.shape[1] - 1)
-    best = minimize(cost, np.eye(shapes.shape[1])[1], jac=True, bounds=bounds, tol=1e-6)
-    by_t = shares @ log_softmax(-(_TAIL_DEGREES + 1) / 2 * np.log1p(centres**2 / _TAIL_DEGREES))
+    best = minimize(cost, np.eye(shapes.shape[1])[1], jac=True, bounds=bounds, tol=1e-5)
+    by_t = shares @ _normalised(-(_TAIL_DEGREES + 1) / 2 * np.log1p(centres**2 / _TAIL_DEGREES))
     return float(counts.sum() * (-best.fun - by_t))
 
 

@@ -53,24 +53,30 @@ def _is_misfit(cell: Cluster, larger: Cluster) -> bool:
     return within - by_chance > len(cell.times) / 2
 
 
+def _misfit_cells(cells: list[Cluster]) -> set[Cluster]:
+    pairs = neighbouring_pairs(cells, min_overlap=_MIN_MISFIT_OVERLAP)
+    by_size = [sorted((cells[index] for index in pair), key=lambda cell: cell.energy) for pair in pairs]
+    return {smaller for smaller, larger in by_size if _is_misfit(smaller, larger)}
+
+
+def _without_misfit_pieces(cell: Cluster, indices: list[int], clusters: list[Cluster]) -> list[int]:
+    """A piece that fits what the cell's other pieces leave over would report their spikes twice."""
+    kept = list(indices)
+    for index in indices[1:]:
+        others = np.sort(np.concatenate([clusters[other].times for other in kept if other != index]))
+        if _is_misfit(clusters[index], replace(cell, times=others)):
+            kept.remove(index)
+    return kept
+
+
 def assign_units(clusters: list[Cluster], *, is_excluded: np.ndarray, min_snr: float) -> np.ndarray:
     """Each cluster's unit, numbered by channel and then by size; BACKGROUND for those that are not reported."""
     energies = np.array([min(cluster.energy, cluster.typical_gain + _GAIN_SLACK) for cluster in clusters])
     reported = np.flatnonzero((energies >= min_snr**2) & ~is_excluded)
-
-    members = _cells([clusters[index] for index in reported])
-    cells = list(members)
-    for pair in neighbouring_pairs(cells, min_overlap=_MIN_MISFIT_OVERLAP):
-        smaller, larger = sorted((cells[index] for index in pair), key=lambda cell: cell.energy)
-        if _is_misfit(smaller, larger):
-            members.pop(smaller, None)
-
-    for cell, indices in members.items():
-        for index in indices[1:]:
-            piece = clusters[reported[index]]
-            others = np.sort(np.concatenate([clusters[reported[other]].times for other in indices if other != index]))
-            if _is_misfit(piece, replace(cell, times=others)):
-                indices.remove(index)
+    candidates = [clusters[index] for index in reported]
+    cells = _cells(candidates)
+    misfits = _misfit_cells(list(cells))
+    members = {cell: _without_misfit_pieces(cell, cells[cell], candidates) for cell in cells if cell not in misfits}
 
     units = np.full(len(clusters), BACKGROUND)
     for unit, cell in enumerate(sorted(members, key=lambda cell: (cell.anchor.channel, -cell.energy))):

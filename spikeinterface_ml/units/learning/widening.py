@@ -137,12 +137,23 @@ def _waveform_of(part: Cluster, *, on: Cluster, lag: float) -> np.ndarray:
     return on.extent.move(delayed(part.denoised, lag), from_channel=part.channel, to_channel=on.channel)
 
 
+def _sum_of(part: _Part, clusters: list[Cluster]) -> Cluster | None:
+    """Where a few spikes of two templates come at one lag, they may be a third cell, fitted as their collision."""
+    small, whole = clusters[part.part], clusters[part.whole]
+    is_large = small.energy > _LEAST_SHARE_OF_SUM * whole.energy and not small.is_hash
+    if not (is_large and small.is_matched and whole.is_matched):
+        return None
+    mean = whole.mean + _waveform_of(small, on=whole, lag=part.lag)
+    counts = whole.keyframe_counts * part.spike_count / whole.count
+    return replace(whole, mean=mean, keyframe_counts=counts, typical_residual=None)
+
+
 def widen(clusters: list[Cluster], sample: Sample) -> tuple[list[Cluster], Sample, int]:
     """Also returns the sample, whose templates may now have more channels, and the number of spent clusters."""
     # A split may have sorted a leader's spikes by its follower's lag, so its halves must first be matched.
     is_half = [cluster.was_subtracted and not cluster.is_matched for cluster in clusters]
-    parts = [part for part in _parts_in_reach(clusters, sample) if not (is_half[part.whole] or is_half[part.part])]
-    parts = [part for part in parts if _comes_with_most(part, clusters) or _is_little_else(part, clusters)]
+    locked = [part for part in _parts_in_reach(clusters, sample) if not (is_half[part.whole] or is_half[part.part])]
+    parts = [part for part in locked if _comes_with_most(part, clusters) or _is_little_else(part, clusters)]
     support = _wider_support(clusters, parts, sample.extent.support)
     if not np.array_equal(support, sample.extent.support):
         sample = sample.with_support(support)
@@ -158,20 +169,9 @@ def widen(clusters: list[Cluster], sample: Sample) -> tuple[list[Cluster], Sampl
         widened[part.whole] = replace(whole, mean=whole.mean + shares[:, None].astype(np.float32) * waveform)
         if _is_little_else(part, clusters):
             spent.add(part.part)
-    return [cluster for index, cluster in enumerate(widened) if index not in spent], sample, len(spent)
-
-
-def propose_sums(matched: list[Cluster], sample: Sample) -> list[Cluster]:
-    """Where a few spikes of two templates come at one lag, they may be a third cell, fitted as their collision."""
-    sums = []
-    for part in _parts_in_reach(matched, sample):
-        whole = matched[part.whole]
-        is_large = matched[part.part].energy > _LEAST_SHARE_OF_SUM * whole.energy and not matched[part.part].is_hash
-        if is_large and not (_comes_with_most(part, matched) or _is_little_else(part, matched)):
-            mean = whole.mean + _waveform_of(matched[part.part], on=whole, lag=part.lag)
-            counts = whole.keyframe_counts * part.spike_count / whole.count
-            sums.append(replace(whole, mean=mean, keyframe_counts=counts, typical_residual=None))
-    return sums
+    kept = [cluster for index, cluster in enumerate(widened) if index not in spent]
+    sums = [_sum_of(part, clusters) for part in locked if part not in parts]
+    return kept + [cluster for cluster in sums if cluster is not None], sample, len(spent)
 
 
 def is_cut_short(cluster: Cluster) -> bool:

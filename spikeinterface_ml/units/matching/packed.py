@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core import simd
 from ...core.simd import LANES
-from ..bank import Bank
+from ..bank import BACKGROUND, DRIFT_RANK, Bank
 from .compiler import entry_kernel, inlined_kernel, kernel
 from .rules import Rules
 
@@ -221,6 +221,23 @@ def pack(bank: Bank, noise_variance: np.ndarray, rules: Rules, *, first_keyframe
     )
     _measure_rows(packed, rules, np.arange(len(rows))[::-1].copy())
     return packed
+
+
+def unpacked(bank: PackedBank, rows: np.ndarray) -> Bank:
+    """A copy of those rows as they are now, as templates that do not drift."""
+    indices = bank.rows["template"][rows]
+    templates = bank.templates[indices]
+    return Bank(
+        waveforms=bank.waveforms[rows],
+        support=bank.support[indices],
+        basis=bank.basis[indices],
+        drift=np.zeros((1, len(rows), bank.support.shape[1], DRIFT_RANK), np.float32),
+        amplitude_spread=templates["amplitude_precision"] ** -0.5,
+        rates_hz=_TYPICAL_RATE_HZ * np.exp(templates["prior_gain"] / 2),
+        typical_residual=templates["typical_residual"],
+        units=np.full(len(rows), BACKGROUND),
+        lags=np.zeros(len(rows), np.int64),
+    )
 
 
 def joined(bank: PackedBank, extra: PackedBank, rules: Rules, *, keyframe: int) -> PackedBank:
