@@ -78,6 +78,7 @@ class StreamTemplates:
         extent = self._extent
         return CellFinder(
             extent=extent,
+            rules=template_rules(extent.window, self.context.params)._replace(adapt_interval=0.0),
             kriging=self._kriging,
             min_snr=self.context.params.min_snr,
             inputs=[self.units.whitening.inputs_of(support) for support in extent.support],
@@ -119,7 +120,7 @@ class TemplateAssigner:
         self._matcher = Matcher(running.packed, rules)
         self._follower = None
         if running.mover is not None or learns_units:
-            learner = Learner(templates.cell_finder, rates_hz=units.bank.rates_hz) if learns_units else None
+            learner = Learner(templates.cell_finder, template_count=len(units.bank)) if learns_units else None
             self._follower = Follower(self._matcher, context.layout, window, mover=running.mover, learner=learner)
             self._filtered = self._follower.history(least_rows=self._kept)
         self._unit_spikes = UnitSpikes(units.bank, running.packed, rules, tallies=tallies)

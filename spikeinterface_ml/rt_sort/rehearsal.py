@@ -9,6 +9,7 @@ from ..signal.calibration import Calibration
 from ..signal.cleaning.causal_hum import HumTracker
 from ..signal.cleaning.reference import Reference
 from ..units.following.new_cells import MIN_EVENTS, CellFinder, Event, Known
+from ..units.learning.cluster import to_bank
 from .stream import Stream
 
 _NOISE_S = 0.26  # long enough for the steps that come once in a quarter of a second
@@ -52,8 +53,7 @@ def rehearse_new_cell(finder: CellFinder) -> None:
         filtered[:, 0] += spike
         piece = finder.cut(filtered, row=finder.samples_before, channel=0)
         events.append(Event(time=index * window.samples(_SPIKE_INTERVAL_MS), shift_um=0.0, filtered=piece))
-    none = np.empty(0)
-    finder.look(0, events, Known(waveforms=none, channels=none, rates_hz=none, last_sure_times=none))
+    finder.look(0, events, Known(to_bank([], finder.extent, duration_s=1.0), last_sure_times=np.empty(0)))
 
 
 def rehearse(new_stream: Callable[[Faults], Stream], calibration: Calibration) -> None:

@@ -15,7 +15,8 @@ from spikeinterface_ml.cusp.features import WAVEFORM_LENGTH
 from spikeinterface_ml.cusp.likeness import Sketches, compare_sketches
 from spikeinterface_ml.simulation.noise import background
 from spikeinterface_ml.simulation.scene import Scene
-from spikeinterface_ml.simulation.tissue import Footprint, shank_positions
+from spikeinterface_ml.simulation.shapes import add_train, spike_shape
+from spikeinterface_ml.simulation.tissue import Footprint, renewal_times, shank_positions
 
 pytestmark = pytest.mark.filterwarnings("ignore:Units .* were not surely found again")
 
@@ -51,6 +52,20 @@ def model_of(number):
 @cache
 def sorting_on(number):
     return model_of(number).sort(day(number)[0])
+
+
+def test_the_simple_spikes_of_a_cell_that_the_model_never_saw_are_returned_unsorted():
+    recording, _ = day(0)
+    traces = recording.get_traces().copy()
+    rng = np.random.default_rng(0)
+    times_s = renewal_times(rng, 10, len(traces) / RATE_HZ - 0.1)
+    add_train(traces[:, 0], RATE_HZ, spike_shape(rng, "upward"), times_s, np.full(len(times_s), 30))
+    with pytest.warns(ml.SortingWarning, match="belong to no unit"):
+        sorting = model_of(0).sort(like(recording, traces))
+    (unsorted,) = trains(sorting)[len(model_of(0).unit_ids) :]
+    assert sorting.get_property("quality")[-1] == "unsorted"
+    assert accuracy([times_s * RATE_HZ], [unsorted], 10) > 0.9
+    assert sorting_on(0).get_num_units() == len(model_of(0).unit_ids)  # the complex spikes' parts are not returned
 
 
 def ids_on(number):

@@ -14,8 +14,9 @@ from live_rigs import wait_until_subscribed
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.live import LiveSorter, ReplaySource
+from spikeinterface_ml.simulation.cells import Slice
 from spikeinterface_ml.simulation.sessions import session
-from spikeinterface_ml.simulation.shapes import add_train, spike_shape
+from spikeinterface_ml.simulation.shapes import FINE_PER_MS, PEAK, add_train, lobe, spike_shape
 from spikeinterface_ml.simulation.tissue import renewal_times, shank_positions
 from spikeinterface_ml.units.following import learner
 from spikeinterface_ml.units.following.new_cells import CellFinder
@@ -83,6 +84,17 @@ def test_a_jump_makes_no_new_units_of_known_cells():
     found = streamed(model.stream(), later.get_traces())
     known = np.sort(np.concatenate([train for train, earlier in zip(true, earlier_true) if len(earlier) > 20]))
     assert all(hits(train, known, TOLERANCE) <= 0.5 * len(train) for train in found[len(model.unit_ids) :])
+
+
+def test_a_known_cells_late_lobe_makes_no_new_unit():
+    tissue = Slice(shank_positions(8), seed=0).add_ordinary_cells([0, 7])
+    shape = spike_shape(tissue.rng, "somatic")
+    shape -= 0.25 * lobe((np.arange(len(shape)) - PEAK) / FINE_PER_MS - 1.8, rise_ms=0.15, fall_ms=0.2)
+    tissue.add_cell(2 * tissue.gains_near(tissue.positions_um[3]), waveform=shape[:, None])
+    recording, truth = tissue.recorded()
+    stream = ml.fit("rt_sort", recording.frame_slice(0, FITTED // 2)).stream()
+    found = streamed(stream, recording.get_traces(start_frame=FITTED // 2))
+    assert not stream.new_units and accuracy(between(trains(truth), FITTED // 2, FITTED), found, TOLERANCE) > 0.95
 
 
 def test_causal_sorting_gives_the_spikes_of_a_stream_in_any_blocks():

@@ -355,6 +355,9 @@ def test_a_neighbour_that_fires_with_every_spike_of_a_large_cell_gives_that_part
     (whole, same), _, _ = widen([large, stand_in], sample_of())
     assert same is stand_in
     np.testing.assert_allclose(whole.mean, spike((30, 0)) + spike((4, 12), time=WINDOW.before + 3), atol=0.5)
+    # Two cells' spikes violate each other's refractory period, so such a cluster is often halved on trial.
+    (beside_halved,), _, _ = widen([large], sample_of(), halved=[stand_in])
+    np.testing.assert_array_equal(beside_halved.mean, whole.mean)
     synchronous = neuron(rng, spike((4, 12)), np.r_[large_times + rng.normal(3, 4, 100), own_times])
     assert widen([large, synchronous], sample_of())[0] == [large, synchronous]
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...signal.peaks import Peaks
+from ..learning.lobes import follows_a_larger
 from ..matching.compiler import entry_kernel
 from ..matching.matcher import Matcher
-from ..matching.packed import NO_ENTRY, PackedBank, channel_share
+from ..matching.packed import NO_ENTRY, PackedBank, channel_share, unpacked
 from ..matching.state import FINAL_SPIKE
 from ..matching.strangers import is_sure_fit
 from .new_cells import MIN_EVENTS, CellFinder, Event, Known, NewCell, Verdict
@@ -55,16 +56,14 @@ class _Look:
 
 
 class Learner:
-    def __init__(self, finder: CellFinder, *, rates_hz: np.ndarray) -> None:
-        """With the rates of the matcher's templates."""
+    def __init__(self, finder: CellFinder, *, template_count: int) -> None:
         channels = len(finder.extent.support)
         self._finder = finder
         self._window = finder.extent.window
         self._events: list[deque[Event]] = [deque(maxlen=_KEPT_EVENTS) for _ in range(channels)]
         self._fresh_counts = np.zeros(channels, np.int64)
         self._cell_counts = np.zeros(channels, np.int64)
-        self._rates_hz = rates_hz
-        self._last_sure_times = np.full(len(rates_hz), -np.inf)
+        self._last_sure_times = np.full(template_count, -np.inf)
         self._earlier_spikes = np.empty(0, FINAL_SPIKE)
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="new cells")
         self._look: _Look | None = None
@@ -77,7 +76,7 @@ class Learner:
     @property
     def samples_before(self) -> int:
         """Of a peak, that `keep` reads."""
-        return self._finder.samples_before
+        return max(self._finder.samples_before, self._window.length - self._window.before)
 
     def unexplained(self, peaks: Peaks, spikes: np.ndarray, bank: PackedBank, *, origin: int) -> Peaks:
         """The largest few. Their times count from `origin`, and `spikes` are the FINAL_SPIKEs since the last call."""
@@ -90,6 +89,7 @@ class Learner:
 
     def keep(self, peaks: Peaks, filtered: np.ndarray, *, origin: int, shifts_um: np.ndarray) -> None:
         """Their times are rows of `filtered`, whose first has the number `origin`."""
+        peaks = peaks.select(~follows_a_larger(peaks.times, peaks.channels, filtered, self._window))
         for row, channel in zip(peaks.times.tolist(), peaks.channels.tolist()):
             piece = self._finder.cut(filtered, row=row, channel=channel)
             self._events[channel].append(Event(origin + row, shift_um=shifts_um[channel], filtered=piece))
@@ -101,12 +101,7 @@ class Learner:
         entries = bank.on_channel[channel]
         templates = entries[entries != NO_ENTRY] // bank.support.shape[1]
         templates = templates[bank.channel_shares(templates, channel) > _MIN_KNOWN_SHARE]
-        return Known(
-            waveforms=bank.waveforms[matcher.rows_of(templates)],
-            channels=bank.support[templates, 0],
-            rates_hz=self._rates_hz[templates],
-            last_sure_times=self._last_sure_times[templates],
-        )
+        return Known(unpacked(bank, matcher.rows_of(templates)), last_sure_times=self._last_sure_times[templates])
 
     def start_look(self, matcher: Matcher, shifts_um: np.ndarray) -> None:
         """At the channel with the most fresh events, unless the last look is not over."""
@@ -140,6 +135,5 @@ class Learner:
         if cell is None or abs(cell.shift_um - shifts_um[look.channel]) >= _MAX_MOVED_UM:
             return None
         self._cell_counts[look.channel] += 1
-        self._rates_hz = np.append(self._rates_hz, cell.bank.rates_hz)
         self._last_sure_times = np.append(self._last_sure_times, np.inf)
         return cell

@@ -1,4 +1,7 @@
-"""Whether one channel's unexplained events hold a cell that has no template."""
+"""Whether one channel's unexplained events hold a cell that has no template.
+
+Events of one shape are proposed as a birth. As in learning, the score may split it, and it must survive deletion.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -10,14 +13,20 @@ from ...signal.interpolation import delayed
 from ..bank import Bank
 from ..learning.cluster import Cluster, to_bank
 from ..learning.compact import compact, expand
-from ..learning.compare import Comparison, align, compare_waveforms
+from ..learning.compare import align, compare_as_matched
+from ..learning.deletion import is_needless
 from ..learning.kriging import Kriging
 from ..learning.sample import Extent
+from ..learning.score import Scale, holds_many_cells, most_change_of_shape
+from ..learning.split import split
+from ..learning.takeovers import MIN_TAKEOVER_SIMILARITY
+from ..matching.rules import Rules
+from ..matching.scores import MIN_AMPLITUDE
 from .shifted import drift_by_shift
 
 # All chosen. Sizes and distances are in units of the noise.
 
-# A group of events.
+# The proposal.
 MIN_EVENTS = 12
 _MIN_LIFE_S = 0.2  # from its first event to its last
 _FEATURE_RANK = 4  # shapes in time
@@ -30,18 +39,8 @@ _MAX_SHIFT_MS = 0.1  # between its events
 
 # A neuron.
 _MIN_SIZE = 10.0
-_MAX_VIOLATIONS = 1
 _MAX_EVEN_RATIO = 0.6  # of the median channel's size to the largest one's, on this many channels or more:
 _MIN_CHANNELS_FOR_EVEN = 8
-
-# A template's own cell has about its size, and nearly its shape, of which motion can change a share; ...
-_MAX_LAG_MS = 0.7
-_MAX_SIZE_RATIO = 2.0
-_MAX_SHAPE_DISTANCE = 7.0
-_MAX_SHAPE_DISTANCE_SHARE = 0.42
-# ... or a similar one, and has taken over from the template or is so rare beside it that these are its collisions.
-_MIN_SIMILARITY = 0.83
-_MAX_OUTLIER_SHARE = 0.025
 
 
 class Event(NamedTuple):
@@ -53,9 +52,7 @@ class Event(NamedTuple):
 class Known(NamedTuple):
     """The templates that reach a channel."""
 
-    waveforms: np.ndarray
-    channels: np.ndarray  # whose supports they are on
-    rates_hz: np.ndarray
+    bank: Bank  # as they are now
     last_sure_times: np.ndarray  # when each last fitted a spike surely
 
 
@@ -104,17 +101,25 @@ def _life_s(cluster: Cluster) -> float:
     return float(np.ptp(cluster.times)) / cluster.extent.window.rate_hz
 
 
-def _is_own_cell(comparison: Comparison, *, has_stopped: bool, is_far_busier: bool) -> bool:
+def _is_own_cell(cluster: Cluster, waveform: np.ndarray, *, has_stopped: bool) -> bool:
+    """Whether it may be a known template's poorest fits, or have taken over from it as the tissue moved.
+
+    The score would need that template's spikes, which a stream does not keep. So only the two means are compared.
+    """
+    window = cluster.extent.window
+    comparison = compare_as_matched(cluster.denoised, waveform, window)
     smaller, larger = comparison.sizes
-    if larger > _MAX_SIZE_RATIO * smaller:
+    if smaller < MIN_AMPLITUDE * larger:
         return False
-    is_alike = comparison.shape_distance < max(_MAX_SHAPE_DISTANCE, _MAX_SHAPE_DISTANCE_SHARE * smaller)
-    return is_alike or (comparison.similarity > _MIN_SIMILARITY and (has_stopped or is_far_busier))
+    scale = Scale.of(comparison.first, comparison.second, rate_hz=window.rate_hz)
+    took_over = has_stopped and comparison.similarity > MIN_TAKEOVER_SIMILARITY
+    return took_over or comparison.shape_distance < most_change_of_shape(scale)
 
 
 @dataclass(frozen=True)
 class CellFinder:
     extent: Extent
+    rules: Rules
     kriging: Kriging
     min_snr: float
     inputs: list[np.ndarray]  # for each main channel, those that are needed to whiten its support
@@ -161,22 +166,15 @@ class CellFinder:
         )
 
     def _is_known(self, cluster: Cluster, known: Known) -> bool:
-        window = self.extent.window
-        for waveform, channel, rate_hz, last_sure_time in zip(*known):
+        for waveform, channel, last_time in zip(known.bank.waveforms, known.bank.support[:, 0], known.last_sure_times):
             moved = self.extent.move(waveform, from_channel=channel, to_channel=cluster.channel)
-            comparison = compare_waveforms(
-                cluster.denoised, moved, reach=window.samples(_MAX_LAG_MS), samples=window.matched
-            )
-            if _is_own_cell(
-                comparison,
-                has_stopped=last_sure_time < np.median(cluster.times),
-                is_far_busier=cluster.count < _MAX_OUTLIER_SHARE * rate_hz * _life_s(cluster),
-            ):
+            if _is_own_cell(cluster, moved, has_stopped=last_time < np.median(cluster.times)):
                 return True
-        return False
+        return is_needless(cluster, known.bank, self.rules, duration_s=_life_s(cluster))
 
-    def _fires_as_a_neuron(self, cluster: Cluster) -> bool:
-        return cluster.energy > max(_MIN_SIZE, self.min_snr) ** 2 and cluster.violations.observed <= _MAX_VIOLATIONS
+    def _is_neuron(self, cluster: Cluster) -> bool:
+        is_large = cluster.energy > max(_MIN_SIZE, self.min_snr) ** 2
+        return is_large and not holds_many_cells(cluster.violations) and not self._looks_like_an_artefact(cluster)
 
     def _looks_like_an_artefact(self, cluster: Cluster) -> bool:
         is_used = self.extent.support[cluster.channel] < len(self.extent.support)
@@ -187,18 +185,17 @@ class CellFinder:
     def look(self, channel: int, events: list[Event], known: Known) -> Verdict:
         snippets = self._whitened(channel, events)
         is_member = _largest_group(_features(snippets, self.extent))
-        times = np.array([event.time for event in events], float)[is_member]
-        if len(times) < MIN_EVENTS or np.ptp(times) < _MIN_LIFE_S * self.extent.window.rate_hz:
+        times = np.array([event.time for event in events], float)
+        if is_member.sum() < MIN_EVENTS or np.ptp(times[is_member]) < _MIN_LIFE_S * self.extent.window.rate_hz:
             return Verdict(cell=None, spent_times=np.empty(0))
 
-        cluster = self._cluster(channel, self._aligned(snippets[is_member]), times)
-        if not self._fires_as_a_neuron(cluster) or self._is_known(cluster, known):
-            return Verdict(cell=None, spent_times=times)
-        if self._looks_like_an_artefact(cluster):
-            return Verdict(cell=None, spent_times=times)
+        proposal = self._cluster(channel, self._aligned(snippets[is_member]), times[is_member])
+        cluster = max(split(proposal), key=lambda part: part.count)  # the others' events wait for the next look
+        if not self._is_neuron(cluster) or self._is_known(cluster, known):
+            return Verdict(cell=None, spent_times=cluster.times)
 
         bank = to_bank([cluster], self.extent, duration_s=_life_s(cluster))
         bank = replace(bank, lags=np.array([cluster.lag]))
-        shift_um = float(np.median(np.array([event.shift_um for event in events])[is_member]))
+        shift_um = float(np.median([event.shift_um for event in events if event.time in cluster.times]))
         drift = drift_by_shift(bank, 0, np.array([shift_um]), self.kriging)
-        return Verdict(NewCell(bank, drift, shift_um), spent_times=times)
+        return Verdict(NewCell(bank, drift, shift_um), spent_times=cluster.times)

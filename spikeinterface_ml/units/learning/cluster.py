@@ -205,6 +205,8 @@ class Cluster:
 
     def on(self, extent: Extent) -> "Cluster":
         """For an extent whose supports have more channels at their ends."""
+        if extent is self.extent:
+            return self
         added = extent.support.shape[1] - self.extent.support.shape[1]
 
         def padded(values: np.ndarray, slots: int) -> np.ndarray:

@@ -90,17 +90,12 @@ def align(fixed: np.ndarray, moving: np.ndarray, reach: int) -> Alignment:
     return Alignment(shift=best - reach - 1 + offset, dot=at + (after - before) * offset / 4)
 
 
-def compare_waveforms(fixed: np.ndarray, moving: np.ndarray, *, reach: int, samples: slice) -> Comparison:
-    """On those samples, at the best shift within `reach`. Both are on the same channels."""
-    shift = align(fixed, moving, reach).shift
-    is_compared = np.zeros(fixed.shape[1], np.float32)
-    is_compared[samples] = 1
-    return Comparison(shift, first=fixed * is_compared, second=delayed(moving, shift) * is_compared)
-
-
 def compare_as_matched(fixed: np.ndarray, moving: np.ndarray, window: Window) -> Comparison:
-    """On the samples that a template is scored on."""
-    return compare_waveforms(fixed, moving, reach=window.samples(_MAX_SHIFT_MS), samples=window.matched)
+    """On the samples that a template is scored on, at the best shift. Both are on the same channels."""
+    shift = align(fixed, moving, window.samples(_MAX_SHIFT_MS)).shift
+    is_compared = np.zeros(fixed.shape[1], np.float32)
+    is_compared[window.matched] = 1
+    return Comparison(shift, first=fixed * is_compared, second=delayed(moving, shift) * is_compared)
 
 
 def compare(first: Cluster, second: Cluster) -> Comparison:

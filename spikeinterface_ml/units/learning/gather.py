@@ -18,6 +18,7 @@ from ..matching.state import FINAL_SPIKE, join_spikes
 from ..matching.work import Work, report_work
 from ..window import Window
 from .cluster import MIN_SPIKES, Cluster
+from .lobes import follows_a_larger
 from .sample import Extent, Sample, Seed
 from .totals import ChunkSignals, Totals, add_spikes, new_totals, to_cluster
 from .widening import is_cut_short
@@ -25,7 +26,6 @@ from .widening import is_cut_short
 # Tuned. A spike explains the peaks this close to it, on channels with this share of its main channel's energy.
 _EXPLAINED_MS = 0.8
 _EXPLAINED_SHARE = 0.05
-_OWN_PEAK_MS = 0.6  # chosen: an ordinary spike's lobes lie this close
 _THREADS_PER_PART = 4  # of the totals: adding a spike to them takes about a fifth as long as finding it
 
 
@@ -62,21 +62,13 @@ def _is_explained(
     return np.bincount(near_peaks[is_on_channel], minlength=len(times)) > 0
 
 
-def _follows_a_larger(rows: np.ndarray, channels: np.ndarray, traces: np.ndarray, window: Window) -> np.ndarray:
-    """Such a peak may be a late lobe. Templates of one spike's several lobes would chase each other's errors."""
-    own = window.samples(_OWN_PEAK_MS)
-    offsets = np.arange(window.before - window.length, own + 1)
-    sizes = np.abs(traces[(rows[:, None] + offsets).clip(0, len(traces) - 1), channels[:, None]])
-    return offsets[sizes.argmax(axis=1)] < -own
-
-
 def _pooled_spikes(pools: Pools, chunk: Chunk, matched: np.ndarray, bank: PackedBank, sample: Sample) -> np.ndarray:
     """A chunk's unexplained peaks, as FINAL_SPIKEs of the clusters that follow the bank's."""
     window = sample.extent.window
     peaks = pools.peaks.between(*sample.source.timeline_range(chunk.span))
     peaks = peaks.select(~_is_explained(peaks.times, pools.main_channels[peaks.channels], matched, bank, window))
     rows = (peaks.times - sample.source.timeline_origin(chunk)).astype(int)
-    peaks = peaks.select(~_follows_a_larger(rows, pools.main_channels[peaks.channels], chunk.traces, window))
+    peaks = peaks.select(~follows_a_larger(rows, pools.main_channels[peaks.channels], chunk.traces, window))
     spikes = np.zeros(len(peaks.times), FINAL_SPIKE)
     spikes["time"] = peaks.times
     spikes["template"] = len(bank.templates) + peaks.channels

@@ -82,8 +82,11 @@ def _regroup(
         parts = [part for part in parts if part.was_subtracted or part.energy > _CLEAR_ENERGY]
     parts = without_needless(without_crowding(parts, sample, job), sample, job)
     changes = _count_changes(parents, families, parts, sample)
-    parts, sample, widened = widen(parts, sample)
-    return parts, sample, changes + widened
+    # A split may have sorted a leader's spikes by its follower's lag, so its halves must first be matched.
+    halves = [part for part in parts if part.was_subtracted and not part.is_matched]
+    halved = [parent for parent, family in zip(parents, families) if parent.is_matched and len(family) > 1]
+    others, sample, spent = widen([part for part in parts if part not in halves], sample, halved=halved)
+    return others + [half.on(sample.extent) for half in halves], sample, changes + spent
 
 
 def _gather(clusters: list[Cluster], sample: Sample, pools: Pools, *, span_count: int, job: Job) -> Gathered:

@@ -11,7 +11,7 @@ from ..window import Window
 
 # All tuned.
 LEADING_LOBE_SHARE = 0.65  # two lobes of about one size would take turns as the largest, so the earlier is chosen
-_LEADING_LOBE_REACH_MS = 0.6
+_LOBE_REACH_MS = 0.6  # an ordinary spike's lobes lie this close
 _LATEST_PEAK_MS = 1.2
 SAME_LOBE_MS = 0.15
 _FIRST_FADED_MS = 1.0  # before the next spike of the fastest burst
@@ -40,7 +40,7 @@ def main_peak(waveforms: np.ndarray, window: Window) -> int:
     """The sample of the largest channel's largest lobe, or of the lobe before if that is nearly as large."""
     waveform = _early(waveforms, window)[largest_slot(waveforms, window)]
     peak = int(np.abs(waveform).argmax())
-    start = max(peak - window.samples(_LEADING_LOBE_REACH_MS), 0)
+    start = max(peak - window.samples(_LOBE_REACH_MS), 0)
     opposite = -np.sign(waveform[peak]) * waveform[start : peak + 1]
     if opposite.max() > LEADING_LOBE_SHARE * abs(waveform[peak]):
         return start + int(opposite.argmax())
@@ -55,6 +55,14 @@ def main_peaks(filtered: np.ndarray, window: Window, *, high_pass_hz: float) -> 
         return MainPeaks(fitted=true, timed=true)
     is_later_lobe = window.samples(SAME_LOBE_MS) < true - seen <= window.samples(_MAX_LAG_MS)
     return MainPeaks(fitted=seen, timed=true if is_later_lobe else seen)
+
+
+def follows_a_larger(rows: np.ndarray, channels: np.ndarray, traces: np.ndarray, window: Window) -> np.ndarray:
+    """Such a peak may be a late lobe. Templates of one spike's several lobes would chase each other's errors."""
+    own = window.samples(_LOBE_REACH_MS)
+    offsets = np.arange(window.before - window.length, own + 1)
+    sizes = np.abs(traces[(rows[:, None] + offsets).clip(0, len(traces) - 1), channels[:, None]])
+    return offsets[sizes.argmax(axis=1)] < -own
 
 
 def _envelopes(waveforms: np.ndarray, window: Window) -> np.ndarray:

@@ -20,6 +20,7 @@ _LEAST_VARIATION = 0.045
 _MOST_CHANGE_BY_FATIGUE = 0.3  # in shape
 _VARIATION_BY_SHRINKING = 0.4
 _MOST_CHANGE_OF_FOOTPRINT = 0.5  # of one with a norm of 1
+_MODES_APART = 3.5  # measured: the spreads between two modes from which they pay for a second unit
 _TAIL_DEGREES = 15  # of Student's t, for the spikes that a collision has spoilt
 # Chosen.
 _RECOVERY_MS = np.array(
@@ -251,6 +252,11 @@ def gain_of_two(first: Spikes, second: Spikes, *, both_times: np.ndarray, scale:
     """How much higher the score is if they are two units than if they are one."""
     by_waveforms = _gain_by_waveforms(first, second, both_times, scale)
     return by_waveforms + gain_by_timing(first.times, second.times, rate_hz=scale.rate_hz) - UNIT_COST
+
+
+def most_change_of_shape(scale: Scale) -> float:
+    """Between the means of two groups of one unit's spikes, by fatigue and by chance."""
+    return scale.same_footprint * _MOST_CHANGE_BY_FATIGUE * scale.size + _MODES_APART * _least_spread(scale.size)
 
 
 def held_out_distance(distance: float, *, noise_energy: float) -> float:

@@ -14,7 +14,7 @@ SURE_SIMILARITY = 0.95  # in simulated jumps, two neighbours reach about 0.9
 _TURN_BIN_S = 2.0
 _MAX_TURNS = 4
 _MAX_SHARE_TOGETHER = 0.3  # of the rarer one's spikes, in bins where the other fires too
-_MIN_TAKEOVER_SIMILARITY = 0.85
+MIN_TAKEOVER_SIMILARITY = 0.85
 _MAX_TAKEOVER_DIFFERENCE = 0.35  # the energy of their difference over that of the busier one
 
 # At a jump. Each template is then known only on its own side, so they agree less.
@@ -77,7 +77,7 @@ def took_over(first: Cluster, second: Cluster, comparison: Comparison) -> bool:
     if comparison.similarity > MIN_JUMP_SIMILARITY and meet_at_a_jump(first, second):
         return True
     return (
-        comparison.similarity > _MIN_TAKEOVER_SIMILARITY
+        comparison.similarity > MIN_TAKEOVER_SIMILARITY
         and comparison.distance**2 < _MAX_TAKEOVER_DIFFERENCE * first.energy
         and fire_in_turns(first, second)
     )

@@ -4,6 +4,7 @@ As one spike, the two save the cost of a spike. But their lag can then no longer
 together that this would lose less.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -148,12 +149,18 @@ def _sum_of(part: _Part, clusters: list[Cluster]) -> Cluster | None:
     return replace(whole, mean=mean, keyframe_counts=counts, typical_residual=None)
 
 
-def widen(clusters: list[Cluster], sample: Sample) -> tuple[list[Cluster], Sample, int]:
-    """Also returns the sample, whose templates may now have more channels, and the number of spent clusters."""
-    # A split may have sorted a leader's spikes by its follower's lag, so its halves must first be matched.
-    is_half = [cluster.was_subtracted and not cluster.is_matched for cluster in clusters]
-    locked = [part for part in _parts_in_reach(clusters, sample) if not (is_half[part.whole] or is_half[part.part])]
-    parts = [part for part in locked if _comes_with_most(part, clusters) or _is_little_else(part, clusters)]
+def widen(
+    clusters: list[Cluster], sample: Sample, *, halved: Sequence[Cluster] = ()
+) -> tuple[list[Cluster], Sample, int]:
+    """Also returns the sample, whose templates may now have more channels, and the number of spent clusters.
+
+    `halved` are those that were just split. They can give a part back, but are not returned.
+    """
+    count = len(clusters)
+    clusters = [*clusters, *halved]
+    locked = _parts_in_reach(clusters, sample)
+    usual = [part for part in locked if _comes_with_most(part, clusters) or _is_little_else(part, clusters)]
+    parts = [part for part in usual if part.whole < count]
     support = _wider_support(clusters, parts, sample.extent.support)
     if not np.array_equal(support, sample.extent.support):
         sample = sample.with_support(support)
@@ -169,8 +176,8 @@ def widen(clusters: list[Cluster], sample: Sample) -> tuple[list[Cluster], Sampl
         widened[part.whole] = replace(whole, mean=whole.mean + shares[:, None].astype(np.float32) * waveform)
         if _is_little_else(part, clusters):
             spent.add(part.part)
-    kept = [cluster for index, cluster in enumerate(widened) if index not in spent]
-    sums = [_sum_of(part, clusters) for part in locked if part not in parts]
+    kept = [cluster for index, cluster in enumerate(widened[:count]) if index not in spent]
+    sums = [_sum_of(part, clusters) for part in locked if part not in usual]
     return kept + [cluster for cluster in sums if cluster is not None], sample, len(spent)
 
 
