@@ -44,6 +44,7 @@ from .simple_units import SimpleUnits, fit_simple_spikes, pair_units, unsorted_e
 
 _FINDERS: dict[str, type[OnsetFinder] | type[PaperFinder]] = {"onset": OnsetFinder, "paper": PaperFinder}
 _SAME_EVENT_UM = 200.0  # tuned: a complex spike is also seen along the cell's dendrites
+_BEFORE_ONSET_MS = 3.0  # chosen: how late an onset may be placed
 _SPANS_AT_A_TIME = 160  # about five minutes: enough events to follow the cells, in bounded memory
 
 
@@ -212,8 +213,10 @@ class CUSPModel(UpdatableModel[CUSPParams]):
 
     def _reach(self) -> Reach:
         distances_um = self._fitted.calibration.layout.distances_um[self._fitted.main_channels]
-        delays = np.where(distances_um <= _SAME_EVENT_UM, 0, np.nan)
-        return Reach(samples=EVENT_MS * self.sampling_frequency / 1000, delays=delays)
+        first, last = np.array([-_BEFORE_ONSET_MS, EVENT_MS]) * self.sampling_frequency / 1000
+        middle = (first + last) / 2
+        delays = np.where(distances_um <= _SAME_EVENT_UM, middle, np.nan)
+        return Reach(samples=last - middle, delays=delays, longest_delay=middle)
 
     def _sort_simple_spikes(self, simple: SimpleUnits, source: Source, params: CUSPParams, job: Job) -> BaseSorting:
         from_fitting = self._left_by_fitting(source)

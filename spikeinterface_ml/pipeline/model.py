@@ -134,7 +134,7 @@ class CalibratedModel(Model, Generic[Params]):
             job.warn(f"No units{where}: {self._why_no_units()}{limit}")
 
     def _why_no_units(self) -> str:
-        return "no waveform stands clear of the noise and repeats often enough. The signal is noise, or nearly silent."
+        return "no waveform stands clear of the noise and repeats often enough. The signal may be only noise."
 
     def _forget_recording(self) -> None:
         """Drop whatever fitting kept to speed up sorting the same recording, so that its files can close."""

@@ -145,9 +145,9 @@ class TemplateAssigner:
         while start < len(block.filtered):
             stop = min(start + follower.room, len(block.filtered))
             parts.append(self._match(block.part(start, stop)))
-            cell = None if follower.room else follower.tick(self._filtered)
-            if cell is not None:
-                self._add_unit(cell, first_sample=block.first + stop)
+            if not follower.room:
+                for cell in follower.tick(self._filtered):
+                    self._add_unit(cell, first_sample=block.first + stop)
             start = stop
         samples, units = zip(*parts)
         return np.concatenate(samples), np.concatenate(units)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import spikeinterface.core as si
-from helpers import accuracy, assert_identical, command, from_trains, like, scene, trains
+from helpers import accuracy, assert_identical, command, from_trains, hits, like, scene, trains
 from spikeinterface import sorters
 from spikeinterface.sorters import read_sorter_folder
 
@@ -55,7 +55,7 @@ def sorting_on(number):
 
 
 def test_the_simple_spikes_of_a_cell_that_the_model_never_saw_are_returned_unsorted():
-    recording, _ = day(0)
+    recording, spikes = day(0)
     traces = recording.get_traces().copy()
     rng = np.random.default_rng(0)
     times_s = renewal_times(rng, 10, len(traces) / RATE_HZ - 0.1)
@@ -64,7 +64,9 @@ def test_the_simple_spikes_of_a_cell_that_the_model_never_saw_are_returned_unsor
         sorting = model_of(0).sort(like(recording, traces))
     (unsorted,) = trains(sorting)[len(model_of(0).unit_ids) :]
     assert sorting.get_property("quality")[-1] == "unsorted"
-    assert accuracy([times_s * RATE_HZ], [unsorted], 10) > 0.9
+    onsets_s = np.concatenate([train for (_, kind), train in spikes.items() if kind == "complex"]) / RATE_HZ
+    apart_s = times_s[np.abs(times_s[:, None] - onsets_s - 0.005).min(axis=1) > 0.008]  # the others may be their parts
+    assert hits(apart_s * RATE_HZ, unsorted, 20) > 0.95 * len(apart_s) and len(unsorted) <= len(times_s)
     assert sorting_on(0).get_num_units() == len(model_of(0).unit_ids)  # the complex spikes' parts are not returned
 
 

@@ -90,11 +90,42 @@ def test_a_known_cells_late_lobe_makes_no_new_unit():
     tissue = Slice(shank_positions(8), seed=0).add_ordinary_cells([0, 7])
     shape = spike_shape(tissue.rng, "somatic")
     shape -= 0.25 * lobe((np.arange(len(shape)) - PEAK) / FINE_PER_MS - 1.8, rise_ms=0.15, fall_ms=0.2)
-    tissue.add_cell(2 * tissue.gains_near(tissue.positions_um[3]), waveform=shape[:, None])
+    tissue.add_cell(4 * tissue.gains_near(tissue.positions_um[3]), waveform=shape[:, None])
     recording, truth = tissue.recorded()
     stream = ml.fit("rt_sort", recording.frame_slice(0, FITTED // 2)).stream()
     found = streamed(stream, recording.get_traces(start_frame=FITTED // 2))
     assert not stream.new_units and accuracy(between(trains(truth), FITTED // 2, FITTED), found, TOLERANCE) > 0.95
+
+
+def beside_a_known_cell(add_cells):
+    """A stream's units and their spikes, and the true ones. Only the first cell fired while the model was fitted."""
+    earlier, tissue = (Slice(shank_positions(8), seed=0).add_ordinary_cells([0]) for _ in range(2))
+    stream = ml.fit("rt_sort", earlier.recorded()[0]).stream()
+    add_cells(tissue, tissue.gains_near(tissue.positions_um[7]))
+    recording, truth = tissue.recorded()
+    return stream, streamed(stream, recording.get_traces()), trains(truth)
+
+
+def test_two_new_cells_that_differ_only_in_size_get_a_unit_each():
+    def add_cells(tissue, gains):
+        waveform = spike_shape(tissue.rng, "somatic")[:, None]
+        for size in (1, 1.4):
+            tissue.add_cell(size * gains, tissue.times_s(8), waveform=waveform)
+
+    _, found, true = beside_a_known_cell(add_cells)
+    late_true, late_found = (between(each, FITTED // 2, FITTED) for each in (true, found))
+    assert len(found) == 3 and accuracy(late_true, late_found, TOLERANCE) > 0.9
+
+
+def test_a_new_cell_that_is_too_wide_for_a_template_is_reported_and_costs_a_known_cell_nothing():
+    def add_cells(tissue, gains):
+        time_ms = (np.arange(12 * FINE_PER_MS) - PEAK) / FINE_PER_MS
+        wide = 0.5 * lobe(time_ms - 4, rise_ms=2, fall_ms=2) - lobe(time_ms, rise_ms=0.7, fall_ms=1)
+        tissue.add_cell(5 * gains, waveform=wide[:, None])
+
+    stream, found, true = beside_a_known_cell(add_cells)
+    assert not stream.new_units and stream.faults["unexplained_spikes"]
+    assert accuracy(true[:1], found, TOLERANCE) > 0.95
 
 
 def test_causal_sorting_gives_the_spikes_of_a_stream_in_any_blocks():

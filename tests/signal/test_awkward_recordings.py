@@ -117,6 +117,15 @@ def test_field_potential_stream_is_refused(sort, tmp_path):
     assert not (tmp_path / "tri é").exists()
 
 
+@pytest.mark.parametrize("fit_duration_s", [4, 60])
+def test_a_longer_fit_is_advised_only_if_the_recording_is_longer(fit_duration_s):
+    recording, traces, _ = signal("rt_sort")
+    noise = noise_of(traces) * background(np.random.default_rng(1), recording.get_channel_locations(), 6 * RATE, RATE)
+    with pytest.warns(ml.SortingWarning, match="No units") as caught:
+        ml.fit("rt_sort", like(recording, noise), fit_duration_s=fit_duration_s)
+    assert any("raise fit_duration_s" in str(warning.message) for warning in caught) == (fit_duration_s < 6)
+
+
 def test_noise_with_five_spikes_gives_no_units(sorter, sort):
     recording, traces, true = signal(sorter)
     noise = noise_of(traces) * background(np.random.default_rng(1), recording.get_channel_locations(), 10 * RATE, RATE)

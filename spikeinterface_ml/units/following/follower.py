@@ -94,7 +94,7 @@ class Follower:
         else:
             mover.move(self._matcher)
 
-    def _seek_new_cell(self, learner: Learner, filtered: np.ndarray, peaks: Peaks, origin: int) -> NewCell | None:
+    def _seek_new_cells(self, learner: Learner, filtered: np.ndarray, peaks: Peaks, origin: int) -> list[NewCell]:
         shifts_um = np.zeros(len(self._rivals)) if self._mover is None else self._mover.tracker.shifts_um
         spikes = join_spikes(self._spike_parts)
         self._spike_parts.clear()
@@ -102,16 +102,17 @@ class Follower:
         learner.keep(unexplained, filtered, origin=origin, shifts_um=shifts_um)
 
         if self._turns % _TICKS_PER_LOOK != _LOOKING_TICK:
-            return None
-        cell = learner.finish_look(shifts_um)
-        if cell is None:  # otherwise the next look must know of it
+            return []
+        cells = learner.finish_look()
+        if not cells:  # otherwise the next look must know of them
             learner.start_look(self._matcher, shifts_um)
         elif self._mover is not None:
-            self._mover.add(cell.drift, main_channel=cell.bank.support[0, 0], shift_um=cell.shift_um)
-        return cell
+            for cell in cells:
+                self._mover.add(cell.drift, main_channel=cell.bank.support[0, 0], shift_um=cell.shift_um)
+        return cells
 
-    def tick(self, history: History) -> NewCell | None:
-        """Call it when there is no more room. A cell that it returns must be added to the matcher."""
+    def tick(self, history: History) -> list[NewCell]:
+        """Call it when there is no more room. The cells that it returns must be added to the matcher."""
         self._ticks += 1
         self.room = self._tick_samples
         filtered = history.last(self._kept + self._tick_samples)
@@ -119,8 +120,8 @@ class Follower:
         peaks = self._take_clear_peaks(filtered, origin)
         if self._matcher.is_behind:  # these peaks are passed over, and the steps come later
             self._spike_parts = self._spike_parts[-1:]
-            return None
+            return []
         self._turns += 1
         if self._mover is not None:
             self._follow_motion(self._mover, filtered, peaks)
-        return None if self._learner is None else self._seek_new_cell(self._learner, filtered, peaks, origin)
+        return [] if self._learner is None else self._seek_new_cells(self._learner, filtered, peaks, origin)

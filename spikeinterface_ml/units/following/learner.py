@@ -3,7 +3,7 @@
 import time
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,9 @@ _KEPT_EVENTS = 40  # on each channel, which bounds the memory
 _MIN_FRESH_EVENTS = 6  # since the last look
 _MAX_MOVED_UM = 6.0  # events from further off show another waveform
 _MIN_KNOWN_SHARE = 0.05
-_HELD_LOOKS = 8  # just after a jump, every cell seems new until the motion's estimate has caught up
+# A cell must be found in this many looks in a row. Just after a jump, every cell seems new until the motion's estimate
+# has caught up. Meanwhile, more events come, which may show that it is two.
+_CONFIRMING_LOOKS = 9
 # These bound the work.
 _MAX_EVENTS_PER_TICK = 8
 _MAX_NEW_CELLS_PER_CHANNEL = 3
@@ -47,12 +49,9 @@ def _clear_explained(
                 peaks.sizes[index] = 0
 
 
-@dataclass
-class _Look:
-    channel: int
+class _Look(NamedTuple):
     verdict: "Future[Verdict]"
     due_s: float  # on the computer's clock
-    held: int = 0  # times that its cell was held back
 
 
 class Learner:
@@ -67,6 +66,8 @@ class Learner:
         self._earlier_spikes = np.empty(0, FINAL_SPIKE)
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="new cells")
         self._look: _Look | None = None
+        self._channel = 0  # of the latest look
+        self._finds_in_a_row = 0
 
     @property
     def reach(self) -> int:
@@ -104,36 +105,41 @@ class Learner:
         return Known(unpacked(bank, matcher.rows_of(templates)), last_sure_times=self._last_sure_times[templates])
 
     def start_look(self, matcher: Matcher, shifts_um: np.ndarray) -> None:
-        """At the channel with the most fresh events, unless the last look is not over."""
-        fresh_counts = self._fresh_counts * (self._cell_counts < _MAX_NEW_CELLS_PER_CHANNEL)
-        channel = int(fresh_counts.argmax())
-        if self._look is not None or fresh_counts[channel] < _MIN_FRESH_EVENTS:
+        """Where the last one found a cell, or else at the channel with the most fresh events."""
+        if self._look is not None:
             return
+        if not self._finds_in_a_row:
+            fresh_counts = self._fresh_counts * (self._cell_counts < _MAX_NEW_CELLS_PER_CHANNEL)
+            if fresh_counts.max() < _MIN_FRESH_EVENTS:
+                return
+            self._channel = int(fresh_counts.argmax())
+        channel = self._channel
         self._fresh_counts[channel] = 0
         events = [event for event in self._events[channel] if abs(event.shift_um - shifts_um[channel]) < _MAX_MOVED_UM]
-        if len(events) >= MIN_EVENTS:
-            verdict = self._thread.submit(self._finder.look, channel, events, self._known_on(channel, matcher))
-            self._look = _Look(channel, verdict, due_s=time.perf_counter() + LOOK_S)
+        if len(events) < MIN_EVENTS:
+            self._finds_in_a_row = 0
+            return
+        verdict = self._thread.submit(self._finder.look, channel, events, self._known_on(channel, matcher))
+        self._look = _Look(verdict, due_s=time.perf_counter() + LOOK_S)
 
     def _drop_events(self, channel: int, times: np.ndarray) -> None:
         dropped = set(times.tolist())
         left = [event for event in self._events[channel] if event.time not in dropped]
         self._events[channel] = deque(left, maxlen=_KEPT_EVENTS)
 
-    def finish_look(self, shifts_um: np.ndarray) -> NewCell | None:
-        """Call it once in LOOK_S of signal. A cell that it returns must be added to the matcher."""
+    def finish_look(self) -> list[NewCell]:
+        """Call it once in LOOK_S of signal. The cells that it returns must be added to the matcher."""
         look = self._look
         # In real time this never waits. A faster replay does, so that it gives the same spikes each time.
         if look is None or not wait([look.verdict], timeout=max(look.due_s - time.perf_counter(), 0)).done:
-            return None
-        cell, spent_times = look.verdict.result()
-        if cell is not None and look.held < _HELD_LOOKS:
-            look.held += 1
-            return None
+            return []
         self._look = None
-        self._drop_events(look.channel, spent_times)
-        if cell is None or abs(cell.shift_um - shifts_um[look.channel]) >= _MAX_MOVED_UM:
-            return None
-        self._cell_counts[look.channel] += 1
-        self._last_sure_times = np.append(self._last_sure_times, np.inf)
-        return cell
+        cells, spent_times = look.verdict.result()
+        self._finds_in_a_row += 1
+        if cells and self._finds_in_a_row < _CONFIRMING_LOOKS:
+            return []
+        self._finds_in_a_row = 0
+        self._drop_events(self._channel, spent_times)
+        self._cell_counts[self._channel] += len(cells)
+        self._last_sure_times = np.append(self._last_sure_times, np.full(len(cells), np.inf))
+        return cells

@@ -1,4 +1,4 @@
-"""Whether one channel's unexplained events hold a cell that has no template.
+"""Whether one channel's unexplained events hold cells that have no template.
 
 Events of one shape are proposed as a birth. As in learning, the score may split it, and it must survive deletion.
 """
@@ -20,6 +20,8 @@ from ..learning.sample import Extent
 from ..learning.score import Scale, holds_many_cells, most_change_of_shape
 from ..learning.split import split
 from ..learning.takeovers import MIN_TAKEOVER_SIMILARITY
+from ..learning.units import group_into_cells
+from ..learning.widening import is_cut_short
 from ..matching.rules import Rules
 from ..matching.scores import MIN_AMPLITUDE
 from .shifted import drift_by_shift
@@ -63,7 +65,7 @@ class NewCell(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    cell: NewCell | None
+    cells: list[NewCell]
     spent_times: np.ndarray  # of the events that formed a group, and need no second look
 
 
@@ -182,20 +184,23 @@ class CellFinder:
         is_even = len(sizes) >= _MIN_CHANNELS_FOR_EVEN and np.median(sizes) > _MAX_EVEN_RATIO * sizes.max()
         return bool(is_even) or rings(cluster.filtered[sizes.argmax()])
 
+    def _new_cell(self, cluster: Cluster, *, shift_um: float) -> NewCell:
+        bank = replace(to_bank([cluster], self.extent, duration_s=_life_s(cluster)), lags=np.array([cluster.lag]))
+        return NewCell(bank, drift_by_shift(bank, 0, np.array([shift_um]), self.kriging), shift_um)
+
     def look(self, channel: int, events: list[Event], known: Known) -> Verdict:
         snippets = self._whitened(channel, events)
         is_member = _largest_group(_features(snippets, self.extent))
         times = np.array([event.time for event in events], float)
         if is_member.sum() < MIN_EVENTS or np.ptp(times[is_member]) < _MIN_LIFE_S * self.extent.window.rate_hz:
-            return Verdict(cell=None, spent_times=np.empty(0))
+            return Verdict(cells=[], spent_times=np.empty(0))
 
         proposal = self._cluster(channel, self._aligned(snippets[is_member]), times[is_member])
-        cluster = max(split(proposal), key=lambda part: part.count)  # the others' events wait for the next look
-        if not self._is_neuron(cluster) or self._is_known(cluster, known):
-            return Verdict(cell=None, spent_times=cluster.times)
-
-        bank = to_bank([cluster], self.extent, duration_s=_life_s(cluster))
-        bank = replace(bank, lags=np.array([cluster.lag]))
-        shift_um = float(np.median([event.shift_um for event in events if event.time in cluster.times]))
-        drift = drift_by_shift(bank, 0, np.array([shift_um]), self.kriging)
-        return Verdict(NewCell(bank, drift, shift_um), spent_times=cluster.times)
+        shift_um = float(np.median(np.array([event.shift_um for event in events])[is_member]))
+        cells = [
+            self._new_cell(cluster, shift_um=shift_um)
+            for cluster in group_into_cells(split(proposal))
+            # A stream cannot lengthen its templates, and one that is too short would spoil the others' fits.
+            if self._is_neuron(cluster) and not is_cut_short(cluster) and not self._is_known(cluster, known)
+        ]
+        return Verdict(cells, spent_times=proposal.times)

@@ -174,7 +174,8 @@ def gather(sample: Sample, bank: Bank, pools: Pools, *, span_count: int, job: Jo
     report_work(works, sample.source, job, during="learning")
     spikes = join_spikes([spikes for spikes, _ in matched])
     clusters = _to_clusters(one_pass.totals, spikes, sample.extent, templates=bank.waveforms, job=job)
-    if sample.extent.window.is_long or not any(map(is_cut_short, clusters)):
+    needs_longer = any(cluster.count >= 2 * MIN_SPIKES and is_cut_short(cluster) for cluster in clusters)
+    if sample.extent.window.is_long or not needs_longer:
         return Gathered(clusters, sample, reached_work_limit=any(work.skipped.any() for work in works))
     del one_pass, clusters  # they would double the memory
     sample = sample.with_long_window()

@@ -178,7 +178,7 @@ def _gain_of_any_single_mode(values: np.ndarray, weights: np.ndarray) -> float:
         return -shares @ log_chances, (np.exp(log_chances) - shares) @ shapes
 
     bounds = [(None, None)] + [(0, None)] * (shapes.shape[1] - 1)
-    best = minimize(cost, np.eye(shapes.shape[1])[1], jac=True, bounds=bounds, tol=1e-5)
+    best = minimize(cost, np.eye(shapes.shape[1])[1], jac=True, bounds=bounds, tol=1e-6)
     by_t = shares @ _normalised(-(_TAIL_DEGREES + 1) / 2 * np.log1p(centres**2 / _TAIL_DEGREES))
     return float(counts.sum() * (-best.fun - by_t))
 

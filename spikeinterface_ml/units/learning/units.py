@@ -23,7 +23,7 @@ _MISFIT_MS = (3.5, 30.0)
 _MIN_MISFIT_OVERLAP = 0.5
 
 
-def _cells(clusters: list[Cluster]) -> dict[Cluster, list[int]]:
+def group_into_cells(clusters: list[Cluster]) -> dict[Cluster, list[int]]:
     """Merge, from the most alike on, also where one template would not fit both. Gives each cell's clusters."""
     members = {cluster: [index] for index, cluster in enumerate(clusters)}
     cell_of = list(clusters)
@@ -74,7 +74,7 @@ def assign_units(clusters: list[Cluster], *, is_excluded: np.ndarray, min_snr: f
     energies = np.array([min(cluster.energy, cluster.typical_gain + _GAIN_SLACK) for cluster in clusters])
     reported = np.flatnonzero((energies >= min_snr**2) & ~is_excluded)
     candidates = [clusters[index] for index in reported]
-    cells = _cells(candidates)
+    cells = group_into_cells(candidates)
     misfits = _misfit_cells(list(cells))
     members = {cell: _without_misfit_pieces(cell, cells[cell], candidates) for cell in cells if cell not in misfits}
 

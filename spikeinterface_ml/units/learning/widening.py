@@ -185,7 +185,7 @@ def is_cut_short(cluster: Cluster) -> bool:
     """Whether so much of its spike lies beyond its template's ends that other templates would be fitted there."""
     energies = (cluster.denoised**2).sum(axis=0)
     at_ends = energies[: cluster.extent.window.matched.start].sum() + energies[-len(energies) // 4 :].sum()
-    return cluster.count >= 2 * MIN_SPIKES and at_ends > max(_LEAST_END_ENERGY, _LEAST_END_SHARE * energies.sum())
+    return bool(at_ends > max(_LEAST_END_ENERGY, _LEAST_END_SHARE * energies.sum()))
 
 
 def warn_of_wrong_map(clusters: list[Cluster], sample: Sample, job: Job) -> None:
