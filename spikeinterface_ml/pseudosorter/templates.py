@@ -32,7 +32,9 @@ _HOP_MS = 1.0
 _LOOK_AHEAD_MS = 2.0
 _SETTLE_MS = 2.0
 _MIN_GAIN = 19.0  # a spike of about 4.4 times the noise
-_RESIDUAL_THRESHOLD = 3.0  # low, since a small spike on a tetrode spreads its energy over all four wires
+_RESIDUAL_THRESHOLD = 3.6
+# A small spike spreads its energy over a tetrode's wires. In learning, such low peaks would make units of ripples.
+_RESIDUAL_THRESHOLD_IN_SORTING = 3.0
 _FAINT_PEAK_SIZE = 3.5
 _MAX_ROUNDS = 6
 _MAX_ROUNDS_ON_ALL_SPANS = 3
@@ -141,7 +143,7 @@ class TemplateUnits:
             bank=self.bank.without_drift() if keyframes is None else self.bank,
             whitening=self.whitening,
             window=window,
-            rules=_rules(window),
+            rules=_rules(window)._replace(residual_threshold=_RESIDUAL_THRESHOLD_IN_SORTING),
             band_hz=fitted.calibration.band_hz,
             keyframes=keyframes,
         )
