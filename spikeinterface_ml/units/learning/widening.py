@@ -169,6 +169,8 @@ def widen(
     widened = list(clusters)
     spent = set()
     for part in sorted(parts, key=lambda part: clusters[part.part].energy):  # a part may have parts
+        if part.part in spent:  # along an axon, it would reach the largest part twice: by itself, and in another
+            continue
         small, whole = widened[part.part], widened[part.whole]
         waveform = _waveform_of(small, on=whole, lag=part.lag)
         # Where the whole was averaged, it already holds the part, unless that was subtracted first.
