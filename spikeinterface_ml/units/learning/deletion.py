@@ -2,6 +2,7 @@
 
 A few of a cluster's spikes are laid end to end, and matched by all the other templates. If those explain them as well
 as its own does, it is a collision of two cells, a late copy of one, or a few of one's outliers.
+Only the samples up to the last scored one count, since a template's tail was not allowed to follow its spikes.
 """
 
 import itertools
@@ -41,7 +42,8 @@ class _Deletion(NamedTuple):
     """Its gains are for each spike."""
 
     cluster: int
-    substitutes: tuple[int, ...]  # the clusters that explain its spikes
+    substitutes: list[int]  # the clusters that explain its spikes
+    channels: list[int]  # their main ones, in order; two pieces of one cell have the same
     gain: float
     gain_if_together: float  # if those are known to fire together
 
@@ -73,10 +75,10 @@ def _tried_spikes(cluster: Cluster, template: np.ndarray) -> np.ndarray:
     return template + cluster.anchored(deviations)
 
 
-def _costs_by_own_template(spikes: np.ndarray, bank: PackedBank, template: int) -> np.ndarray:
-    waveform = bank.waveforms[template].ravel()
+def _costs_by_own_template(spikes: np.ndarray, bank: PackedBank, rules: Rules, template: int) -> np.ndarray:
+    waveform = bank.waveforms[template, :, : rules.matched_stop].ravel()
     precision, prior_gain = bank.templates[["amplitude_precision", "prior_gain"]][template]
-    flat = spikes.reshape(len(spikes), -1)
+    flat = spikes[..., : rules.matched_stop].reshape(len(spikes), -1)
     explained = (flat @ waveform + precision) ** 2 / (waveform @ waveform + precision) - precision
     return (np.vecdot(flat, flat) - explained - prior_gain) / 2
 
@@ -108,7 +110,8 @@ def _explain(
     used = bank.templates[found["template"]]
     priors = used["amplitude_precision"] * (found["amplitude"] - 1) ** 2 - used["prior_gain"]
     more_spikes = np.bincount(found["sample"], minlength=len(spikes)) - 1
-    losses = (left**2).sum(axis=(1, 2)) + np.bincount(found["sample"], priors, minlength=len(spikes))
+    losses = (left[..., : rules.matched_stop] ** 2).sum(axis=(1, 2))
+    losses = losses + np.bincount(found["sample"], priors, minlength=len(spikes))
     smallest = np.full(len(spikes), np.inf)
     np.minimum.at(smallest, found["sample"], found["energy"])
     savings = (rules.min_gain + _MISFIT_OF_COMPANION * smallest) / 2 - _COMPANION_COST
@@ -126,7 +129,7 @@ def _try_deleting(
     spikes = _tried_spikes(cluster, bank.waveforms[template])
     by_others = _explain(spikes, bank.support[template], bank, rules, by=substitutes)
     # A template fits the spikes that it was made from better than it would fit new ones, by twice its noise.
-    by_own = _costs_by_own_template(spikes, bank, template) + _noise_of_template(cluster)
+    by_own = _costs_by_own_template(spikes, bank, rules, template) + _noise_of_template(cluster)
     return UNIT_COST / cluster.count + by_own - by_others.costs, by_others
 
 
@@ -165,8 +168,9 @@ def _deletions_in_region(bank: Bank, clusters: list[Cluster], sample: Sample, me
         gain_if_together = float(np.median(gains + by_others.savings))
         if gain_if_together > 0:
             is_kept[template] = False
-            substitutes = near[np.flatnonzero(np.bincount(by_others.templates) > _TRIED_SPIKES / 3)]
-            deletions.append(_Deletion(index, tuple(substitutes.tolist()), float(np.median(gains)), gain_if_together))
+            substitutes = near[np.flatnonzero(np.bincount(by_others.templates) > _TRIED_SPIKES / 3)].tolist()
+            main_channels = sorted(clusters[other].anchor.channel for other in substitutes)
+            deletions.append(_Deletion(index, substitutes, main_channels, float(np.median(gains)), gain_if_together))
     return deletions
 
 
@@ -174,7 +178,7 @@ def _gain(deletion: _Deletion, deletions: list[_Deletion], clusters: list[Cluste
     """A large cell can look like the sum of two others. But those do not fire together at any other lag."""
     cluster = clusters[deletion.cluster]
     reach = cluster.extent.window.samples(_TOGETHER_MS)
-    together = sum(clusters[other.cluster].count for other in deletions if other.substitutes == deletion.substitutes)
+    together = sum(clusters[other.cluster].count for other in deletions if other.channels == deletion.channels)
     together -= cluster.count
     for first, second in itertools.combinations(deletion.substitutes, 2):
         together += count_pairs(clusters[first].times, clusters[second].times, -reach, reach)

@@ -103,7 +103,7 @@ def _match_once_more(clusters: list[Cluster], sample: Sample, job: Job) -> Gathe
 
 def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: Job) -> tuple[list[Cluster], Sample]:
     clusters = list(itertools.chain(*_split_all(clusters, job)))
-    clusters = merge(without_crowding(clusters, sample, job), is_last=False)
+    clusters = without_needless(merge(without_crowding(clusters, sample, job), is_last=False), sample, job)
     changes = None
     for phase in phases:
         for rounds in range(1, phase.max_rounds + 1):
