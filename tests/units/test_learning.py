@@ -192,6 +192,24 @@ def test_a_duplicate_is_absorbed_into_its_spike(rng):
     assert np.linalg.norm(whole.mean - spike((20, 5)) - spike((8, 2), time=WINDOW.before + 20)) < 0.8
 
 
+def test_each_part_of_a_chain_is_added_once(rng):
+    times = regular_times(200)
+    parts = [((30, 0), 0), ((0, 15), 8), ((0, 8), 16)]
+    (whole,), _, _ = widen([neuron(rng, spike(sizes), times + lag) for sizes, lag in parts], sample_of())
+    assert np.linalg.norm(whole.mean - sum(spike(sizes, time=WINDOW.before + lag) for sizes, lag in parts)) < 2
+
+
+def test_a_collision_is_found_although_its_templates_tail_lacks_the_second_spikes(rng):
+    follower = spike((8, 16)) + spike((4, 8), time=WINDOW.matched.stop - 10)
+    collision = spike((20, 5)) + spike((8, 16), time=WINDOW.before + 20)
+    clusters = [
+        neuron(rng, spike((20, 5)), poisson_times(rng, 500, 5)),
+        neuron(rng, follower, poisson_times(rng, 500, 5)),
+        neuron(rng, collision, regular_times(20, start=300)),
+    ]
+    assert are_deleted(clusters) == [False, False, True]
+
+
 def test_a_cluster_of_collisions_is_found_and_a_rare_neuron_is_not(rng):
     collision = spike((20, 5)) + spike((8, 16), time=WINDOW.before + 7)
     clusters = [

@@ -92,7 +92,9 @@ def _matched(spikes: np.ndarray, channels: np.ndarray, bank: PackedBank, rules: 
     signal = np.zeros((len(bank.noise_variance), samples + LANES), np.float32)
     signal[channels[:, None], columns] = spikes
 
-    matcher = Matcher(bank, rules._replace(residual_threshold=_TRIED_PEAK), block_samples=samples)
+    # A template of several cells collides with itself.
+    rules = rules._replace(residual_threshold=_TRIED_PEAK, refractory=1)
+    matcher = Matcher(bank, rules, block_samples=samples)
     found = matcher.push(signal[:-1], samples=samples)  # without the spare channel
     found["sample"] = (found["sample"] // period).clip(0, count - 1)
     is_known = spikes != 0  # not so where a template was moved from
@@ -182,6 +184,9 @@ def _gain(deletion: _Deletion, deletions: list[_Deletion], clusters: list[Cluste
     together -= cluster.count
     for first, second in itertools.combinations(deletion.substitutes, 2):
         together += count_pairs(clusters[first].times, clusters[second].times, -reach, reach)
+    if len(deletion.substitutes) == 1:  # its collisions with itself
+        times = clusters[deletion.substitutes[0]].times
+        together += 2 * count_pairs(times, times, 1, reach)
     return float(np.interp(together, [0, _LAGS_TOGETHER * cluster.count], [deletion.gain, deletion.gain_if_together]))
 
 
