@@ -192,9 +192,10 @@ def test_a_duplicate_is_absorbed_into_its_spike(rng):
     assert np.linalg.norm(whole.mean - spike((20, 5)) - spike((8, 2), time=WINDOW.before + 20)) < 0.8
 
 
-def test_each_part_of_a_chain_is_added_once(rng):
+@pytest.mark.parametrize("lags", [(0, 8, 16), (0, 16, 8), (8, 0, 16)])
+def test_each_part_of_a_chain_is_added_once(rng, lags):
     times = regular_times(200)
-    parts = [((30, 0), 0), ((0, 15), 8), ((0, 8), 16)]
+    parts = list(zip([(30, 0), (0, 15), (0, 8)], np.subtract(lags, lags[0])))
     (whole,), _, _ = widen([neuron(rng, spike(sizes), times + lag) for sizes, lag in parts], sample_of())
     assert np.linalg.norm(whole.mean - sum(spike(sizes, time=WINDOW.before + lag) for sizes, lag in parts)) < 2
 
