@@ -57,7 +57,7 @@ if __name__ == "__main__":
     whitened = np.empty((CHANNELS, len(traces) + 64), np.float32)
     detector = model._detector.start(rate_hz, gains=source.gains, device="cpu")
     window = template_window(rate_hz)
-    rules = template_rules(model._units.window(rate_hz), model._fitted.params)._replace(adapt_interval=0.0)
+    rules = template_rules(model._units.window(rate_hz))
     packed = pack(bank.without_drift(), whitening.variance, rules)
 
     def read() -> WhitenedChunk:

@@ -41,8 +41,9 @@ class Settings(BaseModel):
         """Validate, with errors that give the nearest valid name or the allowed range."""
         for name in values:
             if name not in cls.model_fields:
-                nearest = difflib.get_close_matches(str(name).lower(), cls.model_fields, n=1, cutoff=0)[0]
-                raise InputError(f"Unknown parameter {name!r}. Did you mean {nearest!r}?")
+                nearest = difflib.get_close_matches(str(name).lower(), cls.model_fields, n=1, cutoff=0.7)
+                advice = f"Did you mean {nearest[0]!r}?" if nearest else "The sorter's page of the manual lists them."
+                raise InputError(f"Unknown parameter {name!r}. {advice}")
         try:
             return cls.model_validate(dict(values))
         except ValidationError as error:

@@ -34,7 +34,7 @@ from .lfp import is_high_passed, lfp_source, open_lfp
 from .likeness import Sketches, compare_sketches
 from .network_files import Network, build_network, describe, load_network
 from .numbering import Numbering
-from .pairing import NO_PARTNER, combine, with_unsorted
+from .pairing import NO_PARTNER, Pairing, combine, with_unsorted
 from .paper.finder import PaperFinder
 from .params import CUSPParams
 from .results import join_results
@@ -213,43 +213,51 @@ class CUSPModel(UpdatableModel[CUSPParams]):
 
     def _reach(self) -> Reach:
         distances_um = self._fitted.calibration.layout.distances_um[self._fitted.main_channels]
-        first, last = np.array([-_BEFORE_ONSET_MS, EVENT_MS]) * self.sampling_frequency / 1000
-        middle = (first + last) / 2
-        delays = np.where(distances_um <= _SAME_EVENT_UM, middle, np.nan)
-        return Reach(samples=last - middle, delays=delays, longest_delay=middle)
-
-    def _sort_simple_spikes(self, simple: SimpleUnits, source: Source, params: CUSPParams, job: Job) -> BaseSorting:
-        from_fitting = self._left_by_fitting(source)
-        return simple.sort(source, params, job) if from_fitting is None else from_fitting.simple_sorting
+        before, after = np.array([_BEFORE_ONSET_MS, EVENT_MS]) * self.sampling_frequency / 1000
+        return Reach(before=before, after=after, delays=np.where(distances_um <= _SAME_EVENT_UM, 0, np.nan))
 
     def _sort(self, source: Source, params: CUSPParams, job: Job) -> NumpySorting:
-        sorting = self._sort_in_own_order(source, params, job)
+        if params.simple_spike_sorter is None or not len(source.channels):
+            sorting = super()._sort(source, params, job)
+        elif self._simple is None:
+            sorting = self._sort_beside_other_sorter(source, params, job)
+        else:
+            sorting = self._sort_beside_own_units(self._simple, source, params, job)
         return sorting if self._numbering is None else self._numbering.apply(sorting, self._fitted.calibration)
 
-    def _sort_in_own_order(self, source: Source, params: CUSPParams, job: Job) -> NumpySorting:
-        if params.simple_spike_sorter is None or not len(source.channels):
-            return super()._sort(source, params, job)
-        if self._simple is None:
-            own_sorting = super()._sort(source, params, job)
-        else:
-            simple_sorting = self._sort_simple_spikes(self._simple, source, params, job)
-            own_sorting = self._sort_with(unsorted_events(simple_sorting, source), source, params, job)
+    def _sort_beside_own_units(self, simple: SimpleUnits, source: Source, params: CUSPParams, job: Job) -> NumpySorting:
+        from_fitting = self._left_by_fitting(source)
+        simple_sorting = simple.sort(source, params, job) if from_fitting is None else from_fitting.simple_sorting
+        own_sorting = self._sort_with(unsorted_events(simple_sorting, source), source, params, job)
+        return self._combined(own_sorting, simple_sorting, simple.pairing, job, channel_order=slice(None))
+
+    def _sort_beside_other_sorter(self, source: Source, params: CUSPParams, job: Job) -> NumpySorting:
+        own_sorting = super()._sort(source, params, job)
+        with job.stage("simple spikes"):
+            simple_sorting = run_other_sorter(source, params)
+        pairing = pair_units(without_unsorted(own_sorting), simple_sorting, source, params, job)
+        # This pairing counts channels in the recording's order, which need not be the model's.
+        names = self.channel_ids.astype(str).tolist()
+        order = [names.index(str(name)) for name in source.recording.channel_ids]
+        return self._combined(own_sorting, simple_sorting, pairing, job, channel_order=order)
+
+    def _combined(
+        self,
+        own_sorting: BaseSorting,
+        simple_sorting: BaseSorting,
+        pairing: Pairing,
+        job: Job,
+        *,
+        channel_order: list[int] | slice,
+    ) -> NumpySorting:
         cell_ids, unsorted_ids = np.split(own_sorting.unit_ids, [len(self._fitted.main_channels)])
-        complex_sorting = own_sorting.select_units(cell_ids)
-        channel_ids = self.channel_ids
-        groups = np.array(self._fitted.calibration.groups)
-        if self._simple is not None:
-            pairing = self._simple.pairing
-        else:
-            with job.stage("simple spikes"):
-                simple_sorting = run_other_sorter(source, params)
-            pairing = pair_units(complex_sorting, simple_sorting, source, params, job)
-            # This pairing counts channels in the recording's order, which need not be the model's.
-            names = channel_ids.astype(str).tolist()
-            order = [names.index(str(name)) for name in source.recording.channel_ids]
-            channel_ids = channel_ids[order]
-            groups = groups[order]
-        sorting = combine(complex_sorting, simple_sorting, pairing, channel_ids=channel_ids, groups=groups)
+        sorting = combine(
+            own_sorting.select_units(cell_ids),
+            simple_sorting,
+            pairing,
+            channel_ids=self.channel_ids[channel_order],
+            groups=np.array(self._fitted.calibration.groups)[channel_order],
+        )
         if len(unsorted_ids):
             sorting = with_unsorted(sorting, own_sorting.select_units(unsorted_ids))
         summary = own_sorting.get_annotation("spikeinterface_ml")

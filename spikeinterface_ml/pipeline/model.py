@@ -218,7 +218,8 @@ class CalibratedModel(Model, Generic[Params]):
     def _reach(self) -> Reach:
         calibration = self._fitted.calibration
         delays = delays_nearby(calibration.layout, self._fitted.main_channels)
-        return Reach(samples=SAME_SPIKE_MS * calibration.rate_hz / 1000, delays=delays)
+        samples = SAME_SPIKE_MS * calibration.rate_hz / 1000
+        return Reach(before=samples, after=samples, delays=delays)
 
     def _unsorted_properties(self, electrodes: np.ndarray) -> dict[str, np.ndarray]:
         return {

@@ -26,7 +26,8 @@ _PEAKS_AT_A_TIME = 10_000  # bounds the memory
 class Reach(NamedTuple):
     """How far from a unit's spike a peak may lie, and still be that spike."""
 
-    samples: float
+    before: float  # samples
+    after: float
     delays: np.ndarray  # (units, channels): the samples from its time to its peak there; NaN where it has none
     longest_delay: float = 0.0
 
@@ -44,12 +45,13 @@ def delays_nearby(layout: Layout, main_channels: np.ndarray | int) -> np.ndarray
 def find_unexplained(peaks: Peaks, times: np.ndarray, units: np.ndarray, reach: Reach) -> np.ndarray:
     """Which peaks have no spike within reach. The spikes must be in order of time."""
     is_unexplained = np.ones(len(peaks.times), bool)
-    furthest = reach.samples + reach.longest_delay
+    furthest = max(reach.before, reach.after) + reach.longest_delay
     for first in range(0, len(peaks.times), _PEAKS_AT_A_TIME):
         near_peaks, near_spikes = pairs_within(peaks.times[first : first + _PEAKS_AT_A_TIME], times, furthest)
         near_peaks += first
         expected = times[near_spikes] + reach.delays[units[near_spikes], peaks.channels[near_peaks]].astype(float)
-        is_unexplained[near_peaks[np.abs(peaks.times[near_peaks] - expected) <= reach.samples]] = False
+        lags = peaks.times[near_peaks] - expected
+        is_unexplained[near_peaks[(lags >= -reach.before) & (lags <= reach.after)]] = False
     return is_unexplained
 
 
@@ -139,6 +141,7 @@ def account_for(
     are_returned = params.keep_unsorted or params.preset != "paper"  # a preset stays as published
     is_unsorted = is_spike & np.isin(events.channels, electrodes)
     if is_unsorted.any():
-        _warn_of_unsorted(_rows(events, is_unsorted, source), source, job, are_returned=are_returned)
+        names = source.channel_ids[electrodes].astype(str).tolist()
+        _warn_of_unsorted([row for row in rows if row["channel_id"] in names], source, job, are_returned=are_returned)
     returned = events.select(is_unexplained if params.keep_unsorted else is_unsorted & are_returned)
     return returned, {"large_events": len(events.times), "unexplained_events": int(is_spike.sum()), "unexplained": rows}

@@ -56,7 +56,8 @@ class PseudoSorterModel(TemplateModel[PseudoSorterParams]):
 
     def _reach(self) -> Reach:
         reach = super()._reach()
-        return reach._replace(samples=reach.samples * (self._fitted.params.stretch or 1))
+        stretch = self._fitted.params.stretch or 1
+        return reach._replace(before=stretch * reach.before, after=stretch * reach.after)
 
     def _templates(self) -> Templates | None:
         if not isinstance(self._units, TemplateUnits):

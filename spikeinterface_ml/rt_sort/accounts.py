@@ -37,7 +37,7 @@ class Accounts:
     def check(self, large_peaks: list[Peaks], *, certain_until: int) -> None:
         """Takes the peaks whose spikes would have been reported by now out of the list."""
         peaks = Peaks.join(large_peaks)
-        is_due = peaks.times < certain_until - self._reach.samples
+        is_due = peaks.times < certain_until - self._reach.before
         large_peaks[:] = [peaks.select(~is_due)]
         samples = np.concatenate(self._samples)
         units = np.concatenate(self._units)

@@ -15,7 +15,7 @@ from ..units.following.follower import Follower
 from ..units.following.learner import Learner
 from ..units.following.new_cells import CellFinder, NewCell
 from ..units.following.shifted import Mover, ShiftedBank
-from ..units.learning.kriging import Kriging
+from ..units.kriging import Kriging
 from ..units.learning.sample import Extent
 from ..units.matching.matcher import Matcher
 from ..units.matching.packed import PackedBank, pack
@@ -66,7 +66,7 @@ class StreamTemplates:
     def start(self, params: RTSortParams) -> RunningBank:
         calibration = self.fitted.calibration
         variance = self.units.whitening.variance
-        rules = template_rules(self._extent.window, params)
+        rules = template_rules(self._extent.window)
         if not params.follow_drift or self.units.keyframes is None or not len(self.fitted.motion.landmarks.times):
             return RunningBank(pack(self.units.bank, variance, rules), mover=None)
         locator = Locator(calibration.layout, gains=calibration.gains, rate_hz=calibration.rate_hz)
@@ -78,7 +78,7 @@ class StreamTemplates:
         extent = self._extent
         return CellFinder(
             extent=extent,
-            rules=template_rules(extent.window, self.context.params)._replace(adapt_interval=0.0),
+            rules=template_rules(extent.window),
             kriging=self._kriging,
             min_snr=self.context.params.min_snr,
             inputs=[self.units.whitening.inputs_of(support) for support in extent.support],
@@ -102,7 +102,9 @@ class TemplateAssigner:
         units = templates.units
         follows_tissue = units.keyframes is not None
         window = units.window(context.rate_hz)
-        rules = template_rules(window, context.params, detector_delay=delay, settles_sooner=follows_tissue)
+        rules = template_rules(
+            window, adapts=context.params.follow_drift, detector_delay=delay, settles_sooner=follows_tissue
+        )
         if running.mover is not None and templates.fitted.motion.field.moves:
             rules = rules._replace(adapt_interval=_SLOWER_ADAPTING * rules.adapt_interval)
         if keeps_up:

@@ -19,7 +19,6 @@ from .blocks import hop_samples
 from .context import Context
 from .detector import BAND_HZ
 from .detector_shape import DELAY_STEPS, step_samples
-from .params import RTSortParams
 from .scan import Scan
 from .sequences import Sequence
 
@@ -43,7 +42,7 @@ def template_window(rate_hz: float) -> Window:
 
 
 def template_rules(
-    window: Window, params: RTSortParams, *, detector_delay: int = 0, settles_sooner: bool = False
+    window: Window, *, adapts: bool = False, detector_delay: int = 0, settles_sooner: bool = False
 ) -> Rules:
     """A spike cannot be fitted before the detector has seen it. Fitting assumes the shipped detector's delay."""
     return make_rules(
@@ -53,7 +52,7 @@ def template_rules(
         settle_ms=_SHORT_SETTLE_MS if settles_sooner else _SETTLE_MS,
         min_gain=_MIN_GAIN,
         residual_threshold=_RESIDUAL_THRESHOLD,
-        follow_drift=params.follow_drift,
+        follow_drift=adapts,
     )
 
 
@@ -97,7 +96,7 @@ def refine_sequences(
         spans=scan.spans,
         band_hz=BAND_HZ,
         extent=template_extent(context, whitening),
-        rules=template_rules(template_window(source.rate_hz), params)._replace(adapt_interval=0.0),
+        rules=template_rules(template_window(source.rate_hz)),
         trial_peaks=scan.loose_peaks,
         sure_peaks=scan.stringent_peaks,
     )
@@ -139,12 +138,11 @@ class TemplateUnits:
     def span_sorter(self, context: Context, *, delay: int) -> SpanSorter:
         """For the fitted recording, where the keyframes say how each template drifts."""
         window = self.window(context.rate_hz)
-        rules = template_rules(window, context.params, detector_delay=delay)
         return SpanSorter(
             bank=self.bank,
             whitening=self.whitening,
             window=window,
-            rules=rules._replace(adapt_interval=0.0),
+            rules=template_rules(window, detector_delay=delay),
             band_hz=BAND_HZ,
             keyframes=self.keyframes,
         )

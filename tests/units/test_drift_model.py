@@ -8,8 +8,8 @@ from spikeinterface_ml.signal.motion.field import Field
 from spikeinterface_ml.signal.whitening import Whitening
 from spikeinterface_ml.simulation.tissue import shank_positions
 from spikeinterface_ml.units.keyframes import Keyframes
+from spikeinterface_ml.units.kriging import Kriging
 from spikeinterface_ml.units.learning.drift_model import DriftModel
-from spikeinterface_ml.units.learning.kriging import Kriging
 
 LAYOUT = Layout(shank_positions(24), np.zeros(24, int))
 SUPPORT = LAYOUT.neighbours(1000, 24)

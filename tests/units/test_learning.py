@@ -29,6 +29,7 @@ from spikeinterface_ml.units.learning.drift_model import DriftModel
 from spikeinterface_ml.units.learning.merge import merge
 from spikeinterface_ml.units.learning.quantiles import central_range, quantile
 from spikeinterface_ml.units.learning.split import split
+from spikeinterface_ml.units.learning.takeovers import odds_of_takeover
 from spikeinterface_ml.units.learning.units import assign_units, on_one_lobe
 from spikeinterface_ml.units.learning.widening import find_parts, widen
 from spikeinterface_ml.units.refractory import count_violations
@@ -129,10 +130,6 @@ def test_a_cluster_with_one_mode_stays_whole(rng, amplitude_spread):
     amplitudes = rng.normal(1, amplitude_spread, (1000, 1, 1))
     cluster = cluster_of(amplitudes * spike((20, 5)) + rng.normal(size=(1000, 2, WINDOW.length)), regular_times(1000))
     assert split(cluster) == [cluster]
-
-
-def test_one_mode_splits_if_it_has_no_refractory_period(rng):
-    assert len(split(neuron(rng, spike((20, 5)), poisson_times(rng, 1500, duration_s=60)))) == 2
 
 
 def test_one_mode_splits_if_one_template_cannot_span_its_amplitudes(rng):
@@ -339,8 +336,11 @@ def test_compact_spikes_keep_a_thirty_second_of_the_noise_and_never_wrap_around(
     assert expand(compact(np.float32([-1e6, 1e6]))) == pytest.approx([-2048, 2048], abs=0.1)
 
 
-def test_a_cell_is_taken_over_by_its_closest_successor_while_its_own_halves_are_merged(rng):
-    two_periods = DriftModel(Keyframes(np.array([15, 45]) * RATE_HZ, SimpleNamespace(moves=False)), kriging=None)
+def test_a_cell_is_taken_over_by_its_closest_successor(rng):
+    two_periods = DriftModel(
+        Keyframes(np.array([15, 45]) * RATE_HZ, SimpleNamespace(moves=False)),
+        kriging=SimpleNamespace(positions_um=None),
+    )
 
     def piece(angle, start_s, times):
         waveform = spike(40 * np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))]))
@@ -354,9 +354,10 @@ def test_a_cell_is_taken_over_by_its_closest_successor_while_its_own_halves_are_
 
     times = rng.permutation(neuron_times(rng, 400, 30))
     first_half, second_half = (piece(0, 0, half) for half in np.array_split(times, 2))
-    later, neighbour = piece(14, 30, neuron_times(rng, 300, 30)), piece(38, 0, neuron_times(rng, 300, 30))
-    merged = merge([first_half, second_half, later, neighbour])
-    assert len(merged) == 2 and neighbour in merged
+    later, neighbour = piece(14, 30, neuron_times(rng, 300, 30)), piece(34, 0, neuron_times(rng, 300, 30))
+    assert odds_of_takeover(neighbour, later) > 1
+    *own, other = units_of([first_half, second_half, later, neighbour])
+    assert len(set(own)) == 1 and other not in own
 
 
 def test_a_burst_s_small_spikes_are_no_fragments_for_being_timed_by_an_earlier_lobe(rng):
@@ -374,7 +375,7 @@ def test_a_neighbour_that_fires_with_every_spike_of_a_large_cell_gives_that_part
     (whole, same), _, _ = widen([large, stand_in], sample_of())
     assert same is stand_in
     np.testing.assert_allclose(whole.mean, spike((30, 0)) + spike((4, 12), time=WINDOW.before + 3), atol=0.5)
-    # Two cells' spikes violate each other's refractory period, so such a cluster is often halved on trial.
+    # Such a cluster holds two cells' spikes, so it is often split in the same round.
     (beside_halved,), _, _ = widen([large], sample_of(), halved=[stand_in])
     np.testing.assert_array_equal(beside_halved.mean, whole.mean)
     synchronous = neuron(rng, spike((4, 12)), np.r_[large_times + rng.normal(3, 4, 100), own_times])

@@ -54,6 +54,16 @@ def test_every_cell_is_one_unit_through_drift_and_a_jump():
     assert_accurate("rt_sort", moving().truth, moving_sorting(), 0.95)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_narrow_cells_stay_whole_across_a_jump_that_interpolation_predicts_poorly(seed):
+    tissue = session(
+        shank_positions(16), num_units=8, duration_s=30, drift_um=5, jump_um=35, seed=seed, **LARGE_AND_BUSY
+    )
+    sorting = sorted_by("rt_sort", tissue.recording)
+    assert sorting.get_num_units() == 8
+    assert_accurate("rt_sort", tissue.truth, sorting, 0.95)
+
+
 def test_a_unit_does_not_pass_to_the_cell_that_a_jump_brings_to_its_place():
     # Here one cell stops at the jump, and another lands where it was.
     tissue = session(shank_positions(16), num_units=8, duration_s=40, drift_um=25, jump_um=20, seed=5, **LARGE_AND_BUSY)

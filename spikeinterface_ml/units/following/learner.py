@@ -90,6 +90,8 @@ class Learner:
 
     def keep(self, peaks: Peaks, filtered: np.ndarray, *, origin: int, shifts_um: np.ndarray) -> None:
         """Their times are rows of `filtered`, whose first has the number `origin`."""
+        if not len(peaks.times):  # as in most ticks
+            return
         peaks = peaks.select(~follows_a_larger(peaks.times, peaks.channels, filtered, self._window))
         for row, channel in zip(peaks.times.tolist(), peaks.channels.tolist()):
             piece = self._finder.cut(filtered, row=row, channel=channel)

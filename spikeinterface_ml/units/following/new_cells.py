@@ -11,15 +11,14 @@ import numpy as np
 from ...signal.cleaning.odd_shapes import rings
 from ...signal.interpolation import delayed
 from ..bank import Bank
+from ..kriging import Kriging
 from ..learning.cluster import Cluster, to_bank
 from ..learning.compact import compact, expand
 from ..learning.compare import align, compare_as_matched
 from ..learning.deletion import is_needless
-from ..learning.kriging import Kriging
 from ..learning.sample import Extent
 from ..learning.score import Scale, holds_many_cells, most_change_of_shape
 from ..learning.split import split
-from ..learning.takeovers import MIN_TAKEOVER_SIMILARITY
 from ..learning.units import group_into_cells
 from ..learning.widening import is_cut_short
 from ..matching.rules import Rules
@@ -38,6 +37,8 @@ _MAX_UNEXPLAINED_SHARE = 0.08  # of an event's energy, beyond the noise
 _AMPLITUDE_RANGE = (0.6, 1.5)
 _ROUNDS = 2
 _MAX_SHIFT_MS = 0.1  # between its events
+
+_MIN_TAKEOVER_SIMILARITY = 0.85  # to a known template that has stopped
 
 # A neuron.
 _MIN_SIZE = 10.0
@@ -114,7 +115,7 @@ def _is_own_cell(cluster: Cluster, waveform: np.ndarray, *, has_stopped: bool) -
     if smaller < MIN_AMPLITUDE * larger:
         return False
     scale = Scale.of(comparison.first, comparison.second, rate_hz=window.rate_hz)
-    took_over = has_stopped and comparison.similarity > MIN_TAKEOVER_SIMILARITY
+    took_over = has_stopped and comparison.similarity > _MIN_TAKEOVER_SIMILARITY
     return took_over or comparison.shape_distance < most_change_of_shape(scale)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...signal.motion.tracker import REACH_UM, MotionTracker
 from ..bank import Bank
 from ..keyframes import Keyframes, interpolation_weights
-from ..learning.kriging import Kriging
+from ..kriging import Kriging
 from ..matching.matcher import Matcher
 
 _STEP_UM = 4  # chosen: a template changes nearly linearly over it

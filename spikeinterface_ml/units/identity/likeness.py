@@ -7,7 +7,7 @@ import numpy as np
 from ...signal.geometry import Layout
 from ...signal.interpolation import parabola_peak
 from ...signal.motion.anchors import DEPTH_AXIS
-from ..learning.kriging import interpolation_matrices
+from ..kriging import interpolation_matrices
 from .portraits import Portrait
 
 # All tuned.
@@ -62,6 +62,22 @@ def _odds(differences: _Differences) -> np.ndarray:
     return (EVEN_DISTANCE / (distances.clip(0) + _LEAST_DISTANCE)) ** STEEPNESS
 
 
+def odds_at_shifts(
+    earlier: Portrait, later: Portrait, positions_um: np.ndarray, shifts_um: np.ndarray | None
+) -> np.ndarray:
+    """Without shifts, for channels that show no motion, there is one value."""
+    strongest = np.argsort(-(later.waveform**2).sum(axis=1), kind="stable")[:_COMPARED_CHANNELS]
+    if shifts_um is not None:
+        sources_um = positions_um[earlier.channels]
+        targets_um = positions_um[later.channels[strongest]]
+        moved = interpolation_matrices(sources_um, targets_um, shifts_um) @ earlier.waveform
+        return _odds(_differences(moved, later.waveform[strongest]))
+    _, earlier_slots, later_slots = np.intersect1d(earlier.channels, later.channels[strongest], return_indices=True)
+    if not len(earlier_slots):
+        return np.zeros(1)
+    return _odds(_differences(earlier.waveform[None, earlier_slots], later.waveform[strongest[later_slots]]))
+
+
 class Likeness:
     """Compares earlier portraits with the later ones of one channel group."""
 
@@ -70,18 +86,6 @@ class Likeness:
         self._positions_um = layout.positions_um
         self._main_positions_um = layout.positions_um[[portrait.channels[0] for portrait in later]]
         self._shifts_um = shifts_um
-
-    def _at_shifts(self, earlier: Portrait, later: Portrait, shifts_um: np.ndarray) -> _Differences:
-        strongest = np.argsort(-(later.waveform**2).sum(axis=1), kind="stable")[:_COMPARED_CHANNELS]
-        if len(self._shifts_um) > 1:  # the channels can show motion
-            sources_um = self._positions_um[earlier.channels]
-            targets_um = self._positions_um[later.channels[strongest]]
-            moved = interpolation_matrices(sources_um, targets_um, shifts_um) @ earlier.waveform
-            return _differences(moved, later.waveform[strongest])
-        _, earlier_slots, later_slots = np.intersect1d(earlier.channels, later.channels[strongest], return_indices=True)
-        if not len(earlier_slots):
-            return _Differences(shape=np.ones(1), footprint=np.zeros(1), log_size=np.zeros(1))
-        return _differences(earlier.waveform[None, earlier_slots], later.waveform[strongest[later_slots]])
 
     def odds_of(self, earlier: Portrait) -> tuple[np.ndarray, np.ndarray]:
         """The later portraits that are in reach, and their (portraits, shifts) odds."""
@@ -93,5 +97,6 @@ class Likeness:
         odds = np.zeros((len(partners), len(shifts_um)))
         for row, partner in enumerate(partners):
             columns = is_in_reach[partner]
-            odds[row, columns] = _odds(self._at_shifts(earlier, self._later[partner], shifts_um[columns]))
+            tried_um = shifts_um[columns] if len(shifts_um) > 1 else None
+            odds[row, columns] = odds_at_shifts(earlier, self._later[partner], self._positions_um, tried_um)
         return partners, odds

@@ -124,28 +124,10 @@ def footprint_overlaps(clusters: list[Cluster]) -> scipy.sparse.csr_array:
     return overlaps_of(np.array([cluster.footprint for cluster in clusters]), support)
 
 
-class Neighbours(NamedTuple):
-    """Pairs of clusters, as indices."""
-
-    busier: np.ndarray
-    rarer: np.ndarray
-    overlaps: np.ndarray
-
-
-def find_neighbours(clusters: list[Cluster], *, min_overlap: float) -> Neighbours:
-    """The pairs whose footprints have more than that cosine."""
+def neighbouring_pairs(clusters: list[Cluster], *, min_overlap: float) -> list[tuple[Cluster, Cluster]]:
+    """Those whose footprints have more than that cosine, with the busier one first."""
     if not clusters:
-        return Neighbours(np.empty(0, int), np.empty(0, int), np.empty(0))
-    overlaps = footprint_overlaps(clusters).tocoo()
-    is_pair = (overlaps.row < overlaps.col) & (overlaps.data > min_overlap)
-    one = overlaps.row[is_pair].astype(np.int64)
-    other = overlaps.col[is_pair].astype(np.int64)
-    counts = np.array([cluster.count for cluster in clusters])
-    is_busier = counts[one] >= counts[other]
-    return Neighbours(np.where(is_busier, one, other), np.where(is_busier, other, one), overlaps.data[is_pair])
-
-
-def neighbouring_pairs(clusters: list[Cluster], *, min_overlap: float) -> list[tuple[int, int]]:
-    """The same as a list, with the busier one first."""
-    neighbours = find_neighbours(clusters, min_overlap=min_overlap)
-    return list(zip(neighbours.busier.tolist(), neighbours.rarer.tolist()))
+        return []
+    by_count = sorted(clusters, key=lambda cluster: -cluster.count)
+    rows, columns = (footprint_overlaps(by_count) > min_overlap).nonzero()
+    return [(by_count[row], by_count[column]) for row, column in zip(rows, columns) if row < column]

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from ..keyframes import Keyframes
+from ..kriging import Kriging
 from .arithmetic import squared_norms
 from .compiler import inner_kernel, kernel
-from .kriging import Kriging
 
 # All tuned.
 _SMOOTH_OVER_UM = 15.0

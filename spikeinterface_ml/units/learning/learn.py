@@ -16,7 +16,6 @@ from .gather import Gathered, Pools, gather
 from .merge import merge
 from .sample import Sample, Seed
 from .split import split
-from .successors import cut_where_succeeded
 from .unit_rule import UnitRule
 from .units import assign_units, on_one_lobe
 from .widening import find_parts, warn_of_wrong_map, widen
@@ -49,8 +48,12 @@ class Learnt:
 
 
 def _split_all(clusters: list[Cluster], job: Job) -> list[list[Cluster]]:
-    """The parts of each."""
-    return list(job.map(lambda cluster: [part.measured() for part in split(cluster)], clusters))
+    """The parts of each that are worth a template."""
+
+    def parts_of(cluster: Cluster) -> list[Cluster]:
+        return [part.measured() for part in split(cluster) if part.count >= MIN_SPIKES and part.energy > _LEAST_ENERGY]
+
+    return list(job.map(parts_of, clusters))
 
 
 def _is_clear(cluster: Cluster) -> bool:
@@ -73,18 +76,18 @@ def _regroup(
     clusters: list[Cluster], sample: Sample, job: Job, *, seeks_faint_cells: bool
 ) -> tuple[list[Cluster], Sample, int]:
     """The clusters of one pass after all proposals; the sample, whose templates may be wider; and the changes."""
-    matched = merge([cluster for cluster in clusters if cluster.is_matched], is_last=False)
+    matched = merge([cluster for cluster in clusters if cluster.is_matched])
     unexplained = [cluster for cluster in clusters if not cluster.is_matched]
-    parents = cut_where_succeeded(matched) + unexplained
+    parents = matched + unexplained
     families = _split_all(parents, job)
-    parts = [part for part in itertools.chain(*families) if part.count >= MIN_SPIKES and part.energy > _LEAST_ENERGY]
+    parts = list(itertools.chain(*families))
     if not seeks_faint_cells:
         parts = [part for part in parts if part.was_subtracted or part.energy > _CLEAR_ENERGY]
     parts = without_needless(without_crowding(parts, sample, job), sample, job)
     changes = _count_changes(parents, families, parts, sample)
     # A split may have sorted a leader's spikes by its follower's lag, so its halves must first be matched.
     halves = [part for part in parts if part.was_subtracted and not part.is_matched]
-    halved = [parent for parent, family in zip(parents, families) if parent.is_matched and len(family) > 1]
+    halved = [parent for parent, family in zip(parents, families) if parent.is_matched and family not in ([parent], [])]
     others, sample, spent = widen([part for part in parts if part not in halves], sample, halved=halved)
     return others + [half.on(sample.extent) for half in halves], sample, changes + spent
 
@@ -103,7 +106,7 @@ def _match_once_more(clusters: list[Cluster], sample: Sample, job: Job) -> Gathe
 
 def _refine(clusters: list[Cluster], sample: Sample, phases: list[Phase], job: Job) -> tuple[list[Cluster], Sample]:
     clusters = list(itertools.chain(*_split_all(clusters, job)))
-    clusters = without_needless(merge(without_crowding(clusters, sample, job), is_last=False), sample, job)
+    clusters = without_needless(merge(without_crowding(clusters, sample, job)), sample, job)
     changes = None
     for phase in phases:
         for rounds in range(1, phase.max_rounds + 1):

@@ -10,23 +10,17 @@ from ...signal.interpolation import delayed
 from ..matching.rules import REFRACTORY_MS
 from .cluster import Cluster
 from .compact import compact, expand
-from .compare import Comparison, compare, find_neighbours
-from .score import UNIT_COST, Scale, Spikes, cost_of_violations, gain_by_timing, gain_of_two, held_out_distance
+from .compare import Comparison, compare, neighbouring_pairs
+from .score import Scale, Spikes, gain_of_two, held_out_distance
 from .shapes import denoised_share
-from .takeovers import fire_in_turns, is_doubtful_takeover, took_over
 
 # All tuned. Distances and sizes are in units of the noise.
 
 # Which pairs are compared at all.
-_MAX_ENERGY_RATIO = 5
-_SAME_PLACE_OVERLAP = 0.8  # of the footprints
-_DRIFTED_OVERLAP = 0.3  # enough for clusters that fire in turns
-# In moving tissue, a footprint may be predicted for a place where the cell never was. A close likeness makes up for it.
-_MOVING_PLACE_OVERLAP = 0.55
-_MIN_MOVING_SIMILARITY = 0.98
+SAME_PLACE_OVERLAP = 0.8  # of the footprints
+MIN_SIMILARITY = 0.7
 
 # Whether one template, at different amplitudes, would fit both.
-_MIN_SIMILARITY = 0.7
 _MIN_SIZE_RATIO = 0.65
 _SIZE_SLACK = 1
 _MAX_SHAPE_DISTANCE = 7.0  # ... or this share of the smaller template, if that is more:
@@ -38,7 +32,7 @@ _MIN_SEEN_DIRECTION = 0.5  # if the kept channels hold less of the difference, t
 def _fits_one_template(comparison: Comparison) -> bool:
     smaller, larger = comparison.sizes
     return (
-        comparison.similarity > _MIN_SIMILARITY
+        comparison.similarity > MIN_SIMILARITY
         and smaller > _MIN_SIZE_RATIO * larger - _SIZE_SLACK
         and comparison.shape_distance < max(_MAX_SHAPE_DISTANCE, _MAX_SHAPE_DISTANCE_SHARE * smaller)
     )
@@ -74,7 +68,8 @@ def _places(first: Cluster, second: Cluster, directions: np.ndarray, shift: floa
     return [values - cluster.snippet_weights @ common for values, cluster in zip(deviations, (first, second))]
 
 
-def _gain_of_parting(first: Cluster, second: Cluster, comparison: Comparison) -> float:
+def gain_of_parting(first: Cluster, second: Cluster, comparison: Comparison) -> float:
+    """How much higher the score is if they stay two units."""
     middle = (comparison.first + comparison.second) / 2
     scale = Scale.of(comparison.first, comparison.second, rate_hz=first.extent.window.rate_hz)
     distance = float(np.linalg.norm(comparison.shape_difference))
@@ -94,16 +89,7 @@ def _gain_of_parting(first: Cluster, second: Cluster, comparison: Comparison) ->
     _, twice = pairs_within(as_first.times, as_second.times, first.extent.window.samples(REFRACTORY_MS))
     as_second = as_second._replace(times=np.delete(as_second.times, twice))
     both_times = np.sort(np.r_[as_first.times, as_second.times])
-    gain = gain_of_two(as_first, as_second, both_times=both_times, scale=scale)
-    return gain + cost_of_violations(both_times, rate_hz=scale.rate_hz)
-
-
-def are_one_unit(first: Cluster, second: Cluster, comparison: Comparison, *, is_takeover: bool) -> bool:
-    """By the score. Where one took over from the other, their waveforms may differ, and only the timing counts."""
-    if is_takeover:
-        rate_hz = first.extent.window.rate_hz
-        return gain_by_timing(first.times, second.times - comparison.shift, rate_hz=rate_hz) < UNIT_COST
-    return _gain_of_parting(first, second, comparison) < 0
+    return gain_of_two(as_first, as_second, both_times=both_times, scale=scale)
 
 
 def merged(first: Cluster, second: Cluster, shift: float) -> Cluster:
@@ -144,47 +130,27 @@ class _Pair(NamedTuple):
 
 
 def _closest_pairs(clusters: list[Cluster], already_compared: set[Cluster]) -> list[_Pair]:
-    """The pairs worth a test, from close to far."""
-    pairs = []
-    for busier, rarer, overlap in zip(*find_neighbours(clusters, min_overlap=_DRIFTED_OVERLAP)):
-        first = clusters[busier]
-        second = clusters[rarer]
-        if first in already_compared and second in already_compared:
-            continue
-        if not 1 / _MAX_ENERGY_RATIO < first.energy / second.energy < _MAX_ENERGY_RATIO:
-            continue
-        if overlap > _SAME_PLACE_OVERLAP or fire_in_turns(first, second):
-            pairs.append(_Pair(first, second, compare(first, second)))
-        elif overlap > _MOVING_PLACE_OVERLAP and first.extent.keyframes_by_shift is not None:
-            comparison = compare(first, second)
-            if comparison.similarity > _MIN_MOVING_SIMILARITY:
-                pairs.append(_Pair(first, second, comparison))
-    return sorted(pairs, key=lambda pair: pair.comparison.distance)
+    """Those that one template would fit, from close to far."""
+    pairs = [
+        _Pair(first, second, compare(first, second))
+        for first, second in neighbouring_pairs(clusters, min_overlap=SAME_PLACE_OVERLAP)
+        if not {first, second} <= already_compared
+    ]
+    close = [pair for pair in pairs if _fits_one_template(pair.comparison)]
+    return sorted(close, key=lambda pair: pair.comparison.distance)
 
 
-def merge(clusters: list[Cluster], *, is_last: bool = True) -> list[Cluster]:
-    """Merge the closest pairs that one template would fit and the score takes for one unit, until none is left.
-
-    A doubtful takeover waits for the last merge.
-    """
+def merge(clusters: list[Cluster]) -> list[Cluster]:
+    """Merge the closest pairs that one template would fit and the score takes for one unit, until none is left."""
     already_compared: set[Cluster] = set()
     while True:
         used: set[Cluster] = set()
-        waiting: set[Cluster] = set()  # a closer partner of theirs is being merged with another
         unions = []
         for first, second, comparison in _closest_pairs(clusters, already_compared):
-            fits_one_template = _fits_one_template(comparison)
-            may_be_takeover = is_last or not is_doubtful_takeover(first, comparison)
-            is_takeover = may_be_takeover and took_over(first, second, comparison)
-            if not fits_one_template and not is_takeover:
-                continue
-            # A neighbour can seem to take over too, so the closest partner must get its turn first.
-            if {first, second} & (used if fits_one_template else used | waiting):
-                waiting |= {first, second}
-            elif are_one_unit(first, second, comparison, is_takeover=is_takeover):
+            if used.isdisjoint({first, second}) and gain_of_parting(first, second, comparison) < 0:
                 used |= {first, second}
                 unions.append(merged(first, second, comparison.shift))
         if not unions:
             return clusters
-        already_compared = set(clusters) - waiting
+        already_compared = set(clusters)
         clusters = [cluster for cluster in clusters if cluster not in used] + unions

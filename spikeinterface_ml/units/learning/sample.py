@@ -12,11 +12,11 @@ from ...signal.spans import Span
 from ...signal.whitening import Whitening
 from ..bank import Bank
 from ..keyframes import Keyframes
+from ..kriging import Kriging
 from ..matching.chunks import PeakFinder
 from ..matching.rules import Rules
 from ..window import Window
 from .drift_model import DriftModel
-from .kriging import Kriging
 
 _SPAN_VALUES = 2**21
 _SPAN_RANGE_MS = (250, 1000)

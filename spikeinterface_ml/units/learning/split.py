@@ -1,7 +1,6 @@
 """Splitting clusters that hold more than one unit, or more than one template can fit."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -9,7 +8,6 @@ from ..bank import DRIFT_RANK
 from .cluster import CENTRAL_SHARE, CENTRAL_SHARE_SDS, MIN_SPIKES, Cluster
 from .compact import compact, expand
 from .features import Variation
-from .jumps import find_change_at_jump
 from .lobes import fading
 from .proposals import propose_splits
 from .quantiles import central_range
@@ -20,10 +18,6 @@ from .shapes import denoised_share
 _MAX_DEPTH = 6  # of splits within splits in one round
 _CHILD_SCALE_RANGE = (0, 2)
 
-# Two units too close to form two modes still fire within each other's refractory period.
-_MIN_MIXED_VIOLATIONS = 5
-_MIN_MIXED_VIOLATION_RATIO = 0.2  # of those that chance gives
-
 # One mode can be too long for one template, as when spikes shrink and widen within bursts.
 _MIN_ELONGATED_SPIKES = 4 * MIN_SPIKES
 _MIN_ELONGATED_ENERGY = 300.0
@@ -31,13 +25,6 @@ _MAX_AMPLITUDE_RANGE = 0.55  # of the central 90% of the spikes, as a share of t
 _SHAPE_RANGE_SPIKES = 0.8
 _MAX_SHAPE_RANGE = 13.0  # of that central share of the spikes, in units of the noise, ...
 _MAX_SHAPE_RANGE_SHARE = 0.1  # ... or as a share of the mean if that is more
-
-
-def _is_mixed(cluster: Cluster) -> bool:
-    if not cluster.is_matched:
-        return False
-    observed, expected = cluster.violations
-    return observed >= _MIN_MIXED_VIOLATIONS and observed > _MIN_MIXED_VIOLATION_RATIO * expected
 
 
 def _halves_if_elongated(cluster: Cluster, variation: Variation) -> np.ndarray | None:
@@ -91,17 +78,10 @@ def _rested_amplitudes(cluster: Cluster, variation: Variation) -> np.ndarray:
 def _sides(cluster: Cluster) -> np.ndarray | None:
     """Which of the cluster's kept spikes go to one half; None if it should stay whole."""
     variation = cluster.variation()
-    amplitudes = _rested_amplitudes(cluster, variation)
-    gain_of = partial(_gain_of_split, cluster, variation)
-    for proposal in propose_splits(variation, amplitudes):
-        if gain_of(proposal) > 0:
+    for proposal in propose_splits(variation, _rested_amplitudes(cluster, variation)):
+        if _gain_of_split(cluster, variation, proposal) > 0:
             return proposal
-    # The others are on trial: they stay only if the score keeps them once they have been matched.
-    if _is_mixed(cluster):
-        ranks = np.argsort(np.argsort([variation.shape_features.robust[:, 0], amplitudes]))
-        return max(ranks >= len(amplitudes) / 2, key=gain_of)
-    sides = find_change_at_jump(cluster)
-    return _halves_if_elongated(cluster, variation) if sides is None else sides
+    return _halves_if_elongated(cluster, variation)  # these stay one unit, with two templates
 
 
 def _with_own_keyframes(child: Cluster, parent: Cluster, scale: float) -> Cluster:
@@ -138,10 +118,6 @@ def _child(parent: Cluster, is_member: np.ndarray) -> Cluster:
     return child if parent.extent.drift_model is None else _with_own_keyframes(child, parent, scale)
 
 
-def halves(cluster: Cluster, is_in_first: np.ndarray) -> tuple[Cluster, Cluster]:
-    return _child(cluster, is_in_first), _child(cluster, ~is_in_first)
-
-
 def split(cluster: Cluster, depth: int = 0) -> list[Cluster]:
     """The cluster itself, or its parts."""
     if len(cluster.snippets) < 2 * MIN_SPIKES or depth == _MAX_DEPTH or cluster.is_hash:
@@ -149,5 +125,4 @@ def split(cluster: Cluster, depth: int = 0) -> list[Cluster]:
     sides = _sides(cluster)
     if sides is None or min(sides.sum(), (~sides).sum()) < MIN_SPIKES:
         return [cluster]
-    children = halves(cluster, sides)
-    return [part for child in children for part in split(child, depth + 1)]
+    return [part for side in (sides, ~sides) for part in split(_child(cluster, side), depth + 1)]

@@ -1,5 +1,6 @@
 """Which clusters are reported, and which are templates of one unit."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -9,13 +10,11 @@ from ..bank import BACKGROUND
 from .cluster import Cluster
 from .compare import compare, neighbouring_pairs
 from .lobes import SAME_LOBE_MS
-from .merge import are_one_unit, merged
-from .takeovers import took_over
+from .merge import MIN_SIMILARITY, SAME_PLACE_OVERLAP, gain_of_parting, merged
+from .takeovers import fire_in_turns, odds_of_takeover
 
 _GAIN_SLACK = 5  # tuned: a spike's gain is less than its energy by the costs of its amplitude and its rarity
-# Chosen, to bound the work: the clusters that may be one cell.
-_MIN_OVERLAP = 0.8  # of the footprints
-_MIN_SIMILARITY = 0.7
+_NEARBY_OVERLAP = 0.3  # chosen, to bound the work: of two footprints
 # Tuned. Templates leave up to this share of a cell's energy, and as much as its spikes vary in shape, within the first
 # time. The second gives chance's rate.
 _MISFIT_SHARE = 0.08
@@ -23,23 +22,35 @@ _MISFIT_MS = (3.5, 30.0)
 _MIN_MISFIT_OVERLAP = 0.5
 
 
-def group_into_cells(clusters: list[Cluster]) -> dict[Cluster, list[int]]:
+def group_into_cells(clusters: list[Cluster]) -> dict[Cluster, list[Cluster]]:
     """Merge, from the most alike on, also where one template would not fit both. Gives each cell's clusters."""
-    members = {cluster: [index] for index, cluster in enumerate(clusters)}
-    cell_of = list(clusters)
-    pairs = neighbouring_pairs(clusters, min_overlap=_MIN_OVERLAP)
-    similarities = {pair: compare(clusters[pair[0]], clusters[pair[1]]).similarity for pair in pairs}
-    for pair in sorted(pairs, key=lambda pair: -similarities[pair]):
-        first, second = sorted((cell_of[index] for index in pair), key=lambda cell: -cell.count)
-        if first is second or similarities[pair] < _MIN_SIMILARITY:
-            continue
-        comparison = compare(first, second)
-        if are_one_unit(first, second, comparison, is_takeover=took_over(first, second, comparison)):
-            cell = merged(first, second, comparison.shift)
-            members[cell] = members.pop(first) + members.pop(second)
-            for index in members[cell]:
-                cell_of[index] = cell
-    return members
+    pieces = {cluster: [cluster] for cluster in clusters}
+    cell_of = {cluster: cluster for cluster in clusters}
+
+    def cells_of(pair: tuple[Cluster, Cluster]) -> list[Cluster]:
+        return sorted((cell_of[cluster] for cluster in pair), key=lambda cell: -cell.count)
+
+    def join(first: Cluster, second: Cluster) -> None:
+        cell = merged(first, second, compare(first, second).shift)
+        pieces[cell] = pieces.pop(first) + pieces.pop(second)
+        cell_of.update(dict.fromkeys(pieces[cell], cell))
+
+    in_one_place = neighbouring_pairs(clusters, min_overlap=SAME_PLACE_OVERLAP)
+    for pair in _highest_first({pair: compare(*pair).similarity for pair in in_one_place}, above=MIN_SIMILARITY):
+        first, second = cells_of(pair)
+        if first is not second and gain_of_parting(first, second, compare(first, second)) < 0:
+            join(first, second)
+
+    nearby = neighbouring_pairs(clusters, min_overlap=_NEARBY_OVERLAP)
+    for pair in _highest_first({pair: odds_of_takeover(*pair) for pair in nearby}, above=1):
+        first, second = cells_of(pair)
+        if fire_in_turns(first, second):  # no longer, if either has found a better partner
+            join(first, second)
+    return pieces
+
+
+def _highest_first(values: dict[tuple[Cluster, Cluster], float], *, above: float) -> list[tuple[Cluster, Cluster]]:
+    return sorted((pair for pair, value in values.items() if value > above), key=lambda pair: -values[pair])
 
 
 def _is_misfit(cell: Cluster, larger: Cluster) -> bool:
@@ -55,33 +66,30 @@ def _is_misfit(cell: Cluster, larger: Cluster) -> bool:
 
 def _misfit_cells(cells: list[Cluster]) -> set[Cluster]:
     pairs = neighbouring_pairs(cells, min_overlap=_MIN_MISFIT_OVERLAP)
-    by_size = [sorted((cells[index] for index in pair), key=lambda cell: cell.energy) for pair in pairs]
+    by_size = [sorted(pair, key=lambda cell: cell.energy) for pair in pairs]
     return {smaller for smaller, larger in by_size if _is_misfit(smaller, larger)}
 
 
-def _without_misfit_pieces(cell: Cluster, indices: list[int], clusters: list[Cluster]) -> list[int]:
+def _without_misfit_pieces(cell: Cluster, pieces: list[Cluster]) -> list[Cluster]:
     """A piece that fits what the cell's other pieces leave over would report their spikes twice."""
-    kept = list(indices)
-    for index in indices[1:]:
-        others = np.sort(np.concatenate([clusters[other].times for other in kept if other != index]))
-        if _is_misfit(clusters[index], replace(cell, times=others)):
-            kept.remove(index)
+    kept = list(pieces)
+    for piece in pieces[1:]:
+        others = np.sort(np.concatenate([other.times for other in kept if other is not piece]))
+        if _is_misfit(piece, replace(cell, times=others)):
+            kept.remove(piece)
     return kept
 
 
 def assign_units(clusters: list[Cluster], *, is_excluded: np.ndarray, min_snr: float) -> np.ndarray:
     """Each cluster's unit, numbered by channel and then by size; BACKGROUND for those that are not reported."""
     energies = np.array([min(cluster.energy, cluster.typical_gain + _GAIN_SLACK) for cluster in clusters])
-    reported = np.flatnonzero((energies >= min_snr**2) & ~is_excluded)
-    candidates = [clusters[index] for index in reported]
-    cells = group_into_cells(candidates)
-    misfits = _misfit_cells(list(cells))
-    members = {cell: _without_misfit_pieces(cell, cells[cell], candidates) for cell in cells if cell not in misfits}
-
-    units = np.full(len(clusters), BACKGROUND)
-    for unit, cell in enumerate(sorted(members, key=lambda cell: (cell.anchor.channel, -cell.energy))):
-        units[reported[members[cell]]] = unit
-    return units
+    pieces = group_into_cells(list(itertools.compress(clusters, (energies >= min_snr**2) & ~is_excluded)))
+    misfits = _misfit_cells(list(pieces))
+    cells = sorted(
+        (cell for cell in pieces if cell not in misfits), key=lambda cell: (cell.anchor.channel, -cell.energy)
+    )
+    units = {piece: unit for unit, cell in enumerate(cells) for piece in _without_misfit_pieces(cell, pieces[cell])}
+    return np.array([units.get(cluster, BACKGROUND) for cluster in clusters], np.int64)
 
 
 def on_one_lobe(clusters: list[Cluster], units: np.ndarray) -> list[Cluster]:
@@ -90,7 +98,9 @@ def on_one_lobe(clusters: list[Cluster], units: np.ndarray) -> list[Cluster]:
     for index in np.flatnonzero(units != BACKGROUND):
         piece = clusters[index]
         busiest = max((clusters[other] for other in np.flatnonzero(units == units[index])), key=lambda one: one.count)
-        shift = round(busiest.anchor.shift + compare(busiest, piece).shift)
-        if abs(shift - piece.anchor.shift) > piece.extent.window.samples(SAME_LOBE_MS):
+        comparison = compare(busiest, piece)
+        shift = round(busiest.anchor.shift + comparison.shift)
+        is_on_other_lobe = abs(shift - piece.anchor.shift) > piece.extent.window.samples(SAME_LOBE_MS)
+        if is_on_other_lobe and comparison.similarity > MIN_SIMILARITY:  # across a jump, the shift can mean nothing
             timed[index] = replace(piece, given_shift=shift)
     return timed

@@ -14,7 +14,7 @@ from ...core.jobs import Job
 from ...core.spike_trains import pairs_within
 from ...signal.interpolation import delayed
 from .cluster import MIN_SPIKES, Cluster
-from .sample import Sample
+from .sample import Extent, Sample
 
 # Chosen.
 _MAX_LAG_MS = 4.0
@@ -36,10 +36,18 @@ _DENSE_PITCH_UM = 60.0
 
 
 class _Part(NamedTuple):
-    part: int
-    whole: int
+    part: Cluster
+    whole: Cluster
     lag: float  # after the whole
     spike_count: float  # of those that come at it
+
+    @property
+    def is_little_else(self) -> bool:
+        return self.spike_count > self.part.count / 2
+
+    @property
+    def comes_with_most(self) -> bool:
+        return self.spike_count > self.whole.count / 2
 
 
 def _gain_of_joining(part: Cluster, lag_errors: np.ndarray, spike_cost: float) -> float:
@@ -84,23 +92,19 @@ def _parts(clusters: list[Cluster], sample: Sample) -> list[_Part]:
                 continue
             lags = sign * (tried[own] - times[near])
             other, lags = _most_locked(owners[near[is_possible]], lags[is_possible], per_ms)
-            part, whole = (index, other)[::sign]
+            part, whole = (cluster, clusters[other])[::sign]
             lag = float(np.median(lags))
             if len(lags) < MIN_SPIKES:
                 continue
-            if _gain_of_joining(clusters[part], lags - lag, spike_cost=sample.rules.min_gain / 2) > _WIDENING_COST:
+            if _gain_of_joining(part, lags - lag, spike_cost=sample.rules.min_gain / 2) > _WIDENING_COST:
                 parts[part, whole] = _Part(part, whole, lag, spike_count=cluster.count * len(lags) / len(tried))
     return list(parts.values())
 
 
-def _is_little_else(part: _Part, clusters: list[Cluster]) -> bool:
-    return part.spike_count > clusters[part.part].count / 2
-
-
 def find_parts(clusters: list[Cluster], sample: Sample) -> np.ndarray:
     """Which clusters are still no more than a part of another, beyond the reach of its template."""
-    parts = [part.part for part in _parts(clusters, sample) if _is_little_else(part, clusters)]
-    return np.isin(np.arange(len(clusters)), parts)
+    parts = {part.part for part in _parts(clusters, sample) if part.is_little_else}
+    return np.array([cluster in parts for cluster in clusters], bool)
 
 
 def _strong_channels(cluster: Cluster, least_energy: float) -> np.ndarray:
@@ -109,16 +113,17 @@ def _strong_channels(cluster: Cluster, least_energy: float) -> np.ndarray:
     return cluster.extent.support[cluster.channel][order[energies[order] >= least_energy]]
 
 
-def _wider_support(clusters: list[Cluster], parts: list[_Part], support: np.ndarray) -> np.ndarray:
+def _wider_support(parts: list[_Part], support: np.ndarray) -> np.ndarray:
     """Also for the channels that might become the whole's main one."""
     spare = len(support)
     most = max(_SLOTS_IN_ALL // spare, support.shape[1])
     rows = [row[row < spare].tolist() for row in support]
     for part in parts:
-        pair = (clusters[part.whole], clusters[part.part])
+        pair = (part.whole, part.part)
         wanted = [channel for each in pair for channel in _strong_channels(each, _LEAST_CHANNEL_ENERGY).tolist()]
-        largest = np.vecdot(pair[0].denoised, pair[0].denoised).max()
-        for main in {pair[0].channel, *(channel for each in pair for channel in _strong_channels(each, largest / 2))}:
+        largest = np.vecdot(part.whole.denoised, part.whole.denoised).max()
+        strong = [channel for each in pair for channel in _strong_channels(each, largest / 2)]
+        for main in {part.whole.channel, *strong}:
             rows[main] = list(dict.fromkeys(rows[main] + wanted))[:most]
     width = max(support.shape[1], *map(len, rows))
     return np.array([row + [spare] * (width - len(row)) for row in rows], np.int64)
@@ -130,17 +135,13 @@ def _parts_in_reach(clusters: list[Cluster], sample: Sample) -> list[_Part]:
     return [part for part in _parts(clusters, sample) if window.matched.start - window.before < part.lag < latest]
 
 
-def _comes_with_most(part: _Part, clusters: list[Cluster]) -> bool:
-    return part.spike_count > clusters[part.whole].count / 2
-
-
 def _waveform_of(part: Cluster, *, on: Cluster, lag: float) -> np.ndarray:
     return on.extent.move(delayed(part.denoised, lag), from_channel=part.channel, to_channel=on.channel)
 
 
-def _sum_of(part: _Part, clusters: list[Cluster]) -> Cluster | None:
+def _sum_of(part: _Part, extent: Extent) -> Cluster | None:
     """Where a few spikes of two templates come at one lag, they may be a third cell, fitted as their collision."""
-    small, whole = clusters[part.part], clusters[part.whole]
+    small, whole = part.part.on(extent), part.whole.on(extent)
     is_large = small.energy > _LEAST_SHARE_OF_SUM * whole.energy and not small.is_hash
     if not (is_large and small.is_matched and whole.is_matched):
         return None
@@ -156,19 +157,16 @@ def widen(
 
     `halved` are those that were just split. They can give a part back, but are not returned.
     """
-    count = len(clusters)
-    clusters = [*clusters, *halved]
-    locked = _parts_in_reach(clusters, sample)
-    usual = [part for part in locked if _comes_with_most(part, clusters) or _is_little_else(part, clusters)]
-    parts = [part for part in usual if part.whole < count]
-    support = _wider_support(clusters, parts, sample.extent.support)
+    locked = _parts_in_reach([*clusters, *halved], sample)
+    usual = [part for part in locked if part.comes_with_most or part.is_little_else]
+    parts = [part for part in usual if part.whole not in halved]
+    support = _wider_support(parts, sample.extent.support)
     if not np.array_equal(support, sample.extent.support):
         sample = sample.with_support(support)
-        clusters = [cluster.on(sample.extent) for cluster in clusters]
 
-    widened = list(clusters)
+    widened = {cluster: cluster.on(sample.extent) for cluster in (*clusters, *halved)}
     spent = set()
-    for part in sorted(parts, key=lambda part: clusters[part.part].energy):  # a part may have parts
+    for part in sorted(parts, key=lambda part: part.part.energy):  # a part may have parts
         if part.part in spent:  # along an axon, it would reach the largest part twice: by itself, and in another
             continue
         small, whole = widened[part.part], widened[part.whole]
@@ -176,10 +174,10 @@ def widen(
         # Where the whole was averaged, it already holds the part, unless that was subtracted first.
         shares = min(part.spike_count / whole.count, 1.0) * np.array(small.was_subtracted | ~whole.mean.any(axis=1))
         widened[part.whole] = replace(whole, mean=whole.mean + shares[:, None].astype(np.float32) * waveform)
-        if _is_little_else(part, clusters):
+        if part.is_little_else:
             spent.add(part.part)
-    kept = [cluster for index, cluster in enumerate(widened[:count]) if index not in spent]
-    sums = [_sum_of(part, clusters) for part in locked if part not in usual]
+    kept = [widened[cluster] for cluster in clusters if cluster not in spent]
+    sums = [_sum_of(part, sample.extent) for part in locked if part not in usual]
     return kept + [cluster for cluster in sums if cluster is not None], sample, len(spent)
 
 

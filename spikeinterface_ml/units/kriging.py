@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from ...signal.geometry import Layout
-from ...signal.motion.anchors import DEPTH_AXIS
-from ...signal.whitening import Whitening
+from ..signal.geometry import Layout
+from ..signal.motion.anchors import DEPTH_AXIS
+from ..signal.whitening import Whitening
 
 # Tuned. The kernel falls with distance as a point source's potential does, at this height above the probe.
 _HEIGHT_UM = 40.0
@@ -57,7 +57,7 @@ class Kriging:
     """Whitening sharpens a footprint, so it is undone for the interpolation and applied again afterwards."""
 
     def __init__(self, layout: Layout, whitening: Whitening, support: np.ndarray) -> None:
-        self._positions_um = layout.positions_um
+        self.positions_um = layout.positions_um
         self._whitening = whitening
         self._support = support
         self._places: dict[int, _Place] = {}
@@ -66,7 +66,7 @@ class Kriging:
         if main_channel not in self._places:
             support = self._support[main_channel]
             channels = support[support < len(self._support)]
-            positions_um = self._positions_um[channels]
+            positions_um = self.positions_um[channels]
             mixing = self._whitening.mixing_among(channels)
             to_strengths = _to_strengths(positions_um) @ np.linalg.pinv(mixing.astype(float))
             self._places[main_channel] = _Place(_offsets_um(positions_um, positions_um), mixing, to_strengths)
