@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..units.learning.arithmetic import add_scaled, dot, inverse_scatter, norm, places_on
+from ..units.learning.arithmetic import add_scaled, dot, norm
 from ..units.learning.compiler import inner_kernel, kernel
 from ..units.learning.features import Features, Variation
 
@@ -28,6 +28,28 @@ _SCATTER_RIDGE = 0.1
 class Dip(NamedTuple):
     significance: float  # in standard deviations
     position: float
+
+
+@inner_kernel
+def _places_on(rows: np.ndarray, direction: np.ndarray, scale: float) -> np.ndarray:
+    """Each row's dot product with the direction, times `scale`."""
+    places = np.empty(len(rows))
+    for index in range(len(rows)):
+        places[index] = scale * dot(rows[index], direction)
+    return places
+
+
+@inner_kernel
+def _inverse_scatter(rows: np.ndarray, ridge: float) -> np.ndarray:
+    """Of rows whose mean is 0. `ridge` is added to each variance."""
+    width = rows.shape[1]
+    scatter = np.zeros((width, width))
+    for row in rows:
+        for index in range(width):
+            add_scaled(scatter[index], row, row[index] / len(rows))
+    for index in range(width):
+        scatter[index, index] += ridge
+    return np.ascontiguousarray(np.linalg.inv(scatter))
 
 
 class Cut(NamedTuple):
@@ -119,8 +141,8 @@ def _projections(features: Features) -> list[np.ndarray]:
         for spike, side in enumerate(sides):
             add_scaled(within[spike], centres[int(side)], -1.0)
         between = centres[1] - centres[0]
-        for direction in (between, places_on(inverse_scatter(within, _SCATTER_RIDGE), between, 1.0)):
-            projections.append(places_on(features.components, direction, 1 / norm(direction)))
+        for direction in (between, _places_on(_inverse_scatter(within, _SCATTER_RIDGE), between, 1.0)):
+            projections.append(_places_on(features.components, direction, 1 / norm(direction)))
     return projections
 
 

@@ -146,12 +146,12 @@ def long_spike(seed: int) -> Slice:
     return tissue
 
 
-def variable_giant(seed: int) -> Slice:
+def variable_giant(seed: int, *, size: float = 4, width_spread: float = 0.08) -> Slice:
     """So large that its ordinary changes in size and width are many times the noise."""
     tissue = Slice(tetrode_positions(1), seed).add_ordinary_cells([2, 3])
     times_s = tissue.times_s(20)
-    sizes, widths = np.exp(tissue.rng.normal(0, [0.15, 0.08], (len(times_s), 2))).T
-    tissue.add_cell(4 * tissue.gains_near(tissue.positions_um[0]), times_s, sizes=sizes, widths=widths)
+    sizes, widths = np.exp(tissue.rng.normal(0, [0.15, width_spread], (len(times_s), 2))).T
+    tissue.add_cell(size * tissue.gains_near(tissue.positions_um[0]), times_s, sizes=sizes, widths=widths)
     return tissue
 
 

@@ -28,10 +28,12 @@ from spikeinterface_ml._methods import model_type, params_type
 from spikeinterface_ml.core.jobs import Job
 from spikeinterface_ml.core.params import CLEANING_NAMES
 from spikeinterface_ml.signal.periods import NO_BLIND_PERIODS
+from spikeinterface_ml.simulation import cells
 from spikeinterface_ml.simulation.artefacts import add_at, add_random_artefacts
 from spikeinterface_ml.simulation.shapes import add_train, spike_shape
 from spikeinterface_ml.simulation.tissue import renewal_times
 from spikeinterface_ml.simulation.troubles import TROUBLES, Rig
+from spikeinterface_ml.units.quality import without_unsorted
 
 WARNINGS = {
     "transients": "Artefacts were masked",
@@ -138,6 +140,15 @@ def test_a_lone_tetrode_s_reference_noise_is_reduced_and_its_spikes_survive():
     TROUBLES["noisy_reference"][0](rig)
     sorting, _ = sort("pseudosorter", on_tetrode(rig))
     assert facts(sorting)["reference_noise"] and accuracy([cell], trains(sorting), 8) >= 0.9
+
+
+def test_a_slow_cell_is_a_unit_among_ripples_and_they_are_none():
+    recording, truth = cells.long_spike(0).recorded()
+    rig = Rig(recording.get_traces(), RATE, seed=0)
+    TROUBLES["ripples"][0](rig)
+    found = trains(without_unsorted(sorted_by("pseudosorter", like(recording, rig.traces))))
+    assert accuracy(trains(truth), found, 8) >= 0.9
+    assert all(max(hits(true, train, 8) for true in trains(truth)) >= 0.9 * len(train) for train in found)
 
 
 def test_a_light_pulse_is_covered_to_its_end_and_the_cell_that_it_drives_is_kept():

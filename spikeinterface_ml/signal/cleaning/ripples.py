@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _WINDOW_FRAMES = 20
 _MIN_LOUD_FRAMES = 16
 _LOUD_POWER = 1.6**2
-_BAND_HZ = (100.0, 500.0)
+RIPPLE_BAND_HZ = (100.0, 500.0)
 _HALF_WIDTH_HZ = 60.0
 _MIN_PURITY = 0.6  # the share of the power within that of the main frequency
 _SPIKE_SIZE = 2.5  # times the oscillation's: spikes are clipped there
@@ -47,7 +47,7 @@ def _main_frequency(trace: np.ndarray, rate_hz: float) -> float | None:
     frequencies_hz = scipy.fft.rfftfreq(samples, 1 / rate_hz)
     main_hz = float(frequencies_hz[power.argmax()])
     is_near = np.abs(frequencies_hz - main_hz) < _HALF_WIDTH_HZ
-    if not _BAND_HZ[0] < main_hz < _BAND_HZ[1] or power[is_near].sum() < _MIN_PURITY * power.sum():
+    if not RIPPLE_BAND_HZ[0] < main_hz < RIPPLE_BAND_HZ[1] or power[is_near].sum() < _MIN_PURITY * power.sum():
         return None
     return float(np.average(frequencies_hz[is_near], weights=power[is_near]))
 

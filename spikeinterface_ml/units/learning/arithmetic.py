@@ -14,15 +14,6 @@ def dot(first: np.ndarray, second: np.ndarray) -> float:
 
 
 @inner_kernel
-def places_on(rows: np.ndarray, direction: np.ndarray, scale: float) -> np.ndarray:
-    """Each row's dot product with the direction, times `scale`."""
-    places = np.empty(len(rows))
-    for index in range(len(rows)):
-        places[index] = scale * dot(rows[index], direction)
-    return places
-
-
-@inner_kernel
 def squared_norms(rows: np.ndarray) -> np.ndarray:
     norms = np.empty(len(rows))
     for index in range(len(rows)):
@@ -51,16 +42,3 @@ def mean_of(rows: np.ndarray, is_member: np.ndarray) -> np.ndarray:
         if is_member[index]:
             add_scaled(mean, rows[index], share)
     return mean
-
-
-@inner_kernel
-def inverse_scatter(rows: np.ndarray, ridge: float) -> np.ndarray:
-    """Of rows whose mean is 0. `ridge` is added to each variance."""
-    width = rows.shape[1]
-    scatter = np.zeros((width, width))
-    for row in rows:
-        for index in range(width):
-            add_scaled(scatter[index], row, row[index] / len(rows))
-    for index in range(width):
-        scatter[index, index] += ridge
-    return np.ascontiguousarray(np.linalg.inv(scatter))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.jobs import Job
 from ...signal.cleaning.artefact_units import ArtefactJudge
+from ...signal.cleaning.ripples import RIPPLE_BAND_HZ, Ripples
 from ...signal.geometry import Layout
 from ...signal.source import Source
 from .cluster import Cluster
@@ -15,12 +16,24 @@ from .sample import Sample
 # Tuned. A few large spikes are a unit, if their template leaves no more than this share of their energy.
 _MIN_LARGE_ENERGY = 15.0**2
 _MAX_RARE_RESIDUAL_SHARE = 0.1
+# Measured, of a template's energy: ripples leave up to 0.05 above their band, and a spike of 4 ms has 0.2 there.
+_MAX_FAST_SHARE_OF_RIPPLE = 0.1
 
 
 def _is_large_and_consistent(cluster: Cluster) -> bool:
     if cluster.typical_residual is None or cluster.energy < _MIN_LARGE_ENERGY:
         return False
     return cluster.typical_residual < _MAX_RARE_RESIDUAL_SHARE * cluster.energy
+
+
+def _is_ripple(cluster: Cluster, source: Source) -> bool:
+    """Where the recording has ripples, what cleaning left of them explains a slow template as well as a cell would."""
+    if not any(isinstance(correction, Ripples) for correction in source.plan.corrections):
+        return False
+    samples = 4 * cluster.extent.window.length  # for finer frequencies
+    powers = (np.abs(np.fft.rfft(cluster.denoised, samples)) ** 2).sum(axis=0)
+    is_fast = np.fft.rfftfreq(samples, 1 / source.rate_hz) > RIPPLE_BAND_HZ[1] / cluster.extent.window.stretch
+    return bool(powers[is_fast].sum() < _MAX_FAST_SHARE_OF_RIPPLE * powers.sum())
 
 
 @dataclass(frozen=True)
@@ -45,8 +58,10 @@ class UnitRule:
         return cluster.count < self.min_spikes and not (self.keeps_rare_units and _is_large_and_consistent(cluster))
 
     def excludes(self, clusters: list[Cluster], sample: Sample, job: Job) -> np.ndarray:
-        """Those that are too rare, are distant cells, or are an artefact."""
-        is_excluded = np.array([self._is_too_rare(cluster) or cluster.is_hash for cluster in clusters], bool)
+        """Those that are too rare, are distant cells, or are a ripple or an artefact."""
+        is_excluded = np.array(
+            [self._is_too_rare(each) or each.is_hash or _is_ripple(each, sample.source) for each in clusters], bool
+        )
         judged = [index for index in np.flatnonzero(~is_excluded) if clusters[index].energy >= self.min_snr**2]
         trains = [sample.source.with_segment_gaps(clusters[index].times) for index in judged]
         channels = [clusters[index].anchor.channel for index in judged]

@@ -19,7 +19,6 @@ _NEARBY_OVERLAP = 0.3  # chosen, to bound the work: of two footprints
 # time. The second gives chance's rate.
 _MISFIT_SHARE = 0.08
 _MISFIT_MS = (3.5, 30.0)
-_MIN_MISFIT_OVERLAP = 0.5
 
 
 def group_into_cells(clusters: list[Cluster]) -> dict[Cluster, list[Cluster]]:
@@ -53,21 +52,15 @@ def _highest_first(values: dict[tuple[Cluster, Cluster], float], *, above: float
     return sorted((pair for pair, value in values.items() if value > above), key=lambda pair: -values[pair])
 
 
-def _is_misfit(cell: Cluster, larger: Cluster) -> bool:
-    """Whether most of its spikes are what the templates of a far larger cell leave over."""
-    variation = larger.spread.scatter - larger.feature_mean.size  # beyond the noise
-    if cell.energy > _MISFIT_SHARE * larger.energy + max(variation, 0):
+def _is_misfit(piece: Cluster, cell: Cluster, other_times: np.ndarray) -> bool:
+    """Whether most of its spikes are what the far larger templates of its cell leave over at those times."""
+    variation = cell.spread.scatter - cell.feature_mean.size  # beyond the noise
+    if piece.energy > _MISFIT_SHARE * cell.energy + max(variation, 0):
         return False
-    near, far = (cell.extent.window.samples(ms) for ms in _MISFIT_MS)
-    within = count_pairs(larger.times, cell.times, -near, near)
-    by_chance = (count_pairs(larger.times, cell.times, -far, far) - within) * near / (far - near)
-    return within - by_chance > len(cell.times) / 2
-
-
-def _misfit_cells(cells: list[Cluster]) -> set[Cluster]:
-    pairs = neighbouring_pairs(cells, min_overlap=_MIN_MISFIT_OVERLAP)
-    by_size = [sorted(pair, key=lambda cell: cell.energy) for pair in pairs]
-    return {smaller for smaller, larger in by_size if _is_misfit(smaller, larger)}
+    near, far = (piece.extent.window.samples(ms) for ms in _MISFIT_MS)
+    within = count_pairs(other_times, piece.times, -near, near)
+    by_chance = (count_pairs(other_times, piece.times, -far, far) - within) * near / (far - near)
+    return within - by_chance > len(piece.times) / 2
 
 
 def _without_misfit_pieces(cell: Cluster, pieces: list[Cluster]) -> list[Cluster]:
@@ -75,7 +68,7 @@ def _without_misfit_pieces(cell: Cluster, pieces: list[Cluster]) -> list[Cluster
     kept = list(pieces)
     for piece in pieces[1:]:
         others = np.sort(np.concatenate([other.times for other in kept if other is not piece]))
-        if _is_misfit(piece, replace(cell, times=others)):
+        if _is_misfit(piece, cell, others):
             kept.remove(piece)
     return kept
 
@@ -84,10 +77,7 @@ def assign_units(clusters: list[Cluster], *, is_excluded: np.ndarray, min_snr: f
     """Each cluster's unit, numbered by channel and then by size; BACKGROUND for those that are not reported."""
     energies = np.array([min(cluster.energy, cluster.typical_gain + _GAIN_SLACK) for cluster in clusters])
     pieces = group_into_cells(list(itertools.compress(clusters, (energies >= min_snr**2) & ~is_excluded)))
-    misfits = _misfit_cells(list(pieces))
-    cells = sorted(
-        (cell for cell in pieces if cell not in misfits), key=lambda cell: (cell.anchor.channel, -cell.energy)
-    )
+    cells = sorted(pieces, key=lambda cell: (cell.anchor.channel, -cell.energy))
     units = {piece: unit for unit, cell in enumerate(cells) for piece in _without_misfit_pieces(cell, pieces[cell])}
     return np.array([units.get(cluster, BACKGROUND) for cluster in clusters], np.int64)
 

@@ -1,0 +1,71 @@
+"""What each rule beside the score earns, on a scene that needs it: python benchmarks/rules.py"""
+
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import spikeinterface.core as si
+from measure import print_row, scores
+
+import spikeinterface_ml as ml
+from spikeinterface_ml.simulation import cells
+from spikeinterface_ml.simulation.sessions import session
+from spikeinterface_ml.simulation.tissue import shank_positions
+from spikeinterface_ml.simulation.troubles import Rig, ripples
+from spikeinterface_ml.units.quality import without_unsorted
+
+SEEDS = range(6)
+Scene = Callable[[int], tuple[si.BaseRecording, si.BaseSorting]]
+
+
+def jump(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
+    busy = {"rates_hz": (2, 12), "amplitudes_uv": (90, 250)}
+    tissue = session(shank_positions(16), num_units=8, duration_s=30, drift_um=5, jump_um=35, seed=seed, **busy)
+    return tissue.recording, tissue.truth
+
+
+def giant(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
+    return cells.variable_giant(seed, size=15, width_spread=0.12).recorded()
+
+
+def synapse(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
+    return cells.synapse(seed).recorded()
+
+
+def rippling_tetrode(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
+    clean, truth = cells.fast_bursts(seed).recorded()
+    rig = Rig(clean.get_traces(), clean.sampling_frequency, seed=seed)
+    ripples(rig)
+    recording = si.NumpyRecording([rig.traces], rig.rate_hz)
+    recording.set_probe(clean.get_probe())
+    return recording, truth
+
+
+# The rule's function in `units.learning`, and what stands in for it.
+CASES: list[tuple[str, str, Scene, str, Callable[..., Any]]] = [
+    ("Takeovers", "rt_sort", jump, "units.odds_of_takeover", lambda *_: 0),
+    ("Several templates", "pseudosorter", giant, "split._halves_if_elongated", lambda *_: None),
+    ("Misfits", "pseudosorter", giant, "units._is_misfit", lambda *_: False),
+    ("Companions", "pseudosorter", synapse, "deletion._gain", lambda deletion, *_: deletion.gain),
+    ("Ripples", "pseudosorter", rippling_tetrode, "unit_rule._is_ripple", lambda *_: False),
+]
+
+
+def summary(sorter: str, scene: Scene, change: AbstractContextManager[Any]) -> str:
+    results = []
+    with change:
+        for recording, truth in map(scene, SEEDS):
+            sorting = ml.fit(sorter, recording, progress_bar=False).sort(recording)
+            results.append(scores(truth, without_unsorted(sorting)))
+    return f"{np.mean([each['score'] for each in results]):.3f} ({sum(each['extra'] for each in results)})"
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print_row("Rule", "Scene", "Score (other units) with it", "Without it")
+    for title, sorter, scene, name, stand_in in CASES:
+        changes = nullcontext(), patch(f"spikeinterface_ml.units.learning.{name}", stand_in)
+        print_row(title, f"`{scene.__name__}`", *(summary(sorter, scene, change) for change in changes))
