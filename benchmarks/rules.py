@@ -46,7 +46,7 @@ def rippling_tetrode(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
 
 # The rule's function in `units.learning`, and what stands in for it.
 CASES: list[tuple[str, str, Scene, str, Callable[..., Any]]] = [
-    ("Takeovers", "rt_sort", jump, "units.odds_of_takeover", lambda *_: 0),
+    ("Takeovers", "rt_sort", jump, "merge.possible_takeovers", lambda *_, **__: []),
     ("Several templates", "pseudosorter", giant, "split._halves_if_elongated", lambda *_: None),
     ("Misfits", "pseudosorter", giant, "units._is_misfit", lambda *_: False),
     ("Companions", "pseudosorter", synapse, "deletion._gain", lambda deletion, *_: deletion.gain),

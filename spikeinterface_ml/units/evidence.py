@@ -97,13 +97,20 @@ def _time_together(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.minimum(*(np.histogram(train, edges)[0] / len(train) for train in (first, second))).sum())
 
 
-def _chance_of_one_cell(first: np.ndarray, second: np.ndarray, *, difference: float, rate_hz: float) -> float:
-    """A cell's odd spikes are few, and the pieces that drift cuts it into fire in turns."""
-    if not (len(first) and len(second)) or difference > 1:
+def _chance_of_one_cell(
+    first: np.ndarray, second: np.ndarray, *, distance: float, sizes: np.ndarray, rate_hz: float
+) -> float:
+    """A cell's odd spikes are few. The pieces that drift cuts it into fire in turns, and may differ in size."""
+    if not (len(first) and len(second)):
+        return 0.0
+    apart = max(_EVEN_TOGETHER - _time_together(first, second), 0)
+    in_shape = np.sqrt(max(distance**2 - np.ptp(sizes) ** 2, 0) / sizes.prod())
+    difference = np.interp(apart, [0, _EVEN_TOGETHER], [distance / sizes.min(), in_shape])
+    if difference > 1:
         return 0.0
     by_waveforms = _LOG_ODDS_PER_DIFFERENCE * (_EVEN_DIFFERENCE - difference)
     by_rarity = abs(np.log(len(first) / len(second)))
-    by_turns = _LOG_ODDS_PER_TOGETHER * max(_EVEN_TOGETHER - _time_together(first, second), 0)
+    by_turns = _LOG_ODDS_PER_TOGETHER * apart
     by_timing = min(-gain_by_timing(first, second, rate_hz=rate_hz), UNIT_COST)  # it never overrules plain waveforms
     return float(expit(by_waveforms + by_rarity + by_turns + by_timing))
 
@@ -116,8 +123,13 @@ def _shares_of_cells(
     for pair in pairs:
         unit, other = bank.units[[pair.first, pair.second]]
         if BACKGROUND not in (unit, other):
-            difference = pair.distance / sizes[[pair.first, pair.second]].min()
-            chance = _chance_of_one_cell(trains[unit], trains[other], difference=difference, rate_hz=rate_hz)
+            chance = _chance_of_one_cell(
+                trains[unit],
+                trains[other],
+                distance=pair.distance,
+                sizes=sizes[[pair.first, pair.second]],
+                rate_hz=rate_hz,
+            )
             chances[unit, other] = np.maximum(chances[unit, other], chance)
     counts = np.array([len(train) for train in trains]).clip(1)
     return np.prod(1 - chances * counts / (counts[:, None] + counts), axis=1)

@@ -29,7 +29,6 @@ from spikeinterface_ml.units.learning.drift_model import DriftModel
 from spikeinterface_ml.units.learning.merge import merge
 from spikeinterface_ml.units.learning.quantiles import central_range, quantile
 from spikeinterface_ml.units.learning.split import split
-from spikeinterface_ml.units.learning.takeovers import odds_of_takeover
 from spikeinterface_ml.units.learning.units import assign_units, on_one_lobe
 from spikeinterface_ml.units.learning.widening import find_parts, widen
 from spikeinterface_ml.units.refractory import count_violations
@@ -336,28 +335,30 @@ def test_compact_spikes_keep_a_thirty_second_of_the_noise_and_never_wrap_around(
     assert expand(compact(np.float32([-1e6, 1e6]))) == pytest.approx([-2048, 2048], abs=0.1)
 
 
-def test_a_cell_is_taken_over_by_its_closest_successor(rng):
-    two_periods = DriftModel(
-        Keyframes(np.array([15, 45]) * RATE_HZ, SimpleNamespace(moves=False)),
-        kriging=SimpleNamespace(positions_um=None),
+def in_one_half(rng, *, angle, is_late):
+    """A cell that fires in one half of a minute, on two wires that show no motion."""
+    keyframes = Keyframes(np.array([15, 45]) * RATE_HZ, SimpleNamespace(moves=False))
+    waveform = spike(40 * np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))]))
+    cluster = neuron(rng, waveform, neuron_times(rng, 300, 30) + is_late * 30 * RATE_HZ)
+    return replace(
+        cluster,
+        extent=replace(cluster.extent, drift_model=DriftModel(keyframes, SimpleNamespace(positions_um=None))),
+        keyframe_offsets=np.repeat(cluster.keyframe_offsets, 2, axis=0),
+        keyframe_counts=cluster.count * np.array([not is_late, is_late]),
     )
 
-    def piece(angle, start_s, times):
-        waveform = spike(40 * np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))]))
-        cluster = neuron(rng, waveform, times + start_s * RATE_HZ)
-        return replace(
-            cluster,
-            extent=replace(cluster.extent, drift_model=two_periods),
-            keyframe_offsets=np.repeat(cluster.keyframe_offsets, 2, axis=0),
-            keyframe_counts=cluster.count * np.array([start_s == 0, start_s > 0]),
-        )
 
-    times = rng.permutation(neuron_times(rng, 400, 30))
-    first_half, second_half = (piece(0, 0, half) for half in np.array_split(times, 2))
-    later, neighbour = piece(14, 30, neuron_times(rng, 300, 30)), piece(34, 0, neuron_times(rng, 300, 30))
-    assert odds_of_takeover(neighbour, later) > 1
-    *own, other = units_of([first_half, second_half, later, neighbour])
-    assert len(set(own)) == 1 and other not in own
+def test_when_the_tissue_takes_a_step_each_cell_is_taken_over_by_its_closest_successor(rng):
+    first, rival, second = (in_one_half(rng, angle=angle, is_late=False) for angle in (0, 33, 70))
+    later_first, later_second = (in_one_half(rng, angle=angle, is_late=True) for angle in (15, 85))
+    units = units_of([first, later_first, second, later_second, rival])
+    assert units[0] == units[1] and units[2] == units[3] and len(set(units)) == 3
+
+
+@pytest.mark.parametrize(("angle", "count"), [(0, 1), (15, 2)])
+def test_where_nothing_shows_a_step_of_the_tissue_another_waveform_is_another_cell(rng, angle, count):
+    clusters = [in_one_half(rng, angle=0, is_late=False), in_one_half(rng, angle=angle, is_late=True)]
+    assert len(set(units_of(merge(clusters)))) == count
 
 
 def test_a_burst_s_small_spikes_are_no_fragments_for_being_timed_by_an_earlier_lobe(rng):

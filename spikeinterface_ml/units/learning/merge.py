@@ -1,7 +1,6 @@
 """Merging clusters that are one unit."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from .compact import compact, expand
 from .compare import Comparison, compare, neighbouring_pairs
 from .score import Scale, Spikes, gain_of_two, held_out_distance
 from .shapes import denoised_share
+from .takeovers import Pair, fire_in_turns, has_tissue_moved, possible_takeovers
 
 # All tuned. Distances and sizes are in units of the noise.
 
@@ -26,6 +26,7 @@ _SIZE_SLACK = 1
 _MAX_SHAPE_DISTANCE = 7.0  # ... or this share of the smaller template, if that is more:
 _MAX_SHAPE_DISTANCE_SHARE = 0.05
 
+_SURE_ODDS = 20.0  # of a takeover. A less likely one waits until all clusters have been told apart.
 _MIN_SEEN_DIRECTION = 0.5  # if the kept channels hold less of the difference, the spread along it is not scaled up
 
 
@@ -68,8 +69,9 @@ def _places(first: Cluster, second: Cluster, directions: np.ndarray, shift: floa
     return [values - cluster.snippet_weights @ common for values, cluster in zip(deviations, (first, second))]
 
 
-def gain_of_parting(first: Cluster, second: Cluster, comparison: Comparison) -> float:
+def gain_of_parting(first: Cluster, second: Cluster) -> float:
     """How much higher the score is if they stay two units."""
+    comparison = compare(first, second)
     middle = (comparison.first + comparison.second) / 2
     scale = Scale.of(comparison.first, comparison.second, rate_hz=first.extent.window.rate_hz)
     distance = float(np.linalg.norm(comparison.shape_difference))
@@ -92,8 +94,9 @@ def gain_of_parting(first: Cluster, second: Cluster, comparison: Comparison) -> 
     return gain_of_two(as_first, as_second, both_times=both_times, scale=scale)
 
 
-def merged(first: Cluster, second: Cluster, shift: float) -> Cluster:
+def merged(first: Cluster, second: Cluster) -> Cluster:
     """On the first one's channels and times."""
+    shift = compare(first, second).shift
 
     def onto_first(values: np.ndarray) -> np.ndarray:
         shifted = delayed(values, shift)
@@ -123,34 +126,52 @@ def merged(first: Cluster, second: Cluster, shift: float) -> Cluster:
     )
 
 
-class _Pair(NamedTuple):
-    first: Cluster
-    second: Cluster
-    comparison: Comparison
-
-
-def _closest_pairs(clusters: list[Cluster], already_compared: set[Cluster]) -> list[_Pair]:
+def _closest_pairs(clusters: list[Cluster], already_compared: set[Cluster]) -> list[Pair]:
     """Those that one template would fit, from close to far."""
-    pairs = [
-        _Pair(first, second, compare(first, second))
-        for first, second in neighbouring_pairs(clusters, min_overlap=SAME_PLACE_OVERLAP)
-        if not {first, second} <= already_compared
-    ]
-    close = [pair for pair in pairs if _fits_one_template(pair.comparison)]
-    return sorted(close, key=lambda pair: pair.comparison.distance)
+    distances = {}
+    for pair in neighbouring_pairs(clusters, min_overlap=SAME_PLACE_OVERLAP):
+        if not already_compared.issuperset(pair):
+            comparison = compare(*pair)
+            if _fits_one_template(comparison) and not fire_in_turns(*pair):
+                distances[pair] = comparison.distance
+    return sorted(distances, key=lambda pair: distances[pair])
 
 
-def merge(clusters: list[Cluster]) -> list[Cluster]:
-    """Merge the closest pairs that one template would fit and the score takes for one unit, until none is left."""
+def _merged_by_score(clusters: list[Cluster]) -> list[Cluster]:
     already_compared: set[Cluster] = set()
     while True:
         used: set[Cluster] = set()
         unions = []
-        for first, second, comparison in _closest_pairs(clusters, already_compared):
-            if used.isdisjoint({first, second}) and gain_of_parting(first, second, comparison) < 0:
-                used |= {first, second}
-                unions.append(merged(first, second, comparison.shift))
+        for pair in _closest_pairs(clusters, already_compared):
+            if used.isdisjoint(pair) and gain_of_parting(*pair) < 0:
+                used.update(pair)
+                unions.append(merged(*pair))
         if not unions:
             return clusters
         already_compared = set(clusters)
         clusters = [cluster for cluster in clusters if cluster not in used] + unions
+
+
+def takeovers(clusters: list[Cluster], *, min_odds: float) -> list[Pair]:
+    """From the likeliest on. A cell's waveform takes a step only if the tissue does."""
+    pairs = possible_takeovers(clusters, min_odds=min_odds)
+    return [
+        pair
+        for pair in pairs
+        if has_tissue_moved(pair, pairs, clusters)
+        or (_fits_one_template(compare(*pair)) and gain_of_parting(*pair) < 0)
+    ]
+
+
+def merge(clusters: list[Cluster]) -> list[Cluster]:
+    """Merge the pairs that the score takes for one unit, and then the sure takeovers that one template can follow.
+
+    Alone, a template would be carried to shifts at which it never fired, and could take another cell's spikes there.
+    """
+    clusters = _merged_by_score(clusters)
+    partnered: set[Cluster] = set()
+    for pair in takeovers(clusters, min_odds=_SURE_ODDS):
+        if partnered.isdisjoint(pair) and compare(*pair).similarity > MIN_SIMILARITY:
+            clusters = [cluster for cluster in clusters if cluster not in pair] + [merged(*pair)]
+        partnered.update(pair)
+    return clusters

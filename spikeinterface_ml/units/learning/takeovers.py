@@ -10,12 +10,18 @@ from ..bank import BACKGROUND
 from ..identity.likeness import odds_at_shifts
 from ..identity.portraits import Portrait
 from .cluster import Cluster
+from .compare import neighbouring_pairs
 
 # Tuned.
 _BIN_S = 2.0
 _MAX_TURNS = 4
 _MAX_SHARE_TOGETHER = 0.3  # of the rarer one's spikes, in bins where the other fires too
+_NEARBY_OVERLAP = 0.3  # of the footprints
+_MIN_TELLING_CHANGE = 0.15  # of a neighbour's size
 _SHIFT_FACTORS = np.linspace(1, 4 / 3, 3)  # measured: the motion's estimate can fall short by a quarter
+
+
+Pair = tuple[Cluster, Cluster]
 
 
 def _take_turns(first_counts: np.ndarray, second_counts: np.ndarray) -> bool:
@@ -39,20 +45,42 @@ def _portrait(cluster: Cluster) -> Portrait:
     return Portrait(BACKGROUND, channels=support[is_used], waveform=cluster.filtered[is_used])
 
 
+def _change_of_keyframes(earlier: Cluster, later: Cluster) -> np.ndarray:
+    return later.keyframe_counts / later.count - earlier.keyframe_counts / earlier.count
+
+
 def _odds_of_becoming(earlier: Cluster, later: Cluster) -> float:
     drift_model = earlier.extent.drift_model
     assert drift_model is not None
     shifts_um = None
     if drift_model.keyframes.field.moves:
-        changes = later.keyframe_counts / later.count - earlier.keyframe_counts / earlier.count
-        shifts_um = _SHIFT_FACTORS * (changes @ drift_model.keyframes.values)
+        shifts_um = _SHIFT_FACTORS * (_change_of_keyframes(earlier, later) @ drift_model.keyframes.values)
     return float(
         odds_at_shifts(_portrait(earlier), _portrait(later), drift_model.kriging.positions_um, shifts_um).max()
     )
 
 
-def odds_of_takeover(first: Cluster, second: Cluster) -> float:
-    """Near the probe's end, only the one that lies further in can predict the other."""
-    if not fire_in_turns(first, second):
-        return 0.0
-    return max(_odds_of_becoming(first, second), _odds_of_becoming(second, first))
+def possible_takeovers(clusters: list[Cluster], *, min_odds: float) -> list[Pair]:
+    """The nearby pairs that fire in turns and are that much alike, from the likeliest on."""
+    odds = {
+        # Near the probe's end, only the one that lies further in can predict the other.
+        pair: max(_odds_of_becoming(*pair), _odds_of_becoming(*pair[::-1]))
+        for pair in neighbouring_pairs(clusters, min_overlap=_NEARBY_OVERLAP)
+        if fire_in_turns(*pair)
+    }
+    return sorted((pair for pair in odds if odds[pair] > min_odds), key=lambda pair: -odds[pair])
+
+
+def has_tissue_moved(pair: Pair, takeovers: list[Pair], clusters: list[Cluster]) -> bool:
+    """By the motion's estimate or, without one, by another cell on those channels that changed too."""
+    extent = pair[0].extent
+    if extent.keyframes_by_shift is not None:
+        return True
+    taken_over = {cluster for other in takeovers if set(other).isdisjoint(pair) for cluster in other}
+
+    def has_changed(other: Cluster) -> bool:
+        change = np.tensordot(_change_of_keyframes(*pair), other.drift, 1)
+        return other in taken_over or (change**2).sum() > _MIN_TELLING_CHANGE**2 * other.energy
+
+    channels = extent.support[pair[0].channel]
+    return any(has_changed(other) for other in clusters if other not in pair and other.channel in channels)

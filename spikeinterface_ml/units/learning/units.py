@@ -10,11 +10,10 @@ from ..bank import BACKGROUND
 from .cluster import Cluster
 from .compare import compare, neighbouring_pairs
 from .lobes import SAME_LOBE_MS
-from .merge import MIN_SIMILARITY, SAME_PLACE_OVERLAP, gain_of_parting, merged
-from .takeovers import fire_in_turns, odds_of_takeover
+from .merge import MIN_SIMILARITY, SAME_PLACE_OVERLAP, gain_of_parting, merged, takeovers
+from .takeovers import Pair, fire_in_turns
 
 _GAIN_SLACK = 5  # tuned: a spike's gain is less than its energy by the costs of its amplitude and its rarity
-_NEARBY_OVERLAP = 0.3  # chosen, to bound the work: of two footprints
 # Tuned. Templates leave up to this share of a cell's energy, and as much as its spikes vary in shape, within the first
 # time. The second gives chance's rate.
 _MISFIT_SHARE = 0.08
@@ -26,30 +25,26 @@ def group_into_cells(clusters: list[Cluster]) -> dict[Cluster, list[Cluster]]:
     pieces = {cluster: [cluster] for cluster in clusters}
     cell_of = {cluster: cluster for cluster in clusters}
 
-    def cells_of(pair: tuple[Cluster, Cluster]) -> list[Cluster]:
+    def cells_of(pair: Pair) -> list[Cluster]:
         return sorted((cell_of[cluster] for cluster in pair), key=lambda cell: -cell.count)
 
     def join(first: Cluster, second: Cluster) -> None:
-        cell = merged(first, second, compare(first, second).shift)
+        cell = merged(first, second)
         pieces[cell] = pieces.pop(first) + pieces.pop(second)
         cell_of.update(dict.fromkeys(pieces[cell], cell))
 
     in_one_place = neighbouring_pairs(clusters, min_overlap=SAME_PLACE_OVERLAP)
-    for pair in _highest_first({pair: compare(*pair).similarity for pair in in_one_place}, above=MIN_SIMILARITY):
+    similarities = {pair: compare(*pair).similarity for pair in in_one_place if not fire_in_turns(*pair)}
+    for pair in sorted(similarities, key=lambda pair: -similarities[pair]):
         first, second = cells_of(pair)
-        if first is not second and gain_of_parting(first, second, compare(first, second)) < 0:
+        if first is not second and similarities[pair] > MIN_SIMILARITY and gain_of_parting(first, second) < 0:
             join(first, second)
 
-    nearby = neighbouring_pairs(clusters, min_overlap=_NEARBY_OVERLAP)
-    for pair in _highest_first({pair: odds_of_takeover(*pair) for pair in nearby}, above=1):
+    for pair in takeovers(clusters, min_odds=1):
         first, second = cells_of(pair)
-        if fire_in_turns(first, second):  # no longer, if either has found a better partner
+        if fire_in_turns(first, second):  # they no longer do, if either has found a better partner
             join(first, second)
     return pieces
-
-
-def _highest_first(values: dict[tuple[Cluster, Cluster], float], *, above: float) -> list[tuple[Cluster, Cluster]]:
-    return sorted((pair for pair, value in values.items() if value > above), key=lambda pair: -values[pair])
 
 
 def _is_misfit(piece: Cluster, cell: Cluster, other_times: np.ndarray) -> bool:
