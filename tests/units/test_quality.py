@@ -88,6 +88,16 @@ def test_a_cells_few_odd_spikes_are_not_good_and_a_rare_cell_is(seed):
     assert rated["quality"].tolist() == ["good", "mua", "good"]
 
 
+@pytest.mark.parametrize(("in_turns", "quality"), [(True, "mua"), (False, "good")])
+def test_units_of_one_shape_and_two_sizes_may_be_one_cell_if_they_fire_in_turns(in_turns, quality):
+    rng = np.random.default_rng(0)
+    starts_s = (0, 150 * in_turns)
+    found = [np.round((start_s + renewal_times(rng, 5, 150)) * RATE).astype(int) for start_s in starts_s]
+    sizes = [rng.normal(size, 1, len(train)) for size, train in zip((20, 40), found)]
+    rated = rated_by_templates([spike([16, 12]), spike([32, 24])], found, sizes=sizes)
+    assert rated["quality"].tolist() == [quality] * 2
+
+
 def test_a_cell_that_has_shrunk_to_the_limit_of_its_template_is_not_good():
     rng = np.random.default_rng(0)
     train = np.round(renewal_times(rng, 5, 300) * RATE).astype(int)

@@ -27,6 +27,7 @@ _MIN_SPIKES_FOR_SPREAD = 10
 CENTRAL_SHARE = 0.9  # of the spikes: their range is not widened by missed collisions
 CENTRAL_SHARE_SDS = 3.3  # derived: that range of a normal distribution
 
+_TIME_BIN_S = 2.0  # chosen: longer than a burst
 _MAX_HASH_GAIN = 42.0  # tuned: 6.5 times the noise
 _HASH_RATE_HZ = 0.1  # of any one cell in it, so that its template takes only the spikes that stand clear
 _ASSUMED_UNEXPLAINED_SHARE = 0.02  # tuned: the typical residual of a template that has not been matched yet
@@ -63,6 +64,11 @@ class Cluster:
     @cached_property
     def count(self) -> float:
         return float(self.keyframe_counts.sum())
+
+    @cached_property
+    def time_counts(self) -> np.ndarray:
+        """Its spikes in each bin of time, up to its last."""
+        return np.bincount((self.times / (_TIME_BIN_S * self.extent.window.rate_hz)).astype(int))
 
     @property
     def is_matched(self) -> bool:

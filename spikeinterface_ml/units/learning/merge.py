@@ -152,15 +152,14 @@ def _merged_by_score(clusters: list[Cluster]) -> list[Cluster]:
         clusters = [cluster for cluster in clusters if cluster not in used] + unions
 
 
-def takeovers(clusters: list[Cluster], *, min_odds: float) -> list[Pair]:
+def accepted_takeovers(clusters: list[Cluster], *, min_odds: float) -> list[Pair]:
     """From the likeliest on. A cell's waveform takes a step only if the tissue does."""
+
+    def has_no_step(pair: Pair) -> bool:
+        return _fits_one_template(compare(*pair)) and gain_of_parting(*pair) < 0
+
     pairs = possible_takeovers(clusters, min_odds=min_odds)
-    return [
-        pair
-        for pair in pairs
-        if has_tissue_moved(pair, pairs, clusters)
-        or (_fits_one_template(compare(*pair)) and gain_of_parting(*pair) < 0)
-    ]
+    return [pair for pair in pairs if has_tissue_moved(pair, pairs, clusters) or has_no_step(pair)]
 
 
 def merge(clusters: list[Cluster]) -> list[Cluster]:
@@ -170,7 +169,7 @@ def merge(clusters: list[Cluster]) -> list[Cluster]:
     """
     clusters = _merged_by_score(clusters)
     partnered: set[Cluster] = set()
-    for pair in takeovers(clusters, min_odds=_SURE_ODDS):
+    for pair in accepted_takeovers(clusters, min_odds=_SURE_ODDS):
         if partnered.isdisjoint(pair) and compare(*pair).similarity > MIN_SIMILARITY:
             clusters = [cluster for cluster in clusters if cluster not in pair] + [merged(*pair)]
         partnered.update(pair)

@@ -13,7 +13,6 @@ from .cluster import Cluster
 from .compare import neighbouring_pairs
 
 # Tuned.
-_BIN_S = 2.0
 _MAX_TURNS = 4
 _MAX_SHARE_TOGETHER = 0.3  # of the rarer one's spikes, in bins where the other fires too
 _NEARBY_OVERLAP = 0.3  # of the footprints
@@ -24,19 +23,20 @@ _SHIFT_FACTORS = np.linspace(1, 4 / 3, 3)  # measured: the motion's estimate can
 Pair = tuple[Cluster, Cluster]
 
 
-def _take_turns(first_counts: np.ndarray, second_counts: np.ndarray) -> bool:
-    leads = (first_counts > second_counts)[first_counts != second_counts]
-    together = np.minimum(first_counts, second_counts).sum() / min(first_counts.sum(), second_counts.sum())
-    return 1 <= np.count_nonzero(np.diff(leads)) <= _MAX_TURNS and together < _MAX_SHARE_TOGETHER
+def _take_turns(first: np.ndarray, second: np.ndarray) -> bool:
+    """Of counts in bins, which may end at their last spike."""
+    shorter, longer = sorted((first, second), key=len)
+    if np.minimum(shorter, longer[: len(shorter)]).sum() >= _MAX_SHARE_TOGETHER * min(first.sum(), second.sum()):
+        return False
+    leads = longer - np.pad(shorter, (0, len(longer) - len(shorter)))
+    return bool(1 <= np.count_nonzero(np.diff(leads[leads != 0] > 0)) <= _MAX_TURNS)
 
 
 def fire_in_turns(first: Cluster, second: Cluster) -> bool:
     """Whether each has long stretches to itself: of the keyframes, to which the tissue may return, or of time."""
-    if first.extent.keyframes == 1:
-        return False
-    bins = [(each.times / (_BIN_S * first.extent.window.rate_hz)).astype(int) for each in (first, second)]
-    in_time = [np.bincount(each, minlength=max(bins[0][-1], bins[1][-1]) + 1) for each in bins]
-    return _take_turns(first.keyframe_counts, second.keyframe_counts) or _take_turns(*in_time)
+    return first.extent.keyframes > 1 and (
+        _take_turns(first.keyframe_counts, second.keyframe_counts) or _take_turns(first.time_counts, second.time_counts)
+    )
 
 
 def _portrait(cluster: Cluster) -> Portrait:
@@ -55,9 +55,8 @@ def _odds_of_becoming(earlier: Cluster, later: Cluster) -> float:
     shifts_um = None
     if drift_model.keyframes.field.moves:
         shifts_um = _SHIFT_FACTORS * (_change_of_keyframes(earlier, later) @ drift_model.keyframes.values)
-    return float(
-        odds_at_shifts(_portrait(earlier), _portrait(later), drift_model.kriging.positions_um, shifts_um).max()
-    )
+    odds = odds_at_shifts(_portrait(earlier), _portrait(later), drift_model.kriging.positions_um, shifts_um)
+    return float(odds.max())
 
 
 def possible_takeovers(clusters: list[Cluster], *, min_odds: float) -> list[Pair]:

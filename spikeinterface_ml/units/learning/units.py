@@ -10,7 +10,7 @@ from ..bank import BACKGROUND
 from .cluster import Cluster
 from .compare import compare, neighbouring_pairs
 from .lobes import SAME_LOBE_MS
-from .merge import MIN_SIMILARITY, SAME_PLACE_OVERLAP, gain_of_parting, merged, takeovers
+from .merge import MIN_SIMILARITY, SAME_PLACE_OVERLAP, accepted_takeovers, gain_of_parting, merged
 from .takeovers import Pair, fire_in_turns
 
 _GAIN_SLACK = 5  # tuned: a spike's gain is less than its energy by the costs of its amplitude and its rarity
@@ -40,7 +40,7 @@ def group_into_cells(clusters: list[Cluster]) -> dict[Cluster, list[Cluster]]:
         if first is not second and similarities[pair] > MIN_SIMILARITY and gain_of_parting(first, second) < 0:
             join(first, second)
 
-    for pair in takeovers(clusters, min_odds=1):
+    for pair in accepted_takeovers(clusters, min_odds=1):
         first, second = cells_of(pair)
         if fire_in_turns(first, second):  # they no longer do, if either has found a better partner
             join(first, second)
