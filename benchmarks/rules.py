@@ -12,7 +12,8 @@ from measure import print_row, scores
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.simulation import cells
-from spikeinterface_ml.simulation.sessions import session
+from spikeinterface_ml.simulation.sessions import session, tetrode_positions
+from spikeinterface_ml.simulation.shapes import spike_shape
 from spikeinterface_ml.simulation.tissue import shank_positions
 from spikeinterface_ml.simulation.troubles import Rig, ripples
 from spikeinterface_ml.units.quality import without_unsorted
@@ -31,6 +32,14 @@ def giant(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
     return cells.variable_giant(seed, size=15, width_spread=0.12).recorded()
 
 
+def close_pair(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
+    tissue = cells.Slice(tetrode_positions(1), seed)
+    waveform = spike_shape(tissue.rng, "somatic")[:, None]
+    for gains in ([100, 66, 50, 36], [100, 57, 50, 45]):
+        tissue.add_cell(np.array(gains), tissue.times_s(40), waveform=waveform)
+    return tissue.recorded()
+
+
 def synapse(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
     return cells.synapse(seed).recorded()
 
@@ -47,6 +56,7 @@ def rippling_tetrode(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
 # The rule's function in `units.learning`, and what stands in for it.
 CASES: list[tuple[str, str, Scene, str, Callable[..., Any]]] = [
     ("Takeovers", "rt_sort", jump, "merge.possible_takeovers", lambda *_, **__: []),
+    ("Violations", "pseudosorter", close_pair, "split._is_mixed", lambda *_: False),
     ("Several templates", "pseudosorter", giant, "split._halves_if_elongated", lambda *_: None),
     ("Misfits", "pseudosorter", giant, "units._is_misfit", lambda *_: False),
     ("Companions", "pseudosorter", synapse, "deletion._gain", lambda deletion, *_: deletion.gain),

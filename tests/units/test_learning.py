@@ -131,6 +131,10 @@ def test_a_cluster_with_one_mode_stays_whole(rng, amplitude_spread):
     assert split(cluster) == [cluster]
 
 
+def test_one_mode_splits_if_it_has_no_refractory_period(rng):
+    assert len(split(neuron(rng, spike((20, 5)), poisson_times(rng, 1500, duration_s=60)))) == 2
+
+
 def test_one_mode_splits_if_one_template_cannot_span_its_amplitudes(rng):
     amplitudes = rng.uniform(0.5, 1.5, (1000, 1, 1))
     parts = split(

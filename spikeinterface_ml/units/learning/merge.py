@@ -10,7 +10,7 @@ from ..matching.rules import REFRACTORY_MS
 from .cluster import Cluster
 from .compact import compact, expand
 from .compare import Comparison, compare, neighbouring_pairs
-from .score import Scale, Spikes, gain_of_two, held_out_distance
+from .score import Scale, Spikes, cost_of_violations, gain_of_two, held_out_distance
 from .shapes import denoised_share
 from .takeovers import Pair, fire_in_turns, has_tissue_moved, possible_takeovers
 
@@ -91,7 +91,8 @@ def gain_of_parting(first: Cluster, second: Cluster) -> float:
     _, twice = pairs_within(as_first.times, as_second.times, first.extent.window.samples(REFRACTORY_MS))
     as_second = as_second._replace(times=np.delete(as_second.times, twice))
     both_times = np.sort(np.r_[as_first.times, as_second.times])
-    return gain_of_two(as_first, as_second, both_times=both_times, scale=scale)
+    gain = gain_of_two(as_first, as_second, both_times=both_times, scale=scale)
+    return gain + cost_of_violations(both_times, rate_hz=scale.rate_hz)
 
 
 def merged(first: Cluster, second: Cluster) -> Cluster:

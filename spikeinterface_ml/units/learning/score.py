@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.signal import lfilter
 
-from ..refractory import Violations, count_violations_between
+from ..refractory import Violations, count_violations, count_violations_between
 
 UNIT_COST = 5.0  # tuned. The noise of a unit's template is paid for apart from this, by holding spikes out.
 
@@ -231,6 +231,16 @@ def gain_by_timing(first_times: np.ndarray, second_times: np.ndarray, *, rate_hz
     within, across = count_violations_between(first_times, second_times, rate_hz=rate_hz)
     share_within = np.clip(within.observed / (within.expected + 1), _CHANCE_VIOLATIONS, 1)
     return _gain_over_share(across, share_within)
+
+
+def cost_of_violations(times: np.ndarray, *, rate_hz: float) -> float:
+    """A unit with the violations of two cells, half of those of chance, must pay for the second all the same.
+
+    One with all those of chance holds many cells, and a second unit would not mend it.
+    """
+    violations = count_violations(times, rate_hz=rate_hz)
+    if_one, if_two, if_many = (-_gain_over_share(violations, share) for share in (_CHANCE_VIOLATIONS, 0.5, 1))
+    return float(np.clip(min(if_two - if_one, if_two - if_many + UNIT_COST), 0, UNIT_COST))
 
 
 def holds_many_cells(violations: Violations) -> bool:

@@ -1,6 +1,7 @@
 """Splitting clusters that hold more than one unit, or more than one template can fit."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,10 @@ from .shapes import denoised_share
 _MAX_DEPTH = 6  # of splits within splits in one round
 _CHILD_SCALE_RANGE = (0, 2)
 
+# Two units too close to form two modes still fire within each other's refractory period.
+_MIN_MIXED_VIOLATIONS = 5
+_MIN_MIXED_VIOLATION_RATIO = 0.2  # of those that chance gives
+
 # One mode can be too long for one template, as when spikes shrink and widen within bursts.
 _MIN_ELONGATED_SPIKES = 4 * MIN_SPIKES
 _MIN_ELONGATED_ENERGY = 300.0
@@ -25,6 +30,13 @@ _MAX_AMPLITUDE_RANGE = 0.55  # of the central 90% of the spikes, as a share of t
 _SHAPE_RANGE_SPIKES = 0.8
 _MAX_SHAPE_RANGE = 13.0  # of that central share of the spikes, in units of the noise, ...
 _MAX_SHAPE_RANGE_SHARE = 0.1  # ... or as a share of the mean if that is more
+
+
+def _is_mixed(cluster: Cluster) -> bool:
+    if not cluster.is_matched:
+        return False
+    observed, expected = cluster.violations
+    return observed >= _MIN_MIXED_VIOLATIONS and observed > _MIN_MIXED_VIOLATION_RATIO * expected
 
 
 def _halves_if_elongated(cluster: Cluster, variation: Variation) -> np.ndarray | None:
@@ -78,10 +90,16 @@ def _rested_amplitudes(cluster: Cluster, variation: Variation) -> np.ndarray:
 def _sides(cluster: Cluster) -> np.ndarray | None:
     """Which of the cluster's kept spikes go to one half; None if it should stay whole."""
     variation = cluster.variation()
-    for proposal in propose_splits(variation, _rested_amplitudes(cluster, variation)):
-        if _gain_of_split(cluster, variation, proposal) > 0:
+    amplitudes = _rested_amplitudes(cluster, variation)
+    gain_of = partial(_gain_of_split, cluster, variation)
+    for proposal in propose_splits(variation, amplitudes):
+        if gain_of(proposal) > 0:
             return proposal
-    return _halves_if_elongated(cluster, variation)  # these stay one unit, with two templates
+    # The others are on trial: they stay only if the score keeps them once they have been matched.
+    if _is_mixed(cluster):
+        ranks = np.argsort(np.argsort([variation.shape_features.robust[:, 0], amplitudes]))
+        return max(ranks >= len(amplitudes) / 2, key=gain_of)
+    return _halves_if_elongated(cluster, variation)
 
 
 def _with_own_keyframes(child: Cluster, parent: Cluster, scale: float) -> Cluster:
