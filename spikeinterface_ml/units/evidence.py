@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, ndtr
 
+from ..core.spike_trains import pairs_within
 from .bank import BACKGROUND, Bank
+from .learning.cluster import MIN_SPIKES
 from .learning.compare import align, overlaps_of
 from .learning.score import UNIT_COST, gain_by_timing
 from .matching.scores import MIN_AMPLITUDE
@@ -97,6 +99,13 @@ def _time_together(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.minimum(*(np.histogram(train, edges)[0] / len(train) for train in (first, second))).sum())
 
 
+def _are_one_event(first: np.ndarray, second: np.ndarray, *, reach: int) -> bool:
+    """Whether most of the rarer one's spikes come within a sample of one lag, as no two cells' do."""
+    own, other = pairs_within(first, second, reach)
+    at_lags = np.bincount((first[own] - second[other]).astype(int) + reach, minlength=3)
+    return bool(np.convolve(at_lags, np.ones(3)).max() > max(min(len(first), len(second)) / 2, MIN_SPIKES))
+
+
 def _chance_of_one_cell(
     first: np.ndarray, second: np.ndarray, *, distance: float, sizes: np.ndarray, rate_hz: float
 ) -> float:
@@ -116,7 +125,7 @@ def _chance_of_one_cell(
 
 
 def _shares_of_cells(
-    bank: Bank, pairs: list[_Pair], trains: list[np.ndarray], *, sizes: np.ndarray, rate_hz: float
+    bank: Bank, pairs: list[_Pair], trains: list[np.ndarray], *, sizes: np.ndarray, window: Window
 ) -> np.ndarray:
     """Each unit's expected share of the spikes of all the units that are its cell."""
     chances = np.zeros((len(trains), len(trains)))
@@ -128,8 +137,10 @@ def _shares_of_cells(
                 trains[other],
                 distance=pair.distance,
                 sizes=sizes[[pair.first, pair.second]],
-                rate_hz=rate_hz,
+                rate_hz=window.rate_hz,
             )
+            if _are_one_event(trains[unit], trains[other], reach=window.samples(_MAX_SHIFT_MS)):
+                chance = 1.0
             chances[unit, other] = np.maximum(chances[unit, other], chance)
     counts = np.array([len(train) for train in trains]).clip(1)
     return np.prod(1 - chances * counts / (counts[:, None] + counts), axis=1)
@@ -148,7 +159,7 @@ def weigh_evidence(bank: Bank, tallies: FitTallies, trains: list[np.ndarray], wi
     reported = by_unit(tallies.reported).clip(1)
     in_noise = by_unit(tallies.reported * _shares_in_noise(tallies, sizes)) / reported
     elsewhere = by_unit(lost + _OWN_SHARE_OF_REJECTED * tallies.rejected)
-    shares_of_cells = _shares_of_cells(bank, pairs, trains, sizes=sizes, rate_hz=window.rate_hz)
+    shares_of_cells = _shares_of_cells(bank, pairs, trains, sizes=sizes, window=window)
     return Evidence(
         precision=1 - in_noise,
         recall=(1 - in_noise) * reported / (reported + elsewhere) * shares_of_cells,

@@ -26,6 +26,7 @@ from spikeinterface_ml.units.learning.compact import compact, expand
 from spikeinterface_ml.units.learning.compare import compare
 from spikeinterface_ml.units.learning.deletion import without_needless
 from spikeinterface_ml.units.learning.drift_model import DriftModel
+from spikeinterface_ml.units.learning.learn import _regroup
 from spikeinterface_ml.units.learning.merge import merge
 from spikeinterface_ml.units.learning.quantiles import central_range, quantile
 from spikeinterface_ml.units.learning.split import split
@@ -198,6 +199,15 @@ def test_each_part_of_a_chain_is_added_once(rng, lags):
     parts = list(zip([(30, 0), (0, 15), (0, 8)], np.subtract(lags, lags[0])))
     (whole,), _, _ = widen([neuron(rng, spike(sizes), times + lag) for sizes, lag in parts], sample_of())
     assert np.linalg.norm(whole.mean - sum(spike(sizes, time=WINDOW.before + lag) for sizes, lag in parts)) < 2
+
+
+def test_a_part_does_not_outlive_its_widening_by_being_split(rng):
+    times = regular_times(200)
+    shapes = np.array([spike((0, 12)), spike((0, 12), width=4.0)])[rng.integers(2, size=200)]
+    clusters = [neuron(rng, spike((40, 0)), times), cluster_of(shapes + rng.normal(size=shapes.shape), times + 3)]
+    assert len(split(clusters[1])) == 2
+    (whole,), _, _ = _regroup(clusters, sample_of(), Job(SorterParams()), seeks_faint_cells=True)
+    assert np.linalg.norm(whole.mean[1]) > 10
 
 
 def test_a_collision_is_found_although_its_templates_tail_lacks_the_second_spikes(rng):

@@ -98,6 +98,16 @@ def test_units_of_one_shape_and_two_sizes_may_be_one_cell_if_they_fire_in_turns(
     assert rated["quality"].tolist() == [quality] * 2
 
 
+@pytest.mark.parametrize(("jitter_ms", "quality"), [(0.02, "mua"), (0.25, "good")])
+def test_two_templates_that_fit_the_same_events_are_not_good_and_synchronous_cells_are(jitter_ms, quality):
+    rng = np.random.default_rng(0)
+    times_s = renewal_times(rng, 5, 60)
+    found = [np.round(RATE * (times_s + rng.normal(0, ms / 1000, len(times_s)))).astype(int) for ms in (0, jitter_ms)]
+    sizes = [rng.normal(20, 1, len(train)) for train in found]
+    rated = rated_by_templates([spike([16, 12]), spike([16, -12])], found, sizes=sizes)
+    assert rated["quality"].tolist() == [quality] * 2
+
+
 def test_a_cell_that_has_shrunk_to_the_limit_of_its_template_is_not_good():
     rng = np.random.default_rng(0)
     train = np.round(renewal_times(rng, 5, 300) * RATE).astype(int)

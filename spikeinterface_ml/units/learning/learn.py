@@ -87,9 +87,11 @@ def _regroup(
     changes = _count_changes(parents, families, parts, sample)
     # A split may have sorted a leader's spikes by its follower's lag, so its halves must first be matched.
     halves = [part for part in parts if part.was_subtracted and not part.is_matched]
-    halved = [parent for parent, family in zip(parents, families) if parent.is_matched and family not in ([parent], [])]
-    others, sample, spent = widen([part for part in parts if part not in halves], sample, halved=halved)
-    return others + [half.on(sample.extent) for half in halves], sample, changes + spent
+    halved = {parent: family for parent, family in zip(parents, families) if parent.is_matched and family != [parent]}
+    others, sample, spent = widen([part for part in parts if part not in halves], sample, halved=list(halved))
+    spent_halves = {half for parent in spent for half in halved.get(parent, [])}
+    halves = [half.on(sample.extent) for half in halves if half not in spent_halves]
+    return others + halves, sample, changes + len(spent)
 
 
 def _gather(clusters: list[Cluster], sample: Sample, pools: Pools, *, span_count: int, job: Job) -> Gathered:

@@ -152,8 +152,8 @@ def _sum_of(part: _Part, extent: Extent) -> Cluster | None:
 
 def widen(
     clusters: list[Cluster], sample: Sample, *, halved: Sequence[Cluster] = ()
-) -> tuple[list[Cluster], Sample, int]:
-    """Also returns the sample, whose templates may now have more channels, and the number of spent clusters.
+) -> tuple[list[Cluster], Sample, set[Cluster]]:
+    """Also returns the sample, whose templates may now have more channels, and the clusters that were only parts.
 
     `halved` are those that were just split. They can give a part back, but are not returned.
     """
@@ -178,7 +178,7 @@ def widen(
             spent.add(part.part)
     kept = [widened[cluster] for cluster in clusters if cluster not in spent]
     sums = [_sum_of(part, sample.extent) for part in locked if part not in usual]
-    return kept + [cluster for cluster in sums if cluster is not None], sample, len(spent)
+    return kept + [cluster for cluster in sums if cluster is not None], sample, spent
 
 
 def is_cut_short(cluster: Cluster) -> bool:
