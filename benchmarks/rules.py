@@ -1,8 +1,8 @@
-"""What each rule beside the score earns, on a scene that needs it: python benchmarks/rules.py"""
+"""What each rule beside the score earns on a scene of its kind: python benchmarks/rules.py"""
 
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack
 from typing import Any
 from unittest.mock import patch
 
@@ -20,6 +20,7 @@ from spikeinterface_ml.units.quality import without_unsorted
 
 SEEDS = range(6)
 Scene = Callable[[int], tuple[si.BaseRecording, si.BaseSorting]]
+StandIns = dict[str, Callable[..., Any]]
 
 
 def jump(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
@@ -53,20 +54,27 @@ def rippling_tetrode(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
     return recording, truth
 
 
-# The rule's function in `units.learning`, and what stands in for it.
-CASES: list[tuple[str, str, Scene, str, Callable[..., Any]]] = [
-    ("Takeovers", "rt_sort", jump, "merge.possible_takeovers", lambda *_, **__: []),
-    ("Violations", "pseudosorter", close_pair, "split._is_mixed", lambda *_: False),
-    ("Several templates", "pseudosorter", giant, "split._halves_if_elongated", lambda *_: None),
-    ("Misfits", "pseudosorter", giant, "units._is_misfit", lambda *_: False),
-    ("Companions", "pseudosorter", synapse, "deletion._gain", lambda deletion, *_: deletion.gain),
-    ("Ripples", "pseudosorter", rippling_tetrode, "unit_rule._is_ripple", lambda *_: False),
+# Each with the rule's functions in `units.learning`, and what stands in for them.
+CASES: list[tuple[str, str, Scene, StandIns]] = [
+    ("Takeovers", "rt_sort", jump, {"merge.possible_takeovers": lambda *_, **__: []}),
+    (
+        "Violations",
+        "pseudosorter",
+        close_pair,
+        {"split._is_mixed": lambda *_: False, "merge.cost_of_violations": lambda *_, **__: 0},
+    ),
+    ("Several templates", "pseudosorter", giant, {"split._halves_if_elongated": lambda *_: None}),
+    ("Misfits", "pseudosorter", giant, {"units._is_misfit": lambda *_: False}),
+    ("Companions", "pseudosorter", synapse, {"deletion._gain": lambda deletion, *_: deletion.gain}),
+    ("Ripples", "pseudosorter", rippling_tetrode, {"unit_rule._is_ripple": lambda *_: False}),
 ]
 
 
-def summary(sorter: str, scene: Scene, change: AbstractContextManager[Any]) -> str:
+def summary(sorter: str, scene: Scene, stand_ins: StandIns) -> str:
     results = []
-    with change:
+    with ExitStack() as patches:
+        for name, stand_in in stand_ins.items():
+            patches.enter_context(patch(f"spikeinterface_ml.units.learning.{name}", stand_in))
         for recording, truth in map(scene, SEEDS):
             sorting = ml.fit(sorter, recording, progress_bar=False).sort(recording)
             results.append(scores(truth, without_unsorted(sorting)))
@@ -76,6 +84,5 @@ def summary(sorter: str, scene: Scene, change: AbstractContextManager[Any]) -> s
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print_row("Rule", "Scene", "Score (other units) with it", "Without it")
-    for title, sorter, scene, name, stand_in in CASES:
-        changes = nullcontext(), patch(f"spikeinterface_ml.units.learning.{name}", stand_in)
-        print_row(title, f"`{scene.__name__}`", *(summary(sorter, scene, change) for change in changes))
+    for title, sorter, scene, stand_ins in CASES:
+        print_row(title, f"`{scene.__name__}`", summary(sorter, scene, {}), summary(sorter, scene, stand_ins))
