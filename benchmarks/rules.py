@@ -56,7 +56,12 @@ def rippling_tetrode(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
 
 # Each with the rule's functions in `units.learning`, and what stands in for them.
 CASES: list[tuple[str, str, Scene, StandIns]] = [
-    ("Takeovers", "rt_sort", jump, {"merge.possible_takeovers": lambda *_, **__: []}),
+    (
+        "Takeovers",
+        "rt_sort",
+        jump,
+        {f"{module}.fire_in_turns": lambda *_: False for module in ("takeovers", "merge", "units")},
+    ),
     (
         "Violations",
         "pseudosorter",
