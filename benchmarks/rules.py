@@ -60,7 +60,7 @@ CASES: list[tuple[str, str, Scene, StandIns]] = [
         "Takeovers",
         "rt_sort",
         jump,
-        {f"{module}.fire_in_turns": lambda *_: False for module in ("takeovers", "merge", "units")},
+        {f"{module}.fire_in_turns": lambda *_: False for module in ("takeovers", "merge")},
     ),
     (
         "Violations",

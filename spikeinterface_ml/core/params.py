@@ -15,6 +15,7 @@ TIME_NAMES = ("stimulus_times_s", "exclude_periods_s")
 CLEANING_NAMES = ("remove_hum", "remove_reference_noise", "remove_ripples", "find_artefacts", "watch_channels")
 # What the default adds to the papers' handling of the signal.
 PUBLISHED_SIGNAL = dict.fromkeys((*CLEANING_NAMES, "estimate_motion"), False)
+_MIN_NAME_LIKENESS = 0.7  # chosen: a typing error stays above it, and another parameter's name below
 
 
 def _plain(value: Any) -> Any:
@@ -41,7 +42,7 @@ class Settings(BaseModel):
         """Validate, with errors that give the nearest valid name or the allowed range."""
         for name in values:
             if name not in cls.model_fields:
-                nearest = difflib.get_close_matches(str(name).lower(), cls.model_fields, n=1, cutoff=0.7)
+                nearest = difflib.get_close_matches(str(name).lower(), cls.model_fields, n=1, cutoff=_MIN_NAME_LIKENESS)
                 advice = f"Did you mean {nearest[0]!r}?" if nearest else "The sorter's page of the manual lists them."
                 raise InputError(f"Unknown parameter {name!r}. {advice}")
         try:

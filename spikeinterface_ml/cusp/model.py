@@ -214,7 +214,7 @@ class CUSPModel(UpdatableModel[CUSPParams]):
     def _reach(self) -> Reach:
         distances_um = self._fitted.calibration.layout.distances_um[self._fitted.main_channels]
         before, after = np.array([_BEFORE_ONSET_MS, EVENT_MS]) * self.sampling_frequency / 1000
-        return Reach(before=before, after=after, delays=np.where(distances_um <= _SAME_EVENT_UM, 0, np.nan))
+        return Reach.on(distances_um <= _SAME_EVENT_UM, before=before, after=after)
 
     def _sort(self, source: Source, params: CUSPParams, job: Job) -> NumpySorting:
         if params.simple_spike_sorter is None or not len(source.channels):

@@ -25,7 +25,7 @@ from ..signal.source import Source
 from ..units.found import Found, SpanSpikes, on_one_timeline
 from ..units.quality import UNSORTED, rate_units
 from .preparation import prepare_for_fitting, prepare_for_sorting
-from .unexplained import SAME_SPIKE_MS, Reach, account_for, delays_nearby, find_unexplained
+from .unexplained import Reach, account_for, find_unexplained
 
 Params = TypeVar("Params", bound=SorterParams)
 
@@ -216,10 +216,7 @@ class CalibratedModel(Model, Generic[Params]):
         return np.zeros(len(self._fitted.main_channels), bool)
 
     def _reach(self) -> Reach:
-        calibration = self._fitted.calibration
-        delays = delays_nearby(calibration.layout, self._fitted.main_channels)
-        samples = SAME_SPIKE_MS * calibration.rate_hz / 1000
-        return Reach(before=samples, after=samples, delays=delays)
+        return Reach.near(self._fitted.main_channels, self._fitted.calibration.layout, rate_hz=self.sampling_frequency)
 
     def _unsorted_properties(self, electrodes: np.ndarray) -> dict[str, np.ndarray]:
         return {

@@ -1,6 +1,7 @@
 """What PseudoSorter and RT-Sort share: trying out new units, and recognising them in a later recording."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
@@ -24,18 +25,26 @@ from ..units.identity.portraits import Portrait, portraits_of
 from ..units.learning.sample import span_samples
 from ..units.window import Window
 from .model import Fitted
-from .unexplained import Reach
+from .unexplained import Reach, UnitWaveform
 from .update import UpdatableModel, report_changes
 
 Params = TypeVar("Params", bound=TemplateSorterParams)
-
-_MIN_FAR_PEAK = 2.0  # chosen: a smaller one in a whitened template is never a large event
 
 
 class Templates(NamedTuple):
     bank: Bank
     whitening: Whitening
     window: Window
+
+
+def _unit_waveforms(templates: Templates) -> Iterator[UnitWaveform]:
+    bank, whitening, window = templates
+    window = window.for_templates(bank.waveforms)
+    for template in np.flatnonzero(bank.units != BACKGROUND):
+        channels = bank.support[template][bank.support[template] < len(whitening.variance)]
+        waveform = whitening.undone(bank.waveforms[template, : len(channels)], channels)
+        lags = np.arange(window.length) - window.before - bank.lags[template]
+        yield UnitWaveform(bank.units[template], channels, waveform, lags)
 
 
 def _change_of_gain(earlier: Calibration, later: Calibration, source: Source) -> float:
@@ -80,19 +89,13 @@ class TemplateModel(UpdatableModel[Params]):
         return self._renumbered(replace(self._fitted, main_channels=self._fitted.main_channels[has_fired]), ids)
 
     def _reach(self) -> Reach:
-        """A unit also explains the peaks on its templates' far channels, as along an axon."""
-        reach = super()._reach()
+        fitted = self._fitted
+        stretch = self.params.get("stretch") or 1.0
+        near = Reach.near(
+            fitted.main_channels, fitted.calibration.layout, rate_hz=self.sampling_frequency, stretch=stretch
+        )
         templates = self._templates()
-        if templates is None:
-            return reach
-        bank = templates.bank
-        sizes = np.abs(bank.waveforms)
-        rows, slots = np.nonzero((sizes.max(axis=2) > _MIN_FAR_PEAK) & (bank.units != BACKGROUND)[:, None])
-        before = templates.window.for_templates(bank.waveforms).before
-        delays = (sizes.argmax(axis=2) - before - bank.lags[:, None])[rows, slots]
-        places = bank.units[rows], bank.support[rows, slots]
-        reach.delays[places] = np.where(reach.delays[places] == 0, 0, delays)
-        return reach._replace(longest_delay=float(np.abs(delays).max(initial=0)))
+        return near if templates is None else near.with_waveforms(_unit_waveforms(templates))
 
     def _settings_for_update(self, recording: BaseRecording, params: dict[str, Any]) -> Params:
         if not self.params["match_templates"]:

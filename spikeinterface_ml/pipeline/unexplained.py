@@ -1,5 +1,8 @@
 """Accounting for large events: which of them no unit's spike explains, and where they gather."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,18 +21,52 @@ MAX_UNEXPLAINED_SHARE = 0.05  # of an electrode's large events in a minute
 MIN_UNEXPLAINED_EVENTS = 5  # fewer are no pattern
 BIN_S = 60.0
 # Tuned: a large peak is a unit's spike if it lies this close to the spike's time, and to the unit's main channel.
-SAME_SPIKE_MS = 1.0
+_SAME_SPIKE_MS = 1.0
 _SAME_SPIKE_UM = 60.0
+_MIN_EXPLAINING_SIZE = 3.0  # derived: noise and a large amplitude seldom lift less than this to a large peak
 _PEAKS_AT_A_TIME = 10_000  # bounds the memory
 
 
-class Reach(NamedTuple):
-    """How far from a unit's spike a peak may lie, and still be that spike."""
+class UnitWaveform(NamedTuple):
+    unit: int
+    channels: np.ndarray
+    waveform: np.ndarray  # (channels, samples), filtered, in units of the noise
+    lags: np.ndarray  # of its samples, from the spike's time
 
-    before: float  # samples
-    after: float
-    delays: np.ndarray  # (units, channels): the samples from its time to its peak there; NaN where it has none
-    longest_delay: float = 0.0
+
+@dataclass(frozen=True)
+class Reach:
+    """For (units, channels): the least and the greatest lag, in samples, at which a peak is that unit's spike."""
+
+    first: np.ndarray  # NaN where it has no peak
+    last: np.ndarray
+
+    @staticmethod
+    def on(is_reached: np.ndarray, *, before: float, after: float) -> "Reach":
+        lags = np.where(is_reached, np.float32(0), np.nan)
+        return Reach(first=lags - before, last=lags + after)
+
+    @staticmethod
+    def near(main_channels: np.ndarray, layout: Layout, *, rate_hz: float, stretch: float = 1.0) -> "Reach":
+        """For units of which no more is known."""
+        samples = stretch * _SAME_SPIKE_MS * rate_hz / 1000
+        return Reach.on(are_nearby(layout, main_channels), before=samples, after=samples)
+
+    @cached_property
+    def furthest(self) -> float:
+        return float(np.nanmax(np.abs([self.first, self.last]), initial=0))
+
+    def followed_by(self, other: "Reach") -> "Reach":
+        return Reach(first=np.r_[self.first, other.first], last=np.r_[self.last, other.last])
+
+    def with_waveforms(self, waveforms: Iterable[UnitWaveform]) -> "Reach":
+        """A unit also explains the peaks wherever its mean is large: in a late lobe, or along an axon."""
+        first, last = self.first.copy(), self.last.copy()
+        for unit, channels, waveform, lags in waveforms:
+            large_lags = np.where(np.abs(waveform) > _MIN_EXPLAINING_SIZE, lags, np.nan)
+            first[unit, channels] = np.fmin(first[unit, channels], np.fmin.reduce(large_lags, axis=1))
+            last[unit, channels] = np.fmax(last[unit, channels], np.fmax.reduce(large_lags, axis=1))
+        return Reach(first, last)
 
 
 def are_nearby(layout: Layout, channels: np.ndarray | int | slice = slice(None)) -> np.ndarray:
@@ -37,21 +74,15 @@ def are_nearby(layout: Layout, channels: np.ndarray | int | slice = slice(None))
     return layout.distances_um[channels] <= _SAME_SPIKE_UM
 
 
-def delays_nearby(layout: Layout, main_channels: np.ndarray | int) -> np.ndarray:
-    """Those of a `Reach` that knows no more than the units' main channels."""
-    return np.where(are_nearby(layout, main_channels), np.float32(0), np.nan)
-
-
 def find_unexplained(peaks: Peaks, times: np.ndarray, units: np.ndarray, reach: Reach) -> np.ndarray:
     """Which peaks have no spike within reach. The spikes must be in order of time."""
     is_unexplained = np.ones(len(peaks.times), bool)
-    furthest = max(reach.before, reach.after) + reach.longest_delay
     for first in range(0, len(peaks.times), _PEAKS_AT_A_TIME):
-        near_peaks, near_spikes = pairs_within(peaks.times[first : first + _PEAKS_AT_A_TIME], times, furthest)
+        near_peaks, near_spikes = pairs_within(peaks.times[first : first + _PEAKS_AT_A_TIME], times, reach.furthest)
         near_peaks += first
-        expected = times[near_spikes] + reach.delays[units[near_spikes], peaks.channels[near_peaks]].astype(float)
-        lags = peaks.times[near_peaks] - expected
-        is_unexplained[near_peaks[(lags >= -reach.before) & (lags <= reach.after)]] = False
+        lags = peaks.times[near_peaks] - times[near_spikes]
+        places = units[near_spikes], peaks.channels[near_peaks]
+        is_unexplained[near_peaks[(lags >= reach.first[places]) & (lags <= reach.last[places])]] = False
     return is_unexplained
 
 

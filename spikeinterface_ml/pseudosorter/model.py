@@ -9,7 +9,6 @@ from ..core.jobs import Job
 from ..core.storage import Arrays
 from ..pipeline.model import Fitted
 from ..pipeline.templates import TemplateModel, Templates
-from ..pipeline.unexplained import Reach
 from ..signal.source import Source
 from ..signal.spans import Span
 from ..units.found import Found
@@ -53,11 +52,6 @@ class PseudoSorterModel(TemplateModel[PseudoSorterParams]):
         # Straight after fitting, `params` are still the user's, without the stretch that was measured.
         params = params.model_copy(update={"stretch": self._fitted.params.stretch})
         return self._units.find(source, spans, replace(self._fitted, params=params), job)
-
-    def _reach(self) -> Reach:
-        reach = super()._reach()
-        stretch = self._fitted.params.stretch or 1
-        return reach._replace(before=stretch * reach.before, after=stretch * reach.after)
 
     def _templates(self) -> Templates | None:
         if not isinstance(self._units, TemplateUnits):

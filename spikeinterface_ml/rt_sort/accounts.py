@@ -19,6 +19,7 @@ class Accounts:
     def __init__(self, reach: Reach, calibration: Calibration, faults: Faults) -> None:
         self._reach = reach
         self._channel_ids = np.array(calibration.channel_ids)[calibration.used]
+        self._layout = calibration.layout
         self._nearby = scipy.sparse.csr_array(are_nearby(calibration.layout))
         self._rate_hz = calibration.rate_hz
         self._faults = faults
@@ -27,8 +28,9 @@ class Accounts:
         self._minute_start = 0.0
         self._large, self._unexplained, self._reported = np.zeros((3, len(calibration.used)), np.int64)
 
-    def add_unit(self, delays: np.ndarray) -> None:
-        self._reach = self._reach._replace(delays=np.vstack([self._reach.delays, delays]))
+    def add_unit(self, main_channel: int) -> None:
+        added = Reach.near(np.array([main_channel]), self._layout, rate_hz=self._rate_hz)
+        self._reach = self._reach.followed_by(added)
 
     def add_spikes(self, samples: np.ndarray, units: np.ndarray) -> None:
         self._samples.append(samples)
@@ -37,7 +39,7 @@ class Accounts:
     def check(self, large_peaks: list[Peaks], *, certain_until: int) -> None:
         """Takes the peaks whose spikes would have been reported by now out of the list."""
         peaks = Peaks.join(large_peaks)
-        is_due = peaks.times < certain_until - self._reach.before
+        is_due = peaks.times < certain_until - self._reach.furthest
         large_peaks[:] = [peaks.select(~is_due)]
         samples = np.concatenate(self._samples)
         units = np.concatenate(self._units)

@@ -9,7 +9,6 @@ import numpy as np
 from ..core.errors import Faults, InputError, logger
 from ..core.jobs import available_cores
 from ..pipeline.model import Fitted
-from ..pipeline.unexplained import delays_nearby
 from ..signal.filters import GOOD, as_floats
 from .accounts import Accounts
 from .blocks import Assigner, NewUnit, ScoredBlock, hop_samples
@@ -237,7 +236,7 @@ class Stream:
         longest_silence = longest_silences_s(np.array(unit.rate_hz)) * self._rate_hz
         self._longest_silences = np.append(self._longest_silences, longest_silence)
         if self._accounts is not None:
-            self._accounts.add_unit(delays_nearby(self._calibration.layout, unit.main_channel))
+            self._accounts.add_unit(unit.main_channel)
 
     def _assign(self, block: ScoredBlock | None) -> np.ndarray:
         """The second half of the work."""

@@ -142,6 +142,14 @@ def test_a_lone_tetrode_s_reference_noise_is_reduced_and_its_spikes_survive():
     assert facts(sorting)["reference_noise"] and accuracy([cell], trains(sorting), 8) >= 0.9
 
 
+def test_a_large_cell_before_the_middle_of_a_tetrode_is_good_and_raises_no_warning():
+    rig, _ = tetrode()
+    cell = add_cell(rig, renewal_times(rig.rng, 8, 15), size=45, footprint=(1, 0.9, 0.85, 0.8))
+    sorting, said = sort("pseudosorter", on_tetrode(rig))
+    good = sorting.select_units(sorting.unit_ids[sorting.get_property("quality") == "good"])
+    assert said == "" and accuracy([cell], trains(good), 8) >= 0.95
+
+
 def test_a_slow_cell_is_a_unit_among_ripples_and_they_are_none():
     recording, truth = cells.long_spike(0).recorded()
     rig = Rig(recording.get_traces(), RATE, seed=0)

@@ -60,7 +60,6 @@ _CLOCK_WANDER = 0.0005  # of an interval
 _MIN_FLAT_RATIO = 0.6
 _MIN_FLAT_CHANNELS = 4
 _MIN_FLAT_CORRELATION = 0.97
-_MIN_DOUBTED_FLAT_SIZE = 25.0  # a small spike from afar is even too
 _MIN_DOUBTED_SIZE = 10.0  # the mean of smaller events is too noisy to tell
 
 
@@ -86,9 +85,8 @@ class _Signs(NamedTuple):
             return _ARTEFACT
         if self.is_lookalike or self.is_tail or self.is_rare_among_artefacts:
             return _DOUBTED
-        is_clearly_odd = self.is_odd and self.size > _MIN_DOUBTED_SIZE
-        is_clearly_flat = self.is_flat and self.size > _MIN_DOUBTED_FLAT_SIZE
-        return _DOUBTED if is_clearly_odd or is_clearly_flat else _SPIKE
+        # A flat footprint alone is no sign: a cell before the middle of a tetrode has one.
+        return _DOUBTED if self.is_odd and self.size > _MIN_DOUBTED_SIZE else _SPIKE
 
 
 def _share_at_one_value(values: np.ndarray, tolerances: np.ndarray | float) -> float:

@@ -1,4 +1,7 @@
-"""Merging clusters that are one unit."""
+"""Whether two clusters are one cell. `merge` gives such a pair one template, and `group_into_cells` one unit.
+
+The score decides between clusters that fire side by side. Those that fire in turns are judged as takeovers.
+"""
 
 from dataclasses import replace
 
@@ -17,7 +20,7 @@ from .takeovers import Pair, fire_in_turns, has_tissue_moved, possible_takeovers
 # All tuned. Distances and sizes are in units of the noise.
 
 # Which pairs are compared at all.
-SAME_PLACE_OVERLAP = 0.8  # of the footprints
+_SAME_PLACE_OVERLAP = 0.8  # of the footprints
 MIN_SIMILARITY = 0.7
 
 # Whether one template, at different amplitudes, would fit both.
@@ -69,7 +72,7 @@ def _places(first: Cluster, second: Cluster, directions: np.ndarray, shift: floa
     return [values - cluster.snippet_weights @ common for values, cluster in zip(deviations, (first, second))]
 
 
-def gain_of_parting(first: Cluster, second: Cluster) -> float:
+def _gain_of_parting(first: Cluster, second: Cluster) -> float:
     """How much higher the score is if they stay two units."""
     comparison = compare(first, second)
     middle = (comparison.first + comparison.second) / 2
@@ -95,7 +98,7 @@ def gain_of_parting(first: Cluster, second: Cluster) -> float:
     return gain + cost_of_violations(both_times, rate_hz=scale.rate_hz)
 
 
-def merged(first: Cluster, second: Cluster) -> Cluster:
+def _merged(first: Cluster, second: Cluster) -> Cluster:
     """On the first one's channels and times."""
     shift = compare(first, second).shift
 
@@ -130,7 +133,7 @@ def merged(first: Cluster, second: Cluster) -> Cluster:
 def _closest_pairs(clusters: list[Cluster], already_compared: set[Cluster]) -> list[Pair]:
     """Those that one template would fit, from close to far."""
     distances = {}
-    for pair in neighbouring_pairs(clusters, min_overlap=SAME_PLACE_OVERLAP):
+    for pair in neighbouring_pairs(clusters, min_overlap=_SAME_PLACE_OVERLAP):
         if not already_compared.issuperset(pair):
             comparison = compare(*pair)
             if _fits_one_template(comparison) and not fire_in_turns(*pair):
@@ -144,20 +147,20 @@ def _merged_by_score(clusters: list[Cluster]) -> list[Cluster]:
         used: set[Cluster] = set()
         unions = []
         for pair in _closest_pairs(clusters, already_compared):
-            if used.isdisjoint(pair) and gain_of_parting(*pair) < 0:
+            if used.isdisjoint(pair) and _gain_of_parting(*pair) < 0:
                 used.update(pair)
-                unions.append(merged(*pair))
+                unions.append(_merged(*pair))
         if not unions:
             return clusters
         already_compared = set(clusters)
         clusters = [cluster for cluster in clusters if cluster not in used] + unions
 
 
-def accepted_takeovers(clusters: list[Cluster], *, min_odds: float) -> list[Pair]:
+def _accepted_takeovers(clusters: list[Cluster], *, min_odds: float) -> list[Pair]:
     """From the likeliest on. A cell's waveform takes a step only if the tissue does."""
 
     def has_no_step(pair: Pair) -> bool:
-        return _fits_one_template(compare(*pair)) and gain_of_parting(*pair) < 0
+        return _fits_one_template(compare(*pair)) and _gain_of_parting(*pair) < 0
 
     pairs = possible_takeovers(clusters, min_odds=min_odds)
     return [pair for pair in pairs if has_tissue_moved(pair, pairs, clusters) or has_no_step(pair)]
@@ -170,8 +173,35 @@ def merge(clusters: list[Cluster]) -> list[Cluster]:
     """
     clusters = _merged_by_score(clusters)
     partnered: set[Cluster] = set()
-    for pair in accepted_takeovers(clusters, min_odds=_SURE_ODDS):
+    for pair in _accepted_takeovers(clusters, min_odds=_SURE_ODDS):
         if partnered.isdisjoint(pair) and compare(*pair).similarity > MIN_SIMILARITY:
-            clusters = [cluster for cluster in clusters if cluster not in pair] + [merged(*pair)]
+            clusters = [cluster for cluster in clusters if cluster not in pair] + [_merged(*pair)]
         partnered.update(pair)
     return clusters
+
+
+def group_into_cells(clusters: list[Cluster]) -> dict[Cluster, list[Cluster]]:
+    """Merge, from the most alike on, also where one template would not fit both. Gives each cell's clusters."""
+    pieces = {cluster: [cluster] for cluster in clusters}
+    cell_of = {cluster: cluster for cluster in clusters}
+
+    def cells_of(pair: Pair) -> list[Cluster]:
+        return sorted((cell_of[cluster] for cluster in pair), key=lambda cell: -cell.count)
+
+    def join(first: Cluster, second: Cluster) -> None:
+        cell = _merged(first, second)
+        pieces[cell] = pieces.pop(first) + pieces.pop(second)
+        cell_of.update(dict.fromkeys(pieces[cell], cell))
+
+    in_one_place = neighbouring_pairs(clusters, min_overlap=_SAME_PLACE_OVERLAP)
+    similarities = {pair: compare(*pair).similarity for pair in in_one_place if not fire_in_turns(*pair)}
+    for pair in sorted(similarities, key=lambda pair: -similarities[pair]):
+        first, second = cells_of(pair)
+        if first is not second and similarities[pair] > MIN_SIMILARITY and _gain_of_parting(first, second) < 0:
+            join(first, second)
+
+    for pair in _accepted_takeovers(clusters, min_odds=1):
+        first, second = cells_of(pair)
+        if fire_in_turns(first, second):  # they no longer do, if either has found a better partner
+            join(first, second)
+    return pieces

@@ -8,43 +8,15 @@ import numpy as np
 from ...core.spike_trains import count_pairs
 from ..bank import BACKGROUND
 from .cluster import Cluster
-from .compare import compare, neighbouring_pairs
+from .compare import compare
 from .lobes import SAME_LOBE_MS
-from .merge import MIN_SIMILARITY, SAME_PLACE_OVERLAP, accepted_takeovers, gain_of_parting, merged
-from .takeovers import Pair, fire_in_turns
+from .merge import MIN_SIMILARITY, group_into_cells
 
 _GAIN_SLACK = 5  # tuned: a spike's gain is less than its energy by the costs of its amplitude and its rarity
 # Tuned. Templates leave up to this share of a cell's energy, and as much as its spikes vary in shape, within the first
 # time. The second gives chance's rate.
 _MISFIT_SHARE = 0.08
 _MISFIT_MS = (3.5, 30.0)
-
-
-def group_into_cells(clusters: list[Cluster]) -> dict[Cluster, list[Cluster]]:
-    """Merge, from the most alike on, also where one template would not fit both. Gives each cell's clusters."""
-    pieces = {cluster: [cluster] for cluster in clusters}
-    cell_of = {cluster: cluster for cluster in clusters}
-
-    def cells_of(pair: Pair) -> list[Cluster]:
-        return sorted((cell_of[cluster] for cluster in pair), key=lambda cell: -cell.count)
-
-    def join(first: Cluster, second: Cluster) -> None:
-        cell = merged(first, second)
-        pieces[cell] = pieces.pop(first) + pieces.pop(second)
-        cell_of.update(dict.fromkeys(pieces[cell], cell))
-
-    in_one_place = neighbouring_pairs(clusters, min_overlap=SAME_PLACE_OVERLAP)
-    similarities = {pair: compare(*pair).similarity for pair in in_one_place if not fire_in_turns(*pair)}
-    for pair in sorted(similarities, key=lambda pair: -similarities[pair]):
-        first, second = cells_of(pair)
-        if first is not second and similarities[pair] > MIN_SIMILARITY and gain_of_parting(first, second) < 0:
-            join(first, second)
-
-    for pair in accepted_takeovers(clusters, min_odds=1):
-        first, second = cells_of(pair)
-        if fire_in_turns(first, second):  # they no longer do, if either has found a better partner
-            join(first, second)
-    return pieces
 
 
 def _is_misfit(piece: Cluster, cell: Cluster, other_times: np.ndarray) -> bool:
