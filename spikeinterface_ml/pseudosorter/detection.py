@@ -93,23 +93,28 @@ def _first_peaks(
 
 
 def _largest_peaks(
-    traces: np.ndarray, neighbours: np.ndarray, *, per_ms: float, params: PseudoSorterParams
+    traces: np.ndarray, neighbours: np.ndarray, *, per_ms: float, params: PseudoSorterParams, keeps_tails: bool
 ) -> np.ndarray:
     dead_time = round(params.dead_time_ms * per_ms)
     rule = _PeakRule(
         threshold=params.detect_threshold,
         sign=_SIGNS[params.peak_sign],
         dead_time=dead_time,
-        tail=max(round(_TAIL_MS * per_ms), dead_time + 1),
+        tail=max(0 if keeps_tails else round(_TAIL_MS * per_ms), dead_time + 1),
     )
     return np.unique(_find_peaks(traces, neighbours, rule))
 
 
-def detect_peaks(chunk: Chunk, neighbours: np.ndarray, *, rate_hz: float, params: PseudoSorterParams) -> Peaks:
+def detect_peaks(
+    chunk: Chunk, neighbours: np.ndarray, *, rate_hz: float, params: PseudoSorterParams, keeps_tails: bool = False
+) -> Peaks:
     """The peaks that a chunk owns, timed between its samples."""
     per_ms = rate_hz / 1000
-    find = _first_peaks if params.keep_first_peak else _largest_peaks
-    samples, channels = np.divmod(find(chunk.traces, neighbours, per_ms=per_ms, params=params), chunk.traces.shape[1])
+    if params.keep_first_peak:
+        found = _first_peaks(chunk.traces, neighbours, per_ms=per_ms, params=params)
+    else:
+        found = _largest_peaks(chunk.traces, neighbours, per_ms=per_ms, params=params, keeps_tails=keeps_tails)
+    samples, channels = np.divmod(found, chunk.traces.shape[1])
     sizes = np.abs(chunk.traces[samples, channels]).astype(float)
     peaks = Peaks(times=samples + peak_offsets(chunk.traces, samples, channels), channels=channels, sizes=sizes)
 

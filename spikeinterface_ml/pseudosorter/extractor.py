@@ -36,9 +36,11 @@ class Extractor:
             span, margin=self._margin, band_hz=(self._params.freq_min_hz, self._params.freq_max_hz)
         )
 
-    def detect(self, chunk: Chunk) -> Peaks:
+    def detect(self, chunk: Chunk, *, keeps_tails: bool = False) -> Peaks:
         """Their times index the chunk."""
-        return detect_peaks(chunk, self._rivals, rate_hz=self._stretched_rate_hz, params=self._params)
+        return detect_peaks(
+            chunk, self._rivals, rate_hz=self._stretched_rate_hz, params=self._params, keeps_tails=keeps_tails
+        )
 
     def features(self, chunk: Chunk, peaks: Peaks) -> np.ndarray:
         channels = self.sites.channels[self.sites.of_channel[peaks.channels]]
@@ -53,7 +55,8 @@ class Extractor:
 
         def in_span(span: Span) -> Peaks:
             chunk = self.read(span)
-            peaks = self.detect(chunk)
+            # Templates can tell a large spike's tail from a cell that follows it.
+            peaks = self.detect(chunk, keeps_tails=self._params.match_templates)
             return peaks._replace(times=peaks.times + self.source.timeline_start(span.segment) + chunk.first_sample)
 
         return Peaks.join(list(job.map_anywhere(in_span, spans)))

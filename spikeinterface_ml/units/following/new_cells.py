@@ -1,6 +1,6 @@
 """Whether one channel's unexplained events hold cells that have no template.
 
-As in learning, events that are alike are proposed as a birth, the score may split it, and it must survive deletion.
+Events of one shape are proposed as a birth. As in learning, the score may split it, and it must survive deletion.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +17,6 @@ from ..learning.compact import compact, expand
 from ..learning.compare import align, compare_as_matched
 from ..learning.deletion import is_needless
 from ..learning.merge import group_into_cells
-from ..learning.proposals import alike_outliers
 from ..learning.sample import Extent
 from ..learning.score import Scale, holds_many_cells, most_change_of_shape
 from ..learning.split import split
@@ -26,11 +25,17 @@ from ..matching.rules import Rules
 from ..matching.scores import MIN_AMPLITUDE
 from .shifted import drift_by_shift
 
-# All chosen. Sizes are in units of the noise.
+# All chosen. Sizes and distances are in units of the noise.
 
 # The proposal.
 MIN_EVENTS = 12
 _MIN_LIFE_S = 0.2  # from its first event to its last
+_FEATURE_RANK = 4  # shapes in time
+_NOISE_VARIANCE = 1.3  # of one feature, with the distant cells
+_NOISE_SDS = 2.5
+_MAX_UNEXPLAINED_SHARE = 0.08  # of an event's energy, beyond the noise
+_AMPLITUDE_RANGE = (0.6, 1.5)
+_ROUNDS = 2
 _MAX_SHIFT_MS = 0.1  # between its events
 
 _MIN_TAKEOVER_SIMILARITY = 0.85  # to a known template that has stopped
@@ -63,6 +68,36 @@ class NewCell(NamedTuple):
 class Verdict(NamedTuple):
     cells: list[NewCell]
     spent_times: np.ndarray  # of the events that formed a group, and need no second look
+
+
+def _features(snippets: np.ndarray, extent: Extent) -> np.ndarray:
+    """(events, features)"""
+    parts = snippets[:, : extent.feature_channels, extent.window.matched]
+    rows = parts.reshape(-1, parts.shape[2])
+    shapes = np.linalg.eigh(rows.T @ rows).eigenvectors[:, -_FEATURE_RANK:]
+    return (rows @ shapes).reshape(len(snippets), -1)
+
+
+def _are_fitted(features: np.ndarray, means: np.ndarray, *, mean_count: int) -> np.ndarray:
+    """(means, events). Each mean is of that many events."""
+    variance = _NOISE_VARIANCE * (1 + 1 / mean_count)
+    noise = variance * (features.shape[1] + _NOISE_SDS * np.sqrt(2 * features.shape[1]))
+    energies = (features**2).sum(axis=1)
+    products = means @ features.T
+    amplitudes = (products / (means**2).sum(axis=1, keepdims=True)).clip(*_AMPLITUDE_RANGE)
+    left = energies - 2 * amplitudes * products + amplitudes**2 * (means**2).sum(axis=1, keepdims=True)
+    return left < noise + _MAX_UNEXPLAINED_SHARE * energies
+
+
+def _largest_group(features: np.ndarray) -> np.ndarray:
+    """Which events have one shape."""
+    are_alike = _are_fitted(features, features, mean_count=1)
+    is_member = are_alike[are_alike.sum(axis=1).argmax()]
+    for _ in range(_ROUNDS):
+        if is_member.sum() < MIN_EVENTS:
+            break
+        is_member = _are_fitted(features, features[is_member].mean(axis=0)[None], mean_count=is_member.sum())[0]
+    return is_member
 
 
 def _life_s(cluster: Cluster) -> float:
@@ -156,8 +191,7 @@ class CellFinder:
 
     def look(self, channel: int, events: list[Event], known: Known) -> Verdict:
         snippets = self._whitened(channel, events)
-        features = snippets[:, : self.extent.feature_channels, self.extent.window.matched]
-        is_member = alike_outliers(features.reshape(len(events), -1))
+        is_member = _largest_group(_features(snippets, self.extent))
         times = np.array([event.time for event in events], float)
         if is_member.sum() < MIN_EVENTS or np.ptp(times[is_member]) < _MIN_LIFE_S * self.extent.window.rate_hz:
             return Verdict(cells=[], spent_times=np.empty(0))

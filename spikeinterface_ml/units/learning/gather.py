@@ -9,9 +9,9 @@ from ...core.jobs import Job
 from ...core.spike_trains import pairs_within
 from ...core.turns import InOrder
 from ...signal.peaks import Peaks
-from ...signal.spans import Chunk
+from ...signal.spans import Span
 from ..bank import Bank
-from ..matching.chunks import match_chunk, peaks_of, read_whitened
+from ..matching.chunks import MatchedChunk, match_chunk, peaks_of, read_whitened
 from ..matching.drifting import DriftingBank
 from ..matching.packed import PackedBank
 from ..matching.state import FINAL_SPIKE, join_spikes
@@ -62,13 +62,14 @@ def _is_explained(
     return np.bincount(near_peaks[is_on_channel], minlength=len(times)) > 0
 
 
-def _pooled_spikes(pools: Pools, chunk: Chunk, matched: np.ndarray, bank: PackedBank, sample: Sample) -> np.ndarray:
-    """A chunk's unexplained peaks, as FINAL_SPIKEs of the clusters that follow the bank's."""
+def _pooled_spikes(pools: Pools, span: Span, found: MatchedChunk, bank: PackedBank, sample: Sample) -> np.ndarray:
+    """A span's unexplained peaks, as FINAL_SPIKEs of the clusters that follow the bank's."""
     window = sample.extent.window
-    peaks = pools.peaks.between(*sample.source.timeline_range(chunk.span))
-    peaks = peaks.select(~_is_explained(peaks.times, pools.main_channels[peaks.channels], matched, bank, window))
-    rows = (peaks.times - sample.source.timeline_origin(chunk)).astype(int)
-    peaks = peaks.select(~follows_a_larger(rows, pools.main_channels[peaks.channels], chunk.traces, window))
+    peaks = pools.peaks.between(*sample.source.timeline_range(span))
+    peaks = peaks.select(~_is_explained(peaks.times, pools.main_channels[peaks.channels], found.spikes, bank, window))
+    # In the residual, so that a cell which follows a larger one gets its turn once that has a template.
+    rows = (peaks.times - found.residual_origin).astype(int)
+    peaks = peaks.select(~follows_a_larger(rows, pools.main_channels[peaks.channels], found.residual.T, window))
     spikes = np.zeros(len(peaks.times), FINAL_SPIKE)
     spikes["time"] = peaks.times
     spikes["template"] = len(bank.templates) + peaks.channels
@@ -129,7 +130,7 @@ class _Pass:
             peaks = peaks_of(chunk, peaks, origin=origin)
         found = match_chunk(signal, packed, sample.rules, origin=origin, peaks=peaks)
 
-        spikes = join_spikes([found.spikes, _pooled_spikes(self._pools, chunk, found.spikes, packed, sample)])
+        spikes = join_spikes([found.spikes, _pooled_spikes(self._pools, chunk.span, found, packed, sample)])
         spikes = spikes.take(np.argsort(spikes["template"], kind="stable"))  # so that each one's sums stay in the cache
         signals = ChunkSignals(
             residual=found.residual,

@@ -54,7 +54,7 @@ def _cuts_between_modes(features: np.ndarray) -> list[np.ndarray]:
     return [sides[index] for index in distinct[:_BEST_CUTS] if gains[index] > UNIT_COST]
 
 
-def alike_outliers(deviations: np.ndarray) -> np.ndarray:
+def _alike_outliers(deviations: np.ndarray) -> np.ndarray:
     """A rare cell has too few spikes to make a principal component. But they all deviate in the same way."""
     energies = np.vecdot(deviations, deviations)
     outliers = np.argsort(energies)[-_OUTLIERS:]
@@ -72,5 +72,5 @@ def alike_outliers(deviations: np.ndarray) -> np.ndarray:
 def propose_splits(variation: Variation, amplitudes: np.ndarray) -> list[np.ndarray]:
     """Each marks the spikes of one side. The most promising come first."""
     features = np.c_[amplitudes, variation.shape_features.robust]
-    proposals = [*_cuts_between_modes(features), alike_outliers(variation.deviations)]
+    proposals = [*_cuts_between_modes(features), _alike_outliers(variation.deviations)]
     return [sides for sides in proposals if MIN_SPIKES <= sides.sum() <= len(sides) - MIN_SPIKES]
