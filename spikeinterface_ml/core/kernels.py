@@ -11,10 +11,11 @@ _PACKAGE = Path(__file__).parents[1]
 _ALWAYS_USED = ("core/simd*.py", "core/references.py")
 
 # Called only from other kernels. Python wrappers for their many arrays would double the time to compile.
-# No kernel allocates, so numba's reference counting is left out: it would cost more than the arithmetic.
+# Few kernels allocate, so numba's reference counting is left out: it would cost more than the arithmetic.
 kernel = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 # For a small kernel in an inner loop, where handing over the arrays would take as long as its work.
 inlined_kernel = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+allocating_kernel = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, fastmath={"reassoc"})
 
 
 def entry_kernel_using(*sources: str, allocates: bool = False) -> Callable[[Any], Any]:

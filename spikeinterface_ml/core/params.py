@@ -3,7 +3,7 @@
 import difflib
 import os
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
@@ -64,22 +64,11 @@ class Settings(BaseModel):
         return f" (allowed: {' and '.join(limits)})" if limits else ""
 
 
-class SpikeKind(NamedTuple):
-    """What a sorter seeks, as far as telling it from artefacts goes."""
-
-    reach_um: float  # tuned: a spike has fallen to half its size, or less, at this distance
-    has_slow_waves: bool
-
-
-PLAIN_SPIKES = SpikeKind(reach_um=60.0, has_slow_waves=False)
-COMPLEX_SPIKES = SpikeKind(reach_um=90.0, has_slow_waves=True)  # Purkinje cells are among the largest neurons
-
-
 class SorterParams(Settings):
     """Parameters of all three sorters."""
 
     PAPER: ClassVar[dict[str, Any]] = PUBLISHED_SIGNAL
-    SPIKE_KIND: ClassVar[SpikeKind] = PLAIN_SPIKES
+    SEEKS_SLOW_SPIKES: ClassVar[bool] = False  # such as complex spikes, which may be step-like, and do ring
 
     preset: Literal["default", "paper"] = Field(
         "default", description="'paper' runs the published method. Parameters that you set override the preset."
@@ -104,7 +93,7 @@ class SorterParams(Settings):
     )
     remove_hum: bool = Field(True, description="Subtract the mains with its harmonics, and steady tones.")
     remove_reference_noise: bool = Field(True, description="Subtract noise that distant channels share, if they do.")
-    remove_ripples: bool = Field(True, description="Subtract brief oscillations, so that their spikes can be found.")
+    remove_ripples: bool = Field(True, description="Subtract ripples and sharp waves, so that their spikes are found.")
     find_artefacts: bool = Field(True, description="Mask artefacts, and subtract the tails of those that repeat.")
     watch_channels: bool = Field(
         True, description="Rescale or mask channels while they are out of order, and leave out analogue inputs."

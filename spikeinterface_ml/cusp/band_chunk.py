@@ -13,7 +13,7 @@ from ..signal.noise_scale import MAD_TO_SIGMA
 from ..signal.source import Source
 from ..signal.spans import Chunk, Span
 from .bands import AP, AP_BAND_HZ, LFP, LFP_BAND_HZ, MARGIN_MS, STEPS_PER_MS, WORKING_RATE_HZ, analytic_bands
-from .cleaning import bridge_gaps, fill_failed_channels, remove_hum, subtract_fast_reference
+from .cleaning import bridge_gaps, fill_failed_channels, subtract_fast_reference
 from .views import Views, near_channels
 
 _WIDE_BAND_HZ = (8.0, np.inf)  # well below the slow band, whose shape the causal filter must not change
@@ -32,7 +32,6 @@ class BandChunk:
     layout: Layout
     span: Span
     lfp_source: Source | None = None
-    removes_hum: bool = True
 
     @cached_property
     def chunk(self) -> Chunk:
@@ -43,8 +42,6 @@ class BandChunk:
         if self.source.plan.reference is not None:
             subtract_fast_reference(chunk, self.source.plan.reference, width=source.samples(_FAST_REFERENCE_MS))
         bridge_gaps(chunk, reach=self.source.samples(_BRIDGE_MS))
-        if self.removes_hum:
-            remove_hum(chunk, self.source)
         fill_failed_channels(chunk, near=near_channels(self.layout))
         return chunk
 
@@ -87,8 +84,6 @@ class BandChunk:
         stop = min(max(round(self.span.stop * ratio), start + 1), length)
         margin = lfp.samples(MARGIN_MS) + 2  # the two streams' samples do not line up
         lfp_chunk = lfp.filtered(Span(self.span.segment, start, stop), margin=margin, band_hz=_WIDE_BAND_HZ)
-        if self.removes_hum:
-            remove_hum(lfp_chunk, lfp)
         lfp_samples = len(lfp_chunk.traces)
         lfp_steps = round(lfp_samples * WORKING_RATE_HZ / lfp.rate_hz)
         planes = analytic_bands(lfp_chunk.traces, rate_hz=lfp.rate_hz, steps=lfp_steps, bands_hz=[LFP_BAND_HZ])

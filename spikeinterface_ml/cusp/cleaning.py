@@ -1,17 +1,11 @@
-"""Removing what would pass for a slow wave: the edges of masked samples, failed channels and hum. All in place."""
-
-from functools import lru_cache
+"""Removing what would pass for a slow wave: the edges of masked samples, and failed channels. All in place."""
 
 import numpy as np
 import scipy.ndimage
 
-from ..signal.cleaning.channel_periods import MIN_TRUSTED_WEIGHT, weighted_rows
+from ..signal.cleaning.channel_periods import MIN_TRUSTED_WEIGHT
 from ..signal.cleaning.reference import Reference
-from ..signal.source import Source
-from ..signal.spans import Chunk
-
-_HUM_HZ = (50, 150, 250, 60, 180, 300)  # both mains frequencies, with their odd harmonics in the slow band
-_MIN_HUM_FIT_S = 0.4  # in less, the fit would take signal too
+from ..signal.spans import Chunk, weighted_rows
 
 
 def bridge_gaps(chunk: Chunk, *, reach: int) -> None:
@@ -29,7 +23,7 @@ def bridge_gaps(chunk: Chunk, *, reach: int) -> None:
 
 def fill_failed_channels(chunk: Chunk, *, near: np.ndarray) -> None:
     """With the mean of their working neighbours. Beside a silent channel, simple spikes pass for complex ones."""
-    for rows, weights in weighted_rows(chunk.weightings, len(chunk.traces)):
+    for rows, (_, weights, _) in weighted_rows(chunk.weightings, len(chunk.traces)):
         is_working = np.append(weights >= MIN_TRUSTED_WEIGHT, False)  # the last is for unused slots
         for channel in np.flatnonzero(~is_working[:-1]):
             neighbours = near[channel][is_working[near[channel]]]
@@ -43,18 +37,3 @@ def subtract_fast_reference(chunk: Chunk, reference: Reference, *, width: int) -
     fast = chunk.traces - slow
     reference.subtract(fast, chunk.flags, chunk.weightings)
     chunk.traces[:] = slow + fast
-
-
-@lru_cache(maxsize=8)
-def _hum_basis(samples: int, rate_hz: float) -> np.ndarray:
-    """Orthonormal mains waves whose size and phase may change slowly."""
-    steady = np.exp(2j * np.pi * np.outer(np.arange(samples) / rate_hz, _HUM_HZ))
-    waves = np.concatenate([steady, steady * np.linspace(-1, 1, samples)[:, None]], axis=1)
-    return np.linalg.qr(np.concatenate([waves.real, waves.imag], axis=1).astype(np.float32)).Q
-
-
-def remove_hum(chunk: Chunk, source: Source) -> None:
-    in_segment = chunk.traces[max(-chunk.first_sample, 0) : source.lengths[chunk.span.segment] - chunk.first_sample]
-    if len(in_segment) > _MIN_HUM_FIT_S * source.rate_hz:
-        basis = _hum_basis(len(in_segment), source.rate_hz)
-        in_segment -= basis @ (basis.T @ in_segment)

@@ -63,7 +63,7 @@ class CUSPModel(UpdatableModel[CUSPParams]):
     _params_type = CUSPParams
     _method_sort_names = ("lfp_recording",)
     _names_fixed_in_update = ("events", "simple_spike_sorter", "simple_spike_params")
-    _explains_all_large_peaks = False
+    _estimates_later_motion = True
 
     def __init__(self, fitted: Fitted[CUSPParams], network: Network, *, uses_lfp: bool) -> None:
         super().__init__(fitted)

@@ -7,7 +7,7 @@ from pydantic import Field, field_serializer, field_validator
 from spikeinterface.core import BaseRecording
 from spikeinterface.core.core_tools import SIJsonEncoder
 
-from ..core.params import COMPLEX_SPIKES, PUBLISHED_SIGNAL, SorterParams, SpikeKind
+from ..core.params import PUBLISHED_SIGNAL, SorterParams
 
 
 class CUSPParams(SorterParams):
@@ -21,7 +21,7 @@ class CUSPParams(SorterParams):
         "remove_slow_hum": False,
         "min_rate_hz": 0.0,
     }
-    SPIKE_KIND: ClassVar[SpikeKind] = COMPLEX_SPIKES
+    SEEKS_SLOW_SPIKES: ClassVar[bool] = True
 
     network: str | None = Field(
         None, description="Folder of a network from `train`, or one of the authors' .pth files. None: the shipped one."
@@ -32,7 +32,7 @@ class CUSPParams(SorterParams):
     fit_duration_s: float = Field(
         600.0, ge=1, description="Time, spread over the recording, that units are learnt from."
     )
-    remove_slow_hum: bool = Field(True, description="Subtract 50 and 60 Hz, with two odd harmonics, from every block.")
+    remove_slow_hum: bool = Field(True, description="Seek hum in the slow band too, and subtract it.")
     first_pass: bool = Field(True, description="Run the network only where one of the bands stands out.")
     events: Literal["onset", "paper"] = Field(
         "onset",

@@ -42,7 +42,6 @@ def _each_event_once(parts: list[SpanSpikes], *, repeat: int) -> SpanSpikes:
         segment=parts[0].segment,
         samples=samples[order[is_first]],
         units=units[order[is_first]],
-        masked=np.sum([part.masked for part in parts], axis=0),
     )
 
 

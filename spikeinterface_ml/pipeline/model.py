@@ -17,12 +17,13 @@ from ..core.storage import Arrays, expect
 from ..signal.calibration import Calibration, fingerprint
 from ..signal.checks import MIN_FIT_S, check_recording
 from ..signal.cleaning.artefact_units import ArtefactJudge
+from ..signal.cleaning.blind import describe_blind
 from ..signal.cleaning.summary import summarise_cleaning
 from ..signal.motion.estimate import MotionEstimate, estimate_motion
 from ..signal.peaks import Peaks
 from ..signal.periods import blind_periods, count_blind_samples
 from ..signal.source import Source
-from ..units.found import Found, SpanSpikes, on_one_timeline
+from ..units.found import Found, on_one_timeline
 from ..units.quality import UNSORTED, rate_units
 from .preparation import prepare_for_fitting, prepare_for_sorting
 from .unexplained import Reach, account_for, find_unexplained
@@ -48,7 +49,7 @@ class Fitted(Generic[Params]):
 class CalibratedModel(Model, Generic[Params]):
     """A model that reads recordings on the noise scale of the one it was fitted on."""
 
-    _explains_all_large_peaks: ClassVar[bool] = True  # false for a method that seeks only some spikes
+    _estimates_later_motion: ClassVar[bool] = False  # in another recording than the fitted one
 
     def __init__(self, fitted: Fitted[Params]) -> None:
         self._fitted = fitted
@@ -102,14 +103,7 @@ class CalibratedModel(Model, Generic[Params]):
         open_s = (recording.get_total_samples() - count_blind_samples(blind)) / recording.sampling_frequency
         if open_s < MIN_FIT_S:
             raise InputError(f"Only {open_s:.3g} s lie outside the blind periods; at least {MIN_FIT_S:g} s must.")
-        calibration, source = prepare_for_fitting(
-            recording,
-            params,
-            blind=blind,
-            band_hz=cls._band_hz(params),
-            counts_peaks=cls._explains_all_large_peaks,
-            job=job,
-        )
+        calibration, source = prepare_for_fitting(recording, params, blind=blind, band_hz=cls._band_hz(params), job=job)
         motion = MotionEstimate.none(calibration)
         if params.estimate_motion:
             motion = estimate_motion(source, calibration, job)
@@ -156,10 +150,9 @@ class CalibratedModel(Model, Generic[Params]):
         return sorting
 
     def _prepare(self, recording: BaseRecording, params: Params, *, blind: np.ndarray, job: Job) -> Source:
-        calibration = self._fitted.calibration
-        return prepare_for_sorting(
-            recording, calibration, params, blind=blind, counts_peaks=self._explains_all_large_peaks, job=job
-        )
+        fitted = self._fitted
+        locates = self._estimates_later_motion and len(fitted.motion.landmarks.times) > 0
+        return prepare_for_sorting(recording, fitted.calibration, params, blind=blind, locates=locates, job=job)
 
     def _sort(self, source: Source, params: Params, job: Job) -> NumpySorting:
         return self._sort_with(Peaks.none(), source, params, job)
@@ -172,17 +165,16 @@ class CalibratedModel(Model, Generic[Params]):
         times, units = on_one_timeline(found.spans, source)
         layout = self._fitted.calibration.layout
         judge = ArtefactJudge(source, layout, params)
-        properties = self._unit_properties()
-        with job.stage("quality"):
-            properties |= self._rate_units(times, units, found, judge, job)
-
-        facts = {**self._masking_facts(found.spans, source, job), **summarise_cleaning(source, job)}
         events = Peaks.join([found.large_events, left_over])
         is_unexplained = find_unexplained(events, times, units, self._reach())
-        unsorted, unexplained_facts = account_for(
-            events, is_unexplained, source=source, layout=layout, judge=judge, params=params, job=job
-        )
-        facts |= unexplained_facts
+        with job.stage("quality"):
+            trains = split_by_unit(times, units, unit_count=len(self._fitted.main_channels))
+            is_doubted = judge.are_doubted(trains, self._fitted.main_channels, events.select(is_unexplained), job)
+            properties = self._unit_properties() | self._rate_units(trains, found, is_doubted=is_doubted)
+
+        facts = {"left_out_channels": self._fitted.calibration.left_out, **summarise_cleaning(source, job)}
+        unsorted, artefacts, unexplained_facts = account_for(events, is_unexplained, judge, params, job)
+        facts |= {**unexplained_facts, "blind": describe_blind(source, layout, artefacts=artefacts)}
         if len(unsorted.times):
             electrodes, indices = np.unique(unsorted.channels, return_inverse=True)
             times = np.r_[times, unsorted.times.astype(np.int64)]
@@ -202,13 +194,9 @@ class CalibratedModel(Model, Generic[Params]):
         sorting.annotate(spikeinterface_ml=self._run_summary(facts, job))
         return sorting
 
-    def _rate_units(
-        self, times: np.ndarray, units: np.ndarray, found: Found, judge: ArtefactJudge, job: Job
-    ) -> dict[str, np.ndarray]:
-        main_channels = self._fitted.main_channels
-        trains = split_by_unit(times, units, unit_count=len(main_channels))
+    def _rate_units(self, trains: list[np.ndarray], found: Found, *, is_doubted: np.ndarray) -> dict[str, np.ndarray]:
         evidence = None if found.weigh_evidence is None else found.weigh_evidence(trains)
-        is_doubted = self._doubted_in_fitting() | judge.are_doubted(trains, main_channels, job)
+        is_doubted = is_doubted | self._doubted_in_fitting()
         return rate_units(trains, evidence, rate_hz=self.sampling_frequency, is_doubted=is_doubted)
 
     def _doubted_in_fitting(self) -> np.ndarray:
@@ -233,22 +221,6 @@ class CalibratedModel(Model, Generic[Params]):
         calibration = self._fitted.calibration
         channels = np.array(calibration.used, dtype=int)[main_channels]
         return {"main_channel_id": self.channel_ids[channels], "group": np.array(calibration.groups)[channels]}
-
-    def _masking_facts(self, found: list[SpanSpikes], source: Source, job: Job) -> dict[str, Any]:
-        calibration = self._fitted.calibration
-        masked = sum((spikes.masked for spikes in found), np.zeros(len(source.channels)))
-        names = self.channel_ids[calibration.used]
-        masked_s = {str(name): count / source.rate_hz for name, count in zip(names, masked.tolist()) if count > 0}
-        if masked_s:
-            job.warn(
-                f"Missing, saturated or zero-filled samples were masked on {len(masked_s)} channels, "
-                f"up to {max(masked_s.values()):.4g} s on each. No spike is reported there."
-            )
-        return {
-            "left_out_channels": calibration.left_out,
-            "blind_s": count_blind_samples(source.blind) / source.rate_hz,
-            "masked_s": masked_s,
-        }
 
     def _run_summary(self, facts: dict[str, Any], job: Job) -> dict[str, Any]:
         """In the types that JSON has."""

@@ -7,19 +7,18 @@ from ..core.jobs import Job
 from ..core.params import SorterParams
 from ..signal.calibration import Calibration, calibrate
 from ..signal.cleaning.survey import survey
+from ..signal.motion.anchors import Anchors
 from ..signal.recalibration import source_for
 from ..signal.source import Source
 
 _MAX_FAULTY_SHARE = 2 / 3  # tuned: a channel that is out of order for longer leaves too little to learn from
 
 
-def _surveyed(
-    source: Source, calibration: Calibration, params: SorterParams, job: Job, *, counts_peaks: bool
-) -> Source:
+def _surveyed(source: Source, calibration: Calibration, params: SorterParams, job: Job, *, locates: bool) -> Source:
+    layout = calibration.layout
+    locates = locates and Anchors.on(layout).count > 0
     with job.stage("cleaning"):
-        return survey(
-            source, calibration.layout, band_hz=calibration.band_hz, params=params, counts_peaks=counts_peaks, job=job
-        )
+        return survey(source, layout, band_hz=calibration.band_hz, params=params, locates=locates, job=job)
 
 
 def _mostly_faulty(source: Source) -> dict[str, str]:
@@ -37,7 +36,6 @@ def prepare_for_fitting(
     *,
     blind: np.ndarray,
     band_hz: tuple[float, float],
-    counts_peaks: bool,
     job: Job,
 ) -> tuple[Calibration, Source]:
     def prepare(unusable: dict[str, str]) -> tuple[Calibration, Source]:
@@ -45,7 +43,7 @@ def prepare_for_fitting(
             calibration, source = calibrate(
                 recording, blind=blind, band_hz=band_hz, params=params, job=job, unusable=unusable
             )
-        return calibration, _surveyed(source, calibration, params, job, counts_peaks=counts_peaks)
+        return calibration, _surveyed(source, calibration, params, job, locates=params.estimate_motion)
 
     calibration, source = prepare(unusable={})
     faulty = _mostly_faulty(source)
@@ -63,9 +61,9 @@ def prepare_for_sorting(
     params: SorterParams,
     *,
     blind: np.ndarray,
-    counts_peaks: bool,
+    locates: bool,
     job: Job,
 ) -> Source:
     with job.stage("noise"):
         source = source_for(calibration, recording, blind=blind, params=params, job=job)
-    return _surveyed(source, calibration, params, job, counts_peaks=counts_peaks)
+    return _surveyed(source, calibration, params, job, locates=locates)

@@ -150,23 +150,24 @@ def _warn_of_unsorted(rows: list[dict[str, Any]], source: Source, job: Job, *, a
     )
 
 
+class Account(NamedTuple):
+    """Of the large events that are no unit's spikes."""
+
+    returned: Peaks  # as unsorted
+    artefacts: Peaks
+    facts: dict[str, Any]
+
+
 def account_for(
-    events: Peaks,
-    is_unexplained: np.ndarray,
-    *,
-    source: Source,
-    layout: Layout,
-    judge: ArtefactJudge,
-    params: SorterParams,
-    job: Job,
-) -> tuple[Peaks, dict[str, Any]]:
-    """The large events that are returned although they are no unit's spikes, and the facts about all such."""
+    events: Peaks, is_unexplained: np.ndarray, judge: ArtefactJudge, params: SorterParams, job: Job
+) -> Account:
+    source, layout = judge.source, judge.layout
     electrodes = _alarming_electrodes(events, is_unexplained, source, layout)
     left = events.select(is_unexplained)
     # An artefact peaks now on one channel, and now on the next.
     trains = [left.times[are_nearby(layout, electrode)[left.channels]] for electrode in electrodes]
-    artefacts = electrodes[judge.are_artefacts(trains, electrodes.tolist(), job)]
-    is_spike = is_unexplained & ~np.isin(events.channels, artefacts)
+    is_artefact = np.isin(events.channels, electrodes[judge.are_artefacts(trains, electrodes.tolist(), job)])
+    is_spike = is_unexplained & ~is_artefact
     rows = _rows(events, is_spike, source)
 
     are_returned = params.keep_unsorted or params.preset != "paper"  # a preset stays as published
@@ -174,5 +175,8 @@ def account_for(
     if is_unsorted.any():
         names = source.channel_ids[electrodes].astype(str).tolist()
         _warn_of_unsorted([row for row in rows if row["channel_id"] in names], source, job, are_returned=are_returned)
-    returned = events.select(is_unexplained if params.keep_unsorted else is_unsorted & are_returned)
-    return returned, {"large_events": len(events.times), "unexplained_events": int(is_spike.sum()), "unexplained": rows}
+    return Account(
+        returned=events.select(is_unexplained if params.keep_unsorted else is_unsorted & are_returned),
+        artefacts=events.select(is_unexplained & is_artefact),
+        facts={"large_events": len(events.times), "unexplained_events": int(is_spike.sum()), "unexplained": rows},
+    )

@@ -7,7 +7,6 @@ from numba import njit
 
 from ..signal.interpolation import peak_offsets
 from ..signal.peaks import Peaks
-from ..signal.source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS
 from ..signal.spans import Chunk
 from ..units.learning.lobes import LEADING_LOBE_SHARE
 from .features import AFTER_MS, BEFORE_MS
@@ -118,8 +117,6 @@ def detect_peaks(
     sizes = np.abs(chunk.traces[samples, channels]).astype(float)
     peaks = Peaks(times=samples + peak_offsets(chunk.traces, samples, channels), channels=channels, sizes=sizes)
 
-    is_clear = chunk.is_clear(
-        samples, channels, before=round(CLEAR_BEFORE_MS * per_ms), after=round(CLEAR_AFTER_MS * per_ms)
-    )
+    is_clear = chunk.is_clear(samples, channels, rate_hz=rate_hz)
     is_artefact = sizes >= (params.artifact_threshold or np.inf)
     return peaks.select(chunk.owns(samples) & is_clear & ~is_artefact)

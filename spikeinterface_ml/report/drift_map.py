@@ -14,7 +14,7 @@ from ..core.spike_trains import SEGMENT_GAP
 from ..signal.filters import SETTLING_MS
 from ..signal.motion.anchors import DEPTH_AXIS, Anchors
 from ..signal.motion.field import Field
-from ..signal.motion.locate import Located, locate
+from ..signal.motion.locate import Located, Locator
 from ..signal.spans import Span
 from ..signal.waveforms import SPIKE_BAND_HZ, is_complex, spikes_between
 from .page import Picture, picture
@@ -51,6 +51,8 @@ def count_spikes_by_depth(units: MeasuredUnits, groups: np.ndarray, job: Job) ->
     is_shown = ~is_complex(units.sorting)
     by_segment = units.sorting.to_spike_vector(concatenated=False)
 
+    locator = Locator(layout, gains=source.gains, rate_hz=source.rate_hz)
+
     def locate_in(span: Span) -> Located:
         spikes = spikes_between(by_segment[span.segment], span.start, span.stop)
         spikes = spikes[is_shown[spikes["unit_index"]]]
@@ -58,7 +60,8 @@ def count_spikes_by_depth(units: MeasuredUnits, groups: np.ndarray, job: Job) ->
             return Located.join([])
         chunk = source.filtered(span, margin=source.samples(SETTLING_MS), band_hz=SPIKE_BAND_HZ)
         channels = units.main_channels[spikes["unit_index"]]
-        located = locate(chunk.traces, spikes["sample_index"] - chunk.first_sample, channels, source, layout)
+        rows = spikes["sample_index"] - chunk.first_sample
+        located = locator.locate(rows, channels, locator.powers(chunk.traces, rows, channels))
         return located._replace(times=source.timeline_origin(chunk) + located.times)
 
     for located in job.map(locate_in, source.spans(source.samples(_SPAN_MS))):

@@ -4,10 +4,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ..signal.cleaning.causal import Cleaned
+from ..signal.cleaning.live import Cleaned
 from ..signal.peaks import Peaks
 from ..signal.source import Source
 from ..signal.spans import Span
+from ..units.matching.chunks import MARGIN_MS
 from .detector import BAND_HZ
 
 
@@ -25,14 +26,14 @@ class PlannedFront:
     def __init__(self, source: Source, segment: int) -> None:
         self._source = source
         self._segment = segment
-        self._filter = source.new_filter(BAND_HZ)
         self.large_peaks: list[Peaks] = []  # the source has them all
 
     def __call__(self, raw: np.ndarray, first_sample: int) -> Cleaned:
-        traces, flags = self._filter(raw)
         span = Span(self._segment, first_sample, first_sample + len(raw))
-        weightings = self._source.correct_filtered(traces, flags, span)
-        return Cleaned(traces, flags=flags if np.count_nonzero(flags) else None, weightings=weightings)
+        chunk = self._source.filtered(span, margin=self._source.samples(MARGIN_MS), band_hz=BAND_HZ)
+        flags = chunk.flags[chunk.inside]
+        weightings = tuple(each._replace(row=each.row - chunk.margin) for each in chunk.weightings)
+        return Cleaned(chunk.traces[chunk.inside], flags if np.count_nonzero(flags) else None, weightings)
 
     def skip(self, samples: int) -> None:
         """Nothing here depends on the time that has passed."""

@@ -3,20 +3,17 @@
 import numpy as np
 
 from ..signal.filters import GOOD
+from ..signal.spans import clear_offsets
 from .blocks import ScoredBlock
-
-# A spike is not reported if a sample this close to it is masked, as far as the stream looks ahead.
-_CLEAR_BEFORE_S = 0.5e-3
-_CLEAR_AFTER_S = 1.5e-3
 
 
 class RecentMasks:
     """For spikes that are reported up to `lag` samples before a block."""
 
     def __init__(self, *, lag: int, rate_hz: float) -> None:
-        before = round(_CLEAR_BEFORE_S * rate_hz)
-        self._offsets = np.arange(-before, min(lag, round(_CLEAR_AFTER_S * rate_hz)))
-        self._rows = lag + before
+        self._offsets = clear_offsets(rate_hz)
+        self._offsets = self._offsets[self._offsets < lag]
+        self._rows = lag - self._offsets[0]
         self._kept: np.ndarray | None = None  # the flags of that many samples; None if all are GOOD
 
     def flags_with(self, block: ScoredBlock) -> np.ndarray | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.errors import Faults
 from ..signal.calibration import Calibration
-from ..signal.cleaning.causal_hum import HumTracker
+from ..signal.cleaning.hum import LiveHum
 from ..signal.cleaning.reference import Reference
 from ..units.following.new_cells import MIN_EVENTS, CellFinder, Event, Known
 from ..units.learning.cluster import to_bank
@@ -14,7 +14,7 @@ from .stream import Stream
 
 _NOISE_S = 0.26  # long enough for the steps that come once in a quarter of a second
 _TONE_HZ = 1000.0
-_TONE_FRAME = 10
+_TONE_RATE_HZ = 10_000.0
 _SPIKE_SIZE = 30.0  # in units of the noise
 _SPIKE_WIDTH_MS = 0.15
 _SPIKE_INTERVAL_MS = 100.0
@@ -28,14 +28,14 @@ class _Unlogged(Faults):
 def _rehearse_rare_steps(rng: np.random.Generator) -> None:
     """Those that only interference calls for, on a small signal of their own."""
     channels = 3
-    rate_hz = 1000.0 * _TONE_FRAME
+    rate_hz = _TONE_RATE_HZ
     tone = np.sin(2 * np.pi * _TONE_HZ * np.arange(int(rate_hz)) / rate_hz)
     traces = (tone[:, None] + rng.normal(size=(len(tone), channels))).astype(np.float32)
     flags = np.zeros(traces.shape, np.uint8)
-    hum = HumTracker(channels, rate_hz=rate_hz, frame=_TONE_FRAME)
-    hum.subtract(traces, flags, has_flags=False)
-    hum.search(channel_noise=1.0)
-    hum.subtract(traces, flags, has_flags=False)
+    hum = LiveHum(channels, rate_hz=rate_hz, searched_samples=len(traces))
+    for _ in range(2):
+        hum.subtract(traces, flags)
+        hum.update(noise=1.0)
     Reference(scopes=np.zeros(channels, int), loadings=np.ones(channels), shares=np.ones(channels)).subtract(
         traces, flags
     )

@@ -11,7 +11,7 @@ from ..core.jobs import Job
 from ..signal.interpolation import peak_offsets
 from ..signal.motion.field import Field
 from ..signal.peaks import Peaks
-from ..signal.source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS, Source
+from ..signal.source import Source
 from ..signal.spans import Chunk, Span
 from ..units.learning.sample import span_samples
 from ..units.learning.schedule import span_count, spans_throughout, steadiest_spans, widened
@@ -93,7 +93,7 @@ def _scan_span(
     margin = source.samples(_BASELINE_MARGIN_MS if params.running_baseline else _MARGIN_MS)
     chunk = source.filtered(span, margin=margin, band_hz=BAND_HZ)
     origin = source.timeline_origin(chunk)
-    is_clear = partial(chunk.is_clear, before=source.samples(CLEAR_BEFORE_MS), after=source.samples(CLEAR_AFTER_MS))
+    is_clear = partial(chunk.is_clear, rate_hz=source.rate_hz)
 
     run = detector.start(source.rate_hz, gains=source.gains, device=params.device)
     step = step_samples(source.rate_hz)

@@ -10,13 +10,13 @@ from ..core.errors import Faults
 from ..core.jobs import Job
 from ..pipeline.model import Fitted
 from ..pipeline.unexplained import Reach
-from ..signal.cleaning.causal import CausalCleaner
+from ..signal.cleaning.live import LiveCleaner
 from ..signal.cleaning.plan import Plan
-from ..signal.filters import count_lost
 from ..signal.source import Source
 from ..signal.spans import Span
 from ..units.evidence import FitTallies, weigh_evidence
 from ..units.found import Found, SpanSpikes
+from ..units.learning.sample import span_samples
 from ..units.matching.work import report_work
 from .accounts import Accounts
 from .assigner import RunningBank, StreamTemplates, TemplateAssigner
@@ -34,14 +34,10 @@ from .templates import TemplateUnits, template_window
 
 
 def _sort_segment(stream: Stream, source: Source, spans: list[Span], segment: int, job: Job) -> SpanSpikes:
-    parts = []
-    masked = np.zeros(len(source.channels), int)
-    for block in job.map(lambda span: stream._score(source.read(span)), spans, stateful=True):
-        parts.append(stream._assign(block))
-        if block is not None and block.flags is not None:
-            masked += count_lost(block.flags)
+    blocks = job.map(lambda span: stream._score(source.read(span)), spans, stateful=True)
+    parts = [stream._assign(block) for block in blocks]
     spikes = np.concatenate([*parts, stream.flush()])
-    return SpanSpikes(segment=segment, samples=spikes["sample_index"], units=spikes["unit_index"], masked=masked)
+    return SpanSpikes(segment=segment, samples=spikes["sample_index"], units=spikes["unit_index"])
 
 
 @dataclass(frozen=True)
@@ -107,7 +103,7 @@ class Streams:
         def new_stream(faults: Faults) -> Stream:
             return self._new_stream(
                 params,
-                CausalCleaner(calibration, params, frame=hop_samples(calibration.rate_hz), faults=faults),
+                LiveCleaner(calibration, params, frame=hop_samples(calibration.rate_hz), faults=faults),
                 gains=calibration.gains,
                 running=self._start_templates(params),
                 faults=faults,
@@ -139,7 +135,7 @@ class Streams:
 
         def new_stream(segment: int, tallies: FitTallies) -> Stream:
             frame = hop_samples(calibration.rate_hz)
-            front = CausalCleaner(calibration, params, frame=frame, faults=faults, counts_peaks=False)
+            front = LiveCleaner(calibration, params, frame=frame, faults=faults, counts_peaks=False)
             running = self._start_templates(params)
             return self._new_stream(
                 params, front, gains=calibration.gains, running=running, faults=faults, keeps_up=True, tallies=tallies
@@ -152,7 +148,7 @@ class Streams:
 
     def _find_with_streams(self, source: Source, new_stream: Callable[[int, FitTallies], Stream], job: Job) -> Found:
         """One for each segment."""
-        spans = source.spans(job.chunk_samples(source.recording))
+        spans = source.spans(span_samples(source))
         bank = self.units.bank if isinstance(self.units, TemplateUnits) else None
         tallies = FitTallies(0 if bank is None else len(bank))
         found = []

@@ -20,16 +20,10 @@ ARTEFACT = 4
 UNTRUSTED = 5  # sorted, but not learnt from
 
 SETTLING_MS = 10  # the margin in which a filter for the spike band forgets how it started
+MAX_BRIDGED_STEP = 6.0  # tuned: more than noise and field potentials change in a short gap
 _BRIDGE_MS = 5.0  # after a longer gap the filter starts afresh
 _MAX_CORNER_SHARE = 0.4  # of the sampling rate
 _MAX_OFFSET = 1e30
-
-
-def count_lost(flags: np.ndarray) -> np.ndarray:
-    """Each channel's missing or stuck samples."""
-    if flags.max(initial=GOOD) == GOOD:  # the usual case, and much faster to find out
-        return np.zeros(flags.shape[1], int)
-    return ((flags == MISSING) | (flags == STUCK)).sum(axis=0)
 
 
 @njit(cache=True, nogil=True)

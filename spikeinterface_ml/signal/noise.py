@@ -9,7 +9,7 @@ from spikeinterface.core import BaseRecording
 from ..core.jobs import Job
 from ..core.params import SorterParams
 from .cleaning.analogue import find_analogue_inputs
-from .cleaning.hum import Blocks, Hum
+from .cleaning.hum import Hum
 from .cleaning.plan import Plan
 from .cleaning.reference import Reference, SharedNoise
 from .filters import SETTLING_MS
@@ -91,13 +91,10 @@ def _commoner_levels(levels: np.ndarray) -> np.ndarray:
 
 
 def _without_hum(source: Source, band_hz: tuple[float, float], total_s: float, job: Job) -> Source:
-    hum = Hum(source, band_hz, knows_noise=False)
+    hum = Hum(source, band_hz)
     probes = source.spread_spans(source.samples(_SPAN_MS), total_s)
-    blocks = [Blocks(source).overlapping(span)[0] for span in probes[:: 1 + len(probes) // (_HUM_PROBES + 1)]]
-    cycles = list(job.map(hum.cycles_in, list(dict.fromkeys(blocks))))
-    if any(cycles):
-        return source.with_plan(Plan(corrections=(hum,)))
-    return source
+    has_hum = any(list(job.map(hum.touches, probes[:: 1 + len(probes) // (_HUM_PROBES + 1)])))
+    return source.with_plan(Plan(corrections=(hum,))) if has_hum else source
 
 
 def _analogue_inputs(source: Source, spans: list[Span], levels: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Reading a recording in chunks with margins."""
 
 import copy
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -8,16 +9,17 @@ from spikeinterface.core import BaseRecording
 
 from ..core.spike_trains import SEGMENT_GAP
 from ..core.turns import PortableLock
+from .cleaning.patches import Patches
 from .cleaning.plan import Plan
 from .filters import BLIND, GOOD, STUCK, CausalFilter, as_floats, mask_equal_runs
+from .motion.locate import Located
 from .peaks import Peaks
 from .spans import Chunk, Span, Weighting
 from .zero_phase import filter_both_ways
 
-# A spike is not reported, or learnt from, if a sample this close to it is masked.
-CLEAR_BEFORE_MS = 0.5
-CLEAR_AFTER_MS = 1.0
-
+# Chosen. The filter rings for the first time after a gap, and a slow wave's faint ends are not subtracted.
+_RINGING_MS = 3.0
+_SLOW_WAVE_TAILS_MS = 20.0
 _ZERO_PHASE_SETTLING_CYCLES = 3  # of the band's lowest frequency
 _BRIDGING_CORNER_RATIO = 30  # the causal filter runs this far below the band: it bridges gaps, and leaves shapes alone
 _ZERO_PHASE_MAX_CORNER_SHARE = 0.45  # of the sampling rate
@@ -41,11 +43,14 @@ class Source:
         self.gains = gains
         self.stuck_samples = stuck_samples
         self.plan = Plan()
-        self.large_peaks = Peaks.none()  # found with the plan; segments lie SEGMENT_GAP apart
+        # These are found with the plan.
+        self.large_peaks = Peaks.none()  # segments lie SEGMENT_GAP apart
+        self.located = Located.join([])
+        self.lost = Patches.none()  # missing or stuck samples
+        self.hum_s: Counter[int] = Counter()  # by whole hertz
         self.rate_hz = float(recording.sampling_frequency)
         self.lengths = [int(recording.get_num_samples(index)) for index in range(recording.get_num_segments())]
-        # For each segment, a row of starts and a row of stops.
-        self._blind_bounds = [blind[blind[:, 0] == segment, 1:].T.copy() for segment in range(len(self.lengths))]
+        self.blind_patches = Patches.on_all_channels(blind, len(channels))
         self._reads_all_in_order = np.array_equal(channels, np.arange(recording.get_num_channels()))
         self._lock = PortableLock()  # many readers seek in one shared file handle
 
@@ -65,7 +70,7 @@ class Source:
     def without_blind_periods(self) -> "Source":
         source = copy.copy(self)
         source.blind = self.blind[:0]
-        source._blind_bounds = [bounds[:, :0] for bounds in self._blind_bounds]
+        source.blind_patches = Patches.none()
         return source
 
     def up_to(self, last: Span) -> "Source":
@@ -91,7 +96,7 @@ class Source:
     def covering(self, rows: np.ndarray) -> tuple["Source", np.ndarray]:
         """A source that reads as few channels as give those their values here; and their places in it."""
         plan = self.plan
-        if plan.corrections or len(plan.masks) or plan.periods is not None or plan.reference is not None:
+        if plan.corrections or len(plan.masks) or len(plan.slow_waves) or plan.periods or plan.reference:
             return self, rows
         return self.select(rows).with_plan(plan), np.arange(len(rows))
 
@@ -118,6 +123,17 @@ class Source:
         starts = np.cumsum([0, *self.lengths[:-1]])
         segments = (np.searchsorted(starts, times, "right") - 1).clip(0)
         return (times - starts[segments]).clip(0) + segments * SEGMENT_GAP
+
+    def are_disturbed(self, times: np.ndarray) -> np.ndarray:
+        """Which times on that timeline lie beside a blank, a mask or a slow wave, which cleaning leaves traces of."""
+        times = self.with_segment_gaps(times)
+        reach = self.samples(_RINGING_MS)
+        is_by_mask = self.blind_patches.cover(times, reach=reach) | self.plan.masks.cover(times, reach=reach)
+        return is_by_mask | self.are_in_slow_waves(times)
+
+    def are_in_slow_waves(self, times: np.ndarray) -> np.ndarray:
+        """For times whose segments lie SEGMENT_GAP apart."""
+        return self.plan.slow_waves.cover(times, reach=self.samples(_SLOW_WAVE_TAILS_MS))
 
     def timeline_range(self, span: Span) -> tuple[int, int]:
         offset = self.timeline_start(span.segment)
@@ -147,25 +163,16 @@ class Source:
         return [spans[index] for index in np.linspace(0, len(spans) - 1, count).round().astype(int)]
 
     def is_wholly_blind(self, span: Span) -> bool:
-        return any(start <= span.start and stop >= span.stop for start, stop in self._blind_in(span))
-
-    def _blind_in(self, span: Span) -> list[list[int]]:
-        """The start and stop of each blind period that overlaps the span."""
-        if not len(self.blind):
-            return []
-        bounds = self._blind_bounds[span.segment]
-        starts, stops = bounds
-        first = np.searchsorted(stops, span.start, "right")
-        last = np.searchsorted(starts, span.stop)
-        return bounds[:, first:last].T.tolist()
+        blind = self.blind_patches.table[self.blind_patches.rows_in(span)]
+        return bool(((blind["start"] <= span.start) & (blind["stop"] >= span.stop)).any())
 
     def _get_traces(self, span: Span) -> np.ndarray:
         with self._lock:
             return self.recording.get_traces(segment_index=span.segment, start_frame=span.start, end_frame=span.stop)
 
     def _read_stored(self, wanted: Span) -> np.ndarray:
-        start = max(wanted.start, 0)
         stop = min(wanted.stop, self.lengths[wanted.segment])
+        start = max(wanted.start, 0)
         traces = self._get_traces(Span(wanted.segment, start, stop))
         traces = as_floats(traces, None if self._reads_all_in_order else self.channels)
         if (start, stop) != (wanted.start, wanted.stop):
@@ -187,11 +194,10 @@ class Source:
         for correction in corrections:
             correction.subtract(traces, wanted)
         self.plan.masks.fill(traces, wanted, np.nan)
-        for blind_start, blind_stop in self._blind_in(wanted):
-            traces[wanted.rows_of(blind_start, blind_stop)] = np.nan
+        self.blind_patches.fill(traces, wanted, np.nan)
         return traces
 
-    def new_filter(self, band_hz: tuple[float, float]) -> CausalFilter:
+    def _new_filter(self, band_hz: tuple[float, float]) -> CausalFilter:
         return CausalFilter(
             self.rate_hz,
             band_hz,
@@ -200,11 +206,10 @@ class Source:
             max_bridged_step=self.plan.max_bridged_step,
         )
 
-    def correct_filtered(self, traces: np.ndarray, flags: np.ndarray, span: Span) -> tuple[Weighting, ...]:
+    def _clean(self, traces: np.ndarray, flags: np.ndarray, span: Span) -> tuple[Weighting, ...]:
         """Finish the cleaning of a span that was read and filtered, in place."""
-        weightings = self.plan.correct_filtered(traces, flags, span)
-        for blind_start, blind_stop in self._blind_in(span):
-            flags[span.rows_of(blind_start, blind_stop)] = BLIND
+        weightings = self.plan.clean(traces, flags, span, rate_hz=self.rate_hz)
+        self.blind_patches.fill(flags, span, BLIND)
         return weightings
 
     def _mask_stuck_runs(self, raw: np.ndarray, flags: np.ndarray) -> None:
@@ -218,7 +223,7 @@ class Source:
         """Whether `read` would neither add, mask nor subtract anything."""
         if wanted.start < 0 or wanted.stop > self.lengths[wanted.segment]:
             return False
-        if self._blind_in(wanted) or len(self.plan.masks.rows_in(wanted)):
+        if len(self.blind_patches.rows_in(wanted)) or len(self.plan.masks.rows_in(wanted)):
             return False
         return not any(correction.touches(wanted) for correction in self.plan.corrections)
 
@@ -234,18 +239,18 @@ class Source:
         # The usual case needs no copy as floats, which would take as long as filtering.
         if self.recording.get_dtype() == np.int16 and self._is_read_as_stored(wanted):
             stored = np.ascontiguousarray(self._get_traces(wanted))
-            traces, flags = self.new_filter(band_hz).of_stored(stored, self.channels)
+            traces, flags = self._new_filter(band_hz).of_stored(stored, self.channels)
             if flags.max() == GOOD:
-                return Chunk(span, margin, traces, flags, weightings=self.correct_filtered(traces, flags, wanted))
+                return Chunk(span, margin, traces, flags, weightings=self._clean(traces, flags, wanted))
         return self.filter_raw(self.read(span, margin), span, margin=margin, band_hz=band_hz)
 
     def filter_raw(self, raw: np.ndarray, span: Span, *, margin: int, band_hz: tuple[float, float]) -> Chunk:
         """For a caller that needs what `read` gave, too."""
-        traces, flags = self.new_filter(band_hz)(raw)
+        traces, flags = self._new_filter(band_hz)(raw)
         if flags.max() == STUCK:
             self._mask_stuck_runs(raw, flags)
-            traces, flags = self.new_filter(band_hz)(raw)
-        weightings = self.correct_filtered(traces, flags, span.widened(margin))
+            traces, flags = self._new_filter(band_hz)(raw)
+        weightings = self._clean(traces, flags, span.widened(margin))
         # The ends of a segment are no fault.
         flags[: max(margin - span.start, 0)] = GOOD
         flags[self.lengths[span.segment] - span.start + margin :] = GOOD

@@ -1,11 +1,17 @@
 """Stretches of a recording, before and after filtering."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .filters import GOOD, count_lost
+from .filters import GOOD
+
+LEAST_WEIGHT = 1e-5  # as good as 0, but it can be undone
+# Tuned. A spike is not reported, or learnt from, if a sample this close to its time is masked.
+CLEAR_BEFORE_MS = 0.1
+CLEAR_AFTER_MS = 1.0
 
 
 class Span(NamedTuple):
@@ -30,6 +36,17 @@ class Weighting(NamedTuple):
 
     row: int
     weights: np.ndarray  # 1 for a sound channel, less for a noisy one, 0 for a dead one
+    gains: np.ndarray | float = 1.0  # the amplifier's, over the usual; they were undone
+
+    @property
+    def factors(self) -> np.ndarray:
+        return (self.weights.clip(LEAST_WEIGHT) / self.gains).astype(np.float32)
+
+
+def weighted_rows(weightings: tuple[Weighting, ...], rows: int) -> Iterator[tuple[slice, Weighting]]:
+    stops = [weighting.row for weighting in weightings[1:]] + [rows]
+    for weighting, stop in zip(weightings, stops):
+        yield slice(weighting.row, stop), weighting
 
 
 @dataclass(frozen=True)
@@ -55,13 +72,14 @@ class Chunk:
         """Which indices into `traces` lie in the span itself."""
         return (samples >= self.inside.start) & (samples < self.inside.stop)
 
-    def is_clear(self, samples: np.ndarray, channels: np.ndarray, *, before: int, after: int) -> np.ndarray:
+    def is_clear(self, samples: np.ndarray, channels: np.ndarray, *, rate_hz: float) -> np.ndarray:
         """Which events have no masked sample near them."""
         if self.flags.max(initial=GOOD) == GOOD:  # the usual case
             return np.ones(len(samples), bool)
-        window = (samples[:, None] + np.arange(-before, after + 1)).clip(0, len(self.flags) - 1)
+        window = (samples[:, None] + clear_offsets(rate_hz)).clip(0, len(self.flags) - 1)
         return ~self.flags[window, channels[:, None]].any(axis=1)
 
-    def count_masked(self) -> np.ndarray:
-        """Each channel's missing or stuck samples in the span."""
-        return count_lost(self.flags[self.inside])
+
+def clear_offsets(rate_hz: float) -> np.ndarray:
+    """From a spike's time to the samples that must not be masked."""
+    return np.arange(-round(CLEAR_BEFORE_MS * rate_hz / 1000), round(CLEAR_AFTER_MS * rate_hz / 1000) + 1)

@@ -13,23 +13,14 @@ from .quality import Evidence
 
 
 class SpanSpikes(NamedTuple):
-    """The spikes of one span, and how many of each channel's samples in it were masked."""
-
     segment: int
     samples: np.ndarray
     units: np.ndarray
-    masked: np.ndarray
 
     @staticmethod
     def in_chunk(chunk: Chunk, samples: np.ndarray, units: np.ndarray) -> "SpanSpikes":
         """`samples` index the chunk."""
-        return SpanSpikes(
-            segment=chunk.span.segment, samples=samples + chunk.first_sample, units=units, masked=chunk.count_masked()
-        )
-
-    @staticmethod
-    def none_in(chunk: Chunk) -> "SpanSpikes":
-        return SpanSpikes.in_chunk(chunk, samples=np.empty(0, np.int64), units=np.empty(0, np.int64))
+        return SpanSpikes(segment=chunk.span.segment, samples=samples + chunk.first_sample, units=units)
 
 
 class Found(NamedTuple):

@@ -19,7 +19,7 @@ from .units import exemplar_keys, learn_paper_units
 
 
 class _SpanCandidates(NamedTuple):
-    no_spikes: SpanSpikes  # with the span's masked samples
+    segment: int
     candidates: Candidates  # `samples` are on the timeline, and `final_samples` in the segment
     trace_samples: np.ndarray
 
@@ -30,7 +30,7 @@ def _look(scanner: Scanner, bands: BandChunk) -> _SpanCandidates:
         samples=candidates.samples + bands.timeline_origin,
         final_samples=candidates.final_samples + bands.chunk.first_sample,
     )
-    return _SpanCandidates(SpanSpikes.none_in(bands.chunk), candidates, trace_samples)
+    return _SpanCandidates(bands.span.segment, candidates, trace_samples)
 
 
 def _thresholds_of(trace_samples: np.ndarray, params: CUSPParams) -> np.ndarray:
@@ -81,7 +81,7 @@ class PaperFinder:
         units = units[units != NO_UNIT]
         is_main = block_channels(layout.group_indices, candidates.anchors) == self.main_channels[units, None]
         samples = candidates.final_samples[np.arange(len(units)), is_main.argmax(axis=1)]
-        return look.no_spikes._replace(samples=samples, units=units)
+        return SpanSpikes(look.segment, samples=samples, units=units)
 
     def to_arrays(self) -> Arrays:
         return {**self.exemplars.to_arrays(), "thresholds": self.thresholds}

@@ -1,7 +1,7 @@
-"""Finding and removing what is not neural. docs/cleaning.md explains the rules.
+"""Finding and removing what is not neural. docs/cleaning.md explains it.
 
-Offline, `survey.py` reads a recording once and makes a `Plan`, which every later read applies. Live, `causal.py`
-applies the same rules as the signal arrives.
+`cleaner.py` lists the steps, which are the same for every signal. `survey.py` finds out beforehand what they must do
+in a recording, and `live.py` as a stream arrives.
 
 Sizes are in units of a channel's noise. "Tuned" numbers were set by trial, on simulated artefacts and with a look at
 the real recordings of docs/benchmarks.md.

@@ -9,9 +9,11 @@ from .frames import Frames
 
 # All tuned.
 
-# Far channels. A spike falls at least as 1 / (1 + (distance / its reach)²).
-_MIN_FAR_RATIO = 0.35
-_MIN_FAR_UM = 45.0
+# Far channels.
+MIN_FAR_CHANNELS = 2
+_CLOSE_UM = 45.0
+_MIN_FAR_UM = 75.0
+_BROADEST_UM = 220.0  # the width of the broadest footprint, which falls as a dipole's field does
 _FAR_UM = (100.0, 300.0)
 _FAR_QUANTILE = 0.6  # on a short probe, channels beyond this quantile of the distances count as far
 _MAX_FAR_CHANNELS = 12
@@ -29,7 +31,8 @@ _NOISE_STEP_MARGIN = 1.5
 _EDGE_RISE_MS = 0.07
 _EDGE_LEVEL_MS = 0.3
 _EDGE_STAY_MS = 0.8
-_MIN_EDGE_LEVEL_SAMPLES = 5
+_MIN_EDGE_LEVEL_SAMPLES = 6
+_STEP_RISE_MS = 0.25  # a step rises more slowly, but then stays quite level
 # An amplifier that passes this frequency lets an edge through faster than a spike rises. Its steepest step is then ...
 _AMPLIFIER_HZ = 7500.0
 _MAX_STEEPEST_SHARE = 0.75  # ... twice that over the sampling rate, or this share of the edge if that is less
@@ -46,13 +49,14 @@ class ArtefactRules(NamedTuple):
     edge_level: int
     edge_stay: int
     edge_steepest_share: float
+    step_rise: int  # 0 where spikes may be steps
     finds_glitches: bool
     noise_step_power: float
     slow_step_share: float
     group_bounds: np.ndarray  # the channels of a group are consecutive
     far_channels: np.ndarray  # (channels, some), filled with -1
-    far_ratios: np.ndarray  # no spike is this large there
-    close_channels: np.ndarray  # the same for the others close by, from near to far
+    far_ratios: np.ndarray  # no spike is this large there, over its main channel
+    close_channels: np.ndarray  # as the far ones, for the others close by, from near to far
 
 
 def _step_share(frequency_hz: float, rate_hz: float) -> float:
@@ -76,27 +80,28 @@ def _far_from(channel: int, layout: Layout) -> np.ndarray:
     return far[:: 1 + (len(far) - 1) // _MAX_FAR_CHANNELS] if len(far) else far
 
 
-def make_artefact_rules(layout: Layout, *, rate_hz: float, frame: int, spike_reach_um: float) -> ArtefactRules:
+def make_artefact_rules(layout: Layout, *, rate_hz: float, frame: int, has_slow_spikes: bool = False) -> ArtefactRules:
     far_channels = np.full((len(layout), _MAX_FAR_CHANNELS), -1, np.int64)
-    far_ratios = np.full(len(layout), np.inf)
+    far_ratios = np.ones(len(layout))
     for channel in range(len(layout)):
         far = _far_from(channel, layout)
+        far_channels[channel, : len(far)] = far
         if len(far):
-            far_channels[channel, : len(far)] = far
-            distance_um = layout.distances_um[channel, far[len(far) // 2]]
-            far_ratios[channel] = max(1 / (1 + (distance_um / spike_reach_um) ** 2), _MIN_FAR_RATIO)
-    close = np.pad(layout.neighbours(_MIN_FAR_UM, _MAX_CLOSE_CHANNELS), ((0, 0), (0, 1)), constant_values=len(layout))
+            far_ratios[channel] = np.mean((1 + (layout.distances_um[channel, far] / _BROADEST_UM) ** 2) ** -1.5)
+    close = np.pad(layout.neighbours(_CLOSE_UM, _MAX_CLOSE_CHANNELS), ((0, 0), (0, 1)), constant_values=len(layout))
     edge_rise = max(round(_EDGE_RISE_MS * rate_hz / 1000), 1)
     edge_level = max(round(_EDGE_LEVEL_MS * rate_hz / 1000), _MIN_EDGE_LEVEL_SAMPLES)
     edge_stay = max(round(_EDGE_STAY_MS * rate_hz / 1000), edge_level)
+    step_rise = 0 if has_slow_spikes else round(_STEP_RISE_MS * rate_hz / 1000)
     return ArtefactRules(
         frame=frame,
-        history=max(2 * frame, 2 * edge_rise + edge_level + edge_stay),
+        history=max(2 * frame, 2 * max(edge_rise, step_rise) + 2 * edge_stay),
         change_lag=max(round(_CHANGE_MS * rate_hz / 1000), 1),
         edge_rise=edge_rise,
         edge_level=edge_level,
         edge_stay=edge_stay,
         edge_steepest_share=min(2 * _AMPLIFIER_HZ / rate_hz, _MAX_STEEPEST_SHARE),
+        step_rise=step_rise,
         finds_glitches=rate_hz >= _MIN_GLITCH_RATE_HZ,
         noise_step_power=_NOISE_STEP_MARGIN * _step_share(min(_NOISE_HZ, _MAX_NOISE_SHARE * rate_hz), rate_hz),
         slow_step_share=_step_share(_SLOW_HZ, rate_hz),

@@ -14,12 +14,14 @@ from ...core.params import SorterParams
 from ...core.spike_trains import SEGMENT_GAP
 from ..filters import filter_clean
 from ..geometry import Layout
+from ..peaks import Peaks
 from ..periods import blank_samples
 from ..source import Source
 from ..spans import Span
 from .artefact_rules import make_artefact_rules
+from .far_reach import MIN_FAR_CORRELATION, Footprint, does_not_fade
 from .lookalikes import resembles_masked
-from .odd_shapes import is_edge, is_part_of_longer_wave, is_step, is_sudden, rings
+from .odd_shapes import MIN_FAST_SHARE, fast_share, is_edge, is_part_of_longer_wave, is_step, is_sudden, rings
 from .stimuli import stimulus_starts
 from .summary import name_some
 
@@ -35,16 +37,9 @@ _NEAR_CHANNELS = 128  # of a larger array, only these and a few far ones are rea
 _HALF_MS = 2.5
 _BAND_HZ = (300.0, 6000.0)
 _BODY_MS = 1.0
-_MIN_FAR_CORRELATION = 0.8
-_MIN_FAR_SHARE = 0.8
+_SLOW_HZ = 400.0
 _MAX_RARE_SPIKES = 20
 _FOOTPRINT_RATIO = 0.1
-
-# A footprint fades as a cell's does if, on this many channels nearby, it falls with distance to below this ratio.
-_FADING_UM = 100.0
-_MIN_FADING_CHANNELS = 6
-_MAX_FADED_RATIO = 0.6
-_MAX_FADING_CORRELATION = -0.8
 
 _EDGE_RISE_MS = 0.07
 _EDGE_HOLD_MS = 0.5
@@ -77,13 +72,13 @@ class _Signs(NamedTuple):
 
     def verdict(self) -> int:
         """One sign makes a doubt, and two of different sorts make an artefact."""
-        if self.is_impossible or (self.is_locked and (self.is_lookalike or self.is_tail)):
+        if self.is_impossible or (self.is_locked and (self.is_lookalike or self.is_tail or self.is_odd)):
             return _ARTEFACT
-        if (self.is_locked or self.is_lookalike) and (self.is_flat or self.is_odd):
+        if self.is_lookalike and (self.is_flat or self.is_odd):
             return _ARTEFACT
         if self.is_tail and self.is_flat:  # not an odd shape, which the second spike of a doublet has too
             return _ARTEFACT
-        if self.is_lookalike or self.is_tail or self.is_rare_among_artefacts:
+        if self.is_lookalike or self.is_tail or self.is_rare_among_artefacts or (self.is_locked and self.is_flat):
             return _DOUBTED
         # A flat footprint alone is no sign: a cell before the middle of a tetrode has one.
         return _DOUBTED if self.is_odd and self.size > _MIN_DOUBTED_SIZE else _SPIKE
@@ -119,20 +114,17 @@ def _mean_of_steps(events: np.ndarray) -> np.ndarray:
 
 class ArtefactJudge:
     def __init__(self, source: Source, layout: Layout, params: SorterParams) -> None:
-        self._source = source
-        self._distances_um = layout.distances_um
-        self._may_be_one_bundle = layout.may_be_one_bundle
+        self.source = source
+        self.layout = layout
         self._near = layout.neighbours(np.inf, _NEAR_CHANNELS)
-        self._rules = make_artefact_rules(
-            layout, rate_hz=source.rate_hz, frame=source.samples(_BODY_MS), spike_reach_um=params.SPIKE_KIND.reach_um
-        )
+        self._rules = make_artefact_rules(layout, rate_hz=source.rate_hz, frame=source.samples(_BODY_MS))
         self._stimuli = stimulus_starts(source.blind, blank=sum(blank_samples(params, source.rate_hz)))
-        self._has_slow_waves = params.SPIKE_KIND.has_slow_waves  # complex spikes, which may be step-like and do ring
+        self._has_slow_waves = params.SEEKS_SLOW_SPIKES
 
     def _is_locked(self, train: np.ndarray) -> bool:
         if len(train) < _MIN_LOCKED_EVENTS:
             return False
-        tolerance = max(_LOCK_MS * self._source.rate_hz / 1000, 1)
+        tolerance = max(_LOCK_MS * self.source.rate_hz / 1000, 1)
         for count in (1, 2):  # a pulse's two edges alternate
             intervals = np.sort(train[count:] - train[:-count])
             if _share_at_one_value(intervals, tolerance + _CLOCK_WANDER * intervals) > _MIN_LOCKED_SHARE:
@@ -144,7 +136,7 @@ class ArtefactJudge:
 
     def _channels_around(self, main: int) -> np.ndarray:
         """In order."""
-        if self._source.plan.reference is not None:  # it is measured on all
+        if self.source.plan.reference is not None:  # it is measured on all
             return np.arange(len(self._near))
         far = self._rules.far_channels[main]
         return np.union1d(self._near[main], far[far >= 0])
@@ -155,14 +147,14 @@ class ArtefactJudge:
         Each starts as an event after a long pause does, and ends as one before a long pause. Or else a fast burst would
         look like ringing.
         """
-        half = self._source.samples(_HALF_MS)
+        half = self.source.samples(_HALF_MS)
         parts = np.array_split(np.arange(len(train)), min(_AVERAGED_EVENTS, len(train)))
         pauses = np.diff(train, prepend=-np.inf, append=np.inf)
 
         def at_longest(pauses: np.ndarray) -> np.ndarray:
             picks = train[[part[pauses[part].argmax()] for part in parts]].round().astype(np.int64)
             spans = [Span(segment, sample, sample) for segment, sample in np.c_[np.divmod(picks, SEGMENT_GAP)].tolist()]
-            return np.array([self._source.read_on(channels, span, margin=half) for span in spans])
+            return np.array([self.source.read_on(channels, span, margin=half) for span in spans])
 
         events, endings = at_longest(pauses[:-1]), at_longest(pauses[1:])
         join = half + half // 3
@@ -171,55 +163,57 @@ class ArtefactJudge:
 
     def _mean(self, events: np.ndarray, channels: np.ndarray) -> np.ndarray:
         """In units of the noise, from 0."""
-        mean = _mean_of_steps(events) * self._source.gains[channels]
+        mean = _mean_of_steps(events) * self.source.gains[channels]
         return mean - mean[: len(mean) // 8].mean(axis=0)
 
     def _follows_saturation(self, on_main: np.ndarray, main: int) -> bool:
         """For the (events, samples) on the main channel."""
         repeats = (np.diff(on_main[:, : on_main.shape[1] // 2], axis=1) == 0).sum(axis=1)
-        return bool(np.median(repeats) >= self._source.stuck_samples[main])
+        return bool(np.median(repeats) >= self.source.stuck_samples[main])
 
     def _filtered(self, mean: np.ndarray) -> np.ndarray:
-        filtered = filter_clean(mean.astype(np.float32), self._source.rate_hz, _BAND_HZ)
-        if self._source.plan.reference is not None:
-            self._source.plan.reference.subtract(filtered, np.zeros(filtered.shape, np.uint8))
+        filtered = filter_clean(mean.astype(np.float32), self.source.rate_hz, _BAND_HZ)
+        if self.source.plan.reference is not None:
+            self.source.plan.reference.subtract(filtered, np.zeros(filtered.shape, np.uint8))
         return filtered
 
     def _reaches_far(self, ratios: np.ndarray, correlations: np.ndarray, channels: np.ndarray, main: int) -> bool:
-        far = np.searchsorted(channels, self._rules.far_channels[main][self._rules.far_channels[main] >= 0])
-        is_alike = (ratios[far] > self._rules.far_ratios[main]) & (correlations[far] > _MIN_FAR_CORRELATION)
-        return bool(is_alike.sum() >= max(2, _MIN_FAR_SHARE * len(far)))
-
-    def _is_volley(self, ratios: np.ndarray, channels: np.ndarray, main: int) -> bool:
-        """Whether the footprint fades around the main channel and rises again afar, as when two cells fire at once."""
-        distances_um = self._distances_um[main, channels]
-        is_near = distances_um <= _FADING_UM
-        if is_near.sum() < _MIN_FADING_CHANNELS or is_near.all():
+        close, far = (
+            np.searchsorted(channels, each[main][each[main] >= 0])
+            for each in (self._rules.close_channels, self._rules.far_channels)
+        )
+        if not len(far):
             return False
-        faded = ratios[is_near].min()
-        if faded > min(_MAX_FADED_RATIO, np.median(ratios[~is_near])):
-            return False
-        return bool(np.corrcoef(distances_um[is_near], ratios[is_near])[0, 1] < _MAX_FADING_CORRELATION)
+        footprint = Footprint(
+            close_mean=ratios[close].sum() / max(len(close), 1),
+            far_mean=ratios[far].mean(),
+            spread=np.sqrt((ratios[far].var() + (ratios[close].var() if len(close) else 0)) / 2),
+            far_count=len(far),
+            alike_count=np.count_nonzero(correlations[far] > MIN_FAR_CORRELATION),
+        )
+        return does_not_fade(footprint, self._rules.far_ratios[main])
 
     def _count_masks_on(self, channels: np.ndarray) -> int:
         """They are in order."""
-        masks = self._source.plan.masks.table
+        masks = self.source.plan.masks.table
         stops = np.searchsorted(channels, masks["stop_channel"])
         return int(np.count_nonzero(stops > np.searchsorted(channels, masks["first_channel"])))
 
     def _alone(self, train: np.ndarray, neighbours: list[np.ndarray]) -> np.ndarray:
-        """The spikes with no neighbour's beside them, if there are enough. Or a follower would show its leader's."""
-        half = self._source.samples(_HALF_MS)
-        is_alone = np.ones(len(train), bool)
+        """The spikes with no neighbour's and no slow wave beside them, whose mean is their own."""
+        half = self.source.samples(_HALF_MS)
+        is_alone = ~self.source.are_in_slow_waves(train)
         for other in neighbours:
-            is_alone &= np.searchsorted(other, train - half) == np.searchsorted(other, train + half)
-        return train[is_alone] if is_alone.sum() >= max(_AVERAGED_EVENTS, _MIN_ALONE_SHARE * len(train)) else train
+            is_alone &= np.searchsorted(other, train - 2 * half) == np.searchsorted(other, train + half)
+        return train[is_alone]
 
     def _signs(self, train: np.ndarray, main: int, neighbours: list[np.ndarray]) -> _Signs:
-        source = self._source
+        source = self.source
+        alone = self._alone(train, neighbours)
+        is_own = len(alone) >= min(max(_AVERAGED_EVENTS, _MIN_ALONE_SHARE * len(train)), len(train))
         channels = self._channels_around(main)
         column = int(np.searchsorted(channels, main))
-        events = self._some_events(self._alone(train, neighbours), channels)
+        events = self._some_events(alone if is_own else train, channels)
         on_main = events[:, :, column]
         mean = self._mean(events, channels)
         filtered = self._filtered(mean)
@@ -227,8 +221,6 @@ class ArtefactJudge:
         reach = source.samples(_BODY_MS)
         ratios, correlations = _likeness(filtered[middle - reach : middle + reach], column)
         reaches_far = self._reaches_far(ratios, correlations, channels, main)
-        if reaches_far and self._has_slow_waves:  # the olive drives distant Purkinje cells at once
-            reaches_far = not self._is_volley(ratios, channels, main)
         is_impossible = reaches_far or self._follows_saturation(on_main, main)
         is_locked = self._is_locked(train)
         is_lookalike = resembles_masked(filtered, channels, source, main_channel=main, band_hz=_BAND_HZ)
@@ -236,11 +228,16 @@ class ArtefactJudge:
             return _Signs(is_impossible=is_impossible or is_locked, is_locked=is_locked, is_lookalike=is_lookalike)
 
         trace = mean[:, column]
-        is_odd = is_step(trace) or rings(filtered[:, column])
+        is_odd = is_own and (is_step(trace) or rings(filtered[:, column]))
+        if not source.are_in_slow_waves(train).any():
+            tapered = filtered[:, column] * np.hanning(len(filtered))
+            is_odd |= fast_share(tapered, above_hz=_SLOW_HZ, rate_hz=source.rate_hz) < MIN_FAST_SHARE
         if source.rate_hz >= _MIN_RATE_FOR_RISE_HZ:
             rise = max(source.samples(_EDGE_RISE_MS), 1)
-            is_impossible |= is_edge(trace, rise=rise, hold=source.samples(_EDGE_HOLD_MS))
-            is_odd |= is_sudden(trace, rise=rise)
+            # From just before the spike on, so that the field potential has had little time to move.
+            body = trace[middle - reach :] - trace[middle - reach : middle - reach // 2].mean()
+            is_impossible |= is_edge(body, rise=rise, hold=source.samples(_EDGE_HOLD_MS))
+            is_odd |= is_sudden(body[: 2 * reach], rise=rise)
         is_even = (ratios > _MIN_FLAT_RATIO) & (correlations > _MIN_FLAT_CORRELATION)
         mask_count = self._count_masks_on(channels[ratios > _FOOTPRINT_RATIO])
         return _Signs(
@@ -248,29 +245,36 @@ class ArtefactJudge:
             is_locked=is_locked,
             is_lookalike=is_lookalike,
             is_rare_among_artefacts=len(train) < min(_MAX_RARE_SPIKES, mask_count),
-            is_tail=is_part_of_longer_wave(on_main * source.gains[main], reach=reach),
+            is_tail=is_own and is_part_of_longer_wave(on_main * source.gains[main], reach=reach),
             is_odd=is_odd,
             is_flat=len(ratios) >= _MIN_FLAT_CHANNELS and bool(is_even.all()),
             size=np.abs(filtered[:, column]).max(),
         )
 
     def _verdict(self, train: np.ndarray, main: int, neighbours: list[np.ndarray]) -> int:
-        periods = self._source.plan.periods
+        periods = self.source.plan.periods
         if periods is not None:  # a failed channel does not show the events' shape
             train = train[periods.are_trusted(train, main)]
         with np.errstate(invalid="ignore"):  # infinite samples
             return self._signs(train, main, neighbours).verdict() if len(train) else _SPIKE
 
-    def _verdicts(self, trains: list[np.ndarray], main_channels: np.ndarray | list[int], job: Job) -> np.ndarray:
+    def _verdicts(
+        self, trains: list[np.ndarray], main_channels: np.ndarray | list[int], others: Peaks, job: Job
+    ) -> np.ndarray:
         def of_unit(unit: int) -> int:
-            near = np.flatnonzero(self._distances_um[main_channels[unit], main_channels] <= _NEIGHBOUR_UM)
-            return self._verdict(trains[unit], main_channels[unit], [trains[other] for other in near if other != unit])
+            is_near = self.layout.distances_um[main_channels[unit]] <= _NEIGHBOUR_UM
+            neighbours = [trains[other] for other in np.flatnonzero(is_near[main_channels]) if other != unit]
+            return self._verdict(
+                trains[unit], main_channels[unit], [*neighbours, others.times[is_near[others.channels]]]
+            )
 
         return np.array(list(job.map(of_unit, range(len(trains)))), int)
 
-    def are_doubted(self, trains: list[np.ndarray], main_channels: np.ndarray, job: Job) -> np.ndarray:
+    def are_doubted(
+        self, trains: list[np.ndarray], main_channels: np.ndarray, unexplained: Peaks, job: Job
+    ) -> np.ndarray:
         """Of a model's units, in the recording that was sorted."""
-        verdicts = self._verdicts(trains, main_channels, job) != _SPIKE
+        verdicts = self._verdicts(trains, main_channels, unexplained, job) != _SPIKE
         if verdicts.any():
             job.warn(
                 f"Units {name_some(np.flatnonzero(verdicts).tolist())} have a waveform more like an artefact's than a "
@@ -280,13 +284,13 @@ class ArtefactJudge:
 
     def are_artefacts(self, trains: list[np.ndarray], main_channels: list[int], job: Job) -> np.ndarray:
         """The trains' segments lie SEGMENT_GAP apart."""
-        verdicts = self._verdicts(trains, main_channels, job) == _ARTEFACT
+        verdicts = self._verdicts(trains, main_channels, Peaks.none(), job) == _ARTEFACT
         if verdicts.any():
             channels = np.unique(np.array(main_channels)[verdicts])
             job.warn(
-                f"Events that repeat on channels {name_some(self._source.channel_ids[channels].tolist())} lack a "
+                f"Events that repeat on channels {name_some(self.source.channel_ids[channels].tolist())} lack a "
                 "spike's shape or footprint. They were taken as artefacts, and are no unit."
-                + self._may_be_one_bundle
+                + self.layout.may_be_one_bundle
                 * " If these wires are one tetrode, attach a probe or give them one group."
             )
         return verdicts

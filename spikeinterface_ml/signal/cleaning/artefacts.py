@@ -8,14 +8,15 @@ import numpy as np
 
 from ...core.kernels import entry_kernel_using, inlined_kernel, kernel
 from ...core.references import by_reference
-from .artefact_rules import ArtefactRules, Signals
+from .artefact_rules import MIN_FAR_CHANNELS, ArtefactRules, Signals
 from .edges import could_have_edge, has_edge, recent_peak
-from .far_reach import MIN_FAR_CHANNELS, is_fast, likeness, reaches_far
+from .far_reach import is_fast, likeness, reaches_far
 from .frames import Frames
 
 CLEAR = 0
-TRANSIENT = 1
-NOISE_BURST = 2
+AFTERMATH = 1  # still loud
+TRANSIENT = 2
+NOISE_BURST = 3
 
 # All tuned.
 _MIN_PEAK = 6.0
@@ -178,7 +179,7 @@ def mark_artefacts(signals: Signals, rules: ArtefactRules, first: int, previous:
         before = marks[row - 1] if row else previous
         for channel in range(len(before)):
             if before[channel] != CLEAR and powers[index, channel] > QUIET_POWER:
-                marks[row, channel] = max(marks[row, channel], before[channel])
+                marks[row, channel] = max(marks[row, channel], AFTERMATH)
         for mark in marks[row]:
             any_marks |= mark
     return any_marks != CLEAR

@@ -1,14 +1,13 @@
-"""Periods in which a channel was dead, noisy or had another gain, and rescaling it there."""
+"""Periods in which a channel was dead, noisy or had another gain."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core.spike_trains import SEGMENT_GAP
-from ..filters import GOOD, UNTRUSTED
+from ..filters import UNTRUSTED
 from ..geometry import Layout
-from ..spans import Span, Weighting
+from ..spans import Span, Weighting, weighted_rows
 
 # In a period, a channel is multiplied by `weight / gain`. `level` is its noise over the usual; 0 if it has no signal.
 PERIOD = np.dtype(
@@ -27,17 +26,6 @@ MIN_TRUSTED_WEIGHT = 0.5
 _DISTORTED_UM = 75.0
 
 
-def rescale(traces: np.ndarray, flags: np.ndarray, *, gains: np.ndarray, weights: np.ndarray) -> None:
-    traces *= (weights / gains).astype(np.float32)
-    flags[:, weights == 0] = GOOD  # the spikes there are found on the other channels
-
-
-def weighted_rows(weightings: tuple[Weighting, ...], rows: int) -> Iterator[tuple[slice, np.ndarray]]:
-    stops = [weighting.row for weighting in weightings[1:]] + [rows]
-    for weighting, stop in zip(weightings, stops):
-        yield slice(weighting.row, stop), weighting.weights
-
-
 @dataclass(frozen=True)
 class ChannelPeriods:
     table: np.ndarray  # of PERIOD
@@ -54,26 +42,24 @@ class ChannelPeriods:
         table = self.table
         return table[(table["segment"] == span.segment) & (table["start"] < span.stop) & (table["stop"] > span.start)]
 
-    def rescale(self, traces: np.ndarray, flags: np.ndarray, span: Span) -> tuple[Weighting, ...]:
+    def weightings_in(self, span: Span) -> tuple[Weighting, ...]:
         periods = self.in_span(span)
         if not len(periods):
             return ()
         bounds = np.unique(np.r_[span.start, periods["start"], periods["stop"], span.stop].clip(span.start, span.stop))
         weightings = []
-        for start, stop in zip(bounds[:-1].tolist(), bounds[1:].tolist()):
+        for start in bounds[:-1].tolist():
             current = periods[(periods["start"] <= start) & (periods["stop"] > start)]
-            gains = np.ones(traces.shape[1])
-            weights = np.ones(traces.shape[1])
+            gains = np.ones(len(self.layout))
+            weights = np.ones(len(self.layout))
             gains[current["channel"]] = current["gain"]
             np.minimum.at(weights, current["channel"], current["weight"])
-            rows = span.rows_of(start, stop)
-            rescale(traces[rows], flags[rows], gains=gains, weights=weights)
-            weightings.append(Weighting(rows.start, weights))
+            weightings.append(Weighting(start - span.start, weights, gains))
         return tuple(weightings)
 
     def flag_untrusted(self, flags: np.ndarray, weightings: tuple[Weighting, ...]) -> None:
-        for rows, weights in weighted_rows(weightings, len(flags)):
-            is_near = (self.layout.distances_um[weights < MIN_TRUSTED_WEIGHT] <= _DISTORTED_UM).any(axis=0)
+        for rows, weighting in weighted_rows(weightings, len(flags)):
+            is_near = (self.layout.distances_um[weighting.weights < MIN_TRUSTED_WEIGHT] <= _DISTORTED_UM).any(axis=0)
             flags[rows, is_near] = UNTRUSTED
 
     def are_trusted(self, times: np.ndarray, channel: int) -> np.ndarray:

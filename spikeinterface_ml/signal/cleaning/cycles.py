@@ -1,72 +1,100 @@
-"""Interference as a waveform that repeats: fitting one to a second of signal, and subtracting it.
+"""Interference as a waveform that repeats. A phase-locked loop follows its timing and size, sample by sample.
 
-A notch filter rings after every spike, and must be wide to follow the mains' wandering frequency. A fitted waveform
-leaves spikes alone, and takes in any number of harmonics at one cost.
+A notch filter rings after every spike, and must be wide to follow the mains' wandering frequency. A waveform leaves
+spikes alone, and takes in any number of harmonics at one cost.
 """
 
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 from numba import njit
 
-from ..filters import frequency_response
 from ..noise_scale import robust_size
 
 # All tuned.
-_PHASE_DEGREE = 3  # of the polynomials by which phase and size change over the fitted stretch
-_SIZE_DEGREE = 2
-_RIDGE = 1e-4
-_TIMING_ROUNDS = 6
-_SETTLED_POWER = 0.002  # of the noise's: a round that gains less is the last
-_CLIP_SIZE = 3.0  # times the noise: what is larger is a spike, and counts no more than this
+_LOOP_HZ = 3.0  # how fast the timing and the size follow
+_LOOP_DAMPING = 0.8
+CLIP_SIZE = 3.5  # times the noise: what is larger is a spike, and counts no more than this
 _MIN_HARMONIC_POWER = 4.0  # times that of the noise at its frequency
 _FLOOR_BINS = 100
-_MAX_HARMONIC_SHARE = 0.48  # of the sampling rate
 _BINS_PER_HARMONIC = 8  # enough to interpolate linearly between them
 _MIN_BINS = 128
-_MIN_FILTER_GAIN = 0.01
+_ROUNDS = 2
+NO_LIMIT = np.finfo(np.float32).max
+
+
+class Course(NamedTuple):
+    """Of a cycle, at each sample."""
+
+    phases: np.ndarray  # from 0 to 1
+    sizes: np.ndarray  # about 1
+
+    def select(self, rows: slice | np.ndarray) -> "Course":
+        return Course(self.phases[rows], self.sizes[rows])
+
+    def where(self, is_good: np.ndarray) -> "Course":
+        return Course(self.phases, self.sizes * is_good)
+
+
+class Lesson(NamedTuple):
+    """What `fold` does. The last two have a value for each channel."""
+
+    sums: np.ndarray  # (bins, channels). If these are the waves themselves, they learn as they go.
+    rate: float
+    limits: np.ndarray
+    shares: np.ndarray  # of the waves, which are subtracted meanwhile
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _polynomial(coefficients: np.ndarray, start: int, stop: int, length: int) -> np.ndarray:
-    """At those samples of a stretch that runs from -1 to 1."""
-    values = np.zeros(stop - start)
-    for coefficient in coefficients[::-1]:
-        for index in range(len(values)):
-            values[index] = values[index] * ((start + index) * (2 / length) - 1) + coefficient
-    return values
+def _follow(
+    trace: np.ndarray, is_good: np.ndarray, loop: np.ndarray, tables: np.ndarray, speed: float, limit: float
+) -> Course:
+    """Subtract the wave. `tables` has it, and the errors of phase and of size that a residual shows at each phase."""
+    phase, step, size = loop
+    course = Course(np.empty(len(trace)), np.empty(len(trace), np.float32))
+    for row in range(len(trace)):
+        course.phases[row] = phase
+        course.sizes[row] = size
+        if is_good[row]:
+            place = int(phase * len(tables) + 0.5) % len(tables)
+            trace[row] -= size * tables[place, 0]
+            error = min(max(trace[row], -limit), limit)
+            phase += 2 * _LOOP_DAMPING * speed * error * tables[place, 1]
+            step += speed**2 * error * tables[place, 1]
+            size += speed * error * tables[place, 2]
+        phase = (phase + step) % 1
+    loop[0], loop[1], loop[2] = phase, step, size
+    return course
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _fold(
-    traces: np.ndarray, places: np.ndarray, sizes: np.ndarray, table: np.ndarray, limits: np.ndarray
-) -> np.ndarray:
-    """Sum what the table leaves of the traces, clipped, by place in the cycle."""
-    sums = np.zeros_like(table)
+def subtract_waves(traces: np.ndarray, course: Course, waves: np.ndarray) -> None:
+    """(bins, channels) waves from (samples, channels) traces."""
     for row in range(len(traces)):
-        first = int(places[row])
-        second = (first + 1) % len(table)
-        late = np.float32(places[row] - first) * sizes[row]
-        early = sizes[row] - late
+        place = course.phases[row] * len(waves)
+        first, second = int(place) % len(waves), int(place + 1) % len(waves)
+        late = np.float32(place - int(place)) * course.sizes[row]
+        early = course.sizes[row] - late
         for channel in range(traces.shape[1]):
-            left = traces[row, channel] - early * table[first, channel] - late * table[second, channel]
-            left = min(max(left, -limits[channel]), limits[channel])
+            traces[row, channel] -= early * waves[first, channel] + late * waves[second, channel]
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def fold(traces: np.ndarray, course: Course, waves: np.ndarray, lesson: Lesson) -> None:
+    """Add what the waves leave of the traces, clipped, to the lesson's sums at its phase."""
+    sums, rate, limits, shares = lesson
+    for row in range(len(traces)):
+        place = course.phases[row] * len(waves)
+        first, second = int(place) % len(waves), int(place + 1) % len(waves)
+        late = np.float32(place - int(place)) * course.sizes[row]
+        early = course.sizes[row] - late
+        for channel in range(traces.shape[1]):
+            wave = early * waves[first, channel] + late * waves[second, channel]
+            left = np.float32(rate) * min(max(traces[row, channel] - wave, -limits[channel]), limits[channel])
+            traces[row, channel] -= shares[channel] * wave
             sums[first, channel] += early * left
             sums[second, channel] += late * left
-    return sums
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def _unfold(places: np.ndarray, sizes: np.ndarray, table: np.ndarray) -> np.ndarray:
-    waves = np.empty((len(places), table.shape[1]), np.float32)
-    for row in range(len(places)):
-        first = int(places[row])
-        second = (first + 1) % len(table)
-        late = np.float32(places[row] - first) * sizes[row]
-        early = sizes[row] - late
-        for channel in range(table.shape[1]):
-            waves[row, channel] = early * table[first, channel] + late * table[second, channel]
-    return waves
 
 
 def spectrum_floor(power: np.ndarray) -> np.ndarray:
@@ -77,117 +105,78 @@ def spectrum_floor(power: np.ndarray) -> np.ndarray:
     return np.repeat(floors, _FLOOR_BINS)[: len(power)]
 
 
-@dataclass(frozen=True)
+def _smoothing(harmonics: int, bins: int) -> np.ndarray:
+    """What linear interpolation between the bins does to each harmonic."""
+    return np.sinc(np.arange(harmonics) / bins)[:, None] ** 2
+
+
+def waves_of(harmonics: np.ndarray, *, bins_per_harmonic: int = _BINS_PER_HARMONIC) -> np.ndarray:
+    """One cycle as (bins, channels), from (harmonics, channels) complex amplitudes that start with the 0th."""
+    bins = max(_MIN_BINS, scipy.fft.next_fast_len(bins_per_harmonic * len(harmonics), real=True))
+    waves = scipy.fft.irfft(harmonics / _smoothing(len(harmonics), bins), bins, axis=0) * (bins / 2)
+    return np.ascontiguousarray(waves, np.float32)
+
+
+def fit_harmonics(traces: np.ndarray, course: Course, *, is_used: np.ndarray) -> np.ndarray:
+    """Those that (samples, channels) traces have along a course: their plain mean, and then without the spikes."""
+    harmonics = np.zeros((len(is_used), traces.shape[1]), np.complex64)
+    limits = np.full(traces.shape[1], NO_LIMIT)
+    some = np.flatnonzero(course.sizes)[:: 1 + len(traces) // 1000]
+    for _ in range(1 + _ROUNDS):
+        waves = waves_of(harmonics)
+        if harmonics.any():
+            left = traces[some]
+            subtract_waves(left, course.select(some), waves)
+            limits = (CLIP_SIZE * robust_size(left)).astype(np.float32)
+        sums = np.zeros_like(waves)
+        fold(traces, course, waves, Lesson(sums, rate=1.0, limits=limits, shares=np.zeros_like(limits)))
+        changes = scipy.fft.rfft(sums, axis=0)[: len(is_used)] / _smoothing(len(is_used), len(waves))
+        harmonics += is_used[:, None] * changes * 2 / max(course.sizes @ course.sizes, 1.0)
+    return harmonics
+
+
 class Cycle:
-    """Samples count from the start of the fitted stretch."""
+    """Of one float32 trace. It is fitted to about a second of that, and can then follow the rest."""
 
-    frequency_hz: float
-    rate_hz: float
-    length: int
-    phase_change: np.ndarray  # a polynomial's coefficients, in cycles
-    size_change: np.ndarray
-    harmonics: np.ndarray  # (harmonics, channels) complex amplitudes, from the 0th
+    def __init__(self, trace: np.ndarray, is_good: np.ndarray, *, frequency_hz: float, rate_hz: float) -> None:
+        self.frequency_hz = frequency_hz
+        self._rate_hz = rate_hz
+        step = frequency_hz / rate_hz
+        self.course = Course(np.arange(len(trace)) * step % 1, np.ones(len(trace), np.float32))  # in the fitted trace
+        self._loop = np.array([len(trace) * step % 1, step, 1.0])
+        for _ in range(_ROUNDS):
+            self._learn_wave(trace, is_good)
+            self._turn_round()  # so that the loop is locked from the first sample on
+            self.follow(trace[::-1].copy(), is_good[::-1].copy())
+            self._turn_round()
+            self.left = trace.copy()  # what it leaves of the fitted trace
+            self.course = self.follow(self.left, is_good)
 
-    @property
-    def bins(self) -> int:
-        return max(_MIN_BINS, 2 ** int(np.ceil(np.log2(_BINS_PER_HARMONIC * len(self.harmonics)))))
+    def _turn_round(self) -> None:
+        self._loop[1] *= -1
+        self.skip(1)
 
-    def _smoothing(self, bins: int) -> np.ndarray:
-        """What linear interpolation does to each harmonic."""
-        return np.sinc(np.arange(len(self.harmonics)) / bins)[:, None] ** 2
+    def _learn_wave(self, trace: np.ndarray, is_good: np.ndarray) -> None:
+        orders = np.arange(1 + max(int(0.48 * self._rate_hz / self.frequency_hz), 1))  # those that can be sampled
+        course = self.course.where(is_good)
+        harmonics = fit_harmonics(trace[:, None], course, is_used=orders > 0)
+        left = trace[:, None].copy()
+        subtract_waves(left, course, waves_of(harmonics))
+        self._limit = CLIP_SIZE * float(robust_size(left[is_good])[0])
+        left = left[:, 0].clip(-self._limit, self._limit) * is_good
+        floor = spectrum_floor(np.abs(np.fft.rfft(left) * (2 / len(left))) ** 2)
+        floor = floor[(orders * self.frequency_hz * len(left) / self._rate_hz).astype(int), None]
+        self.harmonics = harmonics * (np.abs(harmonics) ** 2 > _MIN_HARMONIC_POWER * floor)
 
-    def phases(self, start: int, stop: int) -> np.ndarray:
-        """In cycles."""
-        steady = np.arange(start, stop) * (self.frequency_hz / self.rate_hz)
-        return steady + _polynomial(self.phase_change, start, stop, self.length)
+        # Each harmonic has a say by how far it stands above the noise.
+        changes = self.harmonics * np.c_[2j * np.pi * orders, np.ones(len(orders))]  # with the phase, and the size
+        information = (np.abs(changes) ** 2 / floor).sum(axis=0) / 2
+        tables = np.c_[self.harmonics, changes / floor / information.clip(1e-30)]
+        self._tables = waves_of(tables, bins_per_harmonic=8 * _BINS_PER_HARMONIC)  # so that the nearest bin will do
 
-    def _places_and_sizes(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        phases = self.phases(start, stop)
-        places = np.minimum((phases - np.floor(phases)) * self.bins, self.bins - 1e-6)
-        return places, (1 + _polynomial(self.size_change, start, stop, self.length)).astype(np.float32)
+    def follow(self, trace: np.ndarray, is_good: np.ndarray) -> Course:
+        """Subtract it from the trace's next samples."""
+        return _follow(trace, is_good, self._loop, self._tables, 2 * np.pi * _LOOP_HZ / self._rate_hz, self._limit)
 
-    def table(self, bins: int | None = None) -> np.ndarray:
-        """(bins, channels): one cycle."""
-        bins = bins or self.bins
-        table = np.fft.irfft(self.harmonics / self._smoothing(bins), bins, axis=0) * (bins / 2)
-        return np.ascontiguousarray(table, np.float32)
-
-    def waves(self, start: int, stop: int) -> np.ndarray:
-        """(samples, channels)."""
-        return _unfold(*self._places_and_sizes(start, stop), self.table())
-
-    def slope(self) -> "Cycle":
-        """The change of the waveform with its phase."""
-        return replace(self, harmonics=self.harmonics * (2j * np.pi * np.arange(len(self.harmonics)))[:, None])
-
-    def before_filter(self, band_hz: tuple[float, float], gains: np.ndarray) -> "Cycle":
-        """As it is in the recording, for a cycle that was fitted after the filter."""
-        response = frequency_response(np.arange(len(self.harmonics)) * self.frequency_hz, self.rate_hz, band_hz)
-        factors = np.conj(response) / (np.abs(response) ** 2).clip(_MIN_FILTER_GAIN**2)
-        harmonics = self.harmonics * factors[:, None] / np.where(gains > 0, gains, np.inf)
-        return replace(self, harmonics=harmonics.astype(np.complex64))
-
-    def refitted(self, traces: np.ndarray, is_good: np.ndarray, *, noise: np.ndarray, is_used: np.ndarray) -> "Cycle":
-        """One step towards the waveform that (samples, channels) traces have at this timing, in the used harmonics."""
-        places, sizes = self._places_and_sizes(0, len(traces))
-        sizes *= is_good
-        sums = _fold(traces, places, sizes, self.table(), (_CLIP_SIZE * noise).astype(np.float32))
-        changes = np.fft.rfft(sums, axis=0)[: len(is_used)] / self._smoothing(self.bins)
-        return replace(self, harmonics=is_used[:, None] * (self.harmonics + changes * 2 / max(sizes @ sizes, 1.0)))
-
-    def fitted_to(self, traces: np.ndarray, is_good: np.ndarray, *, is_used: np.ndarray) -> "Cycle":
-        """From nothing: first the plain mean of the cycles, and then without the spikes in it."""
-        cycle = replace(self, harmonics=np.zeros((len(self.harmonics), traces.shape[1]), complex))
-        cycle = cycle.refitted(traces, is_good, noise=np.full(traces.shape[1], np.inf), is_used=is_used)
-        noise = robust_size((traces - cycle.waves(0, len(traces)))[is_good])
-        for _ in range(2):
-            cycle = cycle.refitted(traces, is_good, noise=noise, is_used=is_used)
-        return cycle
-
-
-def _retimed(cycle: Cycle, wave: np.ndarray, left: np.ndarray, is_good: np.ndarray) -> tuple[Cycle, float]:
-    """One step towards the phases and sizes that explain what a cycle's wave has left; and the power that it gains."""
-    powers = np.linspace(-1, 1, len(left), dtype=np.float32)[None].repeat(_PHASE_DEGREE, axis=0).cumprod(axis=0)
-    powers = np.concatenate([is_good[None], powers * is_good])
-    design = np.concatenate([powers * cycle.slope().waves(0, len(left))[:, 0], powers[: _SIZE_DEGREE + 1] * wave])
-    products = design @ left
-    scales = np.linalg.norm(design, axis=1) + 1e-30
-    normal = (design @ design.T) / np.outer(scales, scales) + _RIDGE * np.eye(len(design))
-    steps = np.linalg.solve(normal, products / scales) / scales
-    retimed = replace(
-        cycle,
-        phase_change=cycle.phase_change + steps[: _PHASE_DEGREE + 1],
-        size_change=cycle.size_change + steps[_PHASE_DEGREE + 1 :],
-    )
-    return retimed, float(steps @ products) / len(left)
-
-
-def _significant_harmonics(cycle: Cycle, left: np.ndarray) -> np.ndarray:
-    floor = spectrum_floor(np.abs(np.fft.rfft(left) * (2 / len(left))) ** 2)
-    bins = np.arange(len(cycle.harmonics)) * cycle.frequency_hz * len(left) / cycle.rate_hz
-    return np.abs(cycle.harmonics[:, 0]) ** 2 > _MIN_HARMONIC_POWER * floor[bins.astype(int)]
-
-
-def fit_cycle(trace: np.ndarray, is_good: np.ndarray, *, frequency_hz: float, rate_hz: float) -> Cycle:
-    """To one trace, from a first guess of the frequency. Harmonics that do not stand out of the noise are 0."""
-    count = 1 + max(int(_MAX_HARMONIC_SHARE * rate_hz / frequency_hz), 1)
-    cycle = Cycle(
-        frequency_hz,
-        rate_hz,
-        length=len(trace),
-        phase_change=np.zeros(_PHASE_DEGREE + 1),
-        size_change=np.zeros(_SIZE_DEGREE + 1),
-        harmonics=np.zeros((count, 1), complex),
-    )
-    is_used = np.arange(count) > 0
-    cycle = cycle.fitted_to(trace[:, None], is_good, is_used=is_used)
-    for _ in range(_TIMING_ROUNDS):
-        wave = cycle.waves(0, len(trace))[:, 0]
-        left = (trace - wave) * is_good
-        noise = robust_size(left[is_good, None])
-        left = left.clip(-_CLIP_SIZE * noise[0], _CLIP_SIZE * noise[0])
-        cycle, gained_power = _retimed(cycle, wave, left, is_good)
-        cycle = cycle.refitted(trace[:, None], is_good, noise=noise, is_used=is_used)
-        if gained_power < _SETTLED_POWER * noise[0] ** 2:
-            break
-    return replace(cycle, harmonics=cycle.harmonics * _significant_harmonics(cycle, left)[:, None])
+    def skip(self, samples: int) -> None:
+        self._loop[0] = (self._loop[0] + samples * self._loop[1]) % 1

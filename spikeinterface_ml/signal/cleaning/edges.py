@@ -52,8 +52,21 @@ def _is_edge(raw: np.ndarray, row: int, channel: int, noise: float, rules: Artef
     if not _is_level(raw, start - rules.edge_level + 1, rules.edge_level, channel, tolerance_before):
         return False
     if size > _MIN_BRIEF_EDGE_SIZE * noise:
-        return _is_level(raw, stop, rules.edge_level, channel, _MAX_UNEVENNESS_AFTER * size)
+        return _is_level(raw, stop, rules.edge_level // 2, channel, _MAX_UNEVENNESS_AFTER * size)
     return _is_level(raw, stop, rules.edge_stay, channel, _MAX_UNEVENNESS_STAYING * size)
+
+
+@kernel
+def _is_step(raw: np.ndarray, stop: int, channel: int, noise: float, rules: ArtefactRules) -> bool:
+    """One that has risen by that row."""
+    start = stop - 2 * rules.step_rise
+    size = abs(raw[stop, channel] - raw[start, channel])
+    tolerance = _MAX_UNEVENNESS_BEFORE * size + _NOISE_RANGE * noise
+    return (
+        size > _MIN_EDGE_SIZE * noise
+        and _is_level(raw, start - rules.edge_stay + 1, rules.edge_stay, channel, tolerance)
+        and _is_level(raw, stop, rules.edge_stay, channel, tolerance)
+    )
 
 
 @kernel
@@ -83,5 +96,7 @@ def has_edge(signals: Signals, stop: int, channel: int, rules: ArtefactRules) ->
             return True
         jump = abs(raw[row + rules.edge_rise, channel] - raw[row - rules.edge_rise, channel])
         if jump > _MIN_EDGE_SIZE * noise and _is_edge(raw, row, channel, noise, rules):
+            return True
+        if _is_step(raw, row + rules.edge_rise, channel, noise, rules):
             return True
     return False

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from .artefacts import BURST_FRAMES, NOISE_BURST, QUIET_POWER
+from ..spans import Chunk
+from .artefacts import AFTERMATH, BURST_FRAMES, NOISE_BURST, QUIET_POWER
 
 # All tuned.
 _ONSET_SIZE = 4.0  # ... or this share of the artefact's peak, if that is more:
@@ -21,7 +22,7 @@ _STEADY_SIZE = 2.5
 _STEADY_SHARE = 0.003  # of its peak, for a very large one
 _STEADY_MS = 0.25
 _STEP_OVER_MEAN = 3.0  # ringing hardly moves a mean, so single steps count too, which have this much more noise
-_LARGE_MOVE_SHARE = 0.15  # of its size
+_LARGE_MOVE_SHARE = 0.45  # of its largest
 _MAX_TRANSIENT_FRAMES = 50
 
 
@@ -32,6 +33,10 @@ class Extent(NamedTuple):
     stop: int
     channels: slice
     is_transient: bool
+
+    def as_patch(self, chunk: Chunk) -> tuple[int, ...]:
+        first = chunk.first_sample
+        return chunk.span.segment, first + self.start, first + self.stop, self.channels.start, self.channels.stop
 
 
 class Block(NamedTuple):
@@ -61,7 +66,7 @@ def _onset(trace: np.ndarray, start: int, stop: int) -> int:
     return start + int((sizes > min(max(_ONSET_SIZE, _ONSET_SHARE * sizes.max()), sizes.max() / 2)).argmax())
 
 
-def _steady_from(block: Block, channel: int, start: int, stop: int) -> int:
+def _steady_from(block: Block, channel: int, start: int, stop: int, *, seen_until: int) -> int:
     width = block.samples(_STEADY_MS)
     raw = block.raw[start : stop + 2 * width, channel] * block.raw_gains[channel]
     means = np.convolve(raw - raw[0], np.ones(width) / width, "valid")
@@ -70,7 +75,8 @@ def _steady_from(block: Block, channel: int, start: int, stop: int) -> int:
     moves = np.abs(means[width:] - means[:-width])
     moves = np.nan_to_num(np.maximum(moves, steps[: len(moves)] / _STEP_OVER_MEAN), nan=np.inf)
     # A spike may follow, so after the last large move the first pause ends it.
-    last_large = np.flatnonzero(moves > _LARGE_MOVE_SHARE * np.nanmax(np.abs(raw - raw[0]), initial=0)).max(initial=0)
+    seen = moves[: max(seen_until - start - width, 1)]
+    last_large = np.flatnonzero(seen > _LARGE_MOVE_SHARE * seen.max(where=np.isfinite(seen), initial=0)).max(initial=0)
     moving = np.r_[last_large, last_large + np.flatnonzero(moves[last_large:] > limit)]
     return start + width + int(moving[(np.diff(moving, append=np.inf) > width).argmax()])
 
@@ -90,7 +96,8 @@ def _extent(block: Block, marks: np.ndarray, frames: slice, channels: slice) -> 
     while first > max(frames.start - _LOOK_BACK_FRAMES, 1) and block.powers[first - 1, pilot] > loud_power:
         first -= 1
     onset = _onset(block.filtered[:, pilot], (first - 1) * frame, (frames.start + 1) * frame)
-    stop = min(_steady_from(block, pilot, onset, frames.stop * frame), frames.stop * frame)
+    seen_until = (frames.start + np.flatnonzero(marks.max(axis=1) > AFTERMATH).max(initial=0) + 1) * frame
+    stop = min(_steady_from(block, pilot, onset, frames.stop * frame, seen_until=seen_until), frames.stop * frame)
     pad = block.samples(_PAD_MS)
     return Extent(onset - pad, stop + pad, channels, is_transient=True)
 

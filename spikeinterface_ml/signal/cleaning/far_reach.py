@@ -1,18 +1,21 @@
-"""The rule that no spike has one waveform on distant channels."""
+"""The rule that a cell's field fades with distance, however broad it is, and an artefact's does not."""
+
+from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from ...core.kernels import kernel
-from .artefact_rules import ArtefactRules, Signals
+from .artefact_rules import MIN_FAR_CHANNELS, ArtefactRules, Signals
 from .frames import Frames
 
 # All tuned.
-_MAX_SPIKE_LIKE_PEAK = 20.0  # cells along a probe fire together now and then, so a small event must be more even:
-_MIN_SPIKE_LIKE_FAR_RATIO = 0.55
-MIN_FAR_CHANNELS = 2
-_MIN_FAR_CORRELATION = 0.8
+_MIN_FAR_RATIO = 0.45  # of the far channels' size to the main one's; cells along a probe also fire together
+_MIN_FADING = 2.0  # from the close channels to the far ones, over the spread among those
+MIN_FAR_CORRELATION = 0.8
 _MIN_FAR_SHARE = 0.8
 _MAX_SLOW_PEAK = 25.0  # field potentials and ripples reach far too, but they are slow, and smaller than this
+_DEAD_POWER = 1e-4
 
 
 @kernel
@@ -39,19 +42,47 @@ def likeness(filtered: np.ndarray, stop: int, pilot: int, channel: int, rules: A
     return abs(product) / pilot_energy, abs(product) / np.sqrt(pilot_energy * energy)
 
 
+class Footprint(NamedTuple):
+    """Sizes over the main channel's."""
+
+    close_mean: float  # 0 without close channels
+    far_mean: float
+    spread: float  # of each about its mean
+    far_count: int
+    alike_count: int  # of the far channels that have the main one's waveform
+
+
+@register_jitable
+def does_not_fade(footprint: Footprint, most_far_ratio: float) -> bool:
+    """An artefact's gains differ between channels too, but without regard to their places."""
+    close_mean, far_mean, spread, far_count, alike_count = footprint
+    is_shared = alike_count >= max(MIN_FAR_CHANNELS, _MIN_FAR_SHARE * far_count) and far_mean > _MIN_FAR_RATIO
+    return is_shared and (far_mean > most_far_ratio or close_mean - far_mean < _MIN_FADING * spread)
+
+
 @kernel
 def reaches_far(signals: Signals, index: int, stop: int, pilot: int, rules: ArtefactRules) -> bool:
     frames = signals.frames
-    min_ratio = rules.far_ratios[pilot]
-    if frames.peaks[index, pilot] < _MAX_SPIKE_LIKE_PEAK:
-        min_ratio = max(min_ratio, _MIN_SPIKE_LIKE_FAR_RATIO)
-    alive = 0
-    alike = 0
+    far_count = alike_count = close_count = 0
+    far_total = far_squares = close_total = close_squares = 0.0
     for channel in rules.far_channels[pilot]:
-        if channel < 0 or frames.powers[index, channel] == 0:
+        if channel < 0 or frames.powers[index, channel] < _DEAD_POWER:
             continue
-        alive += 1
+        far_count += 1
         if is_fast(frames, index, channel, rules) or frames.peaks[index, channel] > _MAX_SLOW_PEAK:
             ratio, correlation = likeness(signals.filtered, stop, pilot, channel, rules)
-            alike += ratio > min_ratio and correlation > _MIN_FAR_CORRELATION
-    return alike >= max(MIN_FAR_CHANNELS, _MIN_FAR_SHARE * alive)
+            alike_count += correlation > MIN_FAR_CORRELATION
+            far_total += ratio
+            far_squares += ratio**2
+    if not alike_count:
+        return False
+    for channel in rules.close_channels[pilot]:
+        if channel >= 0 and frames.powers[index, channel] >= _DEAD_POWER:
+            close_count += 1
+            ratio, _ = likeness(signals.filtered, stop, pilot, channel, rules)
+            close_total += ratio
+            close_squares += ratio**2
+    close_mean, far_mean = close_total / max(close_count, 1), far_total / far_count
+    variances = close_squares / max(close_count, 1) - close_mean**2 + far_squares / far_count - far_mean**2
+    footprint = Footprint(close_mean, far_mean, np.sqrt(max(variances / 2, 0.0)), far_count, alike_count)
+    return does_not_fade(footprint, rules.far_ratios[pilot])

@@ -1,195 +1,250 @@
-"""Subtracting the mains and steady tones offline. Each second has a fit of its own, so they may come and go."""
+"""Subtracting the mains and steady tones.
 
-from collections import OrderedDict
-from typing import TYPE_CHECKING
+Each second, the channels' mean is searched for cycles. Every channel then gets its own waveform of each: in a recording
+from that same second, and in a stream from the seconds before.
+"""
+
+from functools import lru_cache
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numba import njit
 
-from ...core.turns import PortableLock
-from ..filters import GOOD
+from ..filters import GOOD, SETTLING_MS, frequency_response
 from ..noise_scale import robust_size
 from ..spans import Chunk, Span
-from .cycles import Cycle
-from .frames import FRAME_MS, Frames, measure_frames
-from .lines import MIN_SEARCHED_S, find_cycles, hann_window
+from .cycles import CLIP_SIZE, NO_LIMIT, Course, Cycle, Lesson, fit_harmonics, fold, subtract_waves, waves_of
+from .lines import are_pulses, find_cycles
 
 if TYPE_CHECKING:
     from ..source import Source
 
-_BLOCK_MS = 1000
+BLOCK_MS = 1000
 BLOCK_MARGIN_MS = 50
 _FADE_MS = 20  # on each side of a block's edge, so that no step is left there
-_KEPT_BYTES = 64 * 2**20  # of fits, since fitting units reads the same blocks many times
-_NOISIER_FACTOR = 1.3  # tuned: a channel this much noisier than the others is searched on its own too
+_KEPT_BLOCKS_TIMES_CHANNELS = 2**12  # of fits, since fitting units reads the same blocks many times
+
+# All tuned.
 _MIN_GOOD_SHARE = 0.9  # of the channels, at a sample that is used
-# Tuned: the first glance at a block.
-_POWER_STRIDE = 3
-_RAISED_POWER = 1.15
-_PULSE_POWER = 4.0
-_PULSE_LINES_HZ = np.array([50, 60, 100, 120])
-_MIN_PULSE_STRENGTH = 15.0
+_NOISIER_FACTOR = 1.3  # a channel this much noisier than the others is searched on its own too
+_MIN_POWER = 0.05  # of a cycle on some channel; a fit to noise alone has a third of this
+_MIN_FILTER_GAIN = 0.01
+# A pulse is a cell's, unless nearly all channels have this share of it: of a few, which a cell may reach, or of many.
+_SHARED_PULSE_SIZES = (0.65, 0.2)
+_MANY_CHANNELS = 8
+_MEMORY_S = 0.7  # of a stream's waveforms
+_UNCLIPPED_S = 0.3  # until they have come close
 
 
-class Blocks:
-    """A recording's seconds. A segment's last block also takes what is left over."""
-
-    def __init__(self, source: "Source") -> None:
-        self._samples = source.samples(_BLOCK_MS)
-        self._lengths = source.lengths
-        self.margin = source.samples(BLOCK_MARGIN_MS)
-
-    def overlapping(self, span: Span) -> list[Span]:
-        length = self._lengths[span.segment]
-        last = max(length // self._samples - 1, 0)
-        first, final = (min(max(sample // self._samples, 0), last) for sample in (span.start, span.stop - 1))
-        return [
-            Span(span.segment, index * self._samples, length if index == last else (index + 1) * self._samples)
-            for index in range(first, final + 1)
-        ]
-
-    def all(self) -> list[Span]:
-        segments = [Span(segment, 0, length) for segment, length in enumerate(self._lengths) if length]
-        return [block for segment in segments for block in self.overlapping(segment)]
+def _are_cells(waves: np.ndarray) -> np.ndarray:
+    """Which channels of (bins, channels) waves may show a cell that a stimulus drives. The units explain those."""
+    peaks = np.abs(waves).max(axis=0)
+    is_pulse = are_pulses(waves)
+    least = np.quantile(peaks * is_pulse, 0.2, method="lower")
+    is_shared = len(peaks) > 1 and least > _SHARED_PULSE_SIZES[len(peaks) >= _MANY_CHANNELS] * peaks.max()
+    return is_pulse & (not is_shared)
 
 
-def _usable_samples(chunk: Chunk, source: "Source") -> np.ndarray:
-    """Those inside the segment, after the filter has settled, and not masked on most of the living channels."""
-    samples = chunk.first_sample + np.arange(len(chunk.traces))
-    is_usable = samples >= max(chunk.first_sample, 0) + source.samples(_FADE_MS) // 4
-    is_usable &= samples < source.lengths[chunk.span.segment]
-    if chunk.flags.any():
-        counts = (chunk.flags == GOOD).sum(axis=1)
-        is_usable &= counts >= max(_MIN_GOOD_SHARE * counts[is_usable].max(initial=0), 1)
-    return is_usable
+def _are_subtracted(waves: np.ndarray) -> np.ndarray:
+    """For waves in units of the noise."""
+    is_hum = ~_are_cells(waves)
+    return is_hum & ((waves[:, is_hum] ** 2).mean(axis=0) > _MIN_POWER).any()
 
 
-def _for_all_channels(cycles: list[Cycle], traces: np.ndarray, is_good: np.ndarray) -> list[Cycle]:
-    """The cycles of one trace, fitted to each channel in turn and subtracted from `traces`."""
-    fitted = []
-    for cycle in cycles:
-        is_used = cycle.harmonics[:, 0] != 0
-        cycle = cycle.fitted_to(traces, is_good, is_used=is_used)
-        traces -= cycle.waves(0, len(traces))
-        fitted.append(cycle)
-    return fitted
+def _usable_rows(flags: np.ndarray) -> np.ndarray:
+    """Those that are not masked on most of the living channels."""
+    if not np.count_nonzero(flags):
+        return np.ones(len(flags), bool)
+    counts = (flags == GOOD).sum(axis=1)
+    return counts >= max(_MIN_GOOD_SHARE * counts.max(), 1)
 
 
-def fit_interference(chunk: Chunk, source: "Source") -> list[Cycle]:
+class _Fit(NamedTuple):
+    """Of one cycle to a block with its margins."""
+
+    frequency_hz: float
+    course: Course
+    harmonics: np.ndarray  # (harmonics, channels), as they are before the filter
+
+
+def _fit_block(chunk: Chunk, source: "Source", band_hz: tuple[float, float]) -> list[_Fit]:
     """Sought in the mean of the channels, and then in the noisiest one."""
-    is_good = _usable_samples(chunk, source)
+    samples = chunk.first_sample + np.arange(len(chunk.traces))
+    settled = max(chunk.first_sample, 0) + source.samples(SETTLING_MS) // 2
+    is_inside = (samples >= settled) & (samples < source.lengths[chunk.span.segment])
+    is_good = is_inside.copy()
+    is_good[is_inside] = _usable_rows(chunk.flags[is_inside])
     traces = chunk.traces
+    fits = []
+
+    def subtract(cycle: Cycle) -> None:
+        nonlocal traces
+        harmonics = fit_harmonics(traces, cycle.course.where(is_good), is_used=cycle.harmonics[:, 0] != 0)
+        waves = waves_of(harmonics)
+        traces = traces.copy()
+        subtract_waves(traces, cycle.course.where(is_good), waves)
+        harmonics *= _are_subtracted(waves / robust_size(traces[chunk.inside]).clip(1e-30))
+        response = frequency_response(np.arange(len(harmonics)) * cycle.frequency_hz, source.rate_hz, band_hz)
+        undoing = np.conj(response) / (np.abs(response) ** 2).clip(_MIN_FILTER_GAIN**2)
+        if harmonics.any():
+            unfiltered = harmonics * undoing[:, None] / np.where(source.gains > 0, source.gains, np.inf)
+            fits.append(_Fit(cycle.frequency_hz, cycle.course, unfiltered.astype(np.complex64)))
+
     noise = robust_size(traces[chunk.inside])
     is_alive = noise > 0
     if not is_alive.any():
         return []
     mixture = (is_alive / np.where(is_alive, noise, 1) / is_alive.sum()).astype(np.float32)
-    cycles = find_cycles(traces @ mixture, is_good, rate_hz=source.rate_hz, channel_noise=1.0)
-    if cycles:
-        traces = traces.copy()
-        cycles = _for_all_channels(cycles, traces, is_good)
+    for cycle in find_cycles(traces @ mixture, is_good, rate_hz=source.rate_hz, channel_noise=1.0):
+        subtract(cycle)
         noise = robust_size(traces[chunk.inside])
-
     sizes = noise / np.where(source.gains > 0, source.gains, np.inf)
     if sizes.max() > _NOISIER_FACTOR * np.sort(sizes[is_alive])[(is_alive.sum() - 1) // 2]:
-        own_cycles = find_cycles(traces[:, sizes.argmax()], is_good, rate_hz=source.rate_hz)
-        cycles += _for_all_channels(own_cycles, traces.copy(), is_good) if own_cycles else []
-    return cycles
+        for cycle in find_cycles(traces[:, sizes.argmax()], is_good, rate_hz=source.rate_hz):
+            subtract(cycle)
+    return fits
 
 
-def _could_have_interference(powers: np.ndarray, frames_per_s: float) -> bool:
-    """For (frames, channels) in units of the noise. Interference raises a channel's noise, or comes in pulses."""
-    is_raised = powers[::_POWER_STRIDE] > _RAISED_POWER
-    if 2 * is_raised.sum(axis=0).max() >= len(is_raised):
-        return True
-    envelope = np.minimum(powers, _PULSE_POWER).mean(axis=1)
-    spectrum = np.abs(np.fft.rfft((envelope - envelope.mean()) * hann_window(len(envelope)))) ** 2
-    lines = (_PULSE_LINES_HZ * len(envelope) / frames_per_s).round().astype(int)
-    return bool(spectrum[lines].max() > _MIN_PULSE_STRENGTH * np.sort(spectrum)[len(spectrum) // 2])
+def blocks_of(source: "Source", span: Span) -> list[Span]:
+    """The seconds that overlap a span. A segment's last block also takes what is left over."""
+    samples = source.samples(BLOCK_MS)
+    length = source.lengths[span.segment]
+    last = max(length // samples - 1, 0)
+    first, final = (min(max(sample // samples, 0), last) for sample in (span.start, span.stop - 1))
+    return [
+        Span(span.segment, index * samples, length if index == last else (index + 1) * samples)
+        for index in range(first, final + 1)
+    ]
 
 
 class Hum:
-    """A correction that fits each block of an uncorrected source when it is first read."""
+    """A correction that fits each block of `source`, in that band, when it is first read."""
 
-    def __init__(self, source: "Source", band_hz: tuple[float, float], *, knows_noise: bool = True) -> None:
-        """If the source is in units of the noise, most blocks can be passed over at a glance."""
-        self._knows_noise = knows_noise
+    def __init__(self, source: "Source", band_hz: tuple[float, float], quiet: set[Span] | None = None) -> None:
         self._source = source
         self._band_hz = band_hz
-        self._blocks = Blocks(source)
+        self.quiet = quiet or set()  # the blocks that are known to have none
         self._fade = source.samples(_FADE_MS)
-        self._lock = PortableLock()
-        self._kept: OrderedDict[Span, list[Cycle]] = OrderedDict()
-        self._kept_bytes = 0
-        self._frequencies_hz: dict[Span, tuple[float, ...]] = {}  # of every block that was searched
+        self._margin = source.samples(BLOCK_MARGIN_MS)
+        self._kept_fits = lru_cache(min(_KEPT_BLOCKS_TIMES_CHANNELS // len(source.channels) + 8, 64))(
+            self._read_and_fit
+        )
 
-    def seconds_by_frequency(self) -> dict[int, float]:
-        """How long each was subtracted, by whole hertz."""
-        seconds: dict[int, float] = {}
-        for block, frequencies_hz in sorted(self._frequencies_hz.items()):
-            for rounded in {round(frequency_hz) for frequency_hz in frequencies_hz}:
-                seconds[rounded] = seconds.get(rounded, 0.0) + block.samples / self._source.rate_hz
-        return seconds
+    def __reduce__(self) -> tuple[type, tuple["Source", tuple[float, float], set[Span]]]:
+        """Another process gets it without the fits that it has kept."""
+        return Hum, (self._source, self._band_hz, self.quiet)
 
-    def frequencies_in(self, block: Span) -> tuple[float, ...]:
-        """Of a block that was searched."""
-        return self._frequencies_hz[block]
+    def _read_and_fit(self, block: Span) -> list[_Fit]:
+        chunk = self._source.filtered(block, margin=self._margin, band_hz=self._band_hz)
+        fits = _fit_block(chunk, self._source, self._band_hz)
+        if not fits:
+            self.quiet.add(block)
+        return fits
 
-    def take_over(self, block: Span, frequencies_hz: tuple[float, ...]) -> None:
-        """What a copy on another machine found."""
-        with self._lock:
-            self._frequencies_hz[block] = frequencies_hz
+    def _fits(self, block: Span) -> list[_Fit]:
+        return [] if block in self.quiet else self._kept_fits(block)
 
-    def _fit(self, chunk: Chunk, frames: Frames | None) -> list[Cycle]:
-        if chunk.span.samples < MIN_SEARCHED_S * self._source.rate_hz:
-            return []
-        if self._knows_noise:
-            frame = self._source.samples(FRAME_MS)
-            frames = frames or measure_frames(chunk.traces[chunk.margin % frame :], frame)
-            if not _could_have_interference(frames.powers, self._source.rate_hz / frame):
-                return []
-        cycles = fit_interference(chunk, self._source)
-        return [cycle.before_filter(self._band_hz, self._source.gains) for cycle in cycles]
-
-    def cycles_in(self, block: Span, chunk: Chunk | None = None, frames: Frames | None = None) -> list[Cycle]:
-        """The last two save reading the block, if the caller has done that."""
-        with self._lock:
-            if self._frequencies_hz.get(block) == ():
-                return []
-            if block in self._kept:
-                return self._kept[block]
-        chunk = chunk or self._source.filtered(block, margin=self._blocks.margin, band_hz=self._band_hz)
-        cycles = self._fit(chunk, frames)
-        self._keep(block, cycles)
-        return cycles
-
-    def _keep(self, block: Span, cycles: list[Cycle]) -> None:
-        with self._lock:
-            self._frequencies_hz[block] = tuple(cycle.frequency_hz for cycle in cycles)
-            if not cycles or block in self._kept:
-                return
-            self._kept[block] = cycles
-            self._kept_bytes += sum(cycle.harmonics.nbytes for cycle in cycles)
-            while self._kept_bytes > _KEPT_BYTES:
-                _, oldest = self._kept.popitem(last=False)
-                self._kept_bytes -= sum(cycle.harmonics.nbytes for cycle in oldest)
+    def frequencies_in(self, block: Span, chunk: Chunk | None) -> list[float]:
+        """`chunk` saves reading a block without hum, if the caller has read it as this would."""
+        if chunk is not None and block not in self.quiet and not _fit_block(chunk, self._source, self._band_hz):
+            self.quiet.add(block)
+        return [fit.frequency_hz for fit in self._fits(block)]
 
     def _fading(self, block: Span, samples: np.ndarray) -> np.ndarray:
         """A block's share of each sample."""
         rising = (samples - block.start + self._fade) / (2 * self._fade) if block.start else 1
         is_last = block.stop == self._source.lengths[block.segment]
         falling = 1 if is_last else (block.stop + self._fade - samples) / (2 * self._fade)
-        return np.broadcast_to(np.minimum(np.minimum(rising, falling), 1), samples.shape).astype(np.float32)
+        return np.minimum(np.minimum(rising, falling), 1).astype(np.float32)
 
     def touches(self, span: Span) -> bool:
-        return any(self.cycles_in(block) for block in self._blocks.overlapping(span.widened(self._fade)))
+        return any(self._fits(block) for block in blocks_of(self._source, span.widened(self._fade)))
 
     def subtract(self, raw: np.ndarray, span: Span) -> None:
-        for block in self._blocks.overlapping(span.widened(self._fade)):
-            cycles = self.cycles_in(block)
+        for block in blocks_of(self._source, span.widened(self._fade)):
             rows = span.rows_of(block.start - self._fade, block.stop + self._fade)
-            if not cycles or rows.start == rows.stop:
-                continue
-            start = span.start + rows.start - (block.start - self._blocks.margin)
-            waves = sum(cycle.waves(start, start + rows.stop - rows.start) for cycle in cycles)
-            waves *= self._fading(block, span.start + np.arange(rows.start, rows.stop))[:, None]
-            raw[rows] -= waves
+            samples = span.start + np.arange(rows.start, rows.stop)
+            for fit in self._fits(block):
+                course = fit.course.select(samples - block.start + self._margin)
+                subtract_waves(raw[rows], course.where(self._fading(block, samples)), waves_of(fit.harmonics))
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _row_means(traces: np.ndarray) -> np.ndarray:
+    """The same however the signal is cut, unlike BLAS."""
+    means = np.empty(len(traces), np.float32)
+    for row in range(len(traces)):
+        means[row] = traces[row].sum() / traces.shape[1]
+    return means
+
+
+class _Followed:
+    """One cycle in a stream. Each channel's waveform starts as that of their mean."""
+
+    def __init__(self, cycle: Cycle, channels: int) -> None:
+        self.cycle = cycle
+        wave = waves_of(cycle.harmonics, bins_per_harmonic=4)  # each bin must come up every few cycles
+        self.waves = np.repeat(wave, channels, axis=1)
+        self.is_subtracted = np.repeat(~are_pulses(wave), channels)
+        self.samples = 0  # so far
+
+    def lesson(self, *, rate_hz: float, noise: float) -> Lesson:
+        """At first the waves are the mean of all cycles so far, and later of the recent ones."""
+        remembered = np.clip(self.samples, 2 * len(self.waves), _MEMORY_S * rate_hz)
+        limit = CLIP_SIZE * noise if self.samples > _UNCLIPPED_S * rate_hz else NO_LIMIT
+        shares = self.is_subtracted.astype(np.float32)
+        return Lesson(self.waves, rate=len(self.waves) / remembered, limits=np.full_like(shares, limit), shares=shares)
+
+
+class LiveHum:
+    def __init__(self, channels: int, *, rate_hz: float, searched_samples: int) -> None:
+        self._rate_hz = rate_hz
+        self._channels = channels
+        self._followed: list[_Followed] = []
+        self._lessons: list[Lesson] = []
+        # The channels' mean since the last search, before and after the cycles were subtracted.
+        self._heard, self._left = np.zeros((2, searched_samples), np.float32)
+        self._is_good = np.zeros(searched_samples, bool)
+        self._filled = 0
+
+    @property
+    def frequencies_hz(self) -> list[float]:
+        return [each.cycle.frequency_hz for each in self._followed if each.is_subtracted.any()]
+
+    def skip(self, samples: int) -> None:
+        for each in self._followed:
+            each.cycle.skip(samples)
+        self._is_good[:] = False
+
+    def subtract(self, traces: np.ndarray, flags: np.ndarray) -> None:
+        """The traces must not reach past the next search."""
+        rows = slice(self._filled, self._filled + len(traces))
+        self._filled = rows.stop
+        self._heard[rows] = self._left[rows] = _row_means(traces)
+        has_flags = np.count_nonzero(flags)
+        self._is_good[rows] = (flags == GOOD).mean(axis=1) > 0.5 if has_flags else True
+        for each, lesson in zip(self._followed, self._lessons):
+            course = each.cycle.follow(self._left[rows], self._is_good[rows])
+            sizes = self._is_good[rows].astype(np.float32)  # the waves themselves follow the size
+            fold(traces, course._replace(sizes=sizes), each.waves, lesson)
+            each.samples += len(traces)
+        if has_flags and self._followed:
+            traces[flags != GOOD] = 0
+
+    def update(self, *, noise: float) -> None:
+        """At fixed times, so that the cuts change nothing. `noise` is that of a typical channel."""
+        if self._filled == len(self._heard):
+            self._filled = 0
+            self._search(noise)
+        self._lessons = [each.lesson(rate_hz=self._rate_hz, noise=noise) for each in self._followed]
+
+    def _search(self, noise: float) -> None:
+        """Start anew if interference is left."""
+
+        def cycles_in(trace: np.ndarray) -> list[Cycle]:
+            return find_cycles(trace, self._is_good, rate_hz=self._rate_hz, channel_noise=noise)
+
+        for each in self._followed:
+            each.is_subtracted = _are_subtracted(each.waves / noise)
+        if not self._followed or cycles_in(self._left):
+            self._followed = [_Followed(cycle, self._channels) for cycle in cycles_in(self._heard)]

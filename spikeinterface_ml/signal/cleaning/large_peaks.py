@@ -67,3 +67,11 @@ def find_large_peaks(
     found = _find(traces, frame_peaks, frame, layout.neighbours(RIVAL_UM, MAX_RIVALS), min_size)
     rows, channels = np.divmod(np.sort(found), traces.shape[1])
     return Peaks(rows, channels, np.abs(traces[rows, channels]))
+
+
+def clear_of_masks(peaks: Peaks, frame_flags: np.ndarray | None, *, frame: int) -> Peaks:
+    """Those beside a mask may be the rest of its artefact. `frame_flags` has the highest flag of each frame."""
+    if frame_flags is None or not np.count_nonzero(frame_flags):
+        return peaks
+    around = peaks.times[:, None] // frame + np.arange(1 - FRAMES_BEFORE, FRAMES_AFTER + 1)
+    return peaks.select(~frame_flags[around, peaks.channels[:, None]].any(axis=1))

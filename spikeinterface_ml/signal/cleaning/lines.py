@@ -7,9 +7,9 @@ import scipy.fft
 
 from ..interpolation import parabola_peak
 from ..noise_scale import robust_size
-from .cycles import Cycle, fit_cycle, spectrum_floor
+from .cycles import CLIP_SIZE, Cycle, spectrum_floor
 
-MIN_SEARCHED_S = 0.4  # in less, a fit would take much of the signal too
+_MIN_SEARCHED_S = 0.4  # in less, a fit would take much of the signal too
 _MAINS_STEP_HZ = 0.02
 _MAINS_HZ = np.r_[np.arange(49, 51, _MAINS_STEP_HZ), np.arange(59, 61, _MAINS_STEP_HZ)]  # grids stay well within these
 
@@ -26,18 +26,15 @@ _SPIKE_SIZE = 5.0  # lines are sought in a trace clipped at this, so that spikes
 _MIN_POWER = 0.01  # of a channel's noise: less does no harm
 _MIN_REALISED_SHARE = 0.5  # of its power, which subtracting it must take out of the clipped trace
 
-# A waveform with such a peak, over its mean size, is a pulse. It is interference only if it is the same every time,
-# which a cell driven at that rate is not. Very large pulses are stimuli, which start and stop.
-_PULSE_CREST = 3.0
+# A pulse is interference only if it is the same every time. Very large ones are stimuli, which start and stop.
+_PULSE_CREST = 10.0  # its peak over the size of the rest of its cycle
 _PULSE_EDGE_SHARE = 0.25  # of its peak
 _MAX_PULSE_SIZE = 60.0
-_DEVIANT_NOISE = 3.5
-_DEVIANT_SHARE_OF_PULSE = 0.08
-_MAX_DEVIANT_SHARE = 0.08
+_DEVIANT_SHARE = 0.08  # of its peak, beyond the noise; and of its samples, which may deviate so far
 
 
 @lru_cache(maxsize=4)
-def hann_window(samples: int) -> np.ndarray:
+def _hann_window(samples: int) -> np.ndarray:
     return np.hanning(samples).astype(np.float32)
 
 
@@ -47,15 +44,18 @@ def _mains_bins(bin_hz: float) -> np.ndarray:
 
 
 class _Spectrum:
-    def __init__(self, trace: np.ndarray, rate_hz: float) -> None:
+    def __init__(self, trace: np.ndarray, is_good: np.ndarray, rate_hz: float) -> None:
+        limit = _SPIKE_SIZE * robust_size(trace[is_good, None])[0]
+        trace = trace.clip(-limit, limit) * is_good
         samples = scipy.fft.next_fast_len(len(trace), real=True)
-        values = scipy.fft.rfft(trace * hann_window(len(trace)), samples)
+        values = scipy.fft.rfft(trace * _hann_window(len(trace)), samples)
         self.power = np.abs(values) ** 2
         self.strengths = self.power / spectrum_floor(self.power)
         self.bin_hz = rate_hz / samples
 
     def mains_hz(self) -> float | None:
-        strengths = self.strengths[_mains_bins(self.bin_hz)]
+        bins = _mains_bins(self.bin_hz)
+        strengths = self.strengths[bins[:, bins[-1] < len(self.strengths)]]
         if strengths.clip(max=_STRENGTH_CAP).mean(axis=1).max() < _MIN_MAINS_STRENGTH:
             return None
         return float(_MAINS_HZ[np.log1p(strengths).sum(axis=1).argmax()])
@@ -75,6 +75,11 @@ class _Spectrum:
         return float(best + parabola_peak(*np.log(self.power[best - 1 : best + 2] + 1e-30))) * self.bin_hz
 
 
+def are_pulses(waves: np.ndarray) -> np.ndarray:
+    """For each column, which holds one cycle or more."""
+    return np.abs(waves).max(axis=0) > _PULSE_CREST * robust_size(waves)
+
+
 def _is_interference(wave: np.ndarray, left: np.ndarray, channel_noise: float) -> bool:
     noise = robust_size(left[:, None])[0]
     power = float(np.mean(wave**2))
@@ -86,12 +91,11 @@ def _is_interference(wave: np.ndarray, left: np.ndarray, channel_noise: float) -
     )
     if before - after < _MIN_REALISED_SHARE * expected:
         return False
-    peak = np.abs(wave).max()
-    if peak < _PULSE_CREST * power**0.5:
+    if not are_pulses(wave[:, None])[0]:
         return True
-    in_pulse = left[np.abs(wave) > _PULSE_EDGE_SHARE * peak]
-    is_deviant = np.abs(in_pulse) > _DEVIANT_NOISE * noise + _DEVIANT_SHARE_OF_PULSE * peak
-    return bool(peak < _MAX_PULSE_SIZE * max(channel_noise, noise) and is_deviant.mean() < _MAX_DEVIANT_SHARE)
+    peak = np.abs(wave).max()
+    is_deviant = np.abs(left[np.abs(wave) > _PULSE_EDGE_SHARE * peak]) > CLIP_SIZE * noise + _DEVIANT_SHARE * peak
+    return bool(peak < _MAX_PULSE_SIZE * max(channel_noise, noise) and is_deviant.mean() < _DEVIANT_SHARE)
 
 
 def _with_mains_as_base(tone_hz: float) -> float:
@@ -104,36 +108,26 @@ def _with_mains_as_base(tone_hz: float) -> float:
 
 def find_cycles(trace: np.ndarray, is_good: np.ndarray, *, rate_hz: float, channel_noise: float = 0.0) -> list[Cycle]:
     """The interference in a filtered trace. If that is a mean of channels, `channel_noise` is the noise of one."""
-    if is_good.sum() < MIN_SEARCHED_S * rate_hz:
+    if is_good.sum() < _MIN_SEARCHED_S * rate_hz:
         return []
     cycles: list[Cycle] = []
-    left = trace * is_good
+    left = (trace * is_good).astype(np.float32)
 
     def take(frequency_hz: float) -> bool:
-        cycle = fit_cycle(left, is_good, frequency_hz=frequency_hz, rate_hz=rate_hz)
-        wave = cycle.waves(0, len(left))[:, 0] * is_good
-        if not _is_interference(wave[is_good], (left - wave)[is_good], channel_noise):
+        cycle = Cycle(left, is_good, frequency_hz=frequency_hz, rate_hz=rate_hz)
+        if not _is_interference((left - cycle.left)[is_good], cycle.left[is_good], channel_noise):
             return False
         cycles.append(cycle)
-        left[:] -= wave
+        left[:] = cycle.left
         return True
 
-    def spectrum_left() -> _Spectrum:
-        limit = _SPIKE_SIZE * robust_size(left[is_good, None])[0]
-        return _Spectrum(left.clip(-limit, limit), rate_hz)
-
-    spectrum = spectrum_left()
+    spectrum = _Spectrum(left, is_good, rate_hz)
     mains_hz = spectrum.mains_hz()
     if mains_hz is not None and take(mains_hz):
-        spectrum = spectrum_left()
+        spectrum = _Spectrum(left, is_good, rate_hz)
     while len(cycles) < _MAX_CYCLES:
         tone_hz = spectrum.tone_hz()
         if tone_hz is None or not take(tone_hz if cycles else _with_mains_as_base(tone_hz)):
             break
-        spectrum = spectrum_left()
-    # The first were fitted with the later ones still in the trace, which disturbs their timing if two lie close.
-    for index, cycle in enumerate(cycles if len(cycles) > 1 else []):
-        left += cycle.waves(0, len(left))[:, 0] * is_good
-        cycles[index] = fit_cycle(left, is_good, frequency_hz=cycle.frequency_hz, rate_hz=rate_hz)
-        left -= cycles[index].waves(0, len(left))[:, 0] * is_good
+        spectrum = _Spectrum(left, is_good, rate_hz)
     return cycles

@@ -12,14 +12,16 @@ from .plan import Plan
 _COMPARED_ARTEFACTS = 24
 _MIN_ALIKE = 6
 _MIN_CORRELATION = 0.95
+_MIN_SIZE_RATIO = 1.25
 _COMPARED_CHANNELS = 16  # the waveform's largest
 
 
-def _best_correlation(waveform: np.ndarray, traces: np.ndarray) -> float:
-    """At any lag, and with either sign."""
+def _holds_larger(waveform: np.ndarray, traces: np.ndarray) -> bool:
+    """At any lag, and with either sign. One of the same size may be a spike of that unit that was masked wrongly."""
     windows = sliding_window_view(traces, waveform.shape).reshape(-1, waveform.size)
-    norms = np.linalg.norm(windows, axis=1) * np.linalg.norm(waveform)
-    return float((np.abs(windows @ waveform.ravel()) / norms.clip(1e-9)).max())
+    along = np.abs(windows @ waveform.ravel()) / max(np.linalg.norm(waveform), 1e-9)
+    is_alike = along > _MIN_CORRELATION * np.linalg.norm(windows, axis=1)
+    return bool((is_alike & (along > _MIN_SIZE_RATIO * np.linalg.norm(waveform))).any())
 
 
 def resembles_masked(
@@ -39,5 +41,5 @@ def resembles_masked(
         traces = (as_recorded.read_on(largest, start, margin=len(waveform)) * source.gains[largest]).astype(np.float32)
         if np.isfinite(traces).all():
             filtered = filter_clean(traces, source.rate_hz, band_hz)
-            alike += _best_correlation(waveform[:, columns], filtered) > _MIN_CORRELATION
+            alike += _holds_larger(waveform[:, columns], filtered)
     return alike >= _MIN_ALIKE

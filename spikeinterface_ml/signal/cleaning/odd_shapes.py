@@ -14,8 +14,9 @@ _SUDDEN_SHARE = 0.7
 _MIN_FLIP_SHARE = 1.3
 
 _MIN_STEP_SHARE = 0.5  # a step ends this far from where it began
+MIN_FAST_SHARE = 0.1  # measured: ripples have up to 0.05 of their energy above 500 Hz, and a spike of 4 ms has 0.2
 _RINGING_SHARE = 0.25  # ringing swings this far, this many times:
-_MIN_RINGING_SWINGS = 5
+_MIN_RINGING_SWINGS = 6
 # A spike rises out of a level signal. Part of a longer wave changes before its time too, by this share of what follows.
 _MIN_EARLIER_SHARE = 0.7
 _MIN_EARLIER_CHANGE = 3.0  # in units of the noise
@@ -61,6 +62,13 @@ def is_part_of_longer_wave(events: np.ndarray, *, reach: int) -> bool:
     sizes = np.abs(np.median(changes, axis=0))  # not the mean, which one large neighbour would move
     body_start = len(sizes) // 2 - reach
     return bool(sizes[:body_start].max() > max(_MIN_EARLIER_SHARE * sizes[body_start:].max(), _MIN_EARLIER_CHANGE))
+
+
+def fast_share(filtered: np.ndarray, *, above_hz: float, rate_hz: float) -> float:
+    """Of the energy of (..., samples) waveforms."""
+    samples = 4 * filtered.shape[-1]  # for finer frequencies
+    powers = np.abs(np.fft.rfft(filtered, samples)) ** 2
+    return float(powers[..., np.fft.rfftfreq(samples, 1 / rate_hz) > above_hz].sum() / max(powers.sum(), 1e-30))
 
 
 def rings(filtered: np.ndarray) -> bool:

@@ -10,19 +10,24 @@ from ..spans import Span
 PATCH = np.dtype([("segment", "i8"), ("start", "i8"), ("stop", "i8"), ("first_channel", "i8"), ("stop_channel", "i8")])
 
 
-def channels_of(patch: np.void) -> slice:
-    return slice(int(patch["first_channel"]), int(patch["stop_channel"]))
-
-
-def span_of(patch: np.void) -> Span:
-    return Span(int(patch["segment"]), int(patch["start"]), int(patch["stop"]))
-
-
 def clipped(patches: np.ndarray, span: Span) -> np.ndarray:
     """Those outside the span become empty."""
     patches = patches.copy()
     for name in ("start", "stop"):
         patches[name] = patches[name].clip(span.start, span.stop)
+    return patches
+
+
+def patches_of(is_covered: np.ndarray, span: Span) -> np.ndarray:
+    """For a span's (samples, channels). Neighbouring channels share a patch if theirs start and stop together."""
+    channels, edges = np.nonzero(np.diff(is_covered.T, axis=1, prepend=False, append=False))
+    runs = np.c_[edges[::2], edges[1::2], channels[::2]]
+    runs = runs[np.lexsort(runs.T[::-1])]
+    firsts = np.flatnonzero((np.diff(runs, axis=0, prepend=-2) != [0, 0, 1]).any(axis=1))
+    patches = np.empty(len(firsts), PATCH)
+    patches["segment"] = span.segment
+    patches["start"], patches["stop"], patches["first_channel"] = (runs[firsts] + [span.start, span.start, 0]).T
+    patches["stop_channel"] = patches["first_channel"] + np.diff(firsts, append=len(runs))
     return patches
 
 
@@ -40,6 +45,11 @@ class Patches:
     def none() -> "Patches":
         return Patches([])
 
+    @staticmethod
+    def on_all_channels(periods: np.ndarray, channels: int) -> "Patches":
+        """From rows of a segment, a start and a stop."""
+        return Patches([np.array([(*period, 0, channels) for period in periods.tolist()], PATCH)])
+
     def __len__(self) -> int:
         return len(self.table)
 
@@ -49,6 +59,11 @@ class Patches:
         first = self._latest_stops.searchsorted(origin + span.start, "right")
         rows = np.arange(first, self._starts.searchsorted(origin + span.stop))
         return rows[self.table["stop"][rows] > span.start] if len(rows) else rows
+
+    def cover(self, times: np.ndarray, *, reach: int) -> np.ndarray:
+        """Which times lie within reach of a patch, on any channel. Their segments lie SEGMENT_GAP apart."""
+        latest_stops = np.r_[-np.inf, self._latest_stops][self._starts.searchsorted(times + reach)]
+        return latest_stops > times - reach
 
     def fill(self, values: np.ndarray, span: Span, value: float) -> None:
         for row in self.rows_in(span) if len(self) else ():
@@ -60,7 +75,7 @@ class Patches:
         totals = np.zeros(channels, np.int64)
         covered_until = np.full(channels, -SEGMENT_GAP)
         for patch, start in zip(self.table, self._starts):
-            part = channels_of(patch)
+            part = slice(patch["first_channel"], patch["stop_channel"])
             stop = start + patch["stop"] - patch["start"]
             totals[part] += (stop - np.maximum(covered_until[part], start)).clip(0)
             covered_until[part] = np.maximum(covered_until[part], stop)

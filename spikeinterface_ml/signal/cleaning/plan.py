@@ -1,4 +1,4 @@
-"""What is done to a recording as it is read. Each step gives the same values however the reads are cut."""
+"""What cleaning must do in a recording, which every read of it then does."""
 
 from dataclasses import dataclass, field, replace
 from typing import Protocol
@@ -8,8 +8,11 @@ import numpy as np
 from ..filters import ARTEFACT
 from ..spans import Span, Weighting
 from .channel_periods import ChannelPeriods
+from .cleaner import Cleaner
+from .frames import FRAME_MS
 from .patches import Patches
 from .reference import Reference
+from .slow_waves import SlowWaves
 
 
 class Correction(Protocol):
@@ -21,14 +24,17 @@ class Correction(Protocol):
 
 @dataclass(frozen=True)
 class Plan:
-    """In the order in which the steps are taken. The default does nothing."""
+    """The default does nothing."""
 
+    # Before the filter.
     corrections: tuple[Correction, ...] = ()
     masks: Patches = field(default_factory=Patches.none)
     max_bridged_step: float = np.inf  # see CausalFilter
-    # These two follow the filter.
+    # After it.
     periods: ChannelPeriods | None = None
     reference: Reference | None = None
+    slow_waves: Patches = field(default_factory=Patches.none)  # where any are known
+    far_channels: np.ndarray | None = None  # which show their course
 
     def for_learning(self) -> "Plan":
         return self if self.periods is None else replace(self, periods=self.periods.for_learning())
@@ -36,14 +42,21 @@ class Plan:
     def adding(self, *corrections: Correction) -> "Plan":
         return replace(self, corrections=self.corrections + corrections)
 
-    def without(self, correction: Correction) -> "Plan":
-        return replace(self, corrections=tuple(each for each in self.corrections if each is not correction))
+    def leaves_alone(self, span: Span) -> bool:
+        is_changed = any(correction.touches(span) for correction in self.corrections) or len(self.masks.rows_in(span))
+        return not is_changed and self.periods is None and self.reference is None
 
-    def correct_filtered(self, traces: np.ndarray, flags: np.ndarray, span: Span) -> tuple[Weighting, ...]:
+    def new_slow_waves(self, rate_hz: float) -> SlowWaves:
+        assert self.far_channels is not None
+        frame = round(FRAME_MS * rate_hz / 1000)
+        return SlowWaves(self.far_channels, rate_hz=rate_hz, frame=frame, looks_ahead=True)
+
+    def clean(self, traces: np.ndarray, flags: np.ndarray, span: Span, *, rate_hz: float) -> tuple[Weighting, ...]:
+        """A span that was read and filtered, in place."""
         self.masks.fill(flags, span, ARTEFACT)
-        weightings = () if self.periods is None else self.periods.rescale(traces, flags, span)
-        if self.reference is not None:
-            self.reference.subtract(traces, flags, weightings)
+        weightings = () if self.periods is None else self.periods.weightings_in(span)
+        slow_waves = self.new_slow_waves(rate_hz) if len(self.slow_waves.rows_in(span)) else None
+        Cleaner(reference=self.reference, slow_waves=slow_waves).clean(traces, flags, weightings)
         if self.periods is not None and self.periods.is_for_learning:
             self.periods.flag_untrusted(flags, weightings)
         return weightings

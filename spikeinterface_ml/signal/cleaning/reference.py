@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
+from ...core.kernels import allocating_kernel
 from ..filters import GOOD
 from ..geometry import Layout
-from ..spans import Weighting
-from .channel_periods import weighted_rows
+from ..spans import Weighting, weighted_rows
 
 # All tuned.
 _DISTANT_UM = 80.0  # closer channels share the noise of the cells around them
@@ -27,7 +27,7 @@ _MIN_COMPACT_CORRELATION = 0.75
 _MIN_NOISY_SHARE = 0.12  # of the sampled spans
 _PARTS_OF_A_SPAN = 4  # all must be correlated, which a short artefact is not
 _KEPT_QUANTILE = 0.97  # larger samples may hold spikes or artefacts
-_OUTLIER_SIZE = 1.2  # however large its spike, a channel pulls the common signal no more than one this far off
+_OUTLIER_SIZE = 1.2
 
 # These bound the work.
 _MAX_ANCHORS = 32
@@ -38,23 +38,35 @@ _LOADING_ROUNDS = 20
 _MEAN_ROUNDS = 2
 
 
-@njit(no_cpython_wrapper=True)
-def _median_vote(values: np.ndarray, loadings: np.ndarray, votes: np.ndarray) -> float:
-    count = 0
-    for index in range(0, len(values), 1 + (len(values) - 1) // len(votes)):
-        if loadings[index] == 0:
-            continue
-        vote = values[index] / loadings[index]
-        place = count
-        while place > 0 and votes[place - 1] > vote:
-            votes[place] = votes[place - 1]
-            place -= 1
-        votes[place] = vote
-        count += 1
-    return (votes[(count - 1) // 2] + votes[count // 2]) / 2 if count else 0.0
+@allocating_kernel
+def median_of(values: np.ndarray) -> float:
+    """Of a few values, which it sorts in place. NumPy's takes numba several seconds to compile."""
+    for index in range(1, len(values)):
+        for place in range(index, 0, -1):
+            if values[place - 1] <= values[place]:
+                break
+            values[place - 1], values[place] = values[place], values[place - 1]
+    return (values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2 if len(values) else 0.0
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@allocating_kernel
+def common_of(values: np.ndarray, loadings: np.ndarray, guess: float, outlier_size: float) -> float:
+    """Of one sample's channels. However large its spike, a channel pulls it no more than one that far off."""
+    strictness = np.float32(outlier_size**-2)
+    common = np.float32(guess)
+    for _ in range(_MEAN_ROUNDS):
+        total = np.float32(0)
+        norm = np.float32(1e-20)
+        for index in range(len(values)):
+            error = values[index] - loadings[index] * common
+            say = loadings[index] / np.sqrt(np.float32(1) + strictness * error * error)
+            total += say * values[index]
+            norm += say * loadings[index]
+        common = total / norm
+    return float(common)
+
+
+@njit(cache=True, nogil=True)
 def _subtract_common(
     traces: np.ndarray, flags: np.ndarray, channels: np.ndarray, loadings: np.ndarray, share: float
 ) -> None:
@@ -62,21 +74,16 @@ def _subtract_common(
     values = np.empty(len(channels), np.float32)
     present = np.empty(len(channels), np.float32)
     votes = np.empty(_MAX_VOTERS, np.float32)
-    strictness = np.float32(0 if share < 1 else _OUTLIER_SIZE**-2)
     for row in range(len(traces)):
         for index, channel in enumerate(channels):
             values[index] = traces[row, channel]
             present[index] = loadings[index] if flags[row, channel] == GOOD else 0
-        common = np.float32(_median_vote(values, present, votes))
-        for _ in range(_MEAN_ROUNDS):
-            total = np.float32(0)
-            norm = np.float32(1e-20)
-            for index in range(len(channels)):
-                error = values[index] - present[index] * common
-                say = present[index] / np.sqrt(np.float32(1) + strictness * error * error)
-                total += say * values[index]
-                norm += say * present[index]
-            common = total / norm
+        count = 0
+        for index in range(0, len(values), 1 + (len(values) - 1) // len(votes)):
+            if present[index]:
+                votes[count] = values[index] / present[index]
+                count += 1
+        common = common_of(values, present, median_of(votes[:count]), np.inf if share < 1 else _OUTLIER_SIZE)
         for index, channel in enumerate(channels):
             traces[row, channel] -= share * present[index] * common
 
@@ -97,8 +104,8 @@ class Reference:
         return Reference(self.scopes, self.loadings * factors, self.shares)
 
     def subtract(self, traces: np.ndarray, flags: np.ndarray, weightings: tuple[Weighting, ...] = ()) -> None:
-        for rows, weights in weighted_rows(weightings or (Weighting(0, np.ones(len(self.scopes))),), len(traces)):
-            loadings = (self.loadings * weights).astype(np.float32)
+        for rows, weighting in weighted_rows(weightings or (Weighting(0, np.ones(len(self.scopes))),), len(traces)):
+            loadings = (self.loadings * weighting.factors * weighting.gains).astype(np.float32)
             for scope in set(self.scopes[loadings != 0].tolist()):
                 channels = np.flatnonzero((self.scopes == scope) & (loadings != 0))
                 if len(channels) >= _MIN_CHANNELS:

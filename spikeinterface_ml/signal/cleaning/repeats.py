@@ -5,12 +5,13 @@ follows every stimulus stays in the signal.
 """
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ...core.spike_trains import SEGMENT_GAP
-from ..spans import Span
+from ..filters import MAX_BRIDGED_STEP
+from ..spans import Chunk, Span
 from .patches import PATCH
 
 if TYPE_CHECKING:
@@ -23,19 +24,22 @@ _BASELINE_MS = 1.0
 _TAIL_MS = 25.0  # ... or up to the next artefact
 _SHORT_INTERVAL_QUANTILE = 0.1
 _LARGE_SIZE_QUANTILE = 0.9
-_DECAYS_MS = (0.6, 1.5, 4.0, 10.0)
+_DECAYS_MS = np.geomspace(0.3, 30, 25)
+_MAX_DECAYS = 6
+_DECAY_COST_MS = 1.5  # a decay must gain as much as half a millisecond of a spike would lose
+_FITTED_CHANNELS = 4
 _MIN_TAIL_MS = 2.0
-_MIN_TAIL_SIZE = 3.0
-_FIT_ROUNDS = 4
-_SPIKE_SIZE = 1.5  # in a median of many repeats
-# The core lasts while the signal changes by this much in this time, with no longer pause than the third.
-_SHARP_SIZE = 5.0
+_MIN_TAIL_SIZE = 1.0
+_FIT_ROUNDS = 5
+# The core lasts while the signal bends within this time, by this size and this share of its most, with no longer pause.
 _SHARP_MS = 0.1
+_SHARP_SIZE = 5.0
+_SHARP_SHARE = 0.15
 _MAX_PAUSE_MS = 0.4
-CORE_PAD_MS = 0.15
+_CORE_PAD_MS = 0.15
 
 # Telling kinds of artefact apart.
-SNIPPET_MS = 1.5
+_SNIPPET_MS = 1.5
 _SNIPPET_CHANNELS = 4
 _MIN_CORRELATION = 0.9
 _MAX_KINDS = 32
@@ -86,24 +90,44 @@ def median_around(source: "Source", onsets: np.ndarray, sizes: np.ndarray, *, le
 
 
 def _core_length(shape: np.ndarray, source: "Source", *, at_least: int) -> int:
-    """For a shape in units of the noise. Whatever is sharp within the first `at_least` samples belongs to it."""
+    """For a shape in units of the noise. Whatever is about as sharp as any within the first `at_least` samples belongs to it."""
     lag = max(source.samples(_SHARP_MS), 1)
-    end = 0
-    for sample in lag + np.flatnonzero(np.abs(shape[lag:] - shape[:-lag]).max(axis=1) > _SHARP_SIZE):
-        if sample > max(end + source.samples(_MAX_PAUSE_MS), at_least):
+    bends = np.abs(shape[2 * lag :] - 2 * shape[lag:-lag] + shape[: -2 * lag]).max(axis=1, initial=0)
+    most = bends[:at_least].max(initial=0)
+    end = lag + int(np.flatnonzero(bends[:at_least] > max(_SHARP_SIZE, most / 2)).max(initial=-lag))
+    for sample in lag + np.flatnonzero(bends > max(_SHARP_SIZE, _SHARP_SHARE * most)):
+        if sample > end + source.samples(_MAX_PAUSE_MS):
             break
-        end = int(sample)
-    return end + source.samples(CORE_PAD_MS)
+        end = max(end, int(sample))
+    return end + source.samples(_CORE_PAD_MS)
+
+
+def _fit_around_spikes(basis: np.ndarray, shape: np.ndarray) -> tuple[float, np.ndarray]:
+    """The cost of a (samples, channels) shape's fit, in which large errors count little; and its samples' weights."""
+    weights = np.ones((len(shape), 1))
+    for _ in range(_FIT_ROUNDS):
+        left = shape - basis @ np.linalg.lstsq(basis * weights, shape * weights)[0]
+        weights = (1 + (left**2).mean(axis=1, keepdims=True)) ** -0.5
+    return float(-2 * np.log(weights).sum()), weights
 
 
 def _smooth_tail(shape: np.ndarray, rate_hz: float) -> np.ndarray:
-    """The decays that fit a shape, ending at 0."""
-    time_ms = np.arange(len(shape))[:, None] * 1000 / rate_hz
-    basis = np.linalg.qr(np.c_[np.ones(len(shape)), np.exp(-time_ms / _DECAYS_MS)]).Q
-    fit = basis @ (basis.T @ shape)
-    for _ in range(_FIT_ROUNDS):
-        fit += basis @ (basis.T @ (shape - fit).clip(-_SPIKE_SIZE, _SPIKE_SIZE))
-    return fit - fit[-1]
+    """A level and as few decays as fit a shape. More could take the shape of a spike that follows each artefact."""
+    decays = np.exp(-np.arange(len(shape)) * 1000 / rate_hz / _DECAYS_MS[:, None])
+    largest = shape[:, np.argsort(shape.var(axis=0))[-_FITTED_CHANNELS:]]
+    basis = np.ones((len(shape), 1))
+    cost, weights = _fit_around_spikes(basis, largest)
+    for _ in range(_MAX_DECAYS):
+        fits = [_fit_around_spikes(np.c_[basis, decay], largest) for decay in decays]
+        best = int(np.argmin([cost for cost, _ in fits]))
+        if fits[best][0] > cost - _DECAY_COST_MS * rate_hz / 1000:
+            break
+        basis = np.c_[basis, decays[best]]
+        cost, weights = fits[best]
+    fit = basis @ np.linalg.lstsq(basis * weights, shape * weights)[0]
+    # It must end at 0. The filter drops a large step across the core, but would ring after a small one.
+    fading = np.cos(np.linspace(0, np.pi / 2, len(fit)))[:, None] ** 2
+    return fit - fit[-1] + fading * np.where(np.abs(fit[-1]) < 2 * MAX_BRIDGED_STEP, fit[-1], 0)
 
 
 def learn_repeat(
@@ -131,9 +155,16 @@ def learn_repeat(
     return Repeat(onsets, sizes, channels, core, tail=(tail / np.where(gains > 0, gains, np.inf)).astype(np.float32))
 
 
-def snippet_of(filtered: np.ndarray, start: int, length: int, channels: slice) -> np.ndarray:
-    """What tells a transient's kind."""
-    return filtered[start : start + length, channels][:, :: 1 + (channels.stop - channels.start) // _SNIPPET_CHANNELS]
+class Transient(NamedTuple):
+    patch: np.void
+    snippet: np.ndarray  # what tells its kind
+
+
+def transient_of(patch: np.void, chunk: Chunk, *, rate_hz: float) -> Transient:
+    _, start, _, first_channel, stop_channel = patch.tolist()
+    rows = start - chunk.first_sample + np.arange(round(_SNIPPET_MS * rate_hz / 1000))
+    stride = 1 + (stop_channel - first_channel) // _SNIPPET_CHANNELS
+    return Transient(patch, chunk.traces[rows, first_channel:stop_channel:stride])
 
 
 @dataclass(eq=False)
@@ -161,7 +192,8 @@ class Kinds:
     def __init__(self) -> None:
         self._kinds: list[_Kind] = []
 
-    def add(self, patch: np.void, snippet: np.ndarray) -> None:
+    def add(self, transient: Transient) -> None:
+        patch, snippet = transient
         channels = slice(int(patch["first_channel"]), int(patch["stop_channel"]))
         for kind in self._kinds:
             size = kind.size_of(snippet, channels)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from ...core.jobs import Job
+from ..periods import count_blind_samples
 from ..source import Source
 from .channel_periods import MIN_TRUSTED_WEIGHT
-from .hum import Hum
+from .patches import Patches
 from .repeats import Repeat
-from .ripples import Ripples
 
 _MAX_NAMED = 6  # channels or periods in one message
 
@@ -36,17 +36,32 @@ def _artefact_rows(source: Source) -> list[list[Any]]:
     return rows
 
 
+def _seconds_by_channel(patches: Patches, source: Source) -> dict[str, float]:
+    seconds = patches.samples_by_channel(len(source.channels)) / source.rate_hz
+    return {str(name): value for name, value in zip(source.channel_ids, seconds.tolist()) if value > 0}
+
+
 def _artefacts(source: Source, job: Job) -> dict[str, Any]:
-    seconds = source.plan.masks.samples_by_channel(len(source.channels)) / source.rate_hz
-    seconds_by_channel = {str(name): value for name, value in zip(source.channel_ids, seconds.tolist()) if value > 0}
+    seconds = _seconds_by_channel(source.plan.masks, source)
     rows = _artefact_rows(source)
     if rows:
-        share = seconds.max() * source.rate_hz / sum(source.lengths)
+        most_s = max(seconds.values())
+        share = most_s * source.rate_hz / sum(source.lengths)
         job.warn(
-            f"Artefacts were masked on {len(seconds_by_channel)} channels, up to {seconds.max():.3g} s ({share:.2%}) "
+            f"Artefacts were masked on {len(seconds)} channels, up to {most_s:.3g} s ({share:.2%}) "
             f"on each, first at {rows[0][1]:.3f} s. No spike is reported there. The report shows when."
         )
-    return {"artefact_s": seconds_by_channel, "artefacts": rows}
+    return {"artefact_s": seconds, "artefacts": rows}
+
+
+def _lost(source: Source, job: Job) -> dict[str, float]:
+    seconds = _seconds_by_channel(source.lost, source)
+    if seconds:
+        job.warn(
+            f"Missing, saturated or zero-filled samples were masked on {len(seconds)} channels, "
+            f"up to {max(seconds.values()):.4g} s on each. No spike is reported there."
+        )
+    return seconds
 
 
 def _state(period: np.void) -> str:
@@ -115,17 +130,16 @@ def _channel_periods(source: Source, job: Job) -> list[dict[str, Any]]:
 
 def _subtracted(source: Source, job: Job) -> dict[str, Any]:
     """These lose no signal, so they are noted without a warning."""
-    corrections = source.plan.corrections
-    hum_s = next((each.seconds_by_frequency() for each in corrections if isinstance(each, Hum)), {})
-    ripples = sum(len(each.patches) for each in corrections if isinstance(each, Ripples))
-    tails = sum(len(each.onsets) for each in corrections if isinstance(each, Repeat))
+    hum_s = dict(source.hum_s)
+    slow_s = source.plan.slow_waves.samples_by_channel(1)[0] / source.rate_hz
+    tails = sum(len(each.onsets) for each in source.plan.corrections if isinstance(each, Repeat))
     if hum_s:
         frequencies = name_some(sorted(hum_s, key=lambda frequency: -hum_s[frequency]))
         job.note(f"Interference at {frequencies} Hz was subtracted, with its harmonics.")
     if source.plan.reference is not None:
         job.note("Noise that the channels share, as from their reference, was subtracted.")
-    if ripples:
-        job.note(f"{ripples} ripples or other brief oscillations were subtracted. Their spikes were kept.")
+    if slow_s:
+        job.note(f"Ripples or other slow waves were subtracted for {slow_s:.3g} s. Their spikes were kept.")
     if tails:
         job.note(f"The tails of {tails} repeating artefacts were subtracted.")
     return {"interference_s": hum_s, "reference_noise": source.plan.reference is not None}
@@ -133,4 +147,10 @@ def _subtracted(source: Source, job: Job) -> dict[str, Any]:
 
 def summarise_cleaning(source: Source, job: Job) -> dict[str, Any]:
     """Warns where signal was lost, and returns the details in the types that JSON has."""
-    return {**_subtracted(source, job), **_artefacts(source, job), "channel_periods": _channel_periods(source, job)}
+    return {
+        "blind_s": count_blind_samples(source.blind) / source.rate_hz,
+        "masked_s": _lost(source, job),
+        **_subtracted(source, job),
+        **_artefacts(source, job),
+        "channel_periods": _channel_periods(source, job),
+    }

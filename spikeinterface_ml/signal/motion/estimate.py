@@ -12,10 +12,9 @@ from ..source import Source
 from .anchors import Anchors
 from .field import Field
 from .landmarks import choose_landmarks, landmarks_from_arrays, landmarks_to_arrays
-from .locate import Located, locate_peaks
+from .locate import Located
 from .register import register
 
-_SPAN_MS = 500  # fixed, so that the user's chunk size cannot change a model
 _MIN_MOMENTS = 2  # of a segment, or SpikeInterface cannot interpolate
 
 
@@ -102,8 +101,7 @@ def estimate_motion(source: Source, calibration: Calibration, job: Job) -> Motio
         return unknown
     layout = calibration.layout
     with job.stage("motion"):
-        spans = source.open_spans(source.samples(_SPAN_MS))
-        peaks = locate_peaks(source.for_learning(), spans, layout, band_hz=calibration.band_hz, job=job)
+        peaks, source.located = source.located, Located.join([])  # they need no longer take memory
         field = register(peaks, layout, samples=sum(source.lengths), rate_hz=source.rate_hz)
     if field.moves:
         job.note(f"The tissue moved by up to {np.ptp(field.shifts_um, axis=0).max():.0f} µm along the probe.")

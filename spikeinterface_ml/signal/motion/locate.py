@@ -10,13 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from ...core.jobs import Job
-from ..cleaning.frames import FRAME_MS, measure_frames
-from ..cleaning.large_peaks import find_large_peaks
-from ..filters import SETTLING_MS
 from ..geometry import Layout
-from ..source import CLEAR_AFTER_MS, CLEAR_BEFORE_MS, Source
-from ..spans import Span
+from ..peaks import Peaks
 from .anchors import DEPTH_AXIS
 
 # All tuned.
@@ -109,29 +104,8 @@ class Locator:
             log_sizes=(0.5 * np.log(powers.sum(axis=1) + 1)).astype(np.float32),
         )
 
-
-def locate(traces: np.ndarray, peaks_at: np.ndarray, channels: np.ndarray, source: Source, layout: Layout) -> Located:
-    """Of events at those rows and main channels of filtered traces. Their times stay rows."""
-    locator = Locator(layout, gains=source.gains, rate_hz=source.rate_hz)
-    return locator.locate(peaks_at, channels, locator.powers(traces, peaks_at, channels))
-
-
-def _locate_in_span(source: Source, span: Span, layout: Layout, band_hz: tuple[float, float]) -> Located:
-    chunk = source.filtered(span, margin=source.samples(SETTLING_MS), band_hz=band_hz)
-    frame = source.samples(FRAME_MS)
-    frame_peaks = measure_frames(chunk.traces, frame).peaks
-    peaks = find_large_peaks(chunk.traces, frame_peaks, frame=frame, layout=layout, min_size=MIN_PEAK_SIZE)
-    is_clear = chunk.is_clear(
-        peaks.times, peaks.channels, before=source.samples(CLEAR_BEFORE_MS), after=source.samples(CLEAR_AFTER_MS)
-    )
-    peaks = peaks.select(is_clear & chunk.owns(peaks.times))
-    most = int(np.ceil(_MAX_PEAKS_PER_CHANNEL_S * len(layout) * span.samples / source.rate_hz))
-    peaks = peaks.select(np.sort(np.argsort(-peaks.sizes, kind="stable")[:most]))
-    located = locate(chunk.traces, peaks.times, peaks.channels, source, layout)
-    return located._replace(times=located.times + source.timeline_origin(chunk))
-
-
-def locate_peaks(
-    source: Source, spans: list[Span], layout: Layout, *, band_hz: tuple[float, float], job: Job
-) -> Located:
-    return Located.join(job.map_anywhere(lambda span: _locate_in_span(source, span, layout, band_hz), spans))
+    def locate_largest(self, traces: np.ndarray, peaks: Peaks, *, duration_s: float) -> Located:
+        """Their times are rows of the traces, and stay so."""
+        most = int(np.ceil(_MAX_PEAKS_PER_CHANNEL_S * len(self._layout) * duration_s))
+        rows, channels, _ = peaks.select(np.sort(np.argsort(-peaks.sizes, kind="stable")[:most]))
+        return self.locate(rows, channels, self.powers(traces, rows, channels))

@@ -163,6 +163,7 @@ def learn_templates(
     regroup
         Whether clusters may split and merge, and peaks that no template explains may start new ones.
     """
+    sample = replace(sample, extent=replace(sample.extent, are_disturbed=sample.source.are_disturbed))
     clusters: list[Cluster] = []
     if seeds:
         clusters, sample, _ = _gather([], sample, Pools.of_seeds(seeds), span_count=phases[0].span_count, job=job)

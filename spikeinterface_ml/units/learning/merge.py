@@ -85,8 +85,13 @@ def _gain_of_parting(first: Cluster, second: Cluster) -> float:
     second_places[:, 1] -= distance - held_out_distance(distance, noise_energy=noise_energy)
 
     def spikes_of(cluster: Cluster, places: np.ndarray, shift: float) -> Spikes:
-        kept_times = cluster.snippet_times - shift
-        return Spikes(places, kept_times=kept_times, times=cluster.times - shift, spike_count=cluster.count)
+        return Spikes(
+            places,
+            kept_times=cluster.snippet_times - shift,
+            times=cluster.times - shift,
+            spike_count=cluster.count,
+            are_disturbed=cluster.extent.are_disturbed(cluster.snippet_times),
+        )
 
     as_first = spikes_of(first, first_places, shift=0)
     as_second = spikes_of(second, second_places, shift=comparison.shift)

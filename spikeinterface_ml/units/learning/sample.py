@@ -1,5 +1,6 @@
 """The part of a recording that units are learnt from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -32,6 +33,7 @@ class Extent:
     high_pass_hz: float  # this filter and the whitening are undone to find a spike's time and main channel
     whitening: Whitening
     drift_model: DriftModel | None = None  # without one, templates do not change
+    are_disturbed: Callable[[np.ndarray], np.ndarray] = np.zeros_like  # of times, as `Source` says
 
     @property
     def feature_channels(self) -> int:

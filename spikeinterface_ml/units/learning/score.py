@@ -19,6 +19,7 @@ _LEAST_NOISE = 0.8  # measured: whitening leaves less than 1 along the sharpest 
 _LEAST_VARIATION = 0.045
 _MOST_CHANGE_BY_FATIGUE = 0.3  # in shape
 _VARIATION_BY_SHRINKING = 0.4
+_DISTURBED_NOISE = 5.0  # tuned: what cleaning leaves beside interference
 _MOST_CHANGE_OF_FOOTPRINT = 0.5  # of one with a norm of 1
 _MODES_APART = 3.5  # measured: the spreads between two modes from which they pay for a second unit
 _TAIL_DEGREES = 15  # of Student's t, for the spikes that a collision has spoilt
@@ -43,6 +44,7 @@ class Spikes(NamedTuple):
     kept_times: np.ndarray
     times: np.ndarray  # of all its spikes that are known, in order
     spike_count: float  # also of those whose times are not known
+    are_disturbed: np.ndarray | bool = False  # of the kept ones: by interference beside them
 
 
 class Scale(NamedTuple):
@@ -201,6 +203,8 @@ def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, sc
     after_own = np.concatenate([fatigue(each.kept_times, each.times, rate_hz) for each in pair])[order]
     shrinking = changes_by_fatigue(places[:, 0], after_either).clip(max=0)
     spreads = np.hypot(_least_spread(size), _VARIATION_BY_SHRINKING * same_footprint * shrinking)
+    are_disturbed = np.concatenate([np.broadcast_to(each.are_disturbed, len(each.places)) for each in pair])[order]
+    spreads = np.hypot(spreads, _DISTURBED_NOISE * are_disturbed)
     fit = partial(_fit, places, weights, spreads, scale=scale)
     two = fit(members=np.eye(2)[labels], fatigues=np.c_[after_either, after_own])
     from_other = (two.means[labels] - two.means[1 - labels]) / spreads[:, None]

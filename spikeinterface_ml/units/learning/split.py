@@ -73,7 +73,10 @@ def _gain_of_split(cluster: Cluster, variation: Variation, sides: np.ndarray) ->
 
     def spikes_on(side: np.ndarray) -> Spikes:
         times = cluster.snippet_times[side]
-        return Spikes(places[side], kept_times=times, times=np.sort(times), spike_count=len(times))
+        are_disturbed = cluster.extent.are_disturbed(times)
+        return Spikes(
+            places[side], kept_times=times, times=np.sort(times), spike_count=len(times), are_disturbed=are_disturbed
+        )
 
     first, second = spikes_on(sides), spikes_on(~sides)
     half = difference.reshape(cluster.feature_mean.shape) / 2

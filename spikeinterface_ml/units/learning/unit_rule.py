@@ -7,7 +7,8 @@ import numpy as np
 
 from ...core.jobs import Job
 from ...signal.cleaning.artefact_units import ArtefactJudge
-from ...signal.cleaning.ripples import RIPPLE_BAND_HZ, Ripples
+from ...signal.cleaning.odd_shapes import MIN_FAST_SHARE, fast_share
+from ...signal.cleaning.slow_waves import OSCILLATION_BAND_HZ
 from ...signal.geometry import Layout
 from ...signal.source import Source
 from .cluster import Cluster
@@ -16,8 +17,6 @@ from .sample import Sample
 # Tuned. A few large spikes are a unit, if their template leaves no more than this share of their energy.
 _MIN_LARGE_ENERGY = 15.0**2
 _MAX_RARE_RESIDUAL_SHARE = 0.1
-# Measured, of a template's energy: ripples leave up to 0.05 above their band, and a spike of 4 ms has 0.2 there.
-_MAX_FAST_SHARE_OF_RIPPLE = 0.1
 
 
 def _is_large_and_consistent(cluster: Cluster) -> bool:
@@ -27,13 +26,11 @@ def _is_large_and_consistent(cluster: Cluster) -> bool:
 
 
 def _is_ripple(cluster: Cluster, source: Source) -> bool:
-    """Where the recording has ripples, what cleaning left of them explains a slow template as well as a cell would."""
-    if not any(isinstance(correction, Ripples) for correction in source.plan.corrections):
+    """A slow template that mostly comes with slow waves is as well explained by what cleaning left of them."""
+    if source.are_in_slow_waves(source.with_segment_gaps(cluster.times)).mean() < 0.5:
         return False
-    samples = 4 * cluster.extent.window.length  # for finer frequencies
-    powers = (np.abs(np.fft.rfft(cluster.denoised, samples)) ** 2).sum(axis=0)
-    is_fast = np.fft.rfftfreq(samples, 1 / source.rate_hz) > RIPPLE_BAND_HZ[1] / cluster.extent.window.stretch
-    return bool(powers[is_fast].sum() < _MAX_FAST_SHARE_OF_RIPPLE * powers.sum())
+    above_hz = OSCILLATION_BAND_HZ[1] / cluster.extent.window.stretch
+    return fast_share(cluster.denoised, above_hz=above_hz, rate_hz=source.rate_hz) < MIN_FAST_SHARE
 
 
 @dataclass(frozen=True)

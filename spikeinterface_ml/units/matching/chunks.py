@@ -27,6 +27,7 @@ class WhitenedChunk(NamedTuple):
     chunk: Chunk
     whitened: np.ndarray  # (channels and a spare one, samples), between zeros
     first_column: int  # that of the chunk's first sample
+    rate_hz: float
 
 
 class MatchedChunk(NamedTuple):
@@ -49,7 +50,7 @@ def read_whitened(
     whitened[:, :first_column] = 0
     whitened[:, first_column + samples :] = 0
     whitened[channels] = 0
-    return WhitenedChunk(chunk, whitened, first_column)
+    return WhitenedChunk(chunk, whitened, first_column, source.rate_hz)
 
 
 def peaks_of(chunk: Chunk, find_peaks: PeakFinder, *, origin: int) -> Peaks:
@@ -77,5 +78,5 @@ def match_chunk(signal: WhitenedChunk, bank: PackedBank, rules: Rules, *, origin
 
     rows = spikes["sample"] - origin
     main_channels = bank.support[spikes["template"], 0]
-    is_clear = chunk.is_clear(rows, main_channels, before=rules.before // 2, after=rules.before)
+    is_clear = chunk.is_clear(rows, main_channels, rate_hz=signal.rate_hz)
     return MatchedChunk(spikes[chunk.owns(rows) & is_clear], matcher.residual, matcher.origin, matcher.work)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core import simd
 from ...core.simd import LANES
+from ...signal.spans import LEAST_WEIGHT
 from ..bank import BACKGROUND, DRIFT_RANK, Bank
 from .compiler import entry_kernel, inlined_kernel, kernel
 from .rules import Rules
@@ -25,7 +26,6 @@ _NEGLIGIBLE_ENERGY_GROWTH = 0.001
 # The prior odds of a spike are its template's rate over a typical one, within bounds so that rare units keep a chance.
 _TYPICAL_RATE_HZ = 5
 _PRIOR_ODDS_RANGE = (0.02, 5)
-_LEAST_WEIGHT = 1e-5  # as good as 0, but it can be undone
 
 _ROW = np.dtype(
     [
@@ -146,7 +146,7 @@ def _measure_rows(bank: PackedBank, rules: Rules, rows: np.ndarray) -> None:
 
 def weigh_channels(bank: PackedBank, rules: Rules, weights: np.ndarray, *, keyframe: int) -> None:
     """Scale the templates as the signal was scaled, so that a unit is still known by its sound channels."""
-    weights = np.append(weights.clip(_LEAST_WEIGHT), 1)
+    weights = np.append(weights.clip(LEAST_WEIGHT), 1)
     factors = (weights / bank.weights)[bank.support].astype(np.float32)
     templates = np.flatnonzero((factors != 1).any(axis=1))
     if not len(templates):

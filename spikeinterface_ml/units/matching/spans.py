@@ -33,7 +33,7 @@ class SpanSorter:
     def sort(self, source: Source, spans: list[Span], job: Job, *, find_peaks: PeakFinder) -> Found:
         drifting = DriftingBank(self.bank, self.whitening.variance, self.rules)
 
-        def in_span(span: Span) -> tuple[SpanSpikes, np.ndarray, Work]:
+        def in_span(span: Span) -> tuple[np.ndarray, Work]:
             signal = read_whitened(
                 source, span, band_hz=self.band_hz, whitening=self.whitening, window=self.window, rules=self.rules
             )
@@ -43,17 +43,16 @@ class SpanSorter:
             origin = signal.chunk.first_sample
             peaks = peaks_of(signal.chunk, find_peaks, origin=origin)
             matched = match_chunk(signal, bank, self.rules, origin=origin, peaks=peaks)
-            return SpanSpikes.none_in(signal.chunk), matched.spikes, matched.work
+            return matched.spikes, matched.work
 
         tallies = FitTallies(len(self.bank))
         unit_spikes = UnitSpikes(self.bank, drifting.at_start, self.rules, tallies=tallies)
         found = []
         works = []
-        for span, (no_spikes, spikes, work) in zip(spans, job.map_anywhere(in_span, spans)):
+        for span, (spikes, work) in zip(spans, job.map_anywhere(in_span, spans)):
             if span.start == 0:
                 unit_spikes.start_segment()
-            samples, units = unit_spikes(spikes)
-            found.append(no_spikes._replace(samples=samples, units=units))
+            found.append(SpanSpikes(span.segment, *unit_spikes(spikes)))
             works.append(work)
         report_work(works, source, job, during="sorting")
         return Found(found, source.large_peaks, partial(weigh_evidence, self.bank, tallies, window=self.window))
