@@ -1,4 +1,4 @@
-"""The stream's queues and its ripple predictor, against plain Python and a known wave."""
+"""The stream's queues and its subtraction of ripples, against plain Python and a known wave."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spikeinterface_ml.rt_sort.held import HeldSpikes
-from spikeinterface_ml.signal.cleaning.causal_ripples import RipplePredictor
-from spikeinterface_ml.signal.cleaning.frames import measure_frames
+from spikeinterface_ml.signal.cleaning.slow_waves import SlowWaves
 from spikeinterface_ml.signal.peaks import Peaks
 from spikeinterface_ml.units.matching.trials import Trials, queued
 
@@ -43,9 +42,9 @@ def test_most_of_a_ripple_is_subtracted_and_a_quiet_channel_is_left_alone(frame)
     noise = np.random.default_rng(0).normal(size=(60 * frame, 3)).astype("float32")
     ripple = np.outer(np.sin(2 * np.pi * 220 * np.arange(len(noise)) / rate_hz), [12, 8, 0])
     traces = (noise + ripple).astype("float32")
-    predictor = RipplePredictor(3, rate_hz=rate_hz, frame=frame)
+    slow_waves = SlowWaves(far_channels=np.full((3, 1), -1), rate_hz=rate_hz, frame=frame)
     for block in np.split(traces, [frame, 4 * frame, 23 * frame]):
-        predictor.subtract(block, measure_frames(block, frame).powers)
+        slow_waves.subtract(block)
     settled = slice(10 * frame, None)
     assert (traces - noise)[settled].var() < 0.05 * ripple[settled].var()
     np.testing.assert_array_equal(traces[:, 2], noise[:, 2])

@@ -90,7 +90,7 @@ def median_around(source: "Source", onsets: np.ndarray, sizes: np.ndarray, *, le
 
 
 def _core_length(shape: np.ndarray, source: "Source", *, at_least: int) -> int:
-    """For a shape in units of the noise. Whatever is about as sharp as any within the first `at_least` samples belongs to it."""
+    """For a shape in units of the noise: up to the last bend about as sharp as any in its first `at_least` samples."""
     lag = max(source.samples(_SHARP_MS), 1)
     bends = np.abs(shape[2 * lag :] - 2 * shape[lag:-lag] + shape[: -2 * lag]).max(axis=1, initial=0)
     most = bends[:at_least].max(initial=0)
