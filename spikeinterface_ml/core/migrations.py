@@ -74,7 +74,19 @@ def _format_2_to_3(kind: str, description: Description, arrays: Arrays) -> None:
         params.get("simple_spike_params", {}).pop(name, None)
 
 
-_MIGRATIONS = {1: _format_1_to_2, 2: _format_2_to_3}
+def _format_3_to_4(kind: str, description: Description, arrays: Arrays) -> None:
+    """The motion had one shank for each channel group, and bins of 0.5 s."""
+    if "motion.shifts_um" in arrays:
+        calibration = description["calibration"]
+        _, groups = np.unique(calibration["groups"], return_inverse=True)
+        arrays["motion.channel_shanks"] = groups[calibration["used"]].astype(np.int64)
+        bins = np.arange(len(arrays["motion.shifts_um"]), dtype=np.int64)
+        arrays["motion.starts"] = bins * round(0.5 * calibration["rate_hz"])
+        arrays["motion.pulsing_shanks"] = np.empty(0, np.int64)
+        arrays["motion.lost_shanks"] = np.empty(0, np.int64)
+
+
+_MIGRATIONS = {1: _format_1_to_2, 2: _format_2_to_3, 3: _format_3_to_4}
 FORMAT_VERSION = max(_MIGRATIONS) + 1
 
 

@@ -11,7 +11,7 @@ from ..signal.calibration import Calibration
 from ..signal.geometry import Layout
 from ..signal.motion.anchors import DEPTH_AXIS
 from ..units.identity.likeness import STEEPNESS
-from ..units.identity.link import pairing_chances, shared_groups, shift_chances, with_turnover
+from ..units.identity.link import pairing_chances, shared_shanks, shift_chances, with_turnover
 from .features import POSITION, POSITION_UNIT_UM, WAVEFORM_LENGTH
 from .finder import OnsetFinder
 from .units import lagged_cosines
@@ -70,6 +70,6 @@ def _odds_in_group(earlier: Sketches, later: Sketches, layout: Layout, shifts_um
 def compare_sketches(earlier: Sketches, later: Sketches, layout: Layout) -> np.ndarray:
     """(earlier units, later units) chances. The channels of both are those of `layout`."""
     odds = np.zeros((len(earlier.channels), len(later.channels)))
-    for rows, columns, shifts_um in shared_groups(earlier.channels, later.channels, layout):
+    for rows, columns, shifts_um in shared_shanks(earlier.channels, later.channels, layout):
         odds[np.ix_(rows, columns)] = _odds_in_group(earlier.select(rows), later.select(columns), layout, shifts_um)
     return pairing_chances(with_turnover(odds))

@@ -16,7 +16,6 @@ from ..pipeline.unexplained import Reach
 from ..pipeline.update import UpdatableModel, report_changes
 from ..signal.calibration import fingerprint
 from ..signal.cleaning.summary import name_some
-from ..signal.motion.align import field_from
 from ..signal.motion.estimate import estimate_motion
 from ..signal.motion.field import Field
 from ..signal.peaks import Peaks
@@ -183,7 +182,7 @@ class CUSPModel(UpdatableModel[CUSPParams]):
         if not len(fitted.motion.landmarks.times) or fitted.was_fitted_on(source.recording):
             return fitted.motion.field
         later = estimate_motion(source, fitted.calibration, job)
-        return field_from(later, earlier=fitted.motion, layout=fitted.calibration.layout)
+        return later.field_from(fitted.motion)
 
     def _new_scanner(self, source: Source, params: CUSPParams, job: Job) -> Scanner:
         return Scanner(

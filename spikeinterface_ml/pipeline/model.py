@@ -72,19 +72,30 @@ class CalibratedModel(Model, Generic[Params]):
 
     @property
     def motion(self) -> Motion | None:
-        """How the tissue moved along the probe in the fitted recording; for several channel groups, their mean.
+        """How the tissue moved along the probe in the fitted recording; for several shanks, their mean.
 
         None if it was not estimated, as on tetrodes and single wires.
         """
         estimate = self._fitted.motion
-        return estimate.of_groups(estimate.groups) if len(estimate.groups) else None
+        return estimate.of_shanks(estimate.shanks) if len(estimate.shanks) else None
+
+    @property
+    def motion_by_shank(self) -> list[Motion]:
+        """For each shank whose motion was estimated, by channel group and then along x."""
+        estimate = self._fitted.motion
+        return [estimate.of_shanks(np.array([shank])) for shank in estimate.shanks]
 
     @property
     def motion_by_group(self) -> dict[Any, Motion]:
-        """For each channel group whose motion was estimated."""
+        """For each channel group whose motion was estimated: the mean of its shanks."""
         estimate = self._fitted.motion
-        names = np.unique(self._fitted.calibration.groups).tolist()
-        return {names[group]: estimate.of_groups(np.array([group])) for group in estimate.groups}
+        calibration = self._fitted.calibration
+        groups = np.array(calibration.groups)[calibration.used]
+        shanks = estimate.field.anchors.channel_shanks
+        return {
+            group: estimate.of_shanks(np.intersect1d(shanks[groups == group], estimate.shanks))
+            for group in np.unique(groups[np.isin(shanks, estimate.shanks)]).tolist()
+        }
 
     # Fitting
 
@@ -166,7 +177,7 @@ class CalibratedModel(Model, Generic[Params]):
         layout = self._fitted.calibration.layout
         judge = ArtefactJudge(source, layout, params)
         events = Peaks.join([found.large_events, left_over])
-        is_unexplained = find_unexplained(events, times, units, self._reach())
+        is_unexplained = find_unexplained(events, times, units, self._reach().with_moves(found.moves, layout))
         with job.stage("quality"):
             trains = split_by_unit(times, units, unit_count=len(self._fitted.main_channels))
             is_doubted = judge.are_doubted(trains, self._fitted.main_channels, events.select(is_unexplained), job)
@@ -196,7 +207,9 @@ class CalibratedModel(Model, Generic[Params]):
 
     def _rate_units(self, trains: list[np.ndarray], found: Found, *, is_doubted: np.ndarray) -> dict[str, np.ndarray]:
         evidence = None if found.weigh_evidence is None else found.weigh_evidence(trains)
-        is_doubted = is_doubted | self._doubted_in_fitting()
+        main_channels = self._fitted.main_channels
+        is_lost = self._fitted.motion.is_lost_at(main_channels) | np.isin(main_channels, found.lost_channels)
+        is_doubted = is_doubted | self._doubted_in_fitting() | is_lost
         return rate_units(trains, evidence, rate_hz=self.sampling_frequency, is_doubted=is_doubted)
 
     def _doubted_in_fitting(self) -> np.ndarray:

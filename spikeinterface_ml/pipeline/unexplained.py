@@ -59,6 +59,14 @@ class Reach:
     def followed_by(self, other: "Reach") -> "Reach":
         return Reach(first=np.r_[self.first, other.first], last=np.r_[self.last, other.last])
 
+    def with_moves(self, moves: Iterable[tuple[int, int]], layout: Layout) -> "Reach":
+        """Each of those units has also been around that channel."""
+        first, last = self.first.copy(), self.last.copy()
+        for unit, channel in moves:
+            first[unit, are_nearby(layout, channel)] = np.nanmin(first[unit])
+            last[unit, are_nearby(layout, channel)] = np.nanmax(last[unit])
+        return Reach(first, last)
+
     def with_waveforms(self, waveforms: Iterable[UnitWaveform]) -> "Reach":
         """A unit also explains the peaks wherever its mean is large: in a late lobe, or along an axon."""
         first, last = self.first.copy(), self.last.copy()

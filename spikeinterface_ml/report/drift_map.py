@@ -13,6 +13,7 @@ from ..core.jobs import Job
 from ..core.spike_trains import SEGMENT_GAP
 from ..signal.filters import SETTLING_MS
 from ..signal.motion.anchors import DEPTH_AXIS, Anchors
+from ..signal.motion.estimate import name_shank
 from ..signal.motion.field import Field
 from ..signal.motion.locate import Located, Locator
 from ..signal.spans import Span
@@ -32,19 +33,19 @@ _MAX_UNIT_LABELS = 30
 
 
 class DriftMap(NamedTuple):
-    """Of one group of channels, with the segments end to end."""
+    """Of one shank, with the segments end to end."""
 
     counts: np.ndarray  # (depths, times)
     depth_edges_um: np.ndarray
 
 
-def count_spikes_by_depth(units: MeasuredUnits, groups: np.ndarray, job: Job) -> list[DriftMap]:
-    """Every spike, apart from complex ones, at the depth that its own sizes on the channels give."""
+def count_spikes_by_depth(units: MeasuredUnits, shanks: list[np.ndarray], job: Job) -> list[DriftMap]:
+    """Every spike, apart from complex ones, at the depth that its own sizes give. `shanks` are their channels."""
     source = units.source
     layout = units.calibration.layout
     maps = []
-    for group in groups:
-        depths_um = layout.positions_um[layout.group_indices == group, DEPTH_AXIS]
+    for channels in shanks:
+        depths_um = layout.positions_um[channels, DEPTH_AXIS]
         edges_um = np.linspace(depths_um.min() - _DEPTH_MARGIN_UM, depths_um.max() + _DEPTH_MARGIN_UM, _DEPTH_BINS + 1)
         maps.append(DriftMap(np.zeros((_DEPTH_BINS, _TIME_BINS)), edges_um))
 
@@ -66,10 +67,10 @@ def count_spikes_by_depth(units: MeasuredUnits, groups: np.ndarray, job: Job) ->
 
     for located in job.map(locate_in, source.spans(source.samples(_SPAN_MS))):
         columns = located.times * _TIME_BINS // sum(source.lengths)
-        for group, (counts, edges_um) in zip(groups, maps):
-            in_group = layout.group_indices[located.channels] == group
-            rows = np.searchsorted(edges_um[1:-1], located.depths_um[in_group])
-            np.add.at(counts, (rows, columns[in_group]), 1)
+        for channels, (counts, edges_um) in zip(shanks, maps):
+            is_on_shank = np.isin(located.channels, channels)
+            rows = np.searchsorted(edges_um[1:-1], located.depths_um[is_on_shank])
+            np.add.at(counts, (rows, columns[is_on_shank]), 1)
     return maps
 
 
@@ -78,7 +79,7 @@ def _time_range_s(units: MeasuredUnits) -> tuple[float, float]:
     return start_s, start_s + sum(units.source.lengths) / units.source.rate_hz
 
 
-def _draw_map(units: MeasuredUnits, drift_map: DriftMap, field: Field | None, group: int, ax: Axes) -> None:
+def _draw_map(units: MeasuredUnits, drift_map: DriftMap, field: Field | None, channels: np.ndarray, ax: Axes) -> None:
     ax = axes(ax, x="Time (s)", y="Depth (µm)")
     counts, edges_um = drift_map
     darkest = np.quantile(counts[counts > 0], _DARKEST_QUANTILE) if counts.any() else 1
@@ -87,7 +88,7 @@ def _draw_map(units: MeasuredUnits, drift_map: DriftMap, field: Field | None, gr
     if field is None:
         return
     shifts_um = field.at_anchors(np.linspace(0, sum(units.source.lengths), 2 * _TIME_BINS))
-    depths_um = (field.anchors.depths_um + shifts_um)[:, field.anchors.groups == group]
+    depths_um = (field.anchors.depths_um + shifts_um)[:, field.anchors.weights[channels].any(axis=0)]
     ax.plot(np.linspace(*_time_range_s(units), len(depths_um)), depths_um, color="C3", linewidth=1)
 
 
@@ -120,14 +121,15 @@ def _fitted_field(units: MeasuredUnits, model: Any) -> Field | None:
 
 def drift_pictures(units: MeasuredUnits, model: Any, job: Job) -> Iterator[Picture]:
     wide = partial(picture, inches=_WIDE_INCHES, is_wide=True)
-    groups = np.unique(Anchors.on(units.calibration.layout).groups)[:_MAX_SHANKS]
-    if len(groups) and not is_complex(units.sorting).all():
+    anchors = Anchors.on(units.calibration.layout)
+    shanks = [np.flatnonzero(anchors.channel_shanks == shank) for shank in np.unique(anchors.shanks)[:_MAX_SHANKS]]
+    if shanks and not is_complex(units.sorting).all():
         field = _fitted_field(units, model)
-        names = np.unique(units.calibration.groups)
-        for group, drift_map in zip(groups, count_spikes_by_depth(units, groups, job)):
-            caption = f"Drift map{f' of group {names[group]}' if len(names) > 1 else ''}: every spike's depth."
+        for channels, drift_map in zip(shanks, count_spikes_by_depth(units, shanks, job)):
+            name = name_shank(channels, units.calibration)
+            caption = f"Drift map of {name}: every spike's depth."
             if field is not None:
                 caption += " The red lines are the estimated motion, which the bands should follow."
-            yield wide(caption, partial(_draw_map, units, drift_map, field, group))
+            yield wide(caption, partial(_draw_map, units, drift_map, field, channels))
     caption = "Each unit's presence. Darker is nearer to its highest rate, and white is silence."
     yield wide(caption, partial(_draw_presence, units))

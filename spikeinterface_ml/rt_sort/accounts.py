@@ -32,6 +32,9 @@ class Accounts:
         added = Reach.near(np.array([main_channel]), self._layout, rate_hz=self._rate_hz)
         self._reach = self._reach.followed_by(added)
 
+    def add_moves(self, moves: list[tuple[int, int]]) -> None:
+        self._reach = self._reach.with_moves(moves, self._layout)
+
     def add_spikes(self, samples: np.ndarray, units: np.ndarray) -> None:
         self._samples.append(samples)
         self._units.append(units)

@@ -1,8 +1,7 @@
 """Matching templates in the stream, where they follow the tissue and are joined by those of new cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +12,8 @@ from ..signal.motion.tracker import MotionTracker
 from ..units.evidence import FitTallies
 from ..units.following.follower import Follower
 from ..units.following.learner import Learner
-from ..units.following.new_cells import CellFinder, NewCell
-from ..units.following.shifted import Mover, ShiftedBank
+from ..units.following.new_cells import CellFinder
+from ..units.following.shifted import Mover, MovingTemplate, moving_templates
 from ..units.kriging import Kriging
 from ..units.learning.sample import Extent
 from ..units.matching.matcher import Matcher
@@ -35,7 +34,8 @@ _SLOWER_ADAPTING = 3.0
 _LOGIT_ROWS = 2  # a maximum of the score is known one sample later, and is compared with the sample before
 
 
-class RunningBank(NamedTuple):
+@dataclass
+class RunningBank:
     """Templates that change as a signal passes. One segment of a recording hands them to the next."""
 
     packed: PackedBank
@@ -59,9 +59,9 @@ class StreamTemplates:
         return Kriging(self.context.layout, self.units.whitening, self._extent.support)
 
     @cached_property
-    def _shifted(self) -> ShiftedBank:
+    def _moving(self) -> list[MovingTemplate]:
         assert self.units.keyframes is not None
-        return ShiftedBank(self.units.bank, self.units.keyframes, self._kriging)
+        return moving_templates(self.units.bank, self.units.keyframes, self._kriging)
 
     def start(self, params: RTSortParams) -> RunningBank:
         calibration = self.fitted.calibration
@@ -71,7 +71,10 @@ class StreamTemplates:
             return RunningBank(pack(self.units.bank, variance, rules), mover=None)
         locator = Locator(calibration.layout, gains=calibration.gains, rate_hz=calibration.rate_hz)
         tracker = MotionTracker(self.fitted.motion, calibration.layout, locator)
-        return RunningBank(pack(self._shifted.at(tracker.shifts_um), variance, rules), Mover(self._shifted, tracker))
+        mover = Mover(self._moving, tracker, self._kriging)
+        bank = self.units.bank
+        drift = np.array(mover.first_drift(), np.float32).reshape(1, *bank.drift.shape[1:])
+        return RunningBank(pack(replace(bank, drift=drift), variance, rules), mover)
 
     @cached_property
     def cell_finder(self) -> CellFinder:
@@ -111,6 +114,8 @@ class TemplateAssigner:
             rules = keeping_up(rules, channels=len(context.layout))
         self.lag = rules.settle
         self.new_units: list[NewUnit] = []
+        self.moves: list[tuple[int, int]] = []
+        self._running = running
         self._fitted_count = len(templates.fitted.main_channels)
         self._noise_variance = units.whitening.variance
         self._finder = context.finder
@@ -135,6 +140,11 @@ class TemplateAssigner:
     def work(self) -> Work:
         return self._matcher.work
 
+    @property
+    def lost_channels(self) -> np.ndarray:
+        mover = self._running.mover
+        return np.empty(0, np.int64) if mover is None else mover.tracker.lost_channels
+
     def set_late(self, is_late: bool) -> None:
         self._matcher.set_late(is_late)
 
@@ -148,13 +158,20 @@ class TemplateAssigner:
             stop = min(start + follower.room, len(block.filtered))
             parts.append(self._match(block.part(start, stop)))
             if not follower.room:
-                for cell in follower.tick(self._filtered):
-                    self._add_unit(cell, first_sample=block.first + stop)
+                self._tick(follower, next_sample=block.first + stop)
             start = stop
         samples, units = zip(*parts)
         return np.concatenate(samples), np.concatenate(units)
 
-    def _add_unit(self, cell: NewCell, *, first_sample: int) -> None:
+    def _tick(self, follower: Follower, *, next_sample: int) -> None:
+        for cell in follower.tick(self._filtered):
+            self._add_unit(cell, first_sample=next_sample)
+        if follower.carried:
+            self._running.packed = self._matcher.bank
+            self.moves += self._unit_spikes.carry(follower.carried, self._matcher.bank)
+            follower.carried.clear()
+
+    def _add_unit(self, cell: MovingTemplate, *, first_sample: int) -> None:
         bank = cell.bank
         unit = self._fitted_count + len(self.new_units)
         extra = pack(bank, self._noise_variance, self._matcher.rules)

@@ -51,6 +51,11 @@ class Assigner(Protocol):
 
     lag: int  # the samples that must follow a spike before it is final
     new_units: list[NewUnit]  # so far; their indices follow the model's
+    moves: list[tuple[int, int]]  # each unit and its new main channel, whenever the tissue has taken one far
+
+    @property
+    def lost_channels(self) -> np.ndarray:
+        """Where the tissue's motion could not be followed, at any time so far."""
 
     @property
     def work(self) -> Work: ...

@@ -82,5 +82,5 @@ def fit_units(source: Source, detector: AnyDetector, context: Context, motion: F
         units=TemplateUnits(whitening, learnt.bank, learnt.keyframes),
         propagation=Propagation.of_templates(learnt, template_window(source.rate_hz)),
         trains=learnt.trains,
-        scanned=Scanned(source, frozenset(scan.spans), scan.loose_peaks),
+        scanned=Scanned(source, frozenset(span[:2] for span in scan.spans), scan.loose_peaks),
     )

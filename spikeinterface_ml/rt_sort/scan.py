@@ -45,7 +45,7 @@ class Scanned(NamedTuple):
     """What sorting the same source need not detect again."""
 
     source: Source
-    spans: frozenset[Span]
+    starts: frozenset[tuple[int, int]]  # the segment and the first sample of each span
     loose_peaks: Peaks
 
 
@@ -120,7 +120,9 @@ def loose_peaks_in(
     chunk: Chunk, *, source: Source, detector: AnyDetector, context: Context, scanned: Scanned | None
 ) -> Peaks:
     """Their times are its rows."""
-    was_scanned = scanned is not None and scanned.source is source and chunk.span in scanned.spans
+    segment, start, _ = chunk.span  # it may be a part of a scanned span
+    was_scanned = scanned is not None and (segment, start - start % span_samples(source)) in scanned.starts
+    was_scanned = was_scanned and scanned is not None and scanned.source is source
     if scanned is not None and was_scanned and not chunk.weightings:  # learning weighs failing channels differently
         peaks = scanned.loose_peaks.between(*source.timeline_range(chunk.span))
     else:

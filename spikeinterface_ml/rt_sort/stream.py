@@ -65,6 +65,7 @@ class Stream:
         self._accounts = accounts
         self._skipped_peaks = 0
         self._hops_behind = 0
+        self._move_count = 0
         self._front = front
         self._detector = detector
         self._assigner = assigner
@@ -77,7 +78,7 @@ class Stream:
         self._blanks: list[tuple[int, int]] = []
 
         self._masks = RecentMasks(lag=assigner.lag, rate_hz=rate_hz)
-        self._main_channels = fitted.main_channels
+        self._main_channels = fitted.main_channels.copy()
 
         self._last_spikes = np.zeros(len(fitted.main_channels), np.int64)
         self._longest_silences = longest_silences_s(unit_rates_hz) * rate_hz
@@ -145,6 +146,8 @@ class Stream:
         if behind:
             self.faults.report("hurried_samples", "a backlog formed; some overlapping spikes are missed", count=behind)
             self._hops_behind = work.hops_behind
+        if len(self._assigner.lost_channels) and "lost_tissue" not in self.faults:
+            self.faults.report("lost_tissue", "most cells fit the model at no shift of the tissue; its units are wrong")
 
     def blank(self, start_sample: int, stop_sample: int) -> None:
         """Ignore samples that have yet to be pushed, such as those around a stimulus that is about to be given."""
@@ -238,6 +241,13 @@ class Stream:
         if self._accounts is not None:
             self._accounts.add_unit(unit.main_channel)
 
+    def _note_moves(self, moves: list[tuple[int, int]]) -> None:
+        self._move_count += len(moves)
+        for unit, channel in moves:
+            self._main_channels[unit] = channel
+        if self._accounts is not None:
+            self._accounts.add_moves(moves)
+
     def _assign(self, block: ScoredBlock | None) -> np.ndarray:
         """The second half of the work."""
         if block is None:
@@ -245,6 +255,8 @@ class Stream:
         samples, units = self._assigner(block)
         for unit in self._assigner.new_units[len(self.new_units) :]:
             self._announce(unit)
+        if len(self._assigner.moves) > self._move_count:
+            self._note_moves(self._assigner.moves[self._move_count :])
         samples, units = self._clear_of_masks(samples, units, block)
         spikes = np.empty(len(samples), _STREAM_SPIKE)
         if len(samples):

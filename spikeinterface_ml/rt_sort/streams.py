@@ -152,15 +152,27 @@ class Streams:
         bank = self.units.bank if isinstance(self.units, TemplateUnits) else None
         tallies = FitTallies(0 if bank is None else len(bank))
         found = []
-        works = []
+        assigners = []
         for segment in range(len(source.lengths)):
             stream = new_stream(segment, tallies)
             in_segment = [span for span in spans if span.segment == segment]
             found.append(_sort_segment(stream, source, in_segment, segment, job))
-            works.append(stream._assigner.work)
-        report_work(works, source, job, during="sorting")
+            assigners.append(stream._assigner)
+        report_work([assigner.work for assigner in assigners], source, job, during="sorting")
         warn_of_lost_units(found, source, job, unit_rates_hz=self.unit_rates_hz)
         if bank is None:
             return Found(found, source.large_peaks)
         window = template_window(source.rate_hz)
-        return Found(found, source.large_peaks, partial(weigh_evidence, bank, tallies, window=window))
+        lost_channels = [channel for assigner in assigners for channel in assigner.lost_channels.tolist()]
+        if lost_channels:
+            job.warn(
+                "The tissue's motion could not be followed: for 5 s or more, most cells fitted the model at no shift. "
+                "No unit of that shank is good. Fit this recording, or use `update`."
+            )
+        return Found(
+            found,
+            source.large_peaks,
+            weigh_evidence=partial(weigh_evidence, bank, tallies, window=window),
+            moves=[move for assigner in assigners for move in assigner.moves],
+            lost_channels=lost_channels,
+        )

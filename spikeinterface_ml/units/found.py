@@ -1,6 +1,6 @@
 """What a method finds in a recording, before it becomes a sorting."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,8 @@ class Found(NamedTuple):
     large_events: Peaks  # each should be some unit's spike; segments lie SEGMENT_GAP apart
     # What the method knows of the units' accuracy, given their trains.
     weigh_evidence: Callable[[list[np.ndarray]], Evidence] | None = None
+    moves: Sequence[tuple[int, int]] = ()  # each unit and its new main channel, whenever the tissue took one far
+    lost_channels: Sequence[int] = ()  # where the tissue's motion could not be followed
 
 
 def on_one_timeline(found: list[SpanSpikes], source: Source) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """What a bank's keyframes stand for: shifts of the tissue where it is seen to move, and otherwise moments in time."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,41 +11,63 @@ from ..signal.source import Source
 from ..signal.spans import Span
 
 # Tuned. A template changes nearly linearly over these steps.
-_SHIFT_STEP_UM = 4.0
+SHIFT_STEP_UM = 4.0
 _TIME_STEP_S = 10.0
+_STEP_GROWTH = 1.05  # until the keyframes are few enough
 _STORED_NAME = "keyframe_values"
 
 
-def _range_in(source: Source, field: Field) -> tuple[float, float]:
-    """The least and the greatest shift, or time, in a source."""
-    length = sum(source.lengths)
-    if not field.moves:
-        return 0, length
-    shifts_um = field.at_anchors(np.arange(0, length, field.bin_samples))
-    return shifts_um.min(), shifts_um.max()
+def _shifts_in(source: Source, field: Field) -> np.ndarray:
+    return field.shifts_um[field.starts < sum(source.lengths)].ravel()
+
+
+def _steps_around(shifts_um: np.ndarray, *, most: int) -> np.ndarray:
+    """The steps on either side of each shift, and so none where the tissue only jumped across."""
+    step_um = SHIFT_STEP_UM
+    least_um = shifts_um.min()
+    beyond_um = np.unique(np.ceil(shifts_um - least_um))
+    while len(steps := np.union1d(np.floor(beyond_um / step_um), np.ceil(beyond_um / step_um))) > most:
+        step_um *= _STEP_GROWTH
+    return np.unique((least_um + step_um * steps).clip(max=shifts_um.max()))
 
 
 @dataclass(frozen=True)
 class Keyframes:
     """Of the fitted recording. A *place* is an index among them, and may lie between two."""
 
-    values: np.ndarray  # evenly spaced: shifts in µm if the field moves, and else times on the source's timeline
+    values: np.ndarray  # rising: shifts in µm if the field moves, and else times on the source's timeline
     field: Field
 
     @staticmethod
     def covering(source: Source, field: Field, *, most: int) -> "Keyframes":
-        first, last = _range_in(source, field)
-        step = _SHIFT_STEP_UM if field.moves else _TIME_STEP_S * source.rate_hz
-        count = min(int(np.ceil((last - first) / step)) + 1, most)
-        return Keyframes(np.linspace(first, last, count), field)
+        if field.moves:
+            return Keyframes(_steps_around(_shifts_in(source, field), most=most), field)
+        length = sum(source.lengths)
+        count = min(int(np.ceil(length / (_TIME_STEP_S * source.rate_hz))) + 1, most)
+        return Keyframes(np.linspace(0, length, count), field)
 
     def __len__(self) -> int:
         return len(self.values)
 
     def cover(self, source: Source) -> bool:
         """Whether the tissue is never in a state beyond those that the templates were learnt in."""
-        first, last = _range_in(source, self.field)
-        return bool(self.values[0] <= first and last <= self.values[-1])
+        values = _shifts_in(source, self.field) if self.field.moves else np.array([sum(source.lengths)])
+        return bool(self.values[0] <= values.min() and values.max() <= self.values[-1])
+
+    def steady_parts(self, spans: list[Span], source: Source) -> list[Span]:
+        """The spans, cut wherever the tissue has moved by a step, since each is matched with one set of templates."""
+        field = self.field
+        parts = []
+        for span in spans:
+            start, stop = source.timeline_range(span)
+            first, last = field.bins_of(np.array([start, stop - 1]))
+            cuts = [span.start]
+            for later in range(first + 1, last + 1):
+                if np.abs(field.shifts_um[later] - field.shifts_um[first]).max() > SHIFT_STEP_UM:
+                    cuts.append(span.start + int(field.starts[later]) - start)
+                    first = later
+            parts += [Span(span.segment, *ends) for ends in itertools.pairwise([*cuts, span.stop])]
+        return parts
 
     def places(self, times: np.ndarray, channels: np.ndarray) -> np.ndarray:
         """Of events with those times and main channels."""

@@ -12,6 +12,9 @@ from ..signal.whitening import Whitening
 # Tuned. The kernel falls with distance as a point source's potential does, at this height above the probe.
 _HEIGHT_UM = 40.0
 _NUGGET = 2e-3  # keeps the noise of a template from being magnified
+# A cell that moves further than the first starts to leave its template's channels, and has left them at the second.
+FOLLOWED_UM = 40.0
+GONE_UM = 1.5 * FOLLOWED_UM
 
 
 @njit(cache=True, nogil=True)
@@ -48,6 +51,7 @@ def interpolation_matrices(sources_um: np.ndarray, targets_um: np.ndarray, shift
 class _Place(NamedTuple):
     """What all templates with one main channel share."""
 
+    positions_um: np.ndarray
     offsets_um: np.ndarray
     mixing: np.ndarray
     to_strengths: np.ndarray  # from whitened sizes
@@ -58,6 +62,7 @@ class Kriging:
 
     def __init__(self, layout: Layout, whitening: Whitening, support: np.ndarray) -> None:
         self.positions_um = layout.positions_um
+        self._groups = layout.group_indices
         self._whitening = whitening
         self._support = support
         self._places: dict[int, _Place] = {}
@@ -69,7 +74,8 @@ class Kriging:
             positions_um = self.positions_um[channels]
             mixing = self._whitening.mixing_among(channels)
             to_strengths = _to_strengths(positions_um) @ np.linalg.pinv(mixing.astype(float))
-            self._places[main_channel] = _Place(_offsets_um(positions_um, positions_um), mixing, to_strengths)
+            offsets_um = _offsets_um(positions_um, positions_um)
+            self._places[main_channel] = _Place(positions_um, offsets_um, mixing, to_strengths)
         return self._places[main_channel]
 
     def moved(self, sizes: np.ndarray, main_channel: int, shifts_um: np.ndarray) -> np.ndarray:
@@ -79,3 +85,19 @@ class Kriging:
         moved = np.zeros((len(shifts_um), *sizes.shape))
         moved[:, : len(place.mixing)] = place.mixing @ (_kernel(place.offsets_um, shifts_um) @ strengths)
         return moved
+
+    def carried(self, waveform: np.ndarray, main_channel: int, shift_um: float) -> tuple[np.ndarray, np.ndarray]:
+        """A (support, samples) waveform on the support around its cell's new place, and that support.
+
+        It is 0 if the cell has left the probe.
+        """
+        place_um = self.positions_um[main_channel] + shift_um * np.eye(self.positions_um.shape[1])[DEPTH_AXIS]
+        distances_um = np.linalg.norm(self.positions_um - place_um, axis=1)
+        distances_um[self._groups != self._groups[main_channel]] = np.inf
+        new_main = int(distances_um.argmin())
+        carried = np.zeros_like(waveform)
+        if distances_um[new_main] <= FOLLOWED_UM:
+            old, new = self._place_of(main_channel), self._place_of(new_main)
+            kernel = _kernel(_offsets_um(new.positions_um, old.positions_um), np.array([shift_um]))[0]
+            carried[: len(new.mixing)] = new.mixing @ kernel @ old.to_strengths @ waveform[: len(old.mixing)]
+        return carried, self._support[new_main]

@@ -23,6 +23,8 @@ class SequenceAssigner:
         self._margin = _REPEAT_CHAIN * int(self._repeat)
         self.lag = max(delay, self._amplitude_delay) + context.finder.reach + 1 + self._margin
         self.new_units: list[NewUnit] = []
+        self.moves: list[tuple[int, int]] = []
+        self.lost_channels = np.empty(0, np.int64)
         self._kept = self.lag + self._margin + context.finder.reach + 1
         self._amplitudes = History(self._kept, room=HISTORY_ROOM)
         self._logits = History(self._kept, room=HISTORY_ROOM, fill=SILENT_LOGIT)

@@ -1,6 +1,7 @@
 """The motion of a recording's tissue: estimating it, storing it, and giving it to SpikeInterface."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from spikeinterface.core import Motion
@@ -11,11 +12,13 @@ from ..calibration import Calibration
 from ..source import Source
 from .anchors import Anchors
 from .field import Field
-from .landmarks import choose_landmarks, landmarks_from_arrays, landmarks_to_arrays
+from .landmarks import choose_landmarks, landmarks_from_arrays, landmarks_to_arrays, offset_um
 from .locate import Located
+from .paths import DRIFT, PULSE
 from .register import register
 
 _MIN_MOMENTS = 2  # of a segment, or SpikeInterface cannot interpolate
+_STORED_INTEGERS = ("segments", "times", "pulsing_shanks", "lost_shanks")
 
 
 @dataclass(frozen=True)
@@ -27,29 +30,50 @@ class MotionEstimate:
     times: np.ndarray  # on the source's timeline
     clock_s: np.ndarray
     landmarks: Located
+    pulsing_shanks: np.ndarray
+    lost_shanks: np.ndarray  # where the peaks show motion that the field does not hold
 
     @staticmethod
     def none(calibration: Calibration) -> "MotionEstimate":
-        field = Field.still(Anchors.on(calibration.layout), rate_hz=calibration.rate_hz)
-        no_moments = np.empty(0, np.int64)
         return MotionEstimate(
-            field, segments=no_moments, times=no_moments, clock_s=np.empty(0), landmarks=Located.join([])
+            Field.still(Anchors.on(calibration.layout)),
+            clock_s=np.empty(0),
+            landmarks=Located.join([]),
+            **dict.fromkeys(_STORED_INTEGERS, np.empty(0, np.int64)),
         )
 
     @property
-    def groups(self) -> np.ndarray:
-        """The indices of the channel groups whose motion is known."""
-        return np.unique(self.field.anchors.groups) if len(self.times) else np.empty(0, np.int64)
+    def shanks(self) -> np.ndarray:
+        """Those whose motion is known."""
+        return np.unique(self.field.anchors.shanks) if len(self.times) else np.empty(0, np.int64)
 
-    def of_groups(self, groups: np.ndarray) -> Motion:
+    def is_lost_at(self, channels: np.ndarray) -> np.ndarray:
+        return np.isin(self.field.anchors.channel_shanks[channels], self.lost_shanks)
+
+    def landmarks_by_shank(self) -> dict[int, Located]:
+        """Of the shanks that have any."""
+        shanks = self.field.anchors.channel_shanks[self.landmarks.channels]
+        return {shank: self.landmarks.select(shanks == shank) for shank in np.intersect1d(shanks, self.shanks).tolist()}
+
+    def field_from(self, earlier: "MotionEstimate") -> Field:
+        """Counted from where the tissue lay in an earlier recording on the same channels."""
+        shifts_um = self.field.shifts_um.copy()
+        earlier_shanks = self.field.anchors.channel_shanks[earlier.landmarks.channels]
+        for shank, landmarks in self.landmarks_by_shank().items():
+            if shank in earlier_shanks:
+                offset = offset_um(landmarks, earlier.landmarks.select(earlier_shanks == shank))
+                shifts_um[:, self.field.anchors.shanks == shank] += offset
+        return replace(self.field, shifts_um=shifts_um)
+
+    def of_shanks(self, shanks: np.ndarray) -> Motion:
         """Their mean, at the depths of all their anchors."""
         anchors = self.field.anchors
-        depths_um = np.unique(anchors.depths_um[np.isin(anchors.groups, groups)])
+        depths_um = np.unique(anchors.depths_um[np.isin(anchors.shanks, shanks)])
         weights = np.zeros((anchors.count, len(depths_um)))
-        for group in groups:
-            members = np.flatnonzero(anchors.groups == group)
+        for shank in shanks:
+            members = np.flatnonzero(anchors.shanks == shank)
             for anchor, only_here in zip(members, np.eye(len(members))):
-                weights[anchor] = np.interp(depths_um, anchors.depths_um[members], only_here) / len(groups)
+                weights[anchor] = np.interp(depths_um, anchors.depths_um[members], only_here) / len(shanks)
         shifts_um = self.field.at_anchors(self.times) @ weights
         starts = 1 + np.flatnonzero(np.diff(self.segments))
         return Motion(np.split(shifts_um, starts), np.split(self.clock_s.copy(), starts), depths_um)
@@ -57,52 +81,91 @@ class MotionEstimate:
     def to_arrays(self) -> Arrays:
         if not len(self.times):
             return {}
-        moments = {"segments": self.segments, "times": self.times, "clock_s": self.clock_s}
-        return nest("motion", {"shifts_um": self.field.shifts_um, **moments}) | landmarks_to_arrays(self.landmarks)
+        field = self.field
+        stored = {name: getattr(self, name) for name in (*_STORED_INTEGERS, "clock_s")}
+        stored |= {"starts": field.starts, "shifts_um": field.shifts_um, "channel_shanks": field.anchors.channel_shanks}
+        return nest("motion", stored) | landmarks_to_arrays(self.landmarks)
 
     @staticmethod
     def from_arrays(arrays: Arrays, calibration: Calibration) -> "MotionEstimate":
-        unknown = MotionEstimate.none(calibration)
         stored = unnest("motion", arrays)
         if not stored:
-            return unknown
-        shifts_um = stored.pop("shifts_um")
-        expect(shifts_um, np.float64, (max(len(shifts_um), 1), unknown.field.anchors.count))
-        expect(stored["times"], np.int64, (None,))
+            return MotionEstimate.none(calibration)
+        layout = calibration.layout
+        expect(stored["channel_shanks"], np.int64, (len(layout),))
+        field = Field(Anchors.on(layout, stored.pop("channel_shanks")), stored.pop("starts"), stored.pop("shifts_um"))
+        expect(field.starts, np.int64, (max(len(field.starts), 1),))
+        expect(field.shifts_um, np.float64, (len(field.starts), field.anchors.count))
+        for name in _STORED_INTEGERS:
+            expect(stored[name], np.int64, (None,))
         expect(stored["segments"], np.int64, stored["times"].shape)
         expect(stored["clock_s"], np.float64, stored["times"].shape)
-        landmarks = landmarks_from_arrays(arrays, calibration.layout)
-        return MotionEstimate(replace(unknown.field, shifts_um=shifts_um), landmarks=landmarks, **stored)
+        return MotionEstimate(field, landmarks=landmarks_from_arrays(arrays, layout, field), **stored)
 
 
-def _with_moments(field: Field, landmarks: Located, source: Source) -> MotionEstimate:
-    """One in the middle of each bin."""
+def name_shank(channels: np.ndarray, calibration: Calibration) -> str:
+    """For a message, from its used channels."""
+    layout = calibration.layout
+    if len(channels) == len(layout):
+        return "the probe"
+    if len(channels) == np.count_nonzero(layout.group_indices == layout.group_indices[channels[0]]):
+        return f"group {calibration.groups[calibration.used[channels[0]]]}"
+    return f"the shank at x = {layout.positions_um[channels, 0].mean():.0f} µm"
+
+
+def _with_moments(estimate: MotionEstimate, source: Source) -> MotionEstimate:
+    """About one in the middle of each bin."""
+    bin_s = (PULSE if len(estimate.pulsing_shanks) else DRIFT).bin_s
     segments = []
     times = []
     clock_s = []
     for segment, length in enumerate(source.lengths):
-        count = max(round(length / field.bin_samples), _MIN_MOMENTS)
+        count = max(round(length / source.rate_hz / bin_s), _MIN_MOMENTS)
         samples = ((np.arange(count) + 0.5) * length / count).astype(np.int64)
         segments.append(np.full(count, segment, np.int64))
         times.append(source.timeline_start(segment) + samples)
         clock_s.append(source.clock_s(segment, samples) if length else np.arange(count) / source.rate_hz)
-    return MotionEstimate(
-        field,
+    return replace(
+        estimate,
         segments=np.concatenate(segments),
         times=np.concatenate(times),
         clock_s=np.concatenate(clock_s, dtype=float),
-        landmarks=landmarks,
     )
 
 
 def estimate_motion(source: Source, calibration: Calibration, job: Job) -> MotionEstimate:
     unknown = MotionEstimate.none(calibration)
-    if not unknown.field.anchors.count:
+    anchors = unknown.field.anchors
+    if not anchors.count:
         return unknown
-    layout = calibration.layout
-    with job.stage("motion"):
-        peaks, source.located = source.located, Located.join([])  # they need no longer take memory
-        field = register(peaks, layout, samples=sum(source.lengths), rate_hz=source.rate_hz)
-    if field.moves:
-        job.note(f"The tissue moved by up to {np.ptp(field.shifts_um, axis=0).max():.0f} µm along the probe.")
-    return _with_moments(field, choose_landmarks(peaks, field, layout), source)
+    all_peaks, source.located = source.located, Located.join([])  # they need no longer take memory
+    samples = sum(source.lengths)
+    fields, landmarks, pulsing, lost = [], [], [], []
+    for shank in np.unique(anchors.shanks):
+        channels = np.flatnonzero(anchors.channel_shanks == shank)
+        peaks = all_peaks.select(np.isin(all_peaks.channels, channels))
+        with job.stage("motion"):
+            field, pulses, is_lost = register(peaks, anchors, shank, samples=samples, rate_hz=source.rate_hz)
+        fields.append(field)
+        landmarks.append(choose_landmarks(peaks, field, channel_count=len(channels)))
+        name = name_shank(channels, calibration)
+        if field.moves:
+            verb = "pulsed and moved" if pulses else "moved"
+            job.note(f"The tissue {verb} by up to {np.ptp(field.shifts_um, axis=0).max():.0f} µm along {name}.")
+        if pulses:
+            pulsing.append(shank)
+        if is_lost:
+            lost.append(shank)
+            job.warn(
+                f"The tissue's motion along {name} could not be followed: it shook too fast, or most cells left their "
+                "places at once. A cell may be several units, so none there is good. See the report's drift map, and "
+                "sort a steady part."
+            )
+    estimate = replace(
+        unknown,
+        field=reduce(Field.plus, fields),
+        landmarks=Located.join(landmarks),
+        pulsing_shanks=np.array(pulsing, np.int64),
+        lost_shanks=np.array(lost, np.int64),
+    )
+    return _with_moments(estimate, source)

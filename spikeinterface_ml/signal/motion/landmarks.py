@@ -6,33 +6,34 @@ from ...core.storage import Arrays, expect, nest, unnest
 from ..geometry import Layout
 from .field import Field
 from .locate import Located
-from .register import MIN_PEAKS
+from .pattern import Pattern
+from .signs import MIN_PEAKS
 
 _MAX_PER_CHANNEL = 300  # chosen: on average, which keeps the model small
+_MIN_GAIN = 0.5  # chosen: in log-likelihood for each peak; other cells would fit a little better at some shift too
 _MAX_LOG_SIZE = 100.0
-_MAX_DISTANCE_UM = 1000.0  # from a landmark to its channel
+_MAX_DISTANCE_UM = 1000.0  # from a landmark to the probe, beyond the tissue's largest shift
 
 
-def choose_landmarks(peaks: Located, field: Field, layout: Layout) -> Located:
-    """From all over the recording, in each group whose motion could be estimated."""
-    parts = []
-    for group in np.unique(field.anchors.groups):
-        is_member = layout.group_indices == group
-        rows = np.flatnonzero(is_member[peaks.channels])
-        if len(rows) < MIN_PEAKS:
-            continue
-        count = min(len(rows), _MAX_PER_CHANNEL * is_member.sum())
-        chosen = peaks.select(rows[np.linspace(0, len(rows) - 1, count).astype(int)])
-        depths_um = chosen.depths_um - field.at(chosen.times, chosen.channels)
-        parts.append(chosen._replace(depths_um=depths_um.astype(np.float32)))
-    return Located.join(parts)
+def choose_landmarks(peaks: Located, field: Field, *, channel_count: int) -> Located:
+    """From all over the recording, for one shank's peaks; none if they are too few to show motion."""
+    chosen = peaks.thinned(_MAX_PER_CHANNEL * channel_count if len(peaks.times) >= MIN_PEAKS else 0)
+    return chosen.moved_back(field.at(chosen.times, chosen.channels))
+
+
+def offset_um(later: Located, earlier: Located) -> int:
+    """The shift from one recording's landmarks on a shank to another's."""
+    reach_um = int(np.ptp(np.r_[later.depths_um, earlier.depths_um]))
+    shifts_um = range(-reach_um, reach_um + 1)
+    scores = Pattern(earlier).total_scores(later, shifts_um)
+    return shifts_um[scores.argmax()] if scores.max() - scores[reach_um] > _MIN_GAIN * len(later.times) else 0
 
 
 def landmarks_to_arrays(landmarks: Located) -> Arrays:
     return nest("landmarks", landmarks._asdict()) if len(landmarks.times) else {}
 
 
-def landmarks_from_arrays(arrays: Arrays, layout: Layout) -> Located:
+def landmarks_from_arrays(arrays: Arrays, layout: Layout, field: Field) -> Located:
     stored = unnest("landmarks", arrays)
     if not stored:
         return Located.join([])
@@ -41,7 +42,8 @@ def landmarks_from_arrays(arrays: Arrays, layout: Layout) -> Located:
     shape = landmarks.times.shape
     expect(landmarks.channels, np.int32, shape, within=(0, len(layout) - 1))
     expect(landmarks.log_sizes, np.float32, shape, within=(0, _MAX_LOG_SIZE))
+    margin_um = _MAX_DISTANCE_UM + np.abs(field.shifts_um).max(initial=0)
     for values, positions_um in zip([landmarks.across_um, landmarks.depths_um], layout.positions_um.T):
-        limits_um = (positions_um.min() - _MAX_DISTANCE_UM, positions_um.max() + _MAX_DISTANCE_UM)
+        limits_um = (positions_um.min() - margin_um, positions_um.max() + margin_um)
         expect(values, np.float32, shape, within=limits_um)
     return landmarks

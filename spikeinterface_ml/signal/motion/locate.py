@@ -38,6 +38,12 @@ class Located(NamedTuple):
     def select(self, rows: np.ndarray | slice) -> "Located":
         return Located(*(column[rows] for column in self))
 
+    def thinned(self, most: int) -> "Located":
+        return self.select(np.linspace(0, len(self.times) - 1, min(len(self.times), most)).astype(int))
+
+    def moved_back(self, shifts_um: np.ndarray | float) -> "Located":
+        return self._replace(depths_um=(self.depths_um - shifts_um).astype(np.float32))
+
     @staticmethod
     def join(parts: Iterable["Located"]) -> "Located":
         no_values = np.empty(0, np.float32)

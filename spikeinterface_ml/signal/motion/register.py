@@ -1,119 +1,156 @@
-"""The shifts that keep the pattern of peaks steady: first for a whole shank, then at each anchor."""
+"""The shifts that keep a shank's pattern of peaks steady, from the whole of a recording."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry import Layout
 from .anchors import Anchors
-from .field import BIN_S, Field
+from .field import Field
 from .locate import Located
-from .paths import best_path, find_jumps, smoothed
-from .pattern import Pattern
+from .paths import DRIFT, LOCAL, LOCAL_OVERLAP, PULSE, Part, best_path, smoothed
+from .pattern import BLUR_UM, COARSE_BLUR_UM, Pattern
+from .signs import MIN_PEAKS, change_suddenly, shaking_um
 
-# All tuned. Costs are log-likelihoods.
-MIN_PEAKS = 200
-_REACH_UM = 120  # from the first stretch, in either direction
-_STEP_COST = 1.5  # of 1 µm
-_JUMP_COST = 40.0
-_SMOOTHING_S = 0.7
+# All tuned.
 _FIRST_PEAKS = 150  # they start the pattern; each later stretch adds this share to it:
 _GROWTH = 0.25
-_ROUNDS = 2
-_LOCAL_REACH_UM = 20  # from the whole shank's shift
-_LOCAL_STEP_COST = 6.0
-_LOCAL_SMOOTHING_S = 5.0
-_LOCAL_ROUNDS = 3
-_LOCAL_OVERLAP = 0.5  # the power of an anchor's weights that chooses its peaks
+_ROUNDS = 3  # of fitting a part, and making the pattern again
+_JUMP_UM = 6  # a larger step is a jump, which smoothing must not blur
 # Tissue counts as still if its shift, averaged over this time, stays in this range.
 _STILL_S = 2.0
 _STILL_RANGE_UM = 4.0
+_MAX_SHAKING_UM = 1.5  # less splits no unit
+# Chosen. They bound the work and the memory of the search along the whole shank.
+_SEARCHED_BINS = 240
+_SEARCHED_PEAKS_PER_BIN = 100
 
 
+class Registered(NamedTuple):
+    field: Field
+    pulses: bool
+    is_lost: bool  # the peaks show motion that the field does not hold
+
+
+@dataclass(frozen=True)
 class _Shank:
-    """The peaks of one group of channels."""
+    peaks: Located
+    anchors: Anchors  # of all shanks
+    is_own: np.ndarray  # for each anchor
+    samples: int
+    rate_hz: float
 
-    def __init__(self, peaks: Located, *, bin_samples: int, bin_count: int) -> None:
-        self._bins = (peaks.times // bin_samples).astype(np.int64).clip(0, bin_count - 1)
-        self._bin_count = bin_count
-        self._peaks = peaks
-        self._pattern = Pattern(peaks, margin_um=_REACH_UM + _LOCAL_REACH_UM)
+    def starts_of(self, part: Part) -> np.ndarray:
+        return np.arange(0, self.samples, round(part.bin_s * self.rate_hz))
 
-    def _rigid_path(self, first_bin: int, stop_bin: int, start_scores: np.ndarray) -> np.ndarray:
-        rows = slice(*np.searchsorted(self._bins, [first_bin, stop_bin]))
-        bins = self._bins[rows] - first_bin
-        scores = np.zeros((stop_bin - first_bin, 2 * _REACH_UM + 1), np.float32)
-        peaks = self._peaks.select(rows)
-        self._pattern.scores(peaks, np.zeros(len(bins)), bins=bins, weights=np.ones(len(bins)), out=scores)
-        return best_path(scores, start_scores, _STEP_COST, _JUMP_COST) - _REACH_UM
+    def rigid(self, starts: np.ndarray, path_um: np.ndarray) -> Field:
+        return Field(self.anchors, starts, np.outer(path_um, self.is_own).astype(float))
 
-    def _grow_pattern(self) -> np.ndarray:
-        """Each stretch is fitted to those before it, since the pattern of all at once would be blurred."""
-        path_um = np.zeros(self._bin_count)
-        first_bin = 0
-        while first_bin < self._bin_count:
-            first = np.searchsorted(self._bins, first_bin)
-            last = first + max(_FIRST_PEAKS, int(_GROWTH * first))
-            stop_bin = self._bins[last] + 1 if last < len(self._bins) else self._bin_count
-            if first_bin:
-                is_elsewhere = np.arange(-_REACH_UM, _REACH_UM + 1) != path_um[first_bin - 1]
-                path_um[first_bin:stop_bin] = self._rigid_path(first_bin, stop_bin, -_JUMP_COST * is_elsewhere)
-            rows = slice(first, np.searchsorted(self._bins, stop_bin))
-            self._pattern.add(self._peaks.select(rows), path_um[self._bins[rows]])
-            first_bin = stop_bin
-        return path_um
-
-    def _rebuild_pattern(self, shifts_um: np.ndarray) -> None:
-        self._pattern.clear()
-        self._pattern.add(self._peaks, shifts_um)
-
-    def rigid_shifts(self) -> np.ndarray:
-        path_um = self._grow_pattern()
-        for _ in range(_ROUNDS):
-            self._rebuild_pattern(path_um[self._bins])
-            path_um = self._rigid_path(0, self._bin_count, start_scores=np.zeros(2 * _REACH_UM + 1))
-        return path_um
-
-    def _local_path(self, rigid_um: np.ndarray, channel_weights: np.ndarray) -> np.ndarray:
-        weights = channel_weights[self._peaks.channels] ** _LOCAL_OVERLAP
-        rows = np.flatnonzero(weights)
-        scores = np.zeros((self._bin_count, 2 * _LOCAL_REACH_UM + 1), np.float32)
-        bins = self._bins[rows]
-        self._pattern.scores(self._peaks.select(rows), rigid_um[bins], bins=bins, weights=weights[rows], out=scores)
-        # Where there are no peaks, an anchor moves with its shank.
-        start_scores = -_LOCAL_STEP_COST * np.abs(np.arange(-_LOCAL_REACH_UM, _LOCAL_REACH_UM + 1))
-        return best_path(scores, start_scores, _LOCAL_STEP_COST, np.inf) - _LOCAL_REACH_UM
-
-    def shifts_at_anchors(self, weights: np.ndarray) -> np.ndarray:
-        """(bins, anchors), for (channels, anchors) weights."""
-        path_um = self.rigid_shifts()
-        jumps = find_jumps(path_um)
-        rigid_um = smoothed(path_um, jumps, sd_bins=_SMOOTHING_S / BIN_S)
-        shifts_um = np.repeat(rigid_um[:, None], weights.shape[1], axis=1)
-        for _ in range(_LOCAL_ROUNDS if weights.shape[1] > 1 else 0):
-            self._rebuild_pattern((shifts_um[self._bins] * weights[self._peaks.channels]).sum(axis=1))
-            for anchor, column in enumerate(weights.T):
-                local_um = smoothed(self._local_path(rigid_um, column), jumps, sd_bins=_LOCAL_SMOOTHING_S / BIN_S)
-                shifts_um[:, anchor] = rigid_um + local_um
-        return shifts_um - np.median(shifts_um, axis=0)
+    def moved_back(self, field: Field) -> Located:
+        return self.peaks.moved_back(field.at(self.peaks.times, self.peaks.channels))
 
 
-def _is_still(shifts_um: np.ndarray) -> bool:
-    slow_um = smoothed(shifts_um.mean(axis=1), jumps=np.empty(0, int), sd_bins=_STILL_S / BIN_S)
-    return bool(np.ptp(slow_um) < _STILL_RANGE_UM)
+def _search_drift(shank: _Shank) -> Field:
+    """Each stretch is fitted to those before it, since the pattern of all at once would be blurred."""
+    starts = shank.starts_of(DRIFT)
+    peaks = shank.peaks.thinned(_SEARCHED_PEAKS_PER_BIN * len(starts))
+    bins = np.searchsorted(starts[1:], peaks.times, "right")
+    length_um = int(np.ptp(peaks.depths_um)) + DRIFT.reach_um
+    shifts_um = range(-length_um, length_um + 1)
+    path_um = np.zeros(len(starts))
+    first_bin = bins[_FIRST_PEAKS] + 1
+    while first_bin < len(starts):
+        first = int(np.searchsorted(bins, first_bin))
+        last = first + max(_FIRST_PEAKS, int(_GROWTH * first))
+        stop_bin = min(bins[last] + 1 if last < len(bins) else len(starts), first_bin + _SEARCHED_BINS)
+        rows = slice(first, np.searchsorted(bins, stop_bin))
+        pattern = Pattern(peaks.select(slice(first)).moved_back(path_um[bins[:first]]))
+        scores = pattern.scores(peaks.select(rows), shifts_um, bins=bins[rows] - first_bin, count=stop_bin - first_bin)
+        path_um[first_bin:stop_bin] = best_path(scores, shifts_um, DRIFT, start_um=path_um[first_bin - 1])
+        first_bin = stop_bin
+    return shank.rigid(starts, path_um)
 
 
-def register(peaks: Located, layout: Layout, *, samples: int, rate_hz: float) -> Field:
-    """For a timeline of that length. Groups that are still, or have too few peaks, get no shift."""
-    anchors = Anchors.on(layout)
-    still = Field.still(anchors, rate_hz=rate_hz)
-    bin_count = -(-samples // still.bin_samples)
-    shifts_um = np.zeros((bin_count, anchors.count))
-    for group in np.unique(anchors.groups):
-        in_group = peaks.select(layout.group_indices[peaks.channels] == group)
-        if len(in_group.times) < MIN_PEAKS:
-            continue
-        columns = anchors.groups == group
-        shank = _Shank(in_group, bin_samples=still.bin_samples, bin_count=bin_count)
-        found_um = shank.shifts_at_anchors(anchors.weights[:, columns])
-        if not _is_still(found_um):
-            shifts_um[:, columns] = found_um
-    return Field(anchors, shifts_um, still.bin_samples) if shifts_um.any() else still
+def _fit_drift(shank: _Shank) -> Field:
+    drift = _search_drift(shank)
+    bins = drift.bins_of(shank.peaks.times)
+    shifts_um = range(int(drift.shifts_um.min()) - DRIFT.reach_um, int(drift.shifts_um.max()) + DRIFT.reach_um + 1)
+    for _ in range(_ROUNDS - 1):
+        scores = Pattern(shank.moved_back(drift)).scores(shank.peaks, shifts_um, bins=bins, count=len(drift.starts))
+        drift = shank.rigid(drift.starts, best_path(scores, shifts_um, DRIFT, start_um=None))
+    return drift
+
+
+def _with_sharp_jumps(shank: _Shank, drift: Field, *, jump_um: float) -> tuple[Field, np.ndarray]:
+    """Smoothed between its jumps, each of which starts between the two peaks that it fits best; and their bins."""
+    path_um = drift.shifts_um[:, shank.is_own.argmax()]
+    jumps = 1 + np.flatnonzero(np.abs(np.diff(path_um)) > jump_um)
+    pattern = Pattern(shank.moved_back(drift))
+    edges = np.append(drift.starts, shank.samples)
+    for jump in jumps:
+        near = shank.peaks.select(slice(*np.searchsorted(shank.peaks.times, [edges[jump - 1] + 1, edges[jump + 1]])))
+        before, after = (pattern.score_each(near.moved_back(shift_um)) for shift_um in path_um[jump - 1 : jump + 1])
+        count_before = np.append(0, np.cumsum(before - after)).argmax()
+        edges[jump] = np.r_[edges[jump - 1] + 1, near.times, edges[jump + 1] - 1][
+            count_before : count_before + 2
+        ].mean()
+    return shank.rigid(edges[:-1], smoothed(path_um, jumps, DRIFT)), jumps
+
+
+def _fit_pulse(shank: _Shank, drift: Field) -> Field:
+    """The pulse itself blurs the first pattern, so that is taken coarsely."""
+    starts = shank.starts_of(PULSE)
+    pulse = shank.rigid(starts, np.zeros(len(starts)))
+    peaks = shank.moved_back(drift)
+    bins = pulse.bins_of(peaks.times)
+    for blur_um in np.repeat(np.linspace(COARSE_BLUR_UM, BLUR_UM, _ROUNDS), 2):
+        pattern = Pattern(shank.moved_back(drift.plus(pulse)), blur_um=blur_um)
+        scores = pattern.scores(peaks, PULSE.shifts_um, bins=bins, count=len(starts))
+        part = PULSE._replace(step_cost=PULSE.step_cost * BLUR_UM / blur_um)  # a blurred pattern pulls less
+        path_um = best_path(scores, PULSE.shifts_um, part, start_um=None)
+        pulse = shank.rigid(starts, smoothed(path_um, np.empty(0, int), PULSE))
+    return pulse
+
+
+def _fit_local(shank: _Shank, rigid: Field, *, starts: np.ndarray, jumps: np.ndarray) -> Field:
+    local = shank.rigid(starts, np.zeros(len(starts)))
+    peaks = shank.moved_back(rigid)
+    bins = local.bins_of(peaks.times)
+    for _ in range(_ROUNDS if shank.is_own.sum() > 1 else 0):
+        pattern = Pattern(peaks.moved_back(local.at(peaks.times, peaks.channels)))
+        for anchor in np.flatnonzero(shank.is_own):
+            weights = shank.anchors.weights[peaks.channels, anchor] ** LOCAL_OVERLAP
+            rows = np.flatnonzero(weights)
+            scores = pattern.scores(
+                peaks.select(rows), LOCAL.shifts_um, bins=bins[rows], count=len(starts), weights=weights[rows]
+            )
+            # Where there are no peaks, an anchor moves with its shank.
+            local.shifts_um[:, anchor] = smoothed(best_path(scores, LOCAL.shifts_um, LOCAL, start_um=0), jumps, LOCAL)
+    return local
+
+
+def _is_still(shank: _Shank, field: Field) -> bool:
+    path_um = field.shifts_um[:, shank.is_own].mean(axis=1)
+    return bool(np.ptp(smoothed(path_um, np.empty(0, int), DRIFT._replace(smoothing_s=_STILL_S))) < _STILL_RANGE_UM)
+
+
+def register(peaks: Located, anchors: Anchors, shank_index: int, *, samples: int, rate_hz: float) -> Registered:
+    """From one shank's peaks, on a timeline of that length. The other shanks' anchors get no shift."""
+    if len(peaks.times) < MIN_PEAKS:
+        return Registered(Field.still(anchors), pulses=False, is_lost=False)
+    shank = _Shank(peaks, anchors, is_own=anchors.shanks == shank_index, samples=samples, rate_hz=rate_hz)
+    in_steps = _fit_drift(shank)
+    drift, jumps = _with_sharp_jumps(shank, in_steps, jump_um=_JUMP_UM)
+    rigid = drift
+    pulses = shaking_um(shank.moved_back(drift), rate_hz=rate_hz) > _MAX_SHAKING_UM
+    if pulses:  # then most of the drift's steps were beats
+        drift, jumps = _with_sharp_jumps(shank, in_steps, jump_um=PULSE.reach_um)
+        rigid = drift.plus(_fit_pulse(shank, drift))
+    field = rigid.plus(_fit_local(shank, rigid, starts=drift.starts, jumps=jumps))
+    field = replace(field, shifts_um=field.shifts_um - np.median(field.shifts_um, axis=0))
+    if not pulses and _is_still(shank, field):
+        field = Field.still(anchors)
+
+    left = shank.moved_back(field)
+    is_lost = change_suddenly(left, rate_hz=rate_hz) or (pulses and shaking_um(left, rate_hz=rate_hz) > _MAX_SHAKING_UM)
+    return Registered(field, pulses=pulses, is_lost=is_lost)

@@ -1,8 +1,10 @@
-"""Following the tissue's shift as a signal arrives, by how its latest peaks fit a model's landmarks.
+"""Following the tissue's shift as a signal arrives: the parts of `paths`, filtered, against a model's landmarks.
 
-Each channel has one vote, however busy it is. So a single new cell, which fits some landmark at some shift, cannot
-move the estimate far.
+Each channel has one vote on the drift, however busy it is. So a single new cell, which fits some landmark at some
+shift, cannot move the estimate far.
 """
+
+from collections import deque
 
 import numpy as np
 import scipy.sparse
@@ -11,100 +13,154 @@ from ..geometry import Layout
 from ..peaks import Peaks
 from .estimate import MotionEstimate
 from .locate import Located, Locator
-from .pattern import Pattern
+from .paths import DRIFT, LOCAL, LOCAL_OVERLAP, PULSE
+from .pattern import COARSE_BLUR_UM, Pattern
+from .signs import LEAST_KEPT_FIT, MIN_LOST_CHANNELS
 
-UPDATE_S = 0.24
-REACH_UM = 120  # from the tissue's median place in the fitted recording
+TICK_S = PULSE.bin_s
+TICKS_PER_UPDATE = 10  # of the drift
 
-# All chosen. Costs are log-likelihoods of one peak.
+# All chosen.
 _MEMORY_S = 1.0
-_HALF_VOTE_PEAKS = 1.0  # a channel with this many recent peaks has half its vote
-_STEP_COST = 0.4  # of 1 µm: about the most that one channel can gain by it
-_JUMP_COST = 8.0
-_LOCAL_REACH_UM = 12  # from where the whole shank's step takes an anchor
-_LOCAL_OVERLAP = 0.5  # the power of an anchor's weights that chooses its channels
+_KEPT_UPDATES = 12  # by then a peak has faded
+_VOTE_PEAKS = 5.0  # a channel counts as at most this many peaks, so that a jump takes about three cells
 _MAX_PEAKS_PER_CHANNEL = 0.3  # in one update, on average; this bounds the work
 _MIN_PEAK_LIMIT = 64
+_LOST_UPDATES = 20  # in a row: about 5 s
 
-_STEPS_UM = np.arange(-2 * REACH_UM, 2 * REACH_UM + 1)
+
+class _Drift:
+    """Of one shank."""
+
+    def __init__(self, landmarks: Located, pattern: Pattern, weights: np.ndarray, shifts_um: np.ndarray) -> None:
+        """`weights` are (channels, its anchors), and `shifts_um` are where those start."""
+        self.shifts_um = shifts_um.round()
+        self.is_lost = False  # at any time so far
+        self._pattern = pattern
+        self._weights = weights
+        self._usual_fit = pattern.score_each(landmarks).mean()
+        length_um = int(np.ptp(landmarks.depths_um)) + DRIFT.reach_um
+        self._steps_um = range(-length_um, length_um + 1)
+        self._recent: deque[Located] = deque(maxlen=_KEPT_UPDATES)
+        self._lost_updates = 0
+
+    def _votes(self, channels: np.ndarray) -> np.ndarray:
+        """For each recent peak."""
+        ages_s = TICKS_PER_UPDATE * TICK_S * np.arange(len(self._recent))[::-1]
+        counts = np.repeat(np.exp(-ages_s / _MEMORY_S), [len(peaks.times) for peaks in self._recent])
+        return _VOTE_PEAKS * counts / (1 + np.bincount(channels, counts)[channels])
+
+    def _moved_back(self, peaks: Located) -> Located:
+        return peaks.moved_back(np.vecdot(self._weights[peaks.channels], self.shifts_um))
+
+    def update(self, new_peaks: Located) -> None:
+        """First all anchors step together, which carries along those where no cell fires."""
+        self._recent.append(new_peaks)
+        peaks = Located.join(self._recent)
+        votes = self._votes(peaks.channels)
+        scores = self._pattern.total_scores(self._moved_back(peaks), self._steps_um, weights=votes)
+        self.shifts_um += DRIFT.best_steps(scores, self._steps_um)
+
+        count = len(self.shifts_um)
+        if count > 1:
+            rows, anchors = np.nonzero(self._weights[peaks.channels])
+            weights = votes[rows] * self._weights[peaks.channels[rows], anchors] ** LOCAL_OVERLAP
+            near = self._moved_back(peaks).select(rows)
+            scores = self._pattern.scores(near, LOCAL.shifts_um, bins=anchors, count=count, weights=weights)
+            self.shifts_um += DRIFT.best_steps(scores, LOCAL.shifts_um)
+
+        fit = votes @ self._pattern.score_each(self._moved_back(peaks))
+        fits_badly = (
+            votes.sum() > MIN_LOST_CHANNELS * _VOTE_PEAKS and fit < LEAST_KEPT_FIT * self._usual_fit * votes.sum()
+        )
+        self._lost_updates = self._lost_updates + 1 if fits_badly else 0
+        self.is_lost |= self._lost_updates >= _LOST_UPDATES
 
 
-class _Shank:
-    """One group of channels."""
+class _Pulse:
+    """Of one shank: the first half of the Viterbi algorithm."""
 
-    def __init__(self, landmarks: Located, anchor_weights: np.ndarray) -> None:
-        """`anchor_weights` are (channels, this group's anchors)."""
-        self._channels = np.flatnonzero(anchor_weights.any(axis=1))
-        weights = (anchor_weights[self._channels].T ** _LOCAL_OVERLAP).astype(np.float32)
-        self._shares = (anchor_weights[self._channels].sum(axis=0) / weights.sum(axis=1))[:, None]
-        # Sparse, since BLAS would share the product with other cores, and wait for them if they are busy.
-        self._weights = scipy.sparse.csr_array(weights)
-        self._pattern = Pattern.of_landmarks(landmarks, margin_um=REACH_UM)
-        self._scores = np.zeros((len(self._channels), 2 * REACH_UM + 1), np.float32)
-        self._counts = np.zeros(len(self._channels), np.float32)
+    def __init__(self, landmarks: Located) -> None:
+        self.shift_um = 0
+        self._pattern = Pattern(landmarks)
+        shifts_um = np.array(PULSE.shifts_um)
+        self._costs = PULSE.cost_of(shifts_um[:, None] - shifts_um)
+        self._totals = -PULSE.cost_of(shifts_um)
 
-    def take_in(self, peaks: Located) -> None:
-        kept = np.float32(np.exp(-UPDATE_S / _MEMORY_S))
-        rows = np.searchsorted(self._channels, peaks.channels)
-        self._scores *= kept
-        self._pattern.scores(peaks, np.zeros(len(rows)), bins=rows, weights=np.ones(len(rows)), out=self._scores)
-        self._counts *= kept
-        self._counts += np.bincount(rows, minlength=len(self._counts))
-
-    def next_shifts(self, shifts_um: np.ndarray) -> np.ndarray:
-        """Of its anchors. First all step together, which carries along those where no cell fires."""
-        by_shift = self._weights @ (self._scores / (self._counts + np.float32(_HALF_VOTE_PEAKS))[:, None])
-        columns = (shifts_um[:, None] + _STEPS_UM + REACH_UM).clip(0, 2 * REACH_UM)
-        by_step = np.take_along_axis(by_shift, columns, axis=1)
-
-        costs = np.minimum(_STEP_COST * np.abs(_STEPS_UM), _JUMP_COST)
-        together = int(((self._shares * by_step).sum(axis=0) - costs).argmax())
-        if len(shifts_um) == 1:
-            return (shifts_um + _STEPS_UM[together]).clip(-REACH_UM, REACH_UM)
-        nearby = slice(max(together - _LOCAL_REACH_UM, 0), together + _LOCAL_REACH_UM + 1)
-        costs = _STEP_COST * np.abs(_STEPS_UM[nearby] - _STEPS_UM[together])
-        return (shifts_um + _STEPS_UM[nearby][(by_step[:, nearby] - costs).argmax(axis=1)]).clip(-REACH_UM, REACH_UM)
+    def tick(self, peaks: Located) -> None:
+        """They have been moved back by the drift."""
+        self._totals = (self._totals - self._costs).max(axis=1) + self._pattern.total_scores(peaks, PULSE.shifts_um)
+        self._totals -= self._totals.max()
+        self.shift_um = PULSE.shifts_um[self._totals.argmax()]
 
 
 class MotionTracker:
-    """It starts where the fitted recording ended. `locate` and then `update` must be called once in UPDATE_S."""
+    """It starts where the fitted recording ended, and follows a pulse on the shanks that had one there."""
 
     def __init__(self, motion: MotionEstimate, layout: Layout, locator: Locator) -> None:
-        self._anchors = motion.field.anchors
-        self._channel_groups = layout.group_indices
+        self._anchors = anchors = motion.field.anchors
         self._locator = locator
-        self._at_anchors_um = motion.field.shifts_um[-1].round().astype(np.int64).clip(-REACH_UM, REACH_UM)
-        self._anchor_weights = scipy.sparse.csr_array(self._anchors.weights)
-        self.shifts_um = self._anchor_weights @ self._at_anchors_um  # at each channel
-        landmark_groups = layout.group_indices[motion.landmarks.channels]
-        self._shanks = {
-            group: _Shank(
-                motion.landmarks.select(landmark_groups == group),
-                self._anchors.weights[:, self._anchors.groups == group],
-            )
-            for group in np.intersect1d(landmark_groups, self._anchors.groups)
-        }
+        self._drifts = {}
+        self._pulses = {}
+        self._at_anchors_um = motion.field.shifts_um[-1].round()
+        for shank, landmarks in motion.landmarks_by_shank().items():
+            pattern = Pattern(landmarks)
+            if shank in motion.pulsing_shanks:
+                self._pulses[shank] = _Pulse(landmarks)
+                pattern = Pattern(landmarks, blur_um=COARSE_BLUR_UM)
+            is_own = anchors.shanks == shank
+            self._drifts[shank] = _Drift(landmarks, pattern, anchors.weights[:, is_own], self._at_anchors_um[is_own])
+        # Sparse, since BLAS would share the product with other cores, and wait for them if they are busy.
+        self._weights = scipy.sparse.csr_array(anchors.weights)
+        self._drift_um = self._weights @ self._at_anchors_um
+        self.shifts_um = self._drift_um.copy()  # at each channel
         self._most_peaks = max(round(_MAX_PEAKS_PER_CHANNEL * len(layout)), _MIN_PEAK_LIMIT)
         self._channels = [np.empty(0, np.int64)]
         self._powers = [np.empty((0, locator.near.shape[1]), np.float32)]
         self._located = Located.join([])
 
+    @property
+    def pulses(self) -> bool:
+        return bool(self._pulses)
+
+    @property
+    def lost_channels(self) -> np.ndarray:
+        """Those of the shanks where, for a while, the peaks fitted the landmarks at no shift."""
+        lost = [shank for shank, drift in self._drifts.items() if drift.is_lost]
+        return np.flatnonzero(np.isin(self._anchors.channel_shanks, lost))
+
+    def _on_shank(self, peaks: Located, shank: int) -> Located:
+        return peaks.select(self._anchors.channel_shanks[peaks.channels] == shank)
+
+    def _locate(self, channels: np.ndarray, powers: np.ndarray) -> Located:
+        rows = np.linspace(0, len(channels) - 1, min(len(channels), self._most_peaks)).astype(int)
+        return self._locator.locate(rows, channels[rows], powers[rows])
+
     def add(self, traces: np.ndarray, peaks: Peaks) -> None:
-        """Clear peaks, whose times are rows of the filtered traces."""
+        """A tick's clear peaks, whose times are rows of the filtered traces."""
         self._channels.append(peaks.channels)
         self._powers.append(self._locator.powers(traces, peaks.times, peaks.channels))
+        if not self._pulses:
+            return
+        located = self._locate(self._channels[-1], self._powers[-1])
+        located = located.moved_back(self._drift_um[located.channels])
+        for shank, pulse in self._pulses.items():
+            pulse.tick(self._on_shank(located, shank))
+        self._sum_parts()
 
     def locate(self) -> None:
-        channels = np.concatenate(self._channels)
-        powers = np.concatenate(self._powers)
+        """The first half of an update, which is made at another tick so that neither holds up a block."""
+        self._located = self._locate(np.concatenate(self._channels), np.concatenate(self._powers))
         del self._channels[1:], self._powers[1:]
-        rows = np.linspace(0, len(channels) - 1, min(len(channels), self._most_peaks)).astype(int)
-        self._located = self._locator.locate(rows, channels[rows], powers[rows])
 
     def update(self) -> None:
-        peaks = self._located
-        for group, shank in self._shanks.items():
-            shank.take_in(peaks.select(self._channel_groups[peaks.channels] == group))
-            is_member = self._anchors.groups == group
-            self._at_anchors_um[is_member] = shank.next_shifts(self._at_anchors_um[is_member])
-        self.shifts_um = self._anchor_weights @ self._at_anchors_um
+        for shank, drift in self._drifts.items():
+            drift.update(self._on_shank(self._located, shank))
+            self._at_anchors_um[self._anchors.shanks == shank] = drift.shifts_um
+        self._drift_um = self._weights @ self._at_anchors_um
+        self._sum_parts()
+
+    def _sum_parts(self) -> None:
+        self.shifts_um = self._drift_um.copy()
+        for shank, pulse in self._pulses.items():
+            self.shifts_um[self._anchors.channel_shanks == shank] += pulse.shift_um

@@ -7,19 +7,16 @@ from ...signal.cleaning.large_peaks import LOBE_RATIO, MAX_RIVALS, RIVAL_UM, SAM
 from ...signal.geometry import Layout
 from ...signal.history import History
 from ...signal.motion.locate import MIN_PEAK_SIZE
-from ...signal.motion.tracker import UPDATE_S
+from ...signal.motion.tracker import TICK_S, TICKS_PER_UPDATE
 from ...signal.peaks import Peaks, sizes_if_largest
 from ..matching.matcher import Matcher
 from ..matching.state import join_spikes
 from ..window import Window
 from .learner import LOOK_S, Learner
-from .new_cells import NewCell
-from .shifted import Mover
+from .shifted import Mover, MovingTemplate
 
 # The slower steps take turns, and miss those of cleaning, so that no block is held up by more than one.
-_TICK_S = 0.024
-_TICKS_PER_UPDATE = round(UPDATE_S / _TICK_S)
-_TICKS_PER_LOOK = round(LOOK_S / _TICK_S)
+_TICKS_PER_LOOK = round(LOOK_S / TICK_S)
 _LOCATING_TICK = 8
 _UPDATING_TICK = 9
 _LOOKING_TICK = 4
@@ -42,10 +39,11 @@ class Follower:
         self._rivals = layout.neighbours(RIVAL_UM, MAX_RIVALS)
         self._must_be_sound = layout.neighbours(_SOUND_UM, _MAX_SOUND_CHANNELS)
         self._same_spike = window.samples(SAME_SPIKE_FRAMES * FRAME_MS)
-        self._tick_samples = round(_TICK_S * window.rate_hz / rules.hop) * rules.hop
+        self._tick_samples = round(TICK_S * window.rate_hz / rules.hop) * rules.hop
         self._ticks = 0
         self._turns = 0  # the ticks that had time for the slower steps
         self.room = self._tick_samples  # what may be taken in before the next tick
+        self.carried: list[int] = []  # templates that now lie on other channels; the caller empties it
 
         # A peak is looked at once its waveform is whole, and the spikes around it are final.
         self._after = max(window.length - window.before, rules.settle + (0 if learner is None else learner.reach))
@@ -87,14 +85,17 @@ class Follower:
 
     def _follow_motion(self, mover: Mover, filtered: np.ndarray, peaks: Peaks) -> None:
         mover.tracker.add(filtered, peaks)
-        if self._turns % _TICKS_PER_UPDATE == _LOCATING_TICK:
+        turn = self._turns % TICKS_PER_UPDATE
+        if turn == _LOCATING_TICK:
             mover.tracker.locate()
-        elif self._turns % _TICKS_PER_UPDATE == _UPDATING_TICK:
+        elif turn == _UPDATING_TICK:
             mover.tracker.update()
-        else:
-            mover.move(self._matcher)
+        if turn not in (_LOCATING_TICK, _UPDATING_TICK) or mover.tracker.pulses:
+            self.carried += mover.move(self._matcher)
 
-    def _seek_new_cells(self, learner: Learner, filtered: np.ndarray, peaks: Peaks, origin: int) -> list[NewCell]:
+    def _seek_new_cells(
+        self, learner: Learner, filtered: np.ndarray, peaks: Peaks, origin: int
+    ) -> list[MovingTemplate]:
         shifts_um = np.zeros(len(self._rivals)) if self._mover is None else self._mover.tracker.shifts_um
         spikes = join_spikes(self._spike_parts)
         self._spike_parts.clear()
@@ -108,10 +109,10 @@ class Follower:
             learner.start_look(self._matcher, shifts_um)
         elif self._mover is not None:
             for cell in cells:
-                self._mover.add(cell.drift, main_channel=cell.bank.support[0, 0], shift_um=cell.shift_um)
+                self._mover.add(cell)
         return cells
 
-    def tick(self, history: History) -> list[NewCell]:
+    def tick(self, history: History) -> list[MovingTemplate]:
         """Call it when there is no more room. The cells that it returns must be added to the matcher."""
         self._ticks += 1
         self.room = self._tick_samples

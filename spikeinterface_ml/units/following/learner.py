@@ -14,7 +14,8 @@ from ..matching.matcher import Matcher
 from ..matching.packed import NO_ENTRY, PackedBank, channel_share, unpacked
 from ..matching.state import FINAL_SPIKE
 from ..matching.strangers import is_sure_fit
-from .new_cells import MIN_EVENTS, CellFinder, Event, Known, NewCell, Verdict
+from .new_cells import MIN_EVENTS, CellFinder, Event, Known, Verdict
+from .shifted import MovingTemplate
 
 LOOK_S = 0.24  # from handing over one channel's events to taking the verdict
 
@@ -129,7 +130,7 @@ class Learner:
         left = [event for event in self._events[channel] if event.time not in dropped]
         self._events[channel] = deque(left, maxlen=_KEPT_EVENTS)
 
-    def finish_look(self) -> list[NewCell]:
+    def finish_look(self) -> list[MovingTemplate]:
         """Call it once in LOOK_S of signal. The cells that it returns must be added to the matcher."""
         look = self._look
         # In real time this never waits. A faster replay does, so that it gives the same spikes each time.

@@ -23,7 +23,7 @@ from ..learning.split import split
 from ..learning.widening import is_cut_short
 from ..matching.rules import Rules
 from ..matching.scores import MIN_AMPLITUDE
-from .shifted import drift_by_shift
+from .shifted import MovingTemplate
 
 # All chosen. Sizes and distances are in units of the noise.
 
@@ -59,14 +59,8 @@ class Known(NamedTuple):
     last_sure_times: np.ndarray  # when each last fitted a spike surely
 
 
-class NewCell(NamedTuple):
-    bank: Bank  # of its one template
-    drift: np.ndarray  # by shift
-    shift_um: float
-
-
 class Verdict(NamedTuple):
-    cells: list[NewCell]
+    cells: list[MovingTemplate]
     spent_times: np.ndarray  # of the events that formed a group, and need no second look
 
 
@@ -185,9 +179,9 @@ class CellFinder:
         is_even = len(sizes) >= _MIN_CHANNELS_FOR_EVEN and np.median(sizes) > _MAX_EVEN_RATIO * sizes.max()
         return bool(is_even) or rings(cluster.filtered[sizes.argmax()])
 
-    def _new_cell(self, cluster: Cluster, *, shift_um: float) -> NewCell:
+    def _new_cell(self, cluster: Cluster, *, shift_um: float) -> MovingTemplate:
         bank = replace(to_bank([cluster], self.extent, duration_s=_life_s(cluster)), lags=np.array([cluster.lag]))
-        return NewCell(bank, drift_by_shift(bank, 0, np.array([shift_um]), self.kriging), shift_um)
+        return MovingTemplate.of(bank, np.array([shift_um]), self.kriging)
 
     def look(self, channel: int, events: list[Event], known: Known) -> Verdict:
         snippets = self._whitened(channel, events)

@@ -1,83 +1,125 @@
-"""Moving templates with the tissue: by what was learnt at each shift, and by interpolation beyond those."""
+"""Moving templates with the tissue: by what was learnt at each shift, and by interpolation beyond those.
+
+A template follows its cell on its own channels for FOLLOWED_UM. Beyond that, it is carried to other channels.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ...signal.motion.tracker import REACH_UM, MotionTracker
+from ...signal.motion.tracker import MotionTracker
 from ..bank import Bank
-from ..keyframes import Keyframes, interpolation_weights
-from ..kriging import Kriging
+from ..keyframes import SHIFT_STEP_UM, Keyframes, interpolation_weights
+from ..kriging import FOLLOWED_UM, Kriging
 from ..matching.matcher import Matcher
 
-_STEP_UM = 4  # chosen: a template changes nearly linearly over it
-_SHIFTS_UM = np.arange(-REACH_UM, REACH_UM + _STEP_UM + 1, _STEP_UM)
+_OFFSETS_UM = np.arange(-FOLLOWED_UM, FOLLOWED_UM + 2 * SHIFT_STEP_UM, SHIFT_STEP_UM)
 _LEAST_MOVE_UM = 0.75
 _MAX_MOVED_SHARE = 0.08  # of the templates at one tick, so that a jump does not hold up a stream
 _MIN_MOVED_LIMIT = 8
 
 
-def drift_by_shift(bank: Bank, template: int, known_um: np.ndarray, kriging: Kriging) -> np.ndarray:
-    """(shifts, support, rank), for a bank whose keyframes are at the shifts `known_um`."""
-    places = np.interp(_SHIFTS_UM, known_um, np.arange(len(known_um)))
-    drift = np.tensordot(interpolation_weights(places, len(known_um)), bank.drift[:, template], 1)
-    for edge, is_beyond in ((0, known_um[0] > _SHIFTS_UM), (-1, known_um[-1] < _SHIFTS_UM)):
-        sizes = bank.waveforms[template] @ bank.basis[template].T + bank.drift[edge, template]
-        moved = kriging.moved(sizes, bank.support[template, 0], np.r_[0, _SHIFTS_UM[is_beyond] - known_um[edge]])
-        drift[is_beyond] += moved[1:] - moved[0]
-    return drift
+class MovingTemplate(NamedTuple):
+    bank: Bank  # of it alone
+    home_um: float  # the tissue's shift at which its mean holds
+    drift: np.ndarray  # (offsets from there, support, rank)
+
+    @staticmethod
+    def of(bank: Bank, known_um: np.ndarray, kriging: Kriging) -> "MovingTemplate":
+        """For a bank of one template, whose keyframes are at those shifts."""
+        known_drift = bank.drift[:, 0]
+        home_um = known_um[(known_drift**2).sum(axis=(1, 2)).argmin()]
+        is_present = np.abs(known_um - home_um) <= FOLLOWED_UM
+        known_um, known_drift = known_um[is_present], known_drift[is_present]
+        shifts_um = home_um + _OFFSETS_UM
+        places = np.interp(shifts_um, known_um, np.arange(len(known_um)))
+        drift = np.tensordot(interpolation_weights(places, len(known_um)), known_drift, 1)
+
+        nearest = places.round().astype(int)
+        is_beyond = (shifts_um < known_um[0]) | (shifts_um > known_um[-1])
+        is_beyond |= np.abs(shifts_um - known_um[nearest]) > 2 * SHIFT_STEP_UM  # the tissue only jumped across
+        for edge in np.unique(nearest[is_beyond]):
+            rows = is_beyond & (nearest == edge)
+            sizes = bank.waveforms[0] @ bank.basis[0].T + known_drift[edge]
+            moved = kriging.moved(sizes, bank.support[0, 0], np.r_[0, shifts_um[rows] - known_um[edge]])
+            drift[rows] = known_drift[edge] + moved[1:] - moved[0]
+        return MovingTemplate(bank.without_drift(), float(home_um), drift)
+
+    @property
+    def main_channel(self) -> int:
+        return int(self.bank.support[0, 0])
+
+    def drift_at(self, shift_um: float) -> np.ndarray:
+        below, beyond_um = divmod(min(max(shift_um - self.home_um + FOLLOWED_UM, 0), 2 * FOLLOWED_UM), SHIFT_STEP_UM)
+        lower, upper = self.drift[int(below) : int(below) + 2]
+        return lower + np.float32(beyond_um / SHIFT_STEP_UM) * (upper - lower)
+
+    def at(self, shift_um: float) -> Bank:
+        return replace(self.bank, drift=self.drift_at(shift_um)[None, None])
+
+    def near(self, shift_um: float, kriging: Kriging) -> "MovingTemplate":
+        """On the channels where its cell is at that shift."""
+        if abs(shift_um - self.home_um) <= FOLLOWED_UM:
+            return self
+        waveform, support = kriging.carried(self.bank.waveforms[0], self.main_channel, shift_um - self.home_um)
+        carried = replace(self.bank, waveforms=waveform[None], support=support[None])
+        return MovingTemplate.of(carried, np.array([shift_um]), kriging)
 
 
-def _at_shift(drift: np.ndarray, shift_um: float) -> np.ndarray:
-    below, beyond_um = divmod(shift_um - _SHIFTS_UM[0], _STEP_UM)
-    lower, upper = drift[int(below) : int(below) + 2]
-    return lower + np.float32(beyond_um / _STEP_UM) * (upper - lower)
-
-
-class ShiftedBank:
-    """A fitted bank at any shift. Keyframes that stand for times give their last."""
-
-    def __init__(self, bank: Bank, keyframes: Keyframes, kriging: Kriging) -> None:
-        known_um = keyframes.values
-        if not keyframes.field.moves:
-            bank = replace(bank, drift=bank.drift[-1:])
-            known_um = np.zeros(1)
-        self.drifts = [drift_by_shift(bank, template, known_um, kriging) for template in range(len(bank))]
-        self.main_channels = bank.support[:, 0]
-        self._bank = bank
-
-    def at(self, shifts_um: np.ndarray) -> Bank:
-        """With one keyframe, for the tissue's shifts at each channel."""
-        drifts = [_at_shift(drift, shifts_um[channel]) for drift, channel in zip(self.drifts, self.main_channels)]
-        return replace(self._bank, drift=np.array(drifts, np.float32).reshape(1, *self._bank.drift.shape[1:]))
+def moving_templates(bank: Bank, keyframes: Keyframes, kriging: Kriging) -> list[MovingTemplate]:
+    """Keyframes that stand for times give their last."""
+    known_um = keyframes.values
+    if not keyframes.field.moves:
+        bank = replace(bank, drift=bank.drift[-1:])
+        known_um = np.zeros(1)
+    return [MovingTemplate.of(bank.select(np.array([index])), known_um, kriging) for index in range(len(bank))]
 
 
 class Mover:
-    """Keeps a matcher's templates at the tracker's shifts. They start as `shifted` has them at its first ones."""
+    """Keeps a matcher's templates at the tracker's shifts. They must start with the drift of `first_drift`."""
 
-    def __init__(self, shifted: ShiftedBank, tracker: MotionTracker) -> None:
+    def __init__(self, templates: list[MovingTemplate], tracker: MotionTracker, kriging: Kriging) -> None:
         self.tracker = tracker
-        self._drifts = list(shifted.drifts)
-        self._main_channels = shifted.main_channels
-        self._shifts_um = tracker.shifts_um[shifted.main_channels]
+        self._kriging = kriging
+        self._learnt = list(templates)
+        self._present = list(templates)
+        self._main_channels = np.array([template.main_channel for template in templates], np.int64)
+        self._shifts_um = np.array([template.home_um for template in templates])
+        self._shifts_um += (tracker.shifts_um[self._main_channels] - self._shifts_um).clip(-FOLLOWED_UM, FOLLOWED_UM)
 
-    def add(self, drift: np.ndarray, *, main_channel: int, shift_um: float) -> None:
-        self._drifts.append(drift)
-        self._main_channels = np.append(self._main_channels, main_channel)
-        self._shifts_um = np.append(self._shifts_um, shift_um)
+    def first_drift(self) -> list[np.ndarray]:
+        return [template.drift_at(shift_um) for template, shift_um in zip(self._present, self._shifts_um)]
 
-    def move(self, matcher: Matcher) -> None:
-        """The templates that are furthest behind. They keep what they have learnt from their own spikes."""
+    def add(self, template: MovingTemplate) -> None:
+        self._learnt.append(template)
+        self._present.append(template)
+        self._main_channels = np.append(self._main_channels, template.main_channel)
+        self._shifts_um = np.append(self._shifts_um, template.home_um)
+
+    def move(self, matcher: Matcher) -> list[int]:
+        """The templates that are furthest behind. Returns those that were carried to other channels.
+
+        The others keep what they have learnt from their own spikes.
+        """
         wanted_um = self.tracker.shifts_um[self._main_channels]
         behind_um = np.abs(wanted_um - self._shifts_um)
         due = np.flatnonzero(behind_um >= _LEAST_MOVE_UM)
-        if not len(due):
-            return
-        most = max(int(_MAX_MOVED_SHARE * len(wanted_um)), _MIN_MOVED_LIMIT)
-        due = due[np.argsort(-behind_um[due], kind="stable")[:most]]
-        changes = [
-            _at_shift(self._drifts[template], new_um) - _at_shift(self._drifts[template], old_um)
-            for template, new_um, old_um in zip(due, wanted_um[due].tolist(), self._shifts_um[due].tolist())
-        ]
-        matcher.change_templates(due, np.array(changes, np.float32))
+        if not self.tracker.pulses:
+            most = max(int(_MAX_MOVED_SHARE * len(wanted_um)), _MIN_MOVED_LIMIT)
+            due = due[np.argsort(-behind_um[due], kind="stable")[:most]]
+        carried, changed, changes = [], [], []
+        for index, new_um, old_um in zip(due.tolist(), wanted_um[due].tolist(), self._shifts_um[due].tolist()):
+            template = self._present[index]
+            if abs(new_um - template.home_um) <= FOLLOWED_UM:
+                changed.append(index)
+                changes.append(template.drift_at(new_um) - template.drift_at(old_um))
+            else:
+                template = self._present[index] = self._learnt[index].near(new_um, self._kriging)
+                self._main_channels[index] = template.main_channel
+                matcher.replace_template(index, template.at(new_um))
+                carried.append(index)
+        if changed:
+            matcher.change_templates(np.array(changed), np.array(changes, np.float32))
         self._shifts_um[due] = wanted_um[due]
+        return carried

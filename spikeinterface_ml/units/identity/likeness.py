@@ -11,7 +11,7 @@ from ..kriging import interpolation_matrices
 from .portraits import Portrait
 
 # All tuned.
-_PARTNER_UM = 60.0  # how far a cell's main channel may be from where the shift puts it
+PARTNER_UM = 60.0  # how far a cell's main channel may be from where the shift puts it
 _COMPARED_CHANNELS = 10
 _MAX_LAG_SHARE = 0.18  # of a template's length: about 0.7 ms
 # Movement changes a cell's footprint and size more than its shape on each channel, so they count for less.
@@ -92,7 +92,7 @@ class Likeness:
         shifts_um = earlier.shift_um + self._shifts_um
         places_um = np.tile(self._positions_um[earlier.channels[0]], (len(shifts_um), 1))
         places_um[:, DEPTH_AXIS] += shifts_um
-        is_in_reach = np.linalg.norm(self._main_positions_um[:, None] - places_um, axis=2) <= _PARTNER_UM
+        is_in_reach = np.linalg.norm(self._main_positions_um[:, None] - places_um, axis=2) <= PARTNER_UM
         partners = np.flatnonzero(is_in_reach.any(axis=1))
         odds = np.zeros((len(partners), len(shifts_um)))
         for row, partner in enumerate(partners):

@@ -9,7 +9,7 @@ import scipy.ndimage
 import scipy.special
 
 from ...signal.geometry import Layout
-from ...signal.motion.anchors import DEPTH_AXIS, shows_motion
+from ...signal.motion.anchors import DEPTH_AXIS, find_shanks, shows_motion
 from .likeness import EVEN_DISTANCE, STEEPNESS, Likeness
 from .portraits import Portrait
 
@@ -44,24 +44,23 @@ class _Odds(NamedTuple):
     shifts_um: np.ndarray
 
 
-class SharedGroup(NamedTuple):
-    """A channel group that has units on both days."""
+class SharedShank(NamedTuple):
+    """A shank that has units on both days."""
 
     rows: np.ndarray  # the earlier ones
     columns: np.ndarray  # the later ones
     shifts_um: np.ndarray  # those to try; only 0 if its channels cannot show motion
 
 
-def shared_groups(earlier_channels: np.ndarray, later_channels: np.ndarray, layout: Layout) -> Iterator[SharedGroup]:
+def shared_shanks(earlier_channels: np.ndarray, later_channels: np.ndarray, layout: Layout) -> Iterator[SharedShank]:
     """For units with those main channels."""
-    earlier_groups = layout.group_indices[earlier_channels]
-    later_groups = layout.group_indices[later_channels]
-    for group in np.intersect1d(earlier_groups, later_groups):
-        may_move = shows_motion(layout.select(np.flatnonzero(layout.group_indices == group)))
+    shanks = find_shanks(layout)
+    for shank in np.intersect1d(shanks[earlier_channels], shanks[later_channels]):
+        may_move = shows_motion(layout.select(np.flatnonzero(shanks == shank)))
         reach = round(_MAX_SHIFT_UM / _SHIFT_STEP_UM) if may_move else 0
-        yield SharedGroup(
-            rows=np.flatnonzero(earlier_groups == group),
-            columns=np.flatnonzero(later_groups == group),
+        yield SharedShank(
+            rows=np.flatnonzero(shanks[earlier_channels] == shank),
+            columns=np.flatnonzero(shanks[later_channels] == shank),
             shifts_um=_SHIFT_STEP_UM * np.arange(-reach, reach + 1),
         )
 
@@ -74,7 +73,7 @@ def shift_chances(odds: np.ndarray, shifts_um: np.ndarray, depths_um: np.ndarray
     return scipy.ndimage.gaussian_filter1d(chances, _OWN_SHIFT_UM / _SHIFT_STEP_UM, axis=1)
 
 
-def _odds_in_group(earlier: list[Portrait], later: list[Portrait], layout: Layout, shifts_um: np.ndarray) -> _Odds:
+def _odds_on_shank(earlier: list[Portrait], later: list[Portrait], layout: Layout, shifts_um: np.ndarray) -> _Odds:
     likeness = Likeness(later, layout, shifts_um)
     at_shifts = [likeness.odds_of(portrait) for portrait in earlier]
     depths_um = layout.positions_um[_main_channels(earlier), DEPTH_AXIS]
@@ -91,8 +90,8 @@ def _main_channels(portraits: list[Portrait]) -> np.ndarray:
 
 def _odds_of_portraits(earlier: list[Portrait], later: list[Portrait], layout: Layout) -> _Odds:
     odds = _Odds(np.zeros((len(earlier), len(later))), np.zeros(len(earlier)))
-    for rows, columns, shifts_um in shared_groups(_main_channels(earlier), _main_channels(later), layout):
-        found = _odds_in_group([earlier[row] for row in rows], [later[each] for each in columns], layout, shifts_um)
+    for rows, columns, shifts_um in shared_shanks(_main_channels(earlier), _main_channels(later), layout):
+        found = _odds_on_shank([earlier[row] for row in rows], [later[each] for each in columns], layout, shifts_um)
         odds.of_pairs[np.ix_(rows, columns)] = found.of_pairs
         odds.shifts_um[rows] = found.shifts_um
     return odds

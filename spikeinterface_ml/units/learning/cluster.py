@@ -9,6 +9,7 @@ from ...core.cached import cached_property
 from ...signal.interpolation import delayed
 from ..bank import BACKGROUND, DRIFT_RANK, Bank
 from ..keyframes import interpolation_weights
+from ..kriging import FOLLOWED_UM
 from ..refractory import Violations, count_violations
 from .compact import expand
 from .features import Variation
@@ -141,13 +142,20 @@ class Cluster:
     def energy(self) -> float:
         return float((self.denoised[:, self.extent.window.matched] ** 2).sum()) + 1e-9
 
+    @property
+    def shift_um(self) -> float:
+        """The tissue's, on average over its spikes."""
+        keyframes = self.extent.keyframes_by_shift
+        return 0.0 if keyframes is None else float(self.keyframe_counts @ keyframes.values) / self.count
+
     @cached_property
     def footprint(self) -> np.ndarray:
-        """The size on each channel of the support, with a norm of 1, when the tissue is in its median place."""
+        """The size on each channel of the support, with a norm of 1, with the tissue nearest to its median place."""
         waveform = self.denoised
         keyframes = self.extent.keyframes_by_shift
         if keyframes is not None:
-            waveform = waveform + self.drift[np.abs(keyframes.values).argmin()] @ self.basis
+            shift_um = np.clip(0, self.shift_um - FOLLOWED_UM, self.shift_um + FOLLOWED_UM)
+            waveform = waveform + self.drift[np.abs(keyframes.values - shift_um).argmin()] @ self.basis
         sizes = np.sqrt(np.vecdot(waveform, waveform))
         return sizes / max(float(np.linalg.norm(sizes)), 1e-9)
 

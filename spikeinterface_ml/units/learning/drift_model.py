@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ..keyframes import Keyframes
-from ..kriging import Kriging
+from ..kriging import GONE_UM, Kriging
 from .arithmetic import squared_norms
 from .compiler import inner_kernel, kernel
 
@@ -91,4 +91,9 @@ class DriftModel:
         covariance = centring @ self._covariance @ centring.T
         unpredicted = (changes - predicted).reshape(len(counts), -1)
         corrections = _smoothed(sizes.astype(float, order="C"), unpredicted, counts.astype(float), covariance)
-        return (predicted + corrections.reshape(predicted.shape)).astype(np.float32)
+        drift = (predicted + corrections.reshape(predicted.shape)).astype(np.float32)
+        if self.keyframes.field.moves:
+            # Where its cell has left its channels, a template is 0. Otherwise it would learn whichever cell is there.
+            home_um = self.keyframes.values[np.searchsorted(np.cumsum(shares), 0.5)]
+            drift[np.abs(self.keyframes.values - home_um) > GONE_UM] = -sizes
+        return drift

@@ -78,12 +78,12 @@ def _pooled_spikes(pools: Pools, span: Span, found: MatchedChunk, bank: PackedBa
     return spikes
 
 
-def _nearest_keyframes(sample: Sample, span_index: int, main_channels: np.ndarray) -> np.ndarray:
+def _nearest_keyframes(sample: Sample, span: Span, main_channels: np.ndarray) -> np.ndarray:
     """For each cluster."""
     extent = sample.extent
     if extent.drift_model is None:
         return np.zeros(len(main_channels), np.int64)
-    places = extent.drift_model.keyframes.places_in(sample.spans[span_index], sample.source, main_channels)
+    places = extent.drift_model.keyframes.places_in(span, sample.source, main_channels)
     return places.round().astype(np.int64)
 
 
@@ -107,13 +107,14 @@ class _Pass:
             scratch = np.empty_like(self.totals.no_template)
             part.hand_in(index, partial(add_spikes, self.totals, in_part, signals, self._sample.rules, scratch))
 
-    def match(self, index: int) -> tuple[np.ndarray, Work]:
+    def match(self, numbered_span: tuple[int, Span]) -> tuple[np.ndarray, Work]:
         """Returns the FINAL_SPIKEs of the templates and of the pools."""
+        index, span = numbered_span
         sample = self._sample
         bank = self._bank
         signal = read_whitened(
             sample.source,
-            sample.spans[index],
+            span,
             band_hz=sample.band_hz,
             whitening=sample.extent.whitening,
             window=sample.extent.window,
@@ -136,7 +137,7 @@ class _Pass:
             residual=found.residual,
             residual_origin=found.residual_origin,
             channel_count=len(sample.layout),
-            keyframes=_nearest_keyframes(sample, index, self._main_channels),
+            keyframes=_nearest_keyframes(sample, span, self._main_channels),
             templates=packed.waveforms,
             references=bank.waveforms,
         )
@@ -170,7 +171,10 @@ class Gathered(NamedTuple):
 def gather(sample: Sample, bank: Bank, pools: Pools, *, span_count: int, job: Job) -> Gathered:
     """Match the templates in the first spans; and again with longer ones, if a cell needs that."""
     one_pass = _Pass(sample, bank, pools, parts=1 + job.threads // _THREADS_PER_PART)
-    matched = list(job.map(one_pass.match, range(span_count)))
+    spans = sample.spans[:span_count]
+    if sample.extent.drift_model is not None:
+        spans = sample.extent.drift_model.keyframes.steady_parts(spans, sample.source)
+    matched = list(job.map(one_pass.match, list(enumerate(spans))))
     works = [work for _, work in matched]
     report_work(works, sample.source, job, during="learning")
     spikes = join_spikes([spikes for spikes, _ in matched])

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.spike_trains import pairs_within
 from ...signal.interpolation import delayed
+from ..kriging import FOLLOWED_UM
 from ..matching.rules import REFRACTORY_MS
 from .cluster import Cluster
 from .compact import compact, expand
@@ -179,7 +180,8 @@ def merge(clusters: list[Cluster]) -> list[Cluster]:
     clusters = _merged_by_score(clusters)
     partnered: set[Cluster] = set()
     for pair in _accepted_takeovers(clusters, min_odds=_SURE_ODDS):
-        if partnered.isdisjoint(pair) and compare(*pair).similarity > MIN_SIMILARITY:
+        is_on_same_channels = abs(pair[0].shift_um - pair[1].shift_um) <= FOLLOWED_UM
+        if partnered.isdisjoint(pair) and is_on_same_channels and compare(*pair).similarity > MIN_SIMILARITY:
             clusters = [cluster for cluster in clusters if cluster not in pair] + [_merged(*pair)]
         partnered.update(pair)
     return clusters

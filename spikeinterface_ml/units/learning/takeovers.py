@@ -5,10 +5,13 @@ They are compared as two days' units are.
 """
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
+from ...signal.motion.anchors import DEPTH_AXIS
 from ..bank import BACKGROUND
-from ..identity.likeness import odds_at_shifts
+from ..identity.likeness import PARTNER_UM, odds_at_shifts
 from ..identity.portraits import Portrait
+from ..kriging import FOLLOWED_UM
 from .cluster import Cluster
 from .compare import neighbouring_pairs
 
@@ -17,7 +20,7 @@ _MAX_TURNS = 4
 _MAX_SHARE_TOGETHER = 0.3  # of the rarer one's spikes, in bins where the other fires too
 _NEARBY_OVERLAP = 0.3  # of the footprints
 _MIN_TELLING_CHANGE = 0.15  # of a neighbour's size
-_SHIFT_FACTORS = np.linspace(1, 4 / 3, 3)  # measured: the motion's estimate can fall short by a quarter
+_SHORTFALLS = np.linspace(0, 1 / 3, 3)  # measured: the estimate of a small motion can fall short by a quarter
 
 
 Pair = tuple[Cluster, Cluster]
@@ -54,9 +57,25 @@ def _odds_of_becoming(earlier: Cluster, later: Cluster) -> float:
     assert drift_model is not None
     shifts_um = None
     if drift_model.keyframes.field.moves:
-        shifts_um = _SHIFT_FACTORS * (_change_of_keyframes(earlier, later) @ drift_model.keyframes.values)
+        shift_um = later.shift_um - earlier.shift_um
+        shifts_um = shift_um + _SHORTFALLS * np.clip(shift_um, -FOLLOWED_UM, FOLLOWED_UM)
     odds = odds_at_shifts(_portrait(earlier), _portrait(later), drift_model.kriging.positions_um, shifts_um)
     return float(odds.max())
+
+
+def _pairs_in_one_place(clusters: list[Cluster]) -> list[Pair]:
+    """In the tissue, with the busier one first. Across a large jump, that is not the same place on the probe."""
+    pairs = neighbouring_pairs(clusters, min_overlap=_NEARBY_OVERLAP)
+    drift_model = clusters[0].extent.drift_model if clusters else None
+    if drift_model is None:
+        return pairs
+    by_count = sorted(clusters, key=lambda cluster: -cluster.count)
+    shifts_um = np.array([cluster.shift_um for cluster in by_count])
+    places_um = drift_model.kriging.positions_um[[cluster.channel for cluster in by_count]].astype(float)
+    places_um[:, DEPTH_AXIS] -= shifts_um
+    are_across_jump = np.abs(shifts_um[:, None] - shifts_um) > FOLLOWED_UM
+    are_paired = np.triu(are_across_jump & (cdist(places_um, places_um) <= PARTNER_UM))
+    return list(dict.fromkeys(pairs + [(by_count[row], by_count[column]) for row, column in np.argwhere(are_paired)]))
 
 
 def possible_takeovers(clusters: list[Cluster], *, min_odds: float) -> list[Pair]:
@@ -64,7 +83,7 @@ def possible_takeovers(clusters: list[Cluster], *, min_odds: float) -> list[Pair
     odds = {
         # Near the probe's end, only the one that lies further in can predict the other.
         pair: max(_odds_of_becoming(*pair), _odds_of_becoming(*pair[::-1]))
-        for pair in neighbouring_pairs(clusters, min_overlap=_NEARBY_OVERLAP)
+        for pair in _pairs_in_one_place(clusters)
         if fire_in_turns(*pair)
     }
     return sorted((pair for pair in odds if odds[pair] > min_odds), key=lambda pair: -odds[pair])

@@ -8,8 +8,9 @@ from ...core import memory, simd
 from ...core.simd import LANES
 from ...signal.peaks import Peaks
 from ...signal.spans import Weighting
+from ..bank import Bank
 from .compiler import entry_kernel
-from .packed import PackedBank, change_sizes, joined, weigh_channels
+from .packed import PackedBank, change_sizes, joined, pack, weigh_channels, with_replaced
 from .pursuit import pursue
 from .rules import Rules
 from .state import FINAL_SPIKE, join_spikes, new_delayed, new_state
@@ -119,6 +120,11 @@ class Matcher:
     def change_templates(self, templates: np.ndarray, changes: np.ndarray) -> None:
         """Add (templates, slots, rank) amounts of their drift shapes."""
         change_sizes(self.bank, self.rules, self.rows_of(templates), changes)
+
+    def replace_template(self, template: int, new: Bank) -> None:
+        """By the only one of `new`, which may lie on other channels. There must be one keyframe."""
+        packed = pack(new, self.bank.noise_variance[:-1], self.rules)
+        self.bank = with_replaced(self.bank, template, packed, self.rules)
 
     def add_templates(self, extra: PackedBank) -> None:
         """From now on, there is only the present keyframe."""

@@ -240,6 +240,15 @@ def unpacked(bank: PackedBank, rows: np.ndarray) -> Bank:
     )
 
 
+def with_replaced(bank: PackedBank, template: int, new: PackedBank, rules: Rules) -> PackedBank:
+    """Both have one keyframe, and `new` one template. All but the index of the channels changes in place."""
+    weigh_channels(new, rules, bank.weights[:-1], keyframe=0)
+    for name in ("waveforms", "support", "slot_of"):
+        getattr(bank, name)[template] = getattr(new, name)[0]
+    _measure_rows(bank, rules, np.array([template]))
+    return bank._replace(on_channel=_entries_on_channels(bank.support, len(bank.weights) - 1))
+
+
 def joined(bank: PackedBank, extra: PackedBank, rules: Rules, *, keyframe: int) -> PackedBank:
     """With one keyframe: that one of `bank`, and then the only one of `extra`."""
     weigh_channels(extra, rules, bank.weights[:-1], keyframe=0)

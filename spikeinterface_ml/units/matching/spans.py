@@ -32,6 +32,8 @@ class SpanSorter:
 
     def sort(self, source: Source, spans: list[Span], job: Job, *, find_peaks: PeakFinder) -> Found:
         drifting = DriftingBank(self.bank, self.whitening.variance, self.rules)
+        if self.keyframes is not None:
+            spans = self.keyframes.steady_parts(spans, source)
 
         def in_span(span: Span) -> tuple[np.ndarray, Work]:
             signal = read_whitened(

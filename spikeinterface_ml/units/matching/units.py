@@ -77,6 +77,12 @@ class UnitSpikes:
             crowds=memory.crowds.extended(extra),
         )
 
+    def carry(self, templates: list[int], packed: PackedBank) -> list[tuple[int, int]]:
+        """Those templates now lie on other channels. Returns the unit and the main channel of each that has one."""
+        self._memory.crowds.strong_channels[templates] = Crowds.of(packed).strong_channels[templates]
+        places = zip(self._memory.units[templates].tolist(), packed.support[templates, 0].tolist())
+        return [(unit, channel) for unit, channel in places if unit != BACKGROUND]
+
     def start_segment(self) -> None:
         self._memory.last_samples[:] = -np.inf
         self._memory.crowds.clear()
