@@ -58,14 +58,16 @@ class Confirmation(NamedTuple):
             return False
         channels = [main_channel(self.events, rows) for rows in self.clustering.units]
         return any(
-            channel == channels[unit] and not self._is_swamped(other, below_share=_MIN_CONFIRMED_SHARE)
-            for other, channel in enumerate(channels)
+            channel == channels[unit] and not self.has_left_its_events(other) for other, channel in enumerate(channels)
         )
 
     def _is_swamped(self, unit: int, *, below_share: float) -> bool:
         """Whether the second look confirms too few of the network's events."""
         rows = self.clustering.units[unit]
         return self._may_overrule(unit) and len(self._confirmed_rows(unit, among=rows)) < below_share * len(rows)
+
+    def has_left_its_events(self, unit: int) -> bool:
+        return self._is_swamped(unit, below_share=_MIN_CONFIRMED_SHARE)
 
     def _is_overlooked(self, unit: int) -> bool:
         """Whether the network saw too few of the second look's spikes."""
@@ -82,7 +84,7 @@ class Confirmation(NamedTuple):
 
     def _purified(self, unit: int, *, free_rows: np.ndarray) -> np.ndarray | None:
         """None if the two looks agree well enough, or if what is left of the unit is no cell either."""
-        if not (self._is_swamped(unit, below_share=_MIN_CONFIRMED_SHARE) or self._is_overlooked(unit)):
+        if not (self.has_left_its_events(unit) or self._is_overlooked(unit)):
             return None
         rows = self.clustering.units[unit]
         layout = self.scanner.layout

@@ -140,7 +140,7 @@ class OnsetFinder:
             trains = Confirmation.trains_of(found, scanner, unit_count=len(unit_events))
             confirmation = Confirmation(events, clustering, trains, scanner, duration_s=duration_s)
 
-            if relearning.stop_runaways(trains):
+            if relearning.stop_runaways(confirmation):
                 continue
             if relearning.start_round(confirmation, outweigh_network=discriminants.outweigh_network):
                 continue

@@ -39,13 +39,14 @@ class Relearning:
     def own_spikes(self) -> list[np.ndarray | None]:
         return [unit.own_spikes for unit in self._units]
 
-    def stop_runaways(self, trains: list[np.ndarray]) -> bool:
-        """Hand units that have grown too much back to the network's events. Returns whether there were any."""
+    def stop_runaways(self, confirmation: Confirmation) -> bool:
+        """Hand units back to the network's events if they have outgrown or left those. Returns whether any were."""
         were_any = False
-        for unit, train in zip(self._units, trains):
+        for index, (unit, train) in enumerate(zip(self._units, confirmation.trains)):
             if unit.most_spikes is None:
                 unit.most_spikes = _MAX_GROWTH_FACTOR * len(train)
-            if unit.own_spikes is not None and len(train) > unit.most_spikes:
+            has_strayed = unit.most_spikes < np.inf and confirmation.has_left_its_events(index)
+            if unit.own_spikes is not None and (len(train) > unit.most_spikes or has_strayed):
                 unit.own_spikes = None
                 unit.has_run_away = True
                 were_any = True

@@ -1,5 +1,6 @@
 """How a template would change if its cell moved along the probe, by interpolation between the channels."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +9,12 @@ from numba import njit
 from ..signal.geometry import Layout
 from ..signal.motion.anchors import DEPTH_AXIS
 from ..signal.whitening import Whitening
+from .bank import Bank
 
 # Tuned. The kernel falls with distance as a point source's potential does, at this height above the probe.
 _HEIGHT_UM = 40.0
 _NUGGET = 2e-3  # keeps the noise of a template from being magnified
-# A cell that moves further than the first starts to leave its template's channels, and has left them at the second.
-FOLLOWED_UM = 40.0
-GONE_UM = 1.5 * FOLLOWED_UM
+FOLLOWED_UM = 40.0  # a cell that moves further starts to leave its template's channels
 
 
 @njit(cache=True, nogil=True)
@@ -86,18 +86,17 @@ class Kriging:
         moved[:, : len(place.mixing)] = place.mixing @ (_kernel(place.offsets_um, shifts_um) @ strengths)
         return moved
 
-    def carried(self, waveform: np.ndarray, main_channel: int, shift_um: float) -> tuple[np.ndarray, np.ndarray]:
-        """A (support, samples) waveform on the support around its cell's new place, and that support.
-
-        It is 0 if the cell has left the probe.
-        """
+    def channel_after(self, main_channel: int, shift_um: float) -> int | None:
+        """The nearest to a cell that has moved from there; None if it has left the probe."""
         place_um = self.positions_um[main_channel] + shift_um * np.eye(self.positions_um.shape[1])[DEPTH_AXIS]
         distances_um = np.linalg.norm(self.positions_um - place_um, axis=1)
         distances_um[self._groups != self._groups[main_channel]] = np.inf
-        new_main = int(distances_um.argmin())
-        carried = np.zeros_like(waveform)
-        if distances_um[new_main] <= FOLLOWED_UM:
-            old, new = self._place_of(main_channel), self._place_of(new_main)
-            kernel = _kernel(_offsets_um(new.positions_um, old.positions_um), np.array([shift_um]))[0]
-            carried[: len(new.mixing)] = new.mixing @ kernel @ old.to_strengths @ waveform[: len(old.mixing)]
-        return carried, self._support[new_main]
+        return int(distances_um.argmin()) if distances_um.min() <= FOLLOWED_UM else None
+
+    def carried(self, bank: Bank, *, to_channel: int, shift_um: float) -> Bank:
+        """A bank's only template on another main channel's support, after its cell has moved by that much."""
+        old, new = self._place_of(bank.support[0, 0]), self._place_of(to_channel)
+        kernel = _kernel(_offsets_um(new.positions_um, old.positions_um), np.array([shift_um]))[0]
+        waveforms = np.zeros_like(bank.waveforms)
+        waveforms[0, : len(new.mixing)] = new.mixing @ kernel @ old.to_strengths @ bank.waveforms[0, : len(old.mixing)]
+        return replace(bank, waveforms=waveforms, support=self._support[None, to_channel])

@@ -24,9 +24,7 @@ def noise(seconds, channels):
 
 def prepared(recording, **params):
     params = SorterParams.resolve(params)
-    return prepare_for_fitting(
-        recording, params, blind=NO_BLIND_PERIODS, band_hz=SPIKE_BAND_HZ, counts_peaks=False, job=Job(params)
-    )
+    return prepare_for_fitting(recording, params, blind=NO_BLIND_PERIODS, band_hz=SPIKE_BAND_HZ, job=Job(params))
 
 
 def test_the_blank_reaches_as_far_as_asked_on_each_side_of_a_stimulus():

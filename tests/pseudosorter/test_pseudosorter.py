@@ -64,11 +64,10 @@ def test_tetrodes_count_each_spike_once(has_probe):
     assert list(sorting.get_property("group")) == [0, 0, 0, 1, 1, 1]
 
 
-def test_a_tetrode_without_probe_or_group_gives_no_cell_twice_and_says_why_it_loses_one():
+def test_a_tetrode_without_probe_or_group_gives_each_cell_once():
     recording, truth = simulation.dense_recording(4, 3, 20, grid_pitch_um=25, amplitudes_uv=(90, 250), seed=1)
     wires = si.NumpyRecording([recording.get_traces()], 30_000.0)
-    with pytest.warns(ml.SortingWarning, match="one tetrode, attach a probe"):  # the first cell is alike on all wires
-        assert_accurate("pseudosorter", trains(truth)[1:], ml.fit("pseudosorter", wires).sort(wires))
+    assert_accurate("pseudosorter", trains(truth), ml.fit("pseudosorter", wires).sort(wires))
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])

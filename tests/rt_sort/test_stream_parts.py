@@ -6,7 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spikeinterface_ml.rt_sort.held import HeldSpikes
+from spikeinterface_ml.signal.cleaning.artefact_rules import make_artefact_rules
 from spikeinterface_ml.signal.cleaning.slow_waves import SlowWaves
+from spikeinterface_ml.signal.geometry import Layout
 from spikeinterface_ml.signal.peaks import Peaks
 from spikeinterface_ml.units.matching.trials import Trials, queued
 
@@ -42,7 +44,8 @@ def test_most_of_a_ripple_is_subtracted_and_a_quiet_channel_is_left_alone(frame)
     noise = np.random.default_rng(0).normal(size=(60 * frame, 3)).astype("float32")
     ripple = np.outer(np.sin(2 * np.pi * 220 * np.arange(len(noise)) / rate_hz), [12, 8, 0])
     traces = (noise + ripple).astype("float32")
-    slow_waves = SlowWaves(far_channels=np.full((3, 1), -1), rate_hz=rate_hz, frame=frame)
+    lone_wires = Layout(np.c_[np.zeros(3), 500 * np.arange(3)], np.arange(3))
+    slow_waves = SlowWaves(make_artefact_rules(lone_wires, rate_hz=rate_hz, frame=frame), rate_hz=rate_hz)
     for block in np.split(traces, [frame, 4 * frame, 23 * frame]):
         slow_waves.subtract(block)
     settled = slice(10 * frame, None)

@@ -20,7 +20,7 @@ SHIFTS_UM = np.linspace(-12, 12, 7)
 def drift_model(*, moves):
     ones = np.ones((24, 1), np.float32)
     unchanged = Whitening(temporal=ones, neighbours=np.arange(24)[:, None], spatial=ones, variance=ones[:, 0])
-    field = Field(Anchors.on(LAYOUT), np.array([[-12.0], [12.0]]) * moves, bin_samples=1)
+    field = Field(Anchors.on(LAYOUT), np.arange(2), np.array([[-12.0], [12.0]]) * moves)
     return DriftModel(Keyframes(SHIFTS_UM, field), Kriging(LAYOUT, unchanged, SUPPORT))
 
 

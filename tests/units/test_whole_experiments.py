@@ -191,7 +191,7 @@ def test_keyframes_cover_only_the_shifts_of_the_part_that_was_learnt_from(later_
     ones = np.ones(1)
     source = Source(recording, np.arange(1), blind=np.empty((0, 3), int), gains=ones, stuck_samples=ones)
     quarter = recording.get_num_samples() // 4
-    field = Field(None, np.array([-8.0, 8.0, *later_um])[:, None], bin_samples=quarter)
+    field = Field(None, quarter * np.arange(4), np.array([-8.0, 8.0, *later_um])[:, None])
     keyframes = Keyframes.covering(source.up_to(Span(0, quarter, 2 * quarter)), field, most=16)
-    np.testing.assert_array_equal(keyframes.values, [-8, -4, 0, 4, 8])
+    np.testing.assert_array_equal(keyframes.values, [-8, 8])
     assert keyframes.cover(source) == are_covered

@@ -12,6 +12,7 @@ from .frames import Frames
 # Far channels.
 MIN_FAR_CHANNELS = 2
 _CLOSE_UM = 45.0
+_VOLLEY_RATIO = 0.55  # distant Purkinje cells fire at once, but each one's field falls below this somewhere
 _MIN_FAR_UM = 75.0
 _BROADEST_UM = 220.0  # the width of the broadest footprint, which falls as a dipole's field does
 _FAR_UM = (100.0, 300.0)
@@ -55,6 +56,7 @@ class ArtefactRules(NamedTuple):
     slow_step_share: float
     group_bounds: np.ndarray  # the channels of a group are consecutive
     far_channels: np.ndarray  # (channels, some), filled with -1
+    least_far_ratio: float  # a far channel with less does not share an artefact
     far_ratios: np.ndarray  # no spike is this large there, over its main channel
     close_channels: np.ndarray  # as the far ones, for the others close by, from near to far
 
@@ -107,6 +109,7 @@ def make_artefact_rules(layout: Layout, *, rate_hz: float, frame: int, has_slow_
         slow_step_share=_step_share(_SLOW_HZ, rate_hz),
         group_bounds=np.flatnonzero(np.diff(layout.group_indices, prepend=-1, append=-1)),
         far_channels=far_channels,
+        least_far_ratio=_VOLLEY_RATIO if has_slow_spikes else 0.0,
         far_ratios=far_ratios,
         close_channels=np.where(close < len(layout), close, -1)[:, 1:].copy(),
     )

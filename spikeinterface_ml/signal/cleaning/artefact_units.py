@@ -117,7 +117,9 @@ class ArtefactJudge:
         self.source = source
         self.layout = layout
         self._near = layout.neighbours(np.inf, _NEAR_CHANNELS)
-        self._rules = make_artefact_rules(layout, rate_hz=source.rate_hz, frame=source.samples(_BODY_MS))
+        self._rules = make_artefact_rules(
+            layout, rate_hz=source.rate_hz, frame=source.samples(_BODY_MS), has_slow_spikes=params.SEEKS_SLOW_SPIKES
+        )
         self._stimuli = stimulus_starts(source.blind, blank=sum(blank_samples(params, source.rate_hz)))
         self._has_slow_waves = params.SEEKS_SLOW_SPIKES
 
@@ -184,12 +186,13 @@ class ArtefactJudge:
         )
         if not len(far):
             return False
+        is_alike = (correlations > MIN_FAR_CORRELATION) & (ratios > self._rules.least_far_ratio)
         footprint = Footprint(
             close_mean=ratios[close].sum() / max(len(close), 1),
             far_mean=ratios[far].mean(),
             spread=np.sqrt((ratios[far].var() + (ratios[close].var() if len(close) else 0)) / 2),
             far_count=len(far),
-            alike_count=np.count_nonzero(correlations[far] > MIN_FAR_CORRELATION),
+            alike_count=np.count_nonzero(is_alike[far]),
         )
         return does_not_fade(footprint, self._rules.far_ratios[main])
 
@@ -221,6 +224,9 @@ class ArtefactJudge:
         reach = source.samples(_BODY_MS)
         ratios, correlations = _likeness(filtered[middle - reach : middle + reach], column)
         reaches_far = self._reaches_far(ratios, correlations, channels, main)
+        is_even = (ratios > _MIN_FLAT_RATIO) & (correlations > _MIN_FLAT_CORRELATION)
+        if self.layout.may_be_one_bundle:  # its wires may be close, so only an even footprint tells
+            reaches_far &= bool(is_even.all())
         is_impossible = reaches_far or self._follows_saturation(on_main, main)
         is_locked = self._is_locked(train)
         is_lookalike = resembles_masked(filtered, channels, source, main_channel=main, band_hz=_BAND_HZ)
@@ -238,7 +244,6 @@ class ArtefactJudge:
             body = trace[middle - reach :] - trace[middle - reach : middle - reach // 2].mean()
             is_impossible |= is_edge(body, rise=rise, hold=source.samples(_EDGE_HOLD_MS))
             is_odd |= is_sudden(body[: 2 * reach], rise=rise)
-        is_even = (ratios > _MIN_FLAT_RATIO) & (correlations > _MIN_FLAT_CORRELATION)
         mask_count = self._count_masks_on(channels[ratios > _FOOTPRINT_RATIO])
         return _Signs(
             is_impossible=is_impossible,

@@ -31,6 +31,8 @@ def _failed(source: Source, layout: Layout) -> np.ndarray:
 
 def _around(events: Peaks, source: Source, layout: Layout) -> np.ndarray:
     patches = np.empty(len(events.times), PATCH)
+    if not len(patches):
+        return patches
     patches["segment"], samples = np.divmod(events.times.astype(np.int64), SEGMENT_GAP)
     patches["start"], patches["stop"] = (samples + source.samples(offset_ms) for offset_ms in _EVENT_MS)
     is_close = layout.distances_um <= _SEEN_BY_NEIGHBOUR_UM

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 from numba import njit
 
 from ..noise_scale import robust_size
@@ -17,6 +18,7 @@ _LOOP_HZ = 3.0  # how fast the timing and the size follow
 _LOOP_DAMPING = 0.8
 CLIP_SIZE = 3.5  # times the noise: what is larger is a spike, and counts no more than this
 _MIN_HARMONIC_POWER = 4.0  # times that of the noise at its frequency
+_NEAR_HARMONICS = 11  # one steers the loop only if so many around it have that power on average
 _FLOOR_BINS = 100
 _BINS_PER_HARMONIC = 8  # enough to interpolate linearly between them
 _MIN_BINS = 128
@@ -168,8 +170,10 @@ class Cycle:
         floor = floor[(orders * self.frequency_hz * len(left) / self._rate_hz).astype(int), None]
         self.harmonics = harmonics * (np.abs(harmonics) ** 2 > _MIN_HARMONIC_POWER * floor)
 
-        # Each harmonic has a say by how far it stands above the noise.
-        changes = self.harmonics * np.c_[2j * np.pi * orders, np.ones(len(orders))]  # with the phase, and the size
+        # Each has a say by how far it stands above the noise. A high one that chance had let in would outvote the rest.
+        strengths = np.abs(harmonics) ** 2 / floor
+        is_sure = scipy.ndimage.uniform_filter1d(strengths, _NEAR_HARMONICS, axis=0) > _MIN_HARMONIC_POWER
+        changes = self.harmonics * is_sure * np.c_[2j * np.pi * orders, np.ones(len(orders))]  # with phase, and size
         information = (np.abs(changes) ** 2 / floor).sum(axis=0) / 2
         tables = np.c_[self.harmonics, changes / floor / information.clip(1e-30)]
         self._tables = waves_of(tables, bins_per_harmonic=8 * _BINS_PER_HARMONIC)  # so that the nearest bin will do

@@ -71,7 +71,7 @@ def reaches_far(signals: Signals, index: int, stop: int, pilot: int, rules: Arte
         far_count += 1
         if is_fast(frames, index, channel, rules) or frames.peaks[index, channel] > _MAX_SLOW_PEAK:
             ratio, correlation = likeness(signals.filtered, stop, pilot, channel, rules)
-            alike_count += correlation > MIN_FAR_CORRELATION
+            alike_count += correlation > MIN_FAR_CORRELATION and ratio > rules.least_far_ratio
             far_total += ratio
             far_squares += ratio**2
     if not alike_count:

@@ -71,7 +71,7 @@ class LiveCleaner:
         if params.remove_hum:
             self._cleaner.hum = LiveHum(channels, rate_hz=rate_hz, searched_samples=int(BLOCK_MS / FRAME_MS) * frame)
         if params.remove_ripples:
-            self._cleaner.slow_waves = SlowWaves(self._rules.far_channels, rate_hz=rate_hz, frame=frame)
+            self._cleaner.slow_waves = SlowWaves(self._rules, rate_hz=rate_hz)
 
         self._watch = ChannelWatch(channels, max_noise_ratio=params.max_noise_ratio)
         self._weighting = Weighting(0, np.ones(channels), gains=np.ones(channels))

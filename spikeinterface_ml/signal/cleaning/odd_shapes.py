@@ -30,7 +30,7 @@ def is_sudden(trace: np.ndarray, *, rise: int) -> bool:
     if risen <= 1 or sizes[: risen - 1].max() >= _SUDDEN_FOOT_SHARE or sizes[risen - 1] >= 1 - _SUDDEN_SHARE:
         return False
     after = shares[risen:] * np.sign(shares[risen])
-    rebounds = after.min() < -_SUDDEN_FOOT_SHARE
+    rebounds = after.clip(max=0).mean() < -_SUDDEN_FOOT_SHARE / 2  # the mean, since noise alone swings so far
     flips = (after[:-rise] - after[rise:]).max(initial=0) > _MIN_FLIP_SHARE
     return bool(flips or not rebounds)
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..filters import ARTEFACT
 from ..spans import Span, Weighting
+from .artefact_rules import ArtefactRules
 from .channel_periods import ChannelPeriods
 from .cleaner import Cleaner
-from .frames import FRAME_MS
 from .patches import Patches
 from .reference import Reference
 from .slow_waves import SlowWaves
@@ -34,7 +34,7 @@ class Plan:
     periods: ChannelPeriods | None = None
     reference: Reference | None = None
     slow_waves: Patches = field(default_factory=Patches.none)  # where any are known
-    far_channels: np.ndarray | None = None  # which show their course
+    rules: ArtefactRules | None = None  # for finding their course; None if they stay
 
     def for_learning(self) -> "Plan":
         return self if self.periods is None else replace(self, periods=self.periods.for_learning())
@@ -47,9 +47,8 @@ class Plan:
         return not is_changed and self.periods is None and self.reference is None
 
     def new_slow_waves(self, rate_hz: float) -> SlowWaves:
-        assert self.far_channels is not None
-        frame = round(FRAME_MS * rate_hz / 1000)
-        return SlowWaves(self.far_channels, rate_hz=rate_hz, frame=frame, looks_ahead=True)
+        assert self.rules is not None
+        return SlowWaves(self.rules, rate_hz=rate_hz, looks_ahead=True)
 
     def clean(self, traces: np.ndarray, flags: np.ndarray, span: Span, *, rate_hz: float) -> tuple[Weighting, ...]:
         """A span that was read and filtered, in place."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.kernels import allocating_kernel, entry_kernel_using
-from .artefact_rules import MIN_FAR_CHANNELS
+from .artefact_rules import MIN_FAR_CHANNELS, ArtefactRules
 from .reference import common_of, median_of
 
 # All tuned.
@@ -22,6 +22,7 @@ _SPIKE_SIZE = 0.8  # in a mean: more than this is left out of the fits
 _FIT_ROUNDS = 3
 # An oscillation.
 _MIN_LOUD_FRAMES = 7
+_MIN_LOUD_CHANNELS = 3  # if there are so many close together: a wide spike can be loud on one or two
 OSCILLATION_BAND_HZ = (110.0, 500.0)
 _FREQUENCIES = 24
 _MIN_PURITY = 0.9  # the share of the means' power that the fit explains
@@ -77,9 +78,11 @@ def _count_loud(means: np.ndarray, channel: int) -> int:
 
 
 @allocating_kernel
-def _subtract_oscillation(frame: np.ndarray, means: np.ndarray, fits: _Fits, place: int) -> bool:
+def _subtract_oscillation(frame: np.ndarray, means: np.ndarray, fits: _Fits, place: int, least_loud: int) -> bool:
     """From the loud channels of that frame of a window. False, with no change, if most of them do not oscillate."""
     loud = np.array([channel for channel in range(means.shape[1]) if _count_loud(means, channel) >= _MIN_LOUD_FRAMES])
+    if len(loud) < least_loud:
+        return False
     sizes = np.array([median_of(np.abs(means[:, channel])) for channel in loud])
     pilot = _near(means[:, loud[sizes.argmax()]], np.zeros(len(means), np.float32), 2 * sizes.max())
     best = np.array([(_times(steady, pilot) * pilot).sum() for steady in fits.steady]).argmax()
@@ -155,7 +158,7 @@ def _take_in(means: np.ndarray, frame: np.ndarray) -> None:
 
 @entry_kernel_using("signal/cleaning/reference.py", allocates=True)
 def _subtract(
-    traces: np.ndarray, means: np.ndarray, fits: _Fits, far_channels: np.ndarray, wave: _FarWave
+    traces: np.ndarray, means: np.ndarray, fits: _Fits, far_channels: np.ndarray, least_loud: np.ndarray, wave: _FarWave
 ) -> np.ndarray:
     """`means` run from the past frames to as far as they look ahead. Returns which frames had a slow wave."""
     length = fits.samples.shape[2]
@@ -179,7 +182,8 @@ def _subtract(
         for later in _LATER_FRAMES:
             window = means[2 * later : 2 * (later + _WINDOW_FRAMES)]
             if not was_slow[index] and later <= ahead and _count_loud(window, pilot) >= _MIN_LOUD_FRAMES:
-                was_slow[index] = _subtract_oscillation(frame, window, fits, _WINDOW_FRAMES - 1 - later)
+                place = _WINDOW_FRAMES - 1 - later
+                was_slow[index] = _subtract_oscillation(frame, window, fits, place, least_loud[pilot])
     return was_slow
 
 
@@ -209,14 +213,15 @@ def _fits_for(*, rate_hz: float, frame: int, frames: int) -> _Fits:
 class SlowWaves:
     """Along one signal. It may look ahead if that comes in one block."""
 
-    def __init__(self, far_channels: np.ndarray, *, rate_hz: float, frame: int, looks_ahead: bool = False) -> None:
+    def __init__(self, rules: ArtefactRules, *, rate_hz: float, looks_ahead: bool = False) -> None:
         frames = _WINDOW_FRAMES + (max(_LATER_FRAMES) if looks_ahead else 0)
-        self._far_channels = far_channels
-        self._fits = _fits_for(rate_hz=rate_hz, frame=frame, frames=frames)
+        self._far_channels = far_channels = rules.far_channels
+        self._least_loud = (1 + (rules.close_channels >= 0).sum(axis=1)).clip(max=_MIN_LOUD_CHANNELS)
+        self._fits = _fits_for(rate_hz=rate_hz, frame=rules.frame, frames=frames)
         self._means = np.zeros((2 * frames, len(far_channels)), np.float32)
         self._wave = _FarWave(far_channels[0].copy(), loadings=self._means[0].copy(), energy=np.zeros(1))
         self.was_slow = np.empty(0, bool)  # for each frame of the last block
 
     def subtract(self, traces: np.ndarray) -> None:
         """From the signal's next frames."""
-        self.was_slow = _subtract(traces, self._means, self._fits, self._far_channels, self._wave)
+        self.was_slow = _subtract(traces, self._means, self._fits, self._far_channels, self._least_loud, self._wave)

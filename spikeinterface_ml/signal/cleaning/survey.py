@@ -132,7 +132,7 @@ class _Surveyor:
             raw, chunk = self._read(source.with_plan(source.plan.adding(self.hum)), block)
         span = block.widened(chunk.margin)
         was_slow = np.empty(0, bool)
-        if source.plan.far_channels is not None:
+        if source.plan.rules is not None:
             slow_waves = source.plan.new_slow_waves(source.rate_hz)
             slow_waves.subtract(chunk.traces)
             was_slow = slow_waves.was_slow
@@ -241,7 +241,7 @@ def survey(
     locator = Locator(layout, gains=source.gains, rate_hz=source.rate_hz) if locates else None
     surveyor = _Surveyor(source, layout, band_hz, params, hum, locator)
     if params.remove_ripples and not params.SEEKS_SLOW_SPIKES:
-        source = source.with_plan(replace(source.plan, far_channels=surveyor.rules.far_channels))
+        source = source.with_plan(replace(source.plan, rules=surveyor.rules))
     if params.find_artefacts:
         source = _with_stimuli(source, hum, params)
 

@@ -13,6 +13,7 @@ from ..bank import Bank
 from ..keyframes import SHIFT_STEP_UM, Keyframes, interpolation_weights
 from ..kriging import FOLLOWED_UM, Kriging
 from ..matching.matcher import Matcher
+from ..matching.packed import unpacked
 
 _OFFSETS_UM = np.arange(-FOLLOWED_UM, FOLLOWED_UM + 2 * SHIFT_STEP_UM, SHIFT_STEP_UM)
 _LEAST_MOVE_UM = 0.75
@@ -58,14 +59,6 @@ class MovingTemplate(NamedTuple):
     def at(self, shift_um: float) -> Bank:
         return replace(self.bank, drift=self.drift_at(shift_um)[None, None])
 
-    def near(self, shift_um: float, kriging: Kriging) -> "MovingTemplate":
-        """On the channels where its cell is at that shift."""
-        if abs(shift_um - self.home_um) <= FOLLOWED_UM:
-            return self
-        waveform, support = kriging.carried(self.bank.waveforms[0], self.main_channel, shift_um - self.home_um)
-        carried = replace(self.bank, waveforms=waveform[None], support=support[None])
-        return MovingTemplate.of(carried, np.array([shift_um]), kriging)
-
 
 def moving_templates(bank: Bank, keyframes: Keyframes, kriging: Kriging) -> list[MovingTemplate]:
     """Keyframes that stand for times give their last."""
@@ -97,11 +90,25 @@ class Mover:
         self._main_channels = np.append(self._main_channels, template.main_channel)
         self._shifts_um = np.append(self._shifts_um, template.home_um)
 
-    def move(self, matcher: Matcher) -> list[int]:
-        """The templates that are furthest behind. Returns those that were carried to other channels.
+    def _carried(self, index: int, matcher: Matcher, *, old_um: float, new_um: float) -> MovingTemplate:
+        """Onto the channels where its cell now is."""
+        learnt = self._learnt[index]
+        if abs(new_um - learnt.home_um) <= FOLLOWED_UM:
+            return learnt
+        channel = self._kriging.channel_after(learnt.main_channel, new_um - learnt.home_um)
+        if channel is None:
+            bank = replace(learnt.bank, waveforms=np.zeros_like(learnt.bank.waveforms))
+            return MovingTemplate(bank, new_um, np.zeros_like(learnt.drift))
+        present = unpacked(matcher.bank, np.array([index]))
+        if abs(new_um - old_um) < FOLLOWED_UM and present.waveforms.any() and matcher.bank.weights.min() == 1:
+            # It has followed its own spikes this far, and so knows the cell better.
+            bank = self._kriging.carried(present, to_channel=channel, shift_um=new_um - old_um)
+        else:
+            bank = self._kriging.carried(learnt.bank, to_channel=channel, shift_um=new_um - learnt.home_um)
+        return MovingTemplate.of(bank, np.array([new_um]), self._kriging)
 
-        The others keep what they have learnt from their own spikes.
-        """
+    def move(self, matcher: Matcher) -> list[int]:
+        """The templates that are furthest behind. Returns those that were carried to other channels."""
         wanted_um = self.tracker.shifts_um[self._main_channels]
         behind_um = np.abs(wanted_um - self._shifts_um)
         due = np.flatnonzero(behind_um >= _LEAST_MOVE_UM)
@@ -115,7 +122,7 @@ class Mover:
                 changed.append(index)
                 changes.append(template.drift_at(new_um) - template.drift_at(old_um))
             else:
-                template = self._present[index] = self._learnt[index].near(new_um, self._kriging)
+                template = self._present[index] = self._carried(index, matcher, old_um=old_um, new_um=new_um)
                 self._main_channels[index] = template.main_channel
                 matcher.replace_template(index, template.at(new_um))
                 carried.append(index)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ..keyframes import Keyframes
-from ..kriging import GONE_UM, Kriging
+from ..kriging import FOLLOWED_UM, Kriging
 from .arithmetic import squared_norms
 from .compiler import inner_kernel, kernel
 
@@ -62,6 +62,14 @@ def _smoothed(sizes: np.ndarray, changes: np.ndarray, counts: np.ndarray, covari
     return covariance @ projection @ best
 
 
+def _are_out_of_reach(shifts_um: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Which keyframes lie far from the unbroken run of shifts that holds most of a cluster's spikes."""
+    fired = np.flatnonzero(shares)
+    runs = np.split(fired, 1 + np.flatnonzero(np.diff(shifts_um[fired]) > FOLLOWED_UM))
+    run = max(runs, key=lambda run: shares[run].sum())
+    return (shifts_um < shifts_um[run[0]] - FOLLOWED_UM) | (shifts_um > shifts_um[run[-1]] + FOLLOWED_UM)
+
+
 @dataclass(frozen=True)
 class DriftModel:
     keyframes: Keyframes
@@ -94,6 +102,5 @@ class DriftModel:
         drift = (predicted + corrections.reshape(predicted.shape)).astype(np.float32)
         if self.keyframes.field.moves:
             # Where its cell has left its channels, a template is 0. Otherwise it would learn whichever cell is there.
-            home_um = self.keyframes.values[np.searchsorted(np.cumsum(shares), 0.5)]
-            drift[np.abs(self.keyframes.values - home_um) > GONE_UM] = -sizes
+            drift[_are_out_of_reach(self.keyframes.values, shares)] = -sizes
         return drift

@@ -16,7 +16,7 @@ from .compact import compact, expand
 from .compare import Comparison, compare, neighbouring_pairs
 from .score import Scale, Spikes, cost_of_violations, gain_of_two, held_out_distance
 from .shapes import denoised_share
-from .takeovers import Pair, fire_in_turns, has_tissue_moved, possible_takeovers
+from .takeovers import Pair, fire_in_turns, has_tissue_moved, pairs_in_one_place, possible_takeovers
 
 # All tuned. Distances and sizes are in units of the noise.
 
@@ -200,7 +200,7 @@ def group_into_cells(clusters: list[Cluster]) -> dict[Cluster, list[Cluster]]:
         pieces[cell] = pieces.pop(first) + pieces.pop(second)
         cell_of.update(dict.fromkeys(pieces[cell], cell))
 
-    in_one_place = neighbouring_pairs(clusters, min_overlap=_SAME_PLACE_OVERLAP)
+    in_one_place = pairs_in_one_place(clusters, min_overlap=_SAME_PLACE_OVERLAP)
     similarities = {pair: compare(*pair).similarity for pair in in_one_place if not fire_in_turns(*pair)}
     for pair in sorted(similarities, key=lambda pair: -similarities[pair]):
         first, second = cells_of(pair)

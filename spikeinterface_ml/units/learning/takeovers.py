@@ -63,9 +63,9 @@ def _odds_of_becoming(earlier: Cluster, later: Cluster) -> float:
     return float(odds.max())
 
 
-def _pairs_in_one_place(clusters: list[Cluster]) -> list[Pair]:
-    """In the tissue, with the busier one first. Across a large jump, that is not the same place on the probe."""
-    pairs = neighbouring_pairs(clusters, min_overlap=_NEARBY_OVERLAP)
+def pairs_in_one_place(clusters: list[Cluster], *, min_overlap: float) -> list[Pair]:
+    """In the tissue, with the busier one first. After a large move, that is not the same place on the probe."""
+    pairs = neighbouring_pairs(clusters, min_overlap=min_overlap)
     drift_model = clusters[0].extent.drift_model if clusters else None
     if drift_model is None:
         return pairs
@@ -73,8 +73,8 @@ def _pairs_in_one_place(clusters: list[Cluster]) -> list[Pair]:
     shifts_um = np.array([cluster.shift_um for cluster in by_count])
     places_um = drift_model.kriging.positions_um[[cluster.channel for cluster in by_count]].astype(float)
     places_um[:, DEPTH_AXIS] -= shifts_um
-    are_across_jump = np.abs(shifts_um[:, None] - shifts_um) > FOLLOWED_UM
-    are_paired = np.triu(are_across_jump & (cdist(places_um, places_um) <= PARTNER_UM))
+    have_moved_far = np.abs(shifts_um[:, None] - shifts_um) > FOLLOWED_UM
+    are_paired = np.triu(have_moved_far & (cdist(places_um, places_um) <= PARTNER_UM))
     return list(dict.fromkeys(pairs + [(by_count[row], by_count[column]) for row, column in np.argwhere(are_paired)]))
 
 
@@ -83,7 +83,7 @@ def possible_takeovers(clusters: list[Cluster], *, min_odds: float) -> list[Pair
     odds = {
         # Near the probe's end, only the one that lies further in can predict the other.
         pair: max(_odds_of_becoming(*pair), _odds_of_becoming(*pair[::-1]))
-        for pair in _pairs_in_one_place(clusters)
+        for pair in pairs_in_one_place(clusters, min_overlap=_NEARBY_OVERLAP)
         if fire_in_turns(*pair)
     }
     return sorted((pair for pair in odds if odds[pair] > min_odds), key=lambda pair: -odds[pair])
