@@ -30,8 +30,8 @@ def fit(sorter_name: str, recording: BaseRecording, **params: Any) -> Any:
     settings = params_type(sorter_name).resolve(params)
     method = model_type(sorter_name)
     method._check(recording, settings)
-    model, _ = method._fit(recording, settings, blind=blind_periods(recording, settings), job=Job(settings))
-    model._forget_recording()
+    model, source = method._fit(recording, settings, blind=blind_periods(recording, settings), job=Job(settings))
+    model._keep_for_sorting(source)
     return model
 
 

@@ -7,10 +7,11 @@ import pandas as pd
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.errors import InputError
-from ..core.spike_trains import SEGMENT_GAP, count_pairs, timeline_trains
+from ..core.spike_trains import SEGMENT_GAP, timeline_trains
 from ..signal.spans import Span
 from ..signal.waveforms import complex_units, open_source, sample_snippets, snippet_at
 from .measured import MeasuredUnits, check_has_unit, measure_units
+from .observed import observed_by_unit, rate_around
 
 SHAPE_BAND_HZ = (100.0, 3000.0)  # without the field potential, which all channels share
 _CORRELOGRAM_MS = 50
@@ -27,13 +28,12 @@ def _unit_train(sorting: BaseSorting, unit_id: object) -> np.ndarray:
 
 
 def pause_correlogram(sorting: BaseSorting, complex_unit_id: object, simple_unit_id: object) -> pd.DataFrame:
-    """The simple spikes' rate in 1 ms bins within 50 ms of the complex spikes; ``lag_ms`` starts a bin."""
+    """The simple spikes' rate in 1 ms bins within 50 ms of the complex spikes, as in `stimulus_histogram`."""
     onsets = _unit_train(sorting, complex_unit_id)
     spikes = _unit_train(sorting, simple_unit_id)
-    per_ms = sorting.sampling_frequency / 1000
-    lags_ms = np.arange(-_CORRELOGRAM_MS, _CORRELOGRAM_MS)
-    counts = np.array([count_pairs(onsets, spikes, lag * per_ms, (lag + 1) * per_ms) for lag in lags_ms])
-    return pd.DataFrame({"lag_ms": lags_ms, "rate_hz": 1000 * counts / max(len(onsets), 1)})
+    observed = observed_by_unit(sorting, sorting._recording)[sorting.id_to_index(simple_unit_id)]
+    edges_ms = np.arange(-_CORRELOGRAM_MS, _CORRELOGRAM_MS + 1)
+    return rate_around(onsets, spikes, observed, edges_ms=edges_ms, rate_hz=sorting.sampling_frequency)
 
 
 def locate_events(units: MeasuredUnits, *, max_events: int) -> pd.DataFrame:

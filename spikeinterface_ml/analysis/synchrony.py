@@ -7,25 +7,32 @@ import pandas as pd
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from ..core.errors import InputError
+from ..core.spike_trains import SEGMENT_GAP
 from ..signal.checks import check_same_clock
 from ..signal.geometry import read_layout
 from .measured import measure_units
+from .observed import observed_by_unit
 from .treatment import relative_change, same_units
 
 _BUSY_PERCENTILE = 75  # from the PseudoSorter paper
 _MIN_BINS = 4
+_MIN_OBSERVED_SHARE = 0.9  # chosen: of a bin. A gap that two units share would otherwise pass for synchrony.
 _DISTANCE_TOLERANCE = 1.001  # an electrode at exactly the neighbour distance counts, despite rounding
 
 
 def _mutual_information(counts: np.ndarray) -> np.ndarray:
-    """Between all (trains, bins) rows, in bits. NaN for a train with itself, or with under two spikes."""
-    is_busy = (counts > np.percentile(counts, _BUSY_PERCENTILE, axis=1, keepdims=True)).astype(float)
-    states = (1 - is_busy, is_busy)
+    """Between all (trains, bins) rows, in bits, over the bins in which neither is NaN.
+
+    NaN for a train with itself, or with under two spikes.
+    """
+    seen = [row[np.isfinite(row)] for row in counts]
+    limits = np.array([np.percentile(row, _BUSY_PERCENTILE) if len(row) else 0 for row in seen])[:, None]
+    states = ((counts <= limits).astype(float), (counts > limits).astype(float))
     table = np.array([[first @ second.T for second in states] for first in states]).clip(1)  # (2, 2, trains, trains)
     joint = table / table.sum(axis=(0, 1))
     over_independent = joint / joint.sum(axis=0, keepdims=True) / joint.sum(axis=1, keepdims=True)
     bits = (joint * np.log2(over_independent)).sum(axis=(0, 1))
-    is_active = counts.sum(axis=1) >= 2
+    is_active = np.nansum(counts, axis=1) >= 2
     return np.where(np.triu(np.outer(is_active, is_active), 1), bits, np.nan)
 
 
@@ -40,7 +47,7 @@ class _Mean(NamedTuple):
 
 
 def _binned_counts(sorting: BaseSorting, recording: BaseRecording, bin_ms: float) -> np.ndarray:
-    """(units, bins) over the whole bins of all segments."""
+    """(units, bins) over the whole bins of all segments; NaN where a unit was blind for much of a bin."""
     size = round(bin_ms * recording.sampling_frequency / 1000)
     bins = [recording.get_num_samples(segment) // max(size, 1) for segment in range(recording.get_num_segments())]
     if size < 1 or sum(bins) < _MIN_BINS:
@@ -50,6 +57,10 @@ def _binned_counts(sorting: BaseSorting, recording: BaseRecording, bin_ms: float
     spike_bins = np.cumsum([0, *bins])[spikes["segment_index"]] + spikes["sample_index"] // size
     counts = np.zeros((sorting.get_num_units(), sum(bins)))
     np.add.at(counts, (spikes["unit_index"], spike_bins), 1)
+    starts = np.concatenate([segment * SEGMENT_GAP + size * np.arange(count) for segment, count in enumerate(bins)])
+    for row, observed in zip(counts, observed_by_unit(sorting, recording)):
+        samples = observed.samples_before(starts + size) - observed.samples_before(starts)
+        row[samples < _MIN_OBSERVED_SHARE * size] = np.nan
     return counts
 
 
@@ -74,7 +85,8 @@ def synchrony(
     counts = _binned_counts(sorting, recording, bin_ms)
     channels = _main_channels(sorting, recording)
     electrodes = np.unique(channels)
-    between = _mutual_information((electrodes[:, None] == channels) @ counts)
+    pooled = np.reshape([counts[channels == electrode].sum(axis=0) for electrode in electrodes], (-1, counts.shape[1]))
+    between = _mutual_information(pooled)
     are_near = read_layout(recording).distances_um[np.ix_(electrodes, electrodes)] <= neighbour_um * _DISTANCE_TOLERANCE
     within = [_Mean.of(_mutual_information(counts[channels == electrode])) for electrode in electrodes]
     local = _Mean(

@@ -8,11 +8,11 @@ from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting, append
 
 from ..core.errors import InputError
 from ..core.jobs import Job
-from ..core.spike_trains import timeline_trains
 from ..signal.calibration import microvolts_per_unit
-from ..signal.checks import check_same_clock
+from ..signal.cleaning.blind import of_segments
 from ..signal.periods import blind_periods
 from ..units.quality import without_unsorted
+from .observed import observed_rates
 from .units import refractory_violations, unit_table
 
 _SUBSTANTIAL_LOSS = -0.5  # from the PseudoSorter paper
@@ -51,6 +51,8 @@ def _of_segments(sorting: BaseSorting, *, start: int, count: int) -> NumpySortin
     spikes["segment_index"] -= start
     part = NumpySorting(spikes, sorting.sampling_frequency, sorting.unit_ids, count)
     sorting.copy_metadata(part)
+    facts = sorting.get_annotation("spikeinterface_ml")
+    part.annotate(spikeinterface_ml=facts | {"blind": of_segments(facts["blind"], range(start, start + count))})
     return part
 
 
@@ -76,11 +78,6 @@ def sort_before_after(before: BaseRecording, after: BaseRecording, **params: Any
     )
 
 
-def _rates_hz(sorting: BaseSorting, recording: BaseRecording) -> np.ndarray:
-    check_same_clock(sorting, recording)
-    return np.array([len(train) for train in timeline_trains(sorting)]) / recording.get_total_duration()
-
-
 def treatment_effects(
     sorting_before: BaseSorting,
     sorting_after: BaseSorting,
@@ -92,18 +89,18 @@ def treatment_effects(
 ) -> pd.DataFrame:
     """Each unit's relative change in rate, beside its width and amplitude at baseline.
 
-    Rates are over each recording's whole length. ``passes_refractory`` is the paper's filter, over both recordings;
-    ``substantial_loss`` is a fall of more than half.
+    Rates are over the time in which each unit was observed. ``passes_refractory`` is the paper's filter, over both
+    recordings; ``substantial_loss`` is a fall of more than half.
     """
     sorting_before, sorting_after = same_units(sorting_before, sorting_after)
     table = unit_table(sorting_before, recording_before)[_BASELINE_COLUMNS]
-    before_hz = _rates_hz(sorting_before, recording_before)
-    after_hz = _rates_hz(sorting_after, recording_after)
+    before_hz, _ = observed_rates(sorting_before, recording_before)
+    after_hz, _ = observed_rates(sorting_after, recording_after)
     change = relative_change(before_hz, after_hz)
 
     violations = refractory_violations(sorting_before, refractory_ms=refractory_ms)["violations"]
     violations += refractory_violations(sorting_after, refractory_ms=refractory_ms)["violations"]
-    spikes = before_hz * recording_before.get_total_duration() + after_hz * recording_after.get_total_duration()
+    spikes = sorting_before.count_num_spikes_per_unit("array") + sorting_after.count_num_spikes_per_unit("array")
     violation_rate = violations / spikes.clip(1)
     return table.assign(
         rate_before_hz=before_hz,
@@ -122,7 +119,7 @@ def culture_rate_change(
     recording_after: BaseRecording,
 ) -> pd.DataFrame:
     """One row: the rate of all spikes, unsorted ones too, before and after, and its relative change."""
-    before_hz = _rates_hz(sorting_before, recording_before).sum()
-    after_hz = _rates_hz(sorting_after, recording_after).sum()
+    before_hz = observed_rates(sorting_before, recording_before)[0].sum()
+    after_hz = observed_rates(sorting_after, recording_after)[0].sum()
     change = float(relative_change(before_hz, after_hz))
     return pd.DataFrame([{"rate_before_hz": before_hz, "rate_after_hz": after_hz, "rate_change": change}])

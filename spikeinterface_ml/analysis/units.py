@@ -10,6 +10,7 @@ from ..core.errors import InputError
 from ..core.spike_trains import SEGMENT_GAP, timeline_trains
 from ..signal.waveforms import sample_snippets
 from .measured import MeasuredUnits, measure_units
+from .observed import observed_rates
 
 _PRESENCE_BINS = 10
 _UPSAMPLING = 8
@@ -71,7 +72,7 @@ def tabulate_units(units: MeasuredUnits) -> pd.DataFrame:
     calibration = units.calibration
     source = units.source
     mains = units.main_channels
-    duration_s = sum(source.lengths) / source.rate_hz
+    rates_hz, observed_s = observed_rates(sorting, source.recording)
     shapes = [_peak_and_width(units.averages.mean_on(unit, main), source.rate_hz) for unit, main in enumerate(mains)]
     peaks, widths_ms = np.array(shapes).reshape(-1, 2).T
     noise_uv = calibration.noise_sizes[mains] if calibration.microvolts_per_unit else np.nan
@@ -88,11 +89,15 @@ def tabulate_units(units: MeasuredUnits) -> pd.DataFrame:
             "x_um": calibration.layout.positions_um[mains, 0],
             "y_um": calibration.layout.positions_um[mains, 1],
             "spikes": np.array([len(train) for train in units.trains], int),
-            "rate_hz": [len(train) / duration_s for train in units.trains],
+            "rate_hz": rates_hz,
+            "observed_s": observed_s,
             "amplitude_uv": peaks * noise_uv,
             "snr": np.abs(peaks),
             "fwhm_ms": widths_ms,
-            "isi_violations_ratio": [isi_violations([train / source.rate_hz], duration_s)[0] for train in units.trains],
+            "isi_violations_ratio": [
+                isi_violations([train / source.rate_hz], seconds or np.nan)[0]
+                for train, seconds in zip(units.trains, observed_s)
+            ],
             "presence_ratio": _presence_ratios(units),
             "violation_rate": refractory_violations(sorting)["violation_rate"],
             **properties("quality", "estimated_accuracy", "doubt"),
@@ -103,6 +108,7 @@ def tabulate_units(units: MeasuredUnits) -> pd.DataFrame:
 def unit_table(sorting: BaseSorting, recording: BaseRecording) -> pd.DataFrame:
     """One row for each unit of any sorter.
 
+    ``rate_hz`` is over ``observed_s``, the time in which the unit's spikes could have been found.
     ``amplitude_uv`` (signed) and ``fwhm_ms`` are those of the mean waveform at 300-6000 Hz; without a gain the
     amplitude is NaN, and ``snr`` remains. ``isi_violations_ratio`` and ``presence_ratio`` (in ten bins) are
     SpikeInterface's metrics. ``quality`` and ``estimated_accuracy`` are the sorter's, if it gives them.

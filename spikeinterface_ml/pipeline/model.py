@@ -11,7 +11,7 @@ from spikeinterface.core import BaseRecording, Motion, NumpySorting
 from ..core.errors import InputError
 from ..core.jobs import Job
 from ..core.model import Model
-from ..core.params import SorterParams
+from ..core.params import TIME_NAMES, SorterParams
 from ..core.spike_trains import sorting_of, split_by_unit
 from ..core.storage import Arrays, expect
 from ..signal.calibration import Calibration, fingerprint
@@ -25,7 +25,7 @@ from ..signal.periods import blind_periods, count_blind_samples
 from ..signal.source import Source
 from ..units.found import Found, on_one_timeline
 from ..units.quality import UNSORTED, rate_units
-from .preparation import prepare_for_fitting, prepare_for_sorting
+from .preparation import KeptSource, prepare_for_fitting, prepare_for_sorting
 from .unexplained import Reach, account_for, find_unexplained
 
 Params = TypeVar("Params", bound=SorterParams)
@@ -53,6 +53,7 @@ class CalibratedModel(Model, Generic[Params]):
 
     def __init__(self, fitted: Fitted[Params]) -> None:
         self._fitted = fitted
+        self._kept_source = KeptSource()
 
     @property
     def params(self) -> dict[str, Any]:
@@ -141,6 +142,12 @@ class CalibratedModel(Model, Generic[Params]):
     def _why_no_units(self) -> str:
         return "no waveform stands clear of the noise and repeats often enough. The signal may be only noise."
 
+    def _keep_for_sorting(self, source: Source) -> None:
+        """So that `sort` need not repeat what fitting did, as it does not in `run_sorter`."""
+        self._kept_source = KeptSource(source)
+        if not self._kept_source:
+            self._forget_recording()
+
     def _forget_recording(self) -> None:
         """Drop whatever fitting kept to speed up sorting the same recording, so that its files can close."""
 
@@ -156,7 +163,15 @@ class CalibratedModel(Model, Generic[Params]):
                 blind = fitted.blind
             else:
                 job.warn("The fitted recording had stimuli or excluded periods; pass this one's to `sort`.")
-        sorting = self._sort(self._prepare(recording, params, blind=blind, job=job), params, job)
+        # The times are compared as the blind periods that they give.
+        free = {*TIME_NAMES, "keep_unsorted"}
+        is_as_fitted = params.model_dump(exclude=free) == fitted.params.model_dump(exclude=free)
+        source = self._kept_source.take(recording) if is_as_fitted and np.array_equal(blind, fitted.blind) else None
+        if source is None:
+            sorting = self._sort(self._prepare(recording, params, blind=blind, job=job), params, job)
+        else:
+            sorting = self._sort(source, params, job)
+            self._forget_recording()
         sorting.register_recording(recording, check_spike_frames=False)  # for its clock, as `run_sorter` does
         return sorting
 

@@ -1,5 +1,7 @@
 """From a recording to a source that reads it clean, for fitting a model or for a fitted one."""
 
+import weakref
+
 import numpy as np
 from spikeinterface.core import BaseRecording
 
@@ -67,3 +69,28 @@ def prepare_for_sorting(
     with job.stage("noise"):
         source = source_for(calibration, recording, blind=blind, params=params, job=job)
     return _surveyed(source, calibration, params, job, locates=locates)
+
+
+class KeptSource:
+    """Fitting's source, for one sort of the same recording. Meanwhile it does not keep that recording's files open."""
+
+    def __init__(self, source: Source | None = None) -> None:
+        self._kept = []
+        # A recording in memory may be changed in place.
+        if source is not None and source.recording.check_serializability("json"):
+            self._kept.append((weakref.ref(source.recording), source))
+            source.reader.recording = None
+
+    def __bool__(self) -> bool:
+        return bool(self._kept)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return KeptSource, ()
+
+    def take(self, recording: BaseRecording) -> Source | None:
+        for fitted_recording, source in self._kept:
+            if fitted_recording() is recording:
+                self._kept = []
+                source.reader.recording = recording
+                return source
+        return None

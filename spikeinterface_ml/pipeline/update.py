@@ -49,8 +49,8 @@ class UpdatableModel(CalibratedModel[Params]):
             without spikes. Its `unit_changes` says which is which.
         """
         settings = self._settings_for_update(recording, params)
-        model, _ = self._update(recording, settings, blind=blind_periods(recording, settings), job=Job(settings))
-        model._forget_recording()
+        model, source = self._update(recording, settings, blind=blind_periods(recording, settings), job=Job(settings))
+        model._keep_for_sorting(source)
         return model
 
     def _settings_for_update(self, recording: BaseRecording, params: dict[str, Any]) -> Params:

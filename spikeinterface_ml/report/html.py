@@ -50,7 +50,7 @@ def _notes(run: dict[str, Any]) -> list[str]:
     notes = list(run.get("notes", []))
     if run.get("blind_s"):
         notes.append(
-            f"{run['blind_s']:.3f} s around stimuli or in excluded periods were not sorted. Rates include that time."
+            f"{run['blind_s']:.3f} s around stimuli or in excluded periods were not sorted. Rates leave that time out."
         )
     return notes
 

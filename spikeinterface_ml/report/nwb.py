@@ -13,9 +13,11 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from .._version import __version__
+from ..analysis.observed import observed_by_unit
 from ..core.errors import InputError, SortingWarning
 from ..core.jobs import Job
 from ..core.outputs import Output
+from ..core.spike_trains import SEGMENT_GAP
 from ..signal.checks import check_same_clock
 from ..signal.geometry import channel_groups, channel_positions_um
 from .analyzer import main_channel_indices
@@ -95,16 +97,19 @@ def _add_units(file: Any, sorting: BaseSorting, recording: BaseRecording, *, shi
         resolution=1 / float(recording.sampling_frequency),
     )
     segments = [segment for segment in range(len(shifts_s)) if recording.get_num_samples(segment)]
-    recorded_s = [
-        np.array([recording.get_start_time(segment), recording.get_end_time(segment)]) + shifts_s[segment]
-        for segment in segments
-    ]
-    for unit, main in zip(sorting.unit_ids, main_channel_indices(sorting, recording, Job.silent())):
+    mains = main_channel_indices(sorting, recording, Job.silent())
+    for unit, main, observed in zip(sorting.unit_ids, mains, observed_by_unit(sorting, recording)):
+        in_segments, ends = np.divmod(np.c_[observed.starts, observed.stops - 1], SEGMENT_GAP)
+        observed_s = [
+            recording.sample_index_to_time(ends[in_segments == segment], segment) + shifts_s[segment]
+            for segment in segments
+        ]
         times_s = [
             recording.sample_index_to_time(sorting.get_unit_spike_train(unit, segment), segment) + shifts_s[segment]
             for segment in segments
         ]
-        file.units.add_unit(spike_times=np.concatenate(times_s), obs_intervals=recorded_s, electrodes=[int(main)])
+        intervals_s = np.concatenate(observed_s).reshape(-1, 2)
+        file.units.add_unit(spike_times=np.concatenate(times_s), obs_intervals=intervals_s, electrodes=[int(main)])
     for name, values in _columns_of(sorting).items():
         file.units.add_column(name, _DESCRIPTIONS.get(name, f"The sorting's property {name}."), data=values)
 

@@ -121,9 +121,9 @@ def loose_peaks_in(
 ) -> Peaks:
     """Their times are its rows."""
     segment, start, _ = chunk.span  # it may be a part of a scanned span
-    was_scanned = scanned is not None and (segment, start - start % span_samples(source)) in scanned.starts
-    was_scanned = was_scanned and scanned is not None and scanned.source is source
-    if scanned is not None and was_scanned and not chunk.weightings:  # learning weighs failing channels differently
+    whole = (segment, start - start % span_samples(source))
+    # Learning weighs failing channels differently.
+    if scanned is not None and scanned.source is source and whole in scanned.starts and not chunk.weightings:
         peaks = scanned.loose_peaks.between(*source.timeline_range(chunk.span))
     else:
         peaks = _scan_span(source, chunk.span, detector, context, for_sequences=False).loose_peaks

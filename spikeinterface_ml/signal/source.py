@@ -25,6 +25,14 @@ _BRIDGING_CORNER_RATIO = 30  # the causal filter runs this far below the band: i
 _ZERO_PHASE_MAX_CORNER_SHARE = 0.45  # of the sampling rate
 
 
+class Reader:
+    """Shared by a source and its copies, so that all can let go of the recording at once."""
+
+    def __init__(self, recording: BaseRecording) -> None:
+        self.recording = recording
+        self.lock = PortableLock()  # many readers seek in one shared file handle
+
+
 class Source:
     """Chosen channels of a recording, cleaned by its `plan`, with NaN in its blind periods and beyond its ends."""
 
@@ -37,7 +45,7 @@ class Source:
         gains: np.ndarray,
         stuck_samples: np.ndarray,
     ) -> None:
-        self.recording = recording
+        self.reader = Reader(recording)
         self.channels = channels
         self.blind = blind
         self.gains = gains
@@ -52,7 +60,10 @@ class Source:
         self.lengths = [int(recording.get_num_samples(index)) for index in range(recording.get_num_segments())]
         self.blind_patches = Patches.on_all_channels(blind, len(channels))
         self._reads_all_in_order = np.array_equal(channels, np.arange(recording.get_num_channels()))
-        self._lock = PortableLock()  # many readers seek in one shared file handle
+
+    @property
+    def recording(self) -> BaseRecording:
+        return self.reader.recording
 
     def with_plan(self, plan: Plan) -> "Source":
         source = copy.copy(self)
@@ -167,7 +178,7 @@ class Source:
         return bool(((blind["start"] <= span.start) & (blind["stop"] >= span.stop)).any())
 
     def _get_traces(self, span: Span) -> np.ndarray:
-        with self._lock:
+        with self.reader.lock:
             return self.recording.get_traces(segment_index=span.segment, start_frame=span.start, end_frame=span.stop)
 
     def _read_stored(self, wanted: Span) -> np.ndarray:

@@ -21,6 +21,7 @@ class Slice:
     def __init__(self, positions_um: np.ndarray, seed: int) -> None:
         self.rng = np.random.default_rng(seed)
         self.positions_um = positions_um
+        self.rate_hz = _RATE_HZ
         self._traces = _NOISE_UV * background(self.rng, positions_um, round(_DURATION_S * _RATE_HZ), _RATE_HZ)
         self._trains_s: list[np.ndarray] = []
 
@@ -41,14 +42,24 @@ class Slice:
         sizes: np.ndarray | None = None,
         widths: np.ndarray | None = None,
     ) -> None:
-        """`waveform` is a fine (time, channels or 1) spike. `sizes` and `widths` are each spike's, around 1."""
+        """`gains` may have a row for each spike. `waveform` is a fine (time, channels or 1) spike.
+
+        `sizes` and `widths` are each spike's, around 1.
+        """
         times_s = self.times_s(self.rng.uniform(5, 10)) if times_s is None else times_s
         waveform = spike_shape(self.rng, "somatic")[:, None] if waveform is None else waveform
         sizes = spike_sizes(self.rng, times_s, depression=0.15) if sizes is None else sizes
-        for time_s, size, width in zip(times_s, sizes, np.ones(len(times_s)) if widths is None else widths):
+        widths = np.ones(len(times_s)) if widths is None else widths
+        for time_s, own_gains, width in zip(times_s, sizes[:, None] * gains, widths):
             rows = (PEAK + (np.arange(len(waveform)) - PEAK) / width).round().astype(int).clip(0, len(waveform) - 1)
-            add_waveform(self._traces, _RATE_HZ, waveform[rows], time_s, (size * gains).astype(np.float32))
+            add_waveform(self._traces, _RATE_HZ, waveform[rows], time_s, own_gains.astype(np.float32))
         self._trains_s.append(times_s)
+
+    def add_field(self, wave: np.ndarray, *, starts_s: np.ndarray) -> None:
+        """A (samples, channels) wave that is no cell's."""
+        for start in (starts_s * _RATE_HZ).round().astype(int).clip(0):
+            part = self._traces[start : start + len(wave)]
+            part += wave[: len(part)]
 
     def add_ordinary_cells(self, channels: list[int]) -> "Slice":
         for channel in channels:
@@ -155,6 +166,17 @@ def variable_giant(seed: int, *, size: float = 4, width_spread: float = 0.08) ->
     return tissue
 
 
+def follower_in_a_tail(seed: int) -> Slice:
+    """A small cell that fires only 2 to 3 ms after one of four times its size, on the same wires."""
+    tissue = Slice(tetrode_positions(1), seed).add_ordinary_cells([3])
+    leader_s = refractory(tissue.times_s(10), gap_s=0.01)
+    tissue.add_cell(2.5 * tissue.gains_near(tissue.positions_um[0]), leader_s)
+    driven_s = leader_s[tissue.rng.random(len(leader_s)) < 0.6]
+    driven_s = driven_s + tissue.rng.uniform(0.002, 0.003, len(driven_s))
+    tissue.add_cell(0.6 * tissue.gains_near(tissue.positions_um[0] + [8, 8]), driven_s)
+    return tissue
+
+
 def look_alikes(seed: int) -> Slice:
     """Three cells on one wire that no sorter could tell apart."""
     tissue = Slice(grid_positions(1, 400), seed)
@@ -168,7 +190,7 @@ def look_alikes(seed: int) -> Slice:
 SCENES: dict[str, tuple[str, Callable[[int], Slice]]] = {
     scene.__name__: (sorter, scene)
     for sorter, scenes in {
-        "pseudosorter": (fast_bursts, on_distant_wires, variable_giant),
+        "pseudosorter": (fast_bursts, on_distant_wires, variable_giant, follower_in_a_tail),
         "rt_sort": (spikes_that_widen_in_bursts, synapse, slow_follower, gap_junction, long_axon, long_spike),
     }.items()
     for scene in scenes

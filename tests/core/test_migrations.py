@@ -30,6 +30,7 @@ MODELS = {
     "format_3/pseudosorter": "format_1/pseudosorter",
     "format_3/rt_sort": "format_1/rt_sort",
     "format_3/cusp": "format_3/cusp",
+    "format_4/rt_sort": "format_4/rt_sort",
 }
 
 
@@ -112,6 +113,11 @@ def test_a_format_2_model_keeps_its_motion_and_its_units_history():
     model = ml.load_model(FIXTURES / "format_2" / "rt_sort_updated")
     assert np.ptp(model.motion.displacement[0]) > 4 and len(model._fitted.motion.landmarks.times) >= 200
     assert len(model.unit_changes) == len(model.unit_ids) and "kept" in model.unit_changes["status"].tolist()
+
+
+def test_a_format_4_model_keeps_each_shank_s_motion():
+    pulsing, still = (each.displacement[0] for each in ml.load_model(FIXTURES / "format_4/rt_sort").motion_by_shank)
+    assert np.ptp(pulsing) > 12 and not still.any()
 
 
 @pytest.mark.parametrize("name", ["format_1/pseudosorter", "format_2/pseudosorter_folder"])

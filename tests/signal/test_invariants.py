@@ -1,5 +1,6 @@
 """What must not change a result."""
 
+import gc
 import random
 
 import numpy as np
@@ -12,6 +13,7 @@ from helpers import (
     assert_identical,
     assert_same,
     clean,
+    facts,
     fitted,
     hits,
     like,
@@ -28,6 +30,7 @@ from spikeinterface_ml.cusp.paper.candidates import Candidates
 from spikeinterface_ml.cusp.paper.units import exemplar_keys, learn_paper_units
 from spikeinterface_ml.cusp.params import CUSPParams
 from spikeinterface_ml.signal.geometry import read_layout
+from spikeinterface_ml.signal.source import Source
 from spikeinterface_ml.units.matching.spans import SpanSorter
 from spikeinterface_ml.units.matching.units import UnitSpikes
 from spikeinterface_ml.units.quality import without_unsorted
@@ -193,3 +196,13 @@ def test_stimulus_times_belong_to_their_recording(sorter):
         assert model.sort(recording.frame_slice(0, 100_000)).to_spike_vector()["sample_index"].min() < 40_000
     with pytest.raises(ml.InputError, match="cannot change after fitting"):
         model.sort(recording, seed=3)
+
+
+def test_sorting_the_fitted_recording_does_not_survey_it_again_and_the_model_does_not_hold_it(sorter, tmp_path):
+    recording = scene(sorter)[0].save(folder=tmp_path / "recording", progress_bar=False)
+    model = ml.fit(sorter, recording)
+    gc.collect()
+    assert not any(each.recording is recording for each in gc.get_objects() if type(each) is Source)
+    first, second = model.sort(recording), model.sort(recording)
+    assert "cleaning" not in facts(first)["stage_seconds"] and "cleaning" in facts(second)["stage_seconds"]
+    assert_identical(first, second)

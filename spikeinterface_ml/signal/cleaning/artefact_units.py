@@ -192,7 +192,7 @@ class ArtefactJudge:
             far_mean=ratios[far].mean(),
             spread=np.sqrt((ratios[far].var() + (ratios[close].var() if len(close) else 0)) / 2),
             far_count=len(far),
-            alike_count=np.count_nonzero(is_alike[far]),
+            alike_count=int(is_alike[far].sum()),
         )
         return does_not_fade(footprint, self._rules.far_ratios[main])
 

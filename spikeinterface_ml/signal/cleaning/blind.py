@@ -52,5 +52,16 @@ def describe_blind(source: Source, layout: Layout, *, artefacts: Peaks) -> dict[
     return {
         "channel_ids": source.channel_ids.astype(str).tolist(),
         "starts_s": [float(source.recording.get_start_time(segment)) for segment in range(len(source.lengths))],
+        "lengths": source.lengths,
         "periods": {cause: patches.tolist() for cause, patches in by_cause.items() if len(patches)},
     }
+
+
+def of_segments(blind: dict[str, Any], segments: range) -> dict[str, Any]:
+    """That description for a sorting of only those segments."""
+    periods = {
+        cause: [[segment - segments.start, *rest] for segment, *rest in rows if segment in segments]
+        for cause, rows in blind["periods"].items()
+    }
+    kept = slice(segments.start, segments.stop)
+    return blind | {"starts_s": blind["starts_s"][kept], "lengths": blind["lengths"][kept], "periods": periods}

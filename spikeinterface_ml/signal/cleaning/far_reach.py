@@ -11,7 +11,7 @@ from .frames import Frames
 
 # All tuned.
 _MIN_FAR_RATIO = 0.45  # of the far channels' size to the main one's; cells along a probe also fire together
-_MIN_FADING = 2.0  # from the close channels to the far ones, over the spread among those
+_MIN_FADING = 1.2  # from the close channels to the far ones, over the spread among those
 MIN_FAR_CORRELATION = 0.8
 _MIN_FAR_SHARE = 0.8
 _MAX_SLOW_PEAK = 25.0  # field potentials and ripples reach far too, but they are slow, and smaller than this

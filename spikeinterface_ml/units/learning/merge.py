@@ -204,7 +204,8 @@ def group_into_cells(clusters: list[Cluster]) -> dict[Cluster, list[Cluster]]:
     similarities = {pair: compare(*pair).similarity for pair in in_one_place if not fire_in_turns(*pair)}
     for pair in sorted(similarities, key=lambda pair: -similarities[pair]):
         first, second = cells_of(pair)
-        if first is not second and similarities[pair] > MIN_SIMILARITY and _gain_of_parting(first, second) < 0:
+        are_alike = first is not second and min(similarities[pair], compare(first, second).similarity) > MIN_SIMILARITY
+        if are_alike and _gain_of_parting(first, second) < 0:
             join(first, second)
 
     for pair in _accepted_takeovers(clusters, min_odds=1):

@@ -19,6 +19,7 @@ _LEAST_NOISE = 0.8  # measured: whitening leaves less than 1 along the sharpest 
 _LEAST_VARIATION = 0.045
 _MOST_CHANGE_BY_FATIGUE = 0.3  # in shape
 _VARIATION_BY_SHRINKING = 0.4
+_MOST_SHRINKING = 0.55  # chosen: of a rested spike's size, late in a burst
 _DISTURBED_NOISE = 5.0  # tuned: what cleaning leaves beside interference
 _MOST_CHANGE_OF_FOOTPRINT = 0.5  # of one with a norm of 1
 _MODES_APART = 3.5  # measured: the spreads between two modes from which they pay for a second unit
@@ -126,16 +127,18 @@ def _fit(
         effects = solver @ places
         in_size, in_shape = (fatigues @ effects[is_fatigue]).T
         most_change = scale.same_footprint * (_MOST_CHANGE_BY_FATIGUE * size - in_size.clip(max=0))
-        too_much = in_shape - in_shape.clip(-most_change, most_change)
-        residuals = places - design @ effects
-        residuals[:, 1] += too_much - np.average(too_much, weights=trust)
+        most_shrinking = _MOST_SHRINKING * (size - np.average(in_size.clip(max=0), weights=trust))
+        too_much = np.c_[(in_size + most_shrinking).clip(max=0), in_shape - in_shape.clip(-most_change, most_change)]
+        # What fatigue cannot have done is a difference between the units.
+        of_units = (members.T * trust) @ too_much / (trust @ members)[:, None]
+        residuals = places - design @ effects + too_much - members @ of_units
         residuals /= spreads[:, None]
         residuals /= 1 - np.vecdot(design, solver.T).clip(max=0.5)[:, None]  # as if each were left out of the fit
 
         variances, axes = np.linalg.eigh(residuals.T * trust @ residuals / weights.sum())
         sphering = axes / np.sqrt(variances.clip(1))  # only chance makes a unit narrower than its least spread
         trust = weights * (_TAIL_DEGREES + 2) / (_TAIL_DEGREES + ((residuals @ sphering) ** 2).sum(axis=1))
-    return _Fit(residuals, sphering, means=effects[: members.shape[1]])
+    return _Fit(residuals, sphering, means=effects[: members.shape[1]] + of_units)
 
 
 def _label_chances(labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -202,6 +205,8 @@ def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, sc
     after_either = fatigue(kept_times[order], both_times, rate_hz)
     after_own = np.concatenate([fatigue(each.kept_times, each.times, rate_hz) for each in pair])[order]
     shrinking = changes_by_fatigue(places[:, 0], after_either).clip(max=0)
+    rested = size - shrinking.mean()
+    shrinking = np.minimum(-shrinking, rested + shrinking)  # what is left of a spike cannot vary by more than itself
     spreads = np.hypot(_least_spread(size), _VARIATION_BY_SHRINKING * same_footprint * shrinking)
     are_disturbed = np.concatenate([np.broadcast_to(each.are_disturbed, len(each.places)) for each in pair])[order]
     spreads = np.hypot(spreads, _DISTURBED_NOISE * are_disturbed)

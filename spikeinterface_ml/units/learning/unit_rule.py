@@ -12,7 +12,7 @@ from ...signal.cleaning.odd_shapes import fast_share
 from ...signal.cleaning.slow_waves import OSCILLATION_BAND_HZ
 from ...signal.geometry import Layout
 from ...signal.source import Source
-from .cluster import Cluster
+from .cluster import MIN_SPIKES, Cluster
 from .sample import Sample
 
 # Tuned. A few large spikes are a unit, if their template leaves no more than this share of their energy.
@@ -62,12 +62,15 @@ class UnitRule:
             artefact_judge=ArtefactJudge(source, layout, params),
         )
 
-    def _is_too_rare(self, cluster: Cluster) -> bool:
+    def _is_too_rare(self, cluster: Cluster, source: Source) -> bool:
+        """What cleaning leaves of slow waves spoils a few spikes alike, so more are needed there."""
+        if source.are_in_slow_waves(source.with_segment_gaps(cluster.times)).mean() > 0.5:
+            return cluster.count < 2 * max(self.min_spikes, MIN_SPIKES)
         return cluster.count < self.min_spikes and not (self.keeps_rare_units and _is_large_and_consistent(cluster))
 
     def excludes(self, clusters: list[Cluster], sample: Sample, job: Job) -> np.ndarray:
         """Those that are too rare, are distant cells, or are a remnant or an artefact."""
-        is_excluded = np.array([self._is_too_rare(each) or each.is_hash for each in clusters], bool)
+        is_excluded = np.array([self._is_too_rare(each, sample.source) or each.is_hash for each in clusters], bool)
         is_excluded |= np.array([_is_slow_remnant(each, clusters, sample.source) for each in clusters], bool)
         judged = [index for index in np.flatnonzero(~is_excluded) if clusters[index].energy >= self.min_snr**2]
         trains = [sample.source.with_segment_gaps(clusters[index].times) for index in judged]

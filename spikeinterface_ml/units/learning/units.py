@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.spike_trains import count_pairs
+from ...core.spike_trains import count_pairs, nearest_offsets
 from ..bank import BACKGROUND
 from .cluster import Cluster
 from .compare import compare
@@ -30,22 +30,32 @@ def _is_misfit(piece: Cluster, cell: Cluster, other_times: np.ndarray) -> bool:
     return within - by_chance > len(piece.times) / 2
 
 
-def _without_misfit_pieces(cell: Cluster, pieces: list[Cluster]) -> list[Cluster]:
-    """A piece that fits what the cell's other pieces leave over would report their spikes twice."""
-    kept = list(pieces)
+def _outweighs_the_tail(piece: Cluster, cell: Cluster, other_times: np.ndarray) -> bool:
+    """Whether it has more energy than the cell's template has at its lag, which therefore cannot have left it over."""
+    lag = int(np.median(np.abs(nearest_offsets(piece.times, other_times))))
+    matched = piece.extent.window.matched
+    return piece.energy > (cell.denoised[:, matched.start + lag : matched.stop + lag] ** 2).sum()
+
+
+def _parted(cell: Cluster, pieces: list[Cluster]) -> dict[Cluster, list[Cluster]]:
+    """A piece that fits what the others leave over would report their spikes twice, unless it is a follower's."""
+    cells = {cell: list(pieces)}
     for piece in pieces[1:]:
-        others = np.sort(np.concatenate([other.times for other in kept if other is not piece]))
+        others = np.sort(np.concatenate([other.times for other in cells[cell] if other is not piece]))
         if _is_misfit(piece, cell, others):
-            kept.remove(piece)
-    return kept
+            cells[cell].remove(piece)
+            if _outweighs_the_tail(piece, pieces[0], others):
+                cells[piece] = [piece]
+    return cells
 
 
 def assign_units(clusters: list[Cluster], *, is_excluded: np.ndarray, min_snr: float) -> np.ndarray:
     """Each cluster's unit, numbered by channel and then by size; BACKGROUND for those that are not reported."""
     energies = np.array([min(cluster.energy, cluster.typical_gain + _GAIN_SLACK) for cluster in clusters])
-    pieces = group_into_cells(list(itertools.compress(clusters, (energies >= min_snr**2) & ~is_excluded)))
+    grouped = group_into_cells(list(itertools.compress(clusters, (energies >= min_snr**2) & ~is_excluded)))
+    pieces = {part: own for cell in grouped for part, own in _parted(cell, grouped[cell]).items()}
     cells = sorted(pieces, key=lambda cell: (cell.anchor.channel, -cell.energy))
-    units = {piece: unit for unit, cell in enumerate(cells) for piece in _without_misfit_pieces(cell, pieces[cell])}
+    units = {piece: unit for unit, cell in enumerate(cells) for piece in pieces[cell]}
     return np.array([units.get(cluster, BACKGROUND) for cluster in clusters], np.int64)
 
 

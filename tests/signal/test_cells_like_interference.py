@@ -1,0 +1,34 @@
+"""Cleaning takes no cell for hum, an artefact or a field potential."""
+
+import numpy as np
+import pytest
+from helpers import accuracy, facts, hits, sorted_by, trains
+
+from spikeinterface_ml.simulation import preparations
+from spikeinterface_ml.units.quality import without_unsorted
+
+
+@pytest.mark.parametrize(
+    ("sorter", "scene"),
+    [("pseudosorter", preparations.entrained), ("rt_sort", preparations.broad), ("rt_sort", preparations.sharp_waves)],
+)
+def test_each_cell_is_one_accurate_unit_and_next_to_nothing_is_masked(sorter, scene):
+    recording, truth = scene(0).recorded()
+    sorting = without_unsorted(sorted_by(sorter, recording))
+    assert sorting.get_num_units() == truth.get_num_units()
+    assert min(accuracy([true], trains(sorting), 8) for true in trains(truth)) >= 0.9
+    assert max(facts(sorting)["artefact_s"].values(), default=0) < 0.005 and not facts(sorting)["interference_s"]
+
+
+@pytest.mark.parametrize("has_artefact", [False, True])
+def test_spikes_just_after_the_blank_are_found_and_stay_with_their_cell(has_artefact):
+    tissue = preparations.evoked(0)
+    if has_artefact:
+        lags_ms = np.arange(400) * 1000 / tissue.rate_hz
+        wave = np.where(lags_ms < 0.4, 3000 * np.sign(0.2 - lags_ms), 500 * np.exp(-lags_ms / 1.5))
+        tissue.add_field(np.outer(wave, [1, 0.9, 1.15, 0.8]), starts_s=preparations.STIMULI_S)
+    recording, truth = tissue.recorded()
+    sorting = sorted_by("pseudosorter", recording, stimulus_times_s=preparations.STIMULI_S)
+    driven = trains(truth)[-1]
+    assert max(hits(driven, train, 8) for train in trains(sorting)) >= 0.97 * len(driven)
+    assert sorting.get_num_units() == truth.get_num_units()

@@ -1,0 +1,138 @@
+"""Fast, far and separate motion, against the simulator's own shifts and spikes."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import pytest
+from helpers import accuracy, facts, sorted_by, trains
+
+import spikeinterface_ml as ml
+from spikeinterface_ml.signal.geometry import Layout
+from spikeinterface_ml.signal.motion.anchors import Anchors, find_shanks
+from spikeinterface_ml.signal.motion.locate import Located
+from spikeinterface_ml.signal.motion.register import register
+from spikeinterface_ml.simulation.preparations import jump, moving, pulse
+from spikeinterface_ml.simulation.tissue import shank_positions
+from spikeinterface_ml.units.quality import without_unsorted
+
+RATE_HZ = 20_000
+HEARTBEAT = pulse(11, 1.4)
+
+
+def assert_one_good_unit_each(truth, sorting, least=0.95):
+    assert sorting.get_num_units() == truth.get_num_units()
+    assert min(accuracy([true], trains(sorting), 8) for true in trains(truth)) >= least
+    assert set(sorting.get_property("quality")) == {"good"}
+
+
+def peaks_of(shifts_at, seed, *, swapped_after_s=np.inf):
+    """Twelve cells at 6 Hz for a minute, located to within 1.5 µm. Others may take their place."""
+    rng = np.random.default_rng(seed)
+    times_s = np.sort(rng.uniform(0, 60, 12 * 6 * 60))
+    cells = rng.integers(12, size=len(times_s)) + 12 * (times_s > swapped_after_s)
+    across_um, depths_um, log_sizes = rng.uniform([0, 0, 2], [32, 620, 4], (24, 3)).astype("float32")[cells].T
+    depths_um = (depths_um + shifts_at(times_s) + rng.normal(0, 1.5, len(cells))).astype("float32")
+    channels = 2 * (depths_um / 20).round().astype("int32")
+    peaks = Located((times_s * RATE_HZ).astype(int), channels, across_um, depths_um, log_sizes)
+    return peaks.select((channels >= 0) & (channels < 64))
+
+
+def registered(peaks):
+    anchors = Anchors.on(Layout(shank_positions(64), np.zeros(64, int)))
+    return register(peaks, anchors, 0, samples=60 * RATE_HZ, rate_hz=RATE_HZ)
+
+
+MOTIONS = {
+    "still": np.zeros_like,
+    "creep": lambda times_s: 2 * times_s,
+    "heartbeat": HEARTBEAT,
+    "fast pulse": pulse(8, 3),
+    "breath and heartbeat": lambda times_s: HEARTBEAT(times_s) + pulse(14, 0.3)(times_s),
+    "small jump": jump(15, 31.3),
+    "large jump": jump(260, 24.7),
+    "pulse and jump": lambda times_s: HEARTBEAT(times_s) + jump(130, 31.3)(times_s),
+}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", MOTIONS)
+def test_the_field_is_the_true_shift(name, seed):
+    peaks = peaks_of(MOTIONS[name], seed)
+    field, _, is_lost = registered(peaks)
+    errors_um = field.at(peaks.times, peaks.channels) - MOTIONS[name](peaks.times / RATE_HZ)
+    assert np.quantile(np.abs(errors_um - np.median(errors_um)), 0.9) < 4 and not is_lost
+    assert field.moves == (name != "still")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_vibration_and_a_change_of_all_cells_are_not_passed_off_as_followed(seed):
+    assert registered(peaks_of(pulse(14, 11), seed)).is_lost
+    assert registered(peaks_of(np.zeros_like, seed, swapped_after_s=33)).is_lost
+
+
+def test_shanks_are_parted_by_groups_and_by_wide_gaps():
+    across_um = np.array([500, 0, 32, 250, 282, 32, 64])
+    layout = Layout(np.c_[across_um, np.arange(7)], group_indices=np.array([0, 0, 0, 0, 0, 1, 1]))
+    assert find_shanks(layout).tolist() == [2, 0, 0, 1, 1, 3, 3]
+
+
+@cache
+def two_shanks():
+    recording, truth = moving(0, HEARTBEAT, lambda times_s: -1.5 * (times_s - 10), channels=20).recorded()
+    return recording, truth, ml.fit("rt_sort", recording)
+
+
+def test_shanks_without_groups_move_apart_and_one_may_pulse():
+    recording, truth, model = two_shanks()
+    assert_one_good_unit_each(truth, model.sort(recording))
+    pulsing, creeping = model.motion_by_shank
+    times_s = pulsing.temporal_bins_s[0]
+    assert np.corrcoef(pulsing.displacement[0][:, 0], HEARTBEAT(times_s))[0, 1] > 0.85
+    assert np.polyfit(times_s, creeping.displacement[0][:, 0], 1)[0] == pytest.approx(-1.5, rel=0.25)
+    assert list(model.motion_by_group) == [0]
+
+
+def test_a_stream_follows_the_pulse():
+    recording, truth, model = two_shanks()
+    later = recording.frame_slice(10 * RATE_HZ, None)
+    true = trains(truth.frame_slice(10 * RATE_HZ, None))[: truth.get_num_units() // 2]
+    assert accuracy(true, trains(model.sort(later)), 8) >= 0.9
+
+
+@cache
+def jumping():
+    return moving(1, jump(170, 11.2), channels=48, margin_um=105).recorded()
+
+
+def test_cells_keep_their_units_across_a_jump_of_many_rows():
+    recording, truth = jumping()
+    assert_one_good_unit_each(truth, sorted_by("rt_sort", recording))
+
+
+def test_a_stream_carries_its_units_across_that_jump():
+    recording, truth = jumping()
+    model = ml.fit("rt_sort", recording.frame_slice(0, 11 * RATE_HZ))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of the spikes before it has caught up
+        sorting = without_unsorted(model.sort(recording))
+    before, after = (sorting.frame_slice(*(RATE_HZ * np.array(seconds))) for seconds in ([0, 11], [13, 20]))
+    for true in trains(truth):
+        (unit,) = [unit for unit, train in enumerate(trains(before)) if accuracy([true], [train], 8) > 0.4]
+        assert accuracy([true[true >= 13 * RATE_HZ] - 13 * RATE_HZ], [trains(after)[unit]], 8) >= 0.9
+
+
+def test_where_the_tissue_cannot_be_followed_no_unit_is_good():
+    recording, _ = moving(2, pulse(15, 9)).recorded()
+    with pytest.warns(ml.SortingWarning, match="motion along the probe could not be followed"):
+        sorting = sorted_by("rt_sort", recording)
+    assert sorting.get_num_units() and "good" not in sorting.get_property("quality")
+
+
+def test_other_cells_than_the_model_s_are_not_taken_for_moved_ones():
+    _, _, model = two_shanks()
+    other, _ = moving(5, np.zeros_like, np.zeros_like, channels=20, margin_um=5).recorded()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        sorting = model.sort(other.frame_slice(0, 10 * RATE_HZ))
+    assert "could not be followed" in " ".join(facts(sorting)["notes"])
