@@ -46,10 +46,15 @@ class Periods:
 
 def _stored_blind(sorting: BaseSorting, recording: BaseRecording | None) -> pd.DataFrame:
     """With the channels as a range of the sorter's. A sorting that was cut short keeps the annotation of the whole."""
-    blind: dict[str, Any] = (sorting.get_annotation("spikeinterface_ml") or {}).get("blind", {"periods": {}})
+    facts: dict[str, Any] = sorting.get_annotation("spikeinterface_ml") or {}
+    blind = facts.get("blind", {"periods": {}})
     rows = [(*row, cause) for cause, periods in blind["periods"].items() for row in periods]
-    if rows and len(blind["lengths"]) != sorting.get_num_segments():
-        message = "The sorting's segments are not those that were sorted, so its blind periods count as silence."
+    was_dropped = not facts and "estimated_accuracy" in sorting.get_property_keys()
+    if was_dropped or (rows and len(blind["lengths"]) != sorting.get_num_segments()):
+        message = (
+            "This sorting no longer says when its sorter was blind, so any such time counts as silence. "
+            "After curation, pass on the annotation 'spikeinterface_ml'; and select segments before you sort."
+        )
         warnings.warn(message, SortingWarning, stacklevel=2)
         rows = []
     table = pd.DataFrame(rows, columns=["segment", "start", "stop", "first_channel", "stop_channel", "cause"])
@@ -176,7 +181,10 @@ def stimulus_histogram(
     check_same_clock(sorting, recording)
     rate_hz = sorting.sampling_frequency
     if not (bin_ms >= 1000 / rate_hz and 1 <= (before_ms + after_ms) / bin_ms <= _MAX_BINS):
-        raise InputError(f"bin_ms={bin_ms} must be at least a sample, and give 1 to {_MAX_BINS} bins. Choose another.")
+        raise InputError(
+            f"before_ms={before_ms}, after_ms={after_ms} and bin_ms={bin_ms} must give 1 to {_MAX_BINS} bins, each of "
+            "a sample or more. Choose others."
+        )
     name = "stimulus_times_s"
     given = SorterParams.resolve({name: stimulus_times_s}).stimulus_times_s
     times_s = times_by_segment(given, TIME_COLUMN, num_segments=sorting.get_num_segments(), name=name)
@@ -184,7 +192,7 @@ def stimulus_histogram(
     onsets = np.concatenate([segment * SEGMENT_GAP + samples for segment, samples in enumerate(by_segment)])
     if not len(onsets):
         raise InputError("stimulus_times_s is empty. Give at least one time, in seconds.")
-    edges_ms = bin_ms * np.arange(-round(before_ms / bin_ms), round(after_ms / bin_ms) + 1)
+    edges_ms = bin_ms * np.arange(round((before_ms + after_ms) / bin_ms) + 1) - before_ms
     units = zip(sorting.unit_ids.tolist(), timeline_trains(sorting), observed_by_unit(sorting, recording))
     tables = [
         rate_around(onsets, train, observed, edges_ms=edges_ms, rate_hz=rate_hz).assign(unit_id=unit_id)

@@ -60,7 +60,7 @@ class Model(ABC):
         **params
             This recording's `stimulus_times_s` or `exclude_periods_s`, job arguments such as `n_jobs`, `device`,
             `keep_unsorted`, and the switches of cleaning such as `remove_hum`.
-            Times given to `fit` apply only to the recording that was fitted.
+            Times given to `fit` apply only to the recording that was fitted, where each holds unless it is given again.
 
         Returns
         -------
@@ -74,7 +74,7 @@ class Model(ABC):
         fixed = sorted(set(params) - set(allowed))
         if fixed:
             raise InputError(f"{fixed} cannot change after fitting. Fit again, or use only {', '.join(allowed)}.")
-        return self._sort_recording(recording, settings, times_given=any(name in params for name in TIME_NAMES))
+        return self._sort_recording(recording, settings, given=set(params))
 
     def _inherited_params(self, given: dict[str, Any]) -> dict[str, Any]:
         """The model's, as far as they hold for another recording."""
@@ -89,7 +89,7 @@ class Model(ABC):
         write_model(Path(folder), self.sorter_name, description, arrays, overwrite=overwrite)
 
     @abstractmethod
-    def _sort_recording(self, recording: BaseRecording, params: Any, *, times_given: bool) -> NumpySorting: ...
+    def _sort_recording(self, recording: BaseRecording, params: Any, *, given: set[str]) -> NumpySorting: ...
 
     @abstractmethod
     def _stored(self) -> tuple[dict[str, Any], Arrays]:

@@ -91,7 +91,7 @@ def read_labels(path: Path, recording: BaseRecording, units: list[str] | None = 
     sorting = _open_labels(path, recording)
     if units is None or not isinstance(sorting, BaseSorting):
         return sorting
-    known = sorting.unit_ids.astype(str).tolist()
+    known = list(map(str, sorting.unit_ids))
     missing = sorted(set(units) - set(known))
     if missing:
         raise InputError(f"{path} has no units {missing}. Its units are {known[:30]}.")

@@ -153,16 +153,11 @@ class CalibratedModel(Model, Generic[Params]):
 
     # Sorting
 
-    def _sort_recording(self, recording: BaseRecording, params: Params, *, times_given: bool) -> NumpySorting:
+    def _sort_recording(self, recording: BaseRecording, params: Params, *, given: set[str]) -> NumpySorting:
         check_recording(recording, fitting=False)
         fitted = self._fitted
         job = Job(params)
-        blind = blind_periods(recording, params)
-        if len(fitted.blind) and not times_given:
-            if fitted.was_fitted_on(recording):
-                blind = fitted.blind
-            else:
-                job.warn("The fitted recording had stimuli or excluded periods; pass this one's to `sort`.")
+        blind = self._blind_in(recording, params, given=given, job=job)
         # The times are compared as the blind periods that they give.
         free = {*TIME_NAMES, "keep_unsorted"}
         is_as_fitted = params.model_dump(exclude=free) == fitted.params.model_dump(exclude=free)
@@ -174,6 +169,20 @@ class CalibratedModel(Model, Generic[Params]):
             self._forget_recording()
         sorting.register_recording(recording, check_spike_frames=False)  # for its clock, as `run_sorter` does
         return sorting
+
+    def _blind_in(self, recording: BaseRecording, params: Params, *, given: set[str], job: Job) -> np.ndarray:
+        """The fitted recording keeps the times that it was fitted with, unless they are among the `given` names."""
+        fitted = self._fitted
+        if not len(fitted.blind):
+            return blind_periods(recording, params)
+        if not fitted.was_fitted_on(recording):
+            if given.isdisjoint(TIME_NAMES):
+                job.warn("The fitted recording had stimuli or excluded periods; pass this one's to `sort`.")
+            return blind_periods(recording, params)
+        if given.isdisjoint({*TIME_NAMES, "stimulus_before_ms", "stimulus_after_ms"}):
+            return fitted.blind  # a table of the times may no longer exist
+        kept = {name: getattr(fitted.params, name) for name in TIME_NAMES if name not in given}
+        return blind_periods(recording, params.model_copy(update=kept))
 
     def _prepare(self, recording: BaseRecording, params: Params, *, blind: np.ndarray, job: Job) -> Source:
         fitted = self._fitted

@@ -81,11 +81,11 @@ def _add_electrodes(file: Any, recording: BaseRecording, *, location: str) -> No
 
 
 def _columns_of(sorting: BaseSorting) -> dict[str, list[Any]]:
-    columns = {"unit_name": sorting.unit_ids.astype(str).tolist()}
+    columns = {"unit_name": list(map(str, sorting.unit_ids))}
     for name in sorting.get_property_keys():
         values = sorting.get_property(name)
         if values.ndim == 1 and name.isidentifier() and name not in _OWN_COLUMNS:
-            columns[name] = (values if values.dtype.kind in "biuf" else values.astype(str)).tolist()
+            columns[name] = values.tolist() if values.dtype.kind in "biuf" else list(map(str, values))
     return columns
 
 

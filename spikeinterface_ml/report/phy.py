@@ -38,7 +38,7 @@ def _cluster_ids(unit_ids: np.ndarray) -> np.ndarray:
     SpikeInterface's column "si_unit_id" is no help: `read_phy` fails on text or a blank in it, and after a split
     gives other units' ids to the parts.
     """
-    names = unit_ids.astype(str).tolist()
+    names = list(map(str, unit_ids))
     if all(name.isdecimal() and name == str(int(name)) and int(name) <= _MAX_CLUSTER_ID for name in names):
         return np.array([int(name) for name in names])
     return np.arange(len(names))
@@ -147,7 +147,7 @@ def _write_properties(folder: Path, sorting: BaseSorting, cluster_units: np.ndar
         values = sorting.get_property(name)
         if values.ndim == 1 and name.isidentifier():
             columns[_column_name(name, values)] = values
-    names = sorting.unit_ids.astype(str)
+    names = np.array(list(map(str, sorting.unit_ids)))
     if (names != _cluster_ids(sorting.unit_ids).astype(str)).any():
         columns["sorter_unit_id"] = np.array(
             [f"'{name}" if _NOT_READ_AS_TEXT.fullmatch(name) else name for name in names]

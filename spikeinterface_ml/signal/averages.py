@@ -53,9 +53,9 @@ def stated_main_channels(sorting: BaseSorting, source: Source) -> np.ndarray | N
     """Among the source's channels; None unless the sorter names one of them for every unit."""
     rows = {name: row for row, name in enumerate(source.channel_ids.astype(str).tolist())}
     stated = sorting.get_property("main_channel_id")
-    if stated is None or not set(stated.astype(str)) <= set(rows):
+    if stated is None or not set(map(str, stated)) <= set(rows):
         return None
-    return np.array([rows[name] for name in stated.astype(str)], int)
+    return np.array([rows[name] for name in map(str, stated)], int)
 
 
 def channels_near_units(mains: np.ndarray | None, layout: Layout) -> np.ndarray | None:

@@ -106,3 +106,27 @@ def test_an_excluded_period_after_a_treatment_is_no_fall_in_rate():
     before, after = analysis.sort_before_after(recording, recording, exclude_periods_s=[[], [(2, 9)]])
     assert sum(map(len, trains(after))) < 0.65 * sum(map(len, trains(before)))
     assert abs(analysis.culture_rate_change(before, after, recording, recording)["rate_change"][0]) < 0.15
+
+
+def test_a_sorting_that_has_lost_its_blind_time_says_so():
+    sorting, recording, _ = with_holes()
+    bare = sorting.to_numpy_sorting()
+    bare.set_property("estimated_accuracy", sorting.get_property("estimated_accuracy"))
+    with pytest.warns(ml.SortingWarning, match="no longer says when"):
+        analysis.observed_periods(bare, recording)
+
+
+def test_a_sorting_from_zarr_keeps_its_blind_time_and_its_named_channels(tmp_path):
+    sorting, recording, _ = with_holes()
+    named = sorting.select_units(sorting.unit_ids)
+    named.set_property("main_channel_id", sorting.get_property("main_channel_id").astype(str))
+    stored = named.save(folder=tmp_path / "sorting.zarr", format="zarr")
+    assert analysis.unit_table(stored, recording).equals(analysis.unit_table(sorting, recording))
+
+
+def test_a_longer_blank_in_sort_keeps_the_fitted_recording_s_times():
+    recording, _ = scene("pseudosorter")
+    model = ml.fit("pseudosorter", recording, stimulus_times_s=STIMULI_S, exclude_periods_s=[(6, 10)])
+    table = analysis.blind_periods(model.sort(recording, stimulus_after_ms=100), recording)
+    seconds = (table["end_sample_index"] - table["start_sample_index"]).sum() / RATE_HZ
+    assert seconds == pytest.approx(4 + 0.1 * len(STIMULI_S), abs=0.02)

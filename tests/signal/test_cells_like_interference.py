@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 from helpers import accuracy, facts, hits, sorted_by, trains
 
+from spikeinterface_ml.core.jobs import Job
+from spikeinterface_ml.core.params import SorterParams
+from spikeinterface_ml.pipeline.preparation import prepare_for_fitting
+from spikeinterface_ml.signal.periods import NO_BLIND_PERIODS
 from spikeinterface_ml.simulation import preparations
+from spikeinterface_ml.simulation.cells import Slice
+from spikeinterface_ml.simulation.tissue import shank_positions
 from spikeinterface_ml.units.quality import without_unsorted
 
 
@@ -32,3 +38,16 @@ def test_spikes_just_after_the_blank_are_found_and_stay_with_their_cell(has_arte
     driven = trains(truth)[-1]
     assert max(hits(driven, train, 8) for train in trains(sorting)) >= 0.97 * len(driven)
     assert sorting.get_num_units() == truth.get_num_units()
+
+
+def test_cells_that_follow_one_stimulus_in_turn_are_no_hum():
+    tissue = Slice(shank_positions(16), seed=0)
+    for turn, channel in enumerate([1, 7, 14]):
+        times_s = np.arange(0.05 + 0.0025 * turn, 19.9, 1 / 50)
+        tissue.add_cell(
+            tissue.gains_near(tissue.positions_um[channel]), times_s + tissue.rng.normal(0, 8e-5, len(times_s))
+        )
+    recording = tissue.recorded()[0].frame_slice(0, round(4 * tissue.rate_hz))
+    params = SorterParams.resolve({})
+    _, source = prepare_for_fitting(recording, params, blind=NO_BLIND_PERIODS, band_hz=(300, 6000), job=Job(params))
+    assert not source.hum_s

@@ -71,6 +71,24 @@ def test_a_vibration_and_a_change_of_all_cells_are_not_passed_off_as_followed(se
     assert registered(peaks_of(np.zeros_like, seed, swapped_after_s=33)).is_lost
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_cells_that_fire_for_a_while_in_place_of_the_others_are_no_motion(seed):
+    usual, others = (peaks_of(np.zeros_like, seed + offset) for offset in (0, 10))
+    middle = slice(*np.searchsorted(others.times, [25 * RATE_HZ, 35 * RATE_HZ]))
+    before, after = np.searchsorted(usual.times, [25 * RATE_HZ, 35 * RATE_HZ])
+    peaks = Located.join([usual.select(slice(before)), others.select(middle), usual.select(slice(after, None))])
+    assert not registered(peaks).field.moves
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_pulse_may_fade_along_the_shank(seed):
+    still = peaks_of(np.zeros_like, seed)
+    true_um = 1.5 * HEARTBEAT(still.times / RATE_HZ) * still.depths_um / 620
+    peaks = still.moved_back(-true_um)
+    errors_um = registered(peaks).field.at(peaks.times, peaks.channels) - true_um
+    assert np.quantile(np.abs(errors_um), 0.9) < 4
+
+
 def test_shanks_are_parted_by_groups_and_by_wide_gaps():
     across_um = np.array([500, 0, 32, 250, 282, 32, 64])
     layout = Layout(np.c_[across_um, np.arange(7)], group_indices=np.array([0, 0, 0, 0, 0, 1, 1]))

@@ -151,12 +151,14 @@ def test_templates_gain_no_level_over_the_rounds_where_all_cells_fire_in_bursts(
 def test_the_drift_map_holds_every_spike_and_follows_a_cell():
     recording, truth, true_motion = moving()
     units = measure_units(truth, recording)
-    assert count_spikes_by_depth(units, groups=[0], job=Job.silent())[0].counts.sum() == len(truth.to_spike_vector())
+    assert count_spikes_by_depth(units, shanks=[np.arange(16)], job=Job.silent())[0].counts.sum() == len(
+        truth.to_spike_vector()
+    )
 
     depths_um = units.calibration.layout.positions_um[units.main_channels, 1]
     is_steady = presence(units).reshape(len(depths_um), 4, -1).any(axis=2).all(axis=1)
     central = np.where(is_steady, np.abs(depths_um - 70), np.inf).argmin()
-    counts, edges_um = count_spikes_by_depth(units.select([central]), groups=[0], job=Job.silent())[0]
+    counts, edges_um = count_spikes_by_depth(units.select([central]), shanks=[np.arange(16)], job=Job.silent())[0]
     early, late = (np.average(edges_um[1:], weights=part.sum(axis=1)) for part in np.array_split(counts, 4, 1)[::3])
     true_um = true_motion.at(trains(truth)[central] / 20_000, 70.0)
     quarters = trains(truth)[central] // 200_000

@@ -11,6 +11,7 @@ _MIN_SHARE_OF_LARGEST = 0.8
 _MIN_BRIEF_EDGE_SIZE = 45.0
 _MAX_UNEVENNESS_STAYING = 0.58
 _MIN_EDGE_SIZE = 15.0
+_MIN_STEP_SIZE = 30.0  # the trough of a smaller, wide spike is as level as the noise can show
 _MIN_EDGE_PEAK = 8.0  # what the filter leaves of that, at the least
 _MAX_UNEVENNESS_BEFORE = 0.06  # of its size, plus the range of the noise:
 _NOISE_RANGE = 4.0
@@ -63,7 +64,7 @@ def _is_step(raw: np.ndarray, stop: int, channel: int, noise: float, rules: Arte
     size = abs(raw[stop, channel] - raw[start, channel])
     tolerance = _MAX_UNEVENNESS_BEFORE * size + _NOISE_RANGE * noise
     return (
-        size > _MIN_EDGE_SIZE * noise
+        size > _MIN_STEP_SIZE * noise
         and _is_level(raw, start - rules.edge_stay + 1, rules.edge_stay, channel, tolerance)
         and _is_level(raw, stop, rules.edge_stay, channel, tolerance)
     )

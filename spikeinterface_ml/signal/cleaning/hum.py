@@ -32,15 +32,22 @@ _MIN_FILTER_GAIN = 0.01
 # A pulse is a cell's, unless nearly all channels have this share of it: of a few, which a cell may reach, or of many.
 _SHARED_PULSE_SIZES = (0.65, 0.2)
 _MANY_CHANNELS = 8
+_MIN_CORRELATION = 0.8
+_CELLS_CREST = 5.0  # a wave's peak over its typical size; the mains have 1 to 4
 _MEMORY_S = 0.7  # of a stream's waveforms
 _UNCLIPPED_S = 0.3  # until they have come close
 
 
 def _are_cells(waves: np.ndarray) -> np.ndarray:
-    """Which channels of (bins, channels) waves may show a cell that a stimulus drives. The units explain those."""
+    """Which channels of (bins, channels) waves may show cells that a stimulus drives. The units explain those.
+
+    Interference has one waveform wherever it shows, but each cell fires at its own time and place.
+    """
     peaks = np.abs(waves).max(axis=0)
-    is_pulse = are_pulses(waves)
-    least = np.quantile(peaks * is_pulse, 0.2, method="lower")
+    largest = waves[:, peaks.argmax()]
+    is_alike = np.abs(largest @ waves) > _MIN_CORRELATION * np.linalg.norm(largest) * np.linalg.norm(waves, axis=0)
+    is_pulse = peaks > _CELLS_CREST * robust_size(waves)
+    least = np.quantile(peaks * is_alike, 0.2, method="lower")
     is_shared = len(peaks) > 1 and least > _SHARED_PULSE_SIZES[len(peaks) >= _MANY_CHANNELS] * peaks.max()
     return is_pulse & (not is_shared)
 

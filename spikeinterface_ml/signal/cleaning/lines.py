@@ -92,7 +92,8 @@ def _is_interference(wave: np.ndarray, left: np.ndarray, channel_noise: float) -
     if before - after < _MIN_REALISED_SHARE * expected:
         return False
     if not are_pulses(wave[:, None])[0]:
-        return True
+        # The harmonics of cells that follow a stimulus add to the signal between their spikes.
+        return bool(noise < robust_size((left + wave)[:, None])[0])
     peak = np.abs(wave).max()
     is_deviant = np.abs(left[np.abs(wave) > _PULSE_EDGE_SHARE * peak]) > CLIP_SIZE * noise + _DEVIANT_SHARE * peak
     return bool(peak < _MAX_PULSE_SIZE * max(channel_noise, noise) and is_deviant.mean() < _DEVIANT_SHARE)

@@ -30,7 +30,8 @@ def is_sudden(trace: np.ndarray, *, rise: int) -> bool:
     if risen <= 1 or sizes[: risen - 1].max() >= _SUDDEN_FOOT_SHARE or sizes[risen - 1] >= 1 - _SUDDEN_SHARE:
         return False
     after = shares[risen:] * np.sign(shares[risen])
-    rebounds = after.clip(max=0).mean() < -_SUDDEN_FOOT_SHARE / 2  # the mean, since noise alone swings so far
+    # Over a few samples, since the noise of one swings so far.
+    rebounds = np.convolve(after, np.ones(2 * rise + 1)).min() < -(2 * rise + 1) * _SUDDEN_FOOT_SHARE
     flips = (after[:-rise] - after[rise:]).max(initial=0) > _MIN_FLIP_SHARE
     return bool(flips or not rebounds)
 

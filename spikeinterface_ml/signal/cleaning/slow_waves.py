@@ -26,6 +26,7 @@ _MIN_LOUD_CHANNELS = 3  # if there are so many close together: a wide spike can 
 OSCILLATION_BAND_HZ = (110.0, 500.0)
 _FREQUENCIES = 24
 _MIN_PURITY = 0.9  # the share of the means' power that the fit explains
+_MAX_CREST = 2.0  # its peak over its median size: 1.4 for a sine wave, and more for a wide spike
 # A wave that reaches far.
 _FAR_SIZES = (2.5, 0.7)  # at which it starts, and ends
 _FAR_SPIKE_SIZE = 1.0
@@ -94,7 +95,8 @@ def _subtract_oscillation(frame: np.ndarray, means: np.ndarray, fits: _Fits, pla
         for _ in range(_FIT_ROUNDS):
             fit = _times(fits.changing[best], cleaned)
             cleaned = _near(means[:, channel], fit, _SPIKE_SIZE)
-        if median_of(np.abs(means[:, channel] - fit)) ** 2 < (1 - _MIN_PURITY) * sizes[index] ** 2:
+        is_steady = np.abs(fit).max() < _MAX_CREST * sizes[index]
+        if is_steady and median_of(np.abs(means[:, channel] - fit)) ** 2 < (1 - _MIN_PURITY) * sizes[index] ** 2:
             pure_count += 1
             for row, value in enumerate(_times(fits.samples[best, place], cleaned)):
                 waves[index, row] = value

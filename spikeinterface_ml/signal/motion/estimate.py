@@ -159,7 +159,7 @@ def estimate_motion(source: Source, calibration: Calibration, job: Job) -> Motio
             job.warn(
                 f"The tissue's motion along {name} could not be followed: it shook too fast, or most cells left their "
                 "places at once. A cell may be several units, so none there is good. See the report's drift map, and "
-                "sort a steady part."
+                "sort a steady part. If the tissue was still and other cells fired, set estimate_motion=False."
             )
     estimate = replace(
         unknown,

@@ -1,5 +1,7 @@
 """The pattern of places and sizes that a shank's peaks make in still tissue, and how well moved peaks fit it."""
 
+import copy
+
 import numpy as np
 import scipy.ndimage
 from numba import njit
@@ -53,6 +55,12 @@ class Pattern:
         density = scipy.ndimage.gaussian_filter(counts, (_BLUR_STEPS, _BLUR_STEPS, blur_um))
         nearby = scipy.ndimage.uniform_filter(density, _BACKGROUND_STEPS).clip(0)
         self._table = np.log1p((density / _BACKGROUND_SHARE + nearby) / density.mean()).reshape(-1, self._shape[2])
+
+    def less(self, cost: float) -> "Pattern":
+        """With that cost for each peak that lies along it."""
+        pattern = copy.copy(self)
+        pattern._table = self._table - np.float32(cost)
+        return pattern
 
     def _rows(self, peaks: Located) -> np.ndarray:
         """One for each place across the shank and each size."""

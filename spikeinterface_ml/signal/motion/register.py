@@ -15,7 +15,9 @@ from .signs import MIN_PEAKS, change_suddenly, shaking_um
 # All tuned.
 _FIRST_PEAKS = 150  # they start the pattern; each later stretch adds this share to it:
 _GROWTH = 0.25
+_OTHER_CELLS_FIT = np.array([0.5, 0.15])  # of the usual: at best along the known tissue, and beyond its ends
 _ROUNDS = 3  # of fitting a part, and making the pattern again
+_GAIN_STEPS = np.array([0, -0.1, 0.1, -0.3, 0.3])  # of an anchor's pulse, in one round
 _JUMP_UM = 6  # a larger step is a jump, which smoothing must not blur
 # Tissue counts as still if its shift, averaged over this time, stays in this range.
 _STILL_S = 2.0
@@ -50,6 +52,16 @@ class _Shank:
         return self.peaks.moved_back(field.at(self.peaks.times, self.peaks.channels))
 
 
+def _gains_over_other_cells(
+    known: Located, peaks: Located, shifts_um: range, *, bins: np.ndarray, count: int
+) -> np.ndarray:
+    """(count, shifts). A bin's peaks may be other cells', of which a few fit at some shift. Then all shifts gain 0."""
+    pattern = Pattern(known)
+    inside, beyond = _OTHER_CELLS_FIT * pattern.score_each(known).mean()
+    scores = pattern.less(inside - beyond).scores(peaks, shifts_um, bins=bins, count=count)
+    return (scores - beyond * np.bincount(bins, minlength=count)[:, None]).clip(0).astype(np.float32)
+
+
 def _search_drift(shank: _Shank) -> Field:
     """Each stretch is fitted to those before it, since the pattern of all at once would be blurred."""
     starts = shank.starts_of(DRIFT)
@@ -64,8 +76,10 @@ def _search_drift(shank: _Shank) -> Field:
         last = first + max(_FIRST_PEAKS, int(_GROWTH * first))
         stop_bin = min(bins[last] + 1 if last < len(bins) else len(starts), first_bin + _SEARCHED_BINS)
         rows = slice(first, np.searchsorted(bins, stop_bin))
-        pattern = Pattern(peaks.select(slice(first)).moved_back(path_um[bins[:first]]))
-        scores = pattern.scores(peaks.select(rows), shifts_um, bins=bins[rows] - first_bin, count=stop_bin - first_bin)
+        known = peaks.select(slice(first)).moved_back(path_um[bins[:first]])
+        scores = _gains_over_other_cells(
+            known, peaks.select(rows), shifts_um, bins=bins[rows] - first_bin, count=stop_bin - first_bin
+        )
         path_um[first_bin:stop_bin] = best_path(scores, shifts_um, DRIFT, start_um=path_um[first_bin - 1])
         first_bin = stop_bin
     return shank.rigid(starts, path_um)
@@ -97,19 +111,38 @@ def _with_sharp_jumps(shank: _Shank, drift: Field, *, jump_um: float) -> tuple[F
     return shank.rigid(edges[:-1], smoothed(path_um, jumps, DRIFT)), jumps
 
 
+def _fit_gains(shank: _Shank, pattern: Pattern, peaks: Located, path_um: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """How strongly each anchor pulses, if the whole shank does so at each peak. The mean over the peaks stays 1."""
+    gains = gains.copy()
+    weights = shank.anchors.weights
+    for anchor in np.flatnonzero(shank.is_own):
+        rows = np.flatnonzero(weights[peaks.channels, anchor])
+        near = peaks.select(rows)
+        tried = gains + np.outer(_GAIN_STEPS, np.arange(len(gains)) == anchor)
+        scores = [
+            pattern.score_each(near.moved_back(path_um[rows] * (weights @ each)[near.channels])).sum() for each in tried
+        ]
+        gains = tried[np.argmax(scores)]
+    return gains / (weights @ gains)[peaks.channels].mean()
+
+
 def _fit_pulse(shank: _Shank, drift: Field) -> Field:
-    """The pulse itself blurs the first pattern, so that is taken coarsely."""
+    """One path, with a gain at each anchor. The pulse itself blurs the first pattern, so that is taken coarsely."""
     starts = shank.starts_of(PULSE)
-    pulse = shank.rigid(starts, np.zeros(len(starts)))
     peaks = shank.moved_back(drift)
-    bins = pulse.bins_of(peaks.times)
-    for blur_um in np.repeat(np.linspace(COARSE_BLUR_UM, BLUR_UM, _ROUNDS), 2):
-        pattern = Pattern(shank.moved_back(drift.plus(pulse)), blur_um=blur_um)
-        scores = pattern.scores(peaks, PULSE.shifts_um, bins=bins, count=len(starts))
+    bins = np.searchsorted(starts[1:], peaks.times, "right")
+    path_um = np.zeros(len(starts))
+    gains = shank.is_own.astype(float)
+    for blur_um in np.repeat(np.linspace(COARSE_BLUR_UM, BLUR_UM, _ROUNDS), _ROUNDS):
+        own_um = path_um[bins] * (shank.anchors.weights @ gains)[peaks.channels]
+        pattern = Pattern(peaks.moved_back(own_um), blur_um=blur_um)
+        scores = pattern.scores(peaks.moved_back(own_um - path_um[bins]), PULSE.shifts_um, bins=bins, count=len(starts))
         part = PULSE._replace(step_cost=PULSE.step_cost * BLUR_UM / blur_um)  # a blurred pattern pulls less
-        path_um = best_path(scores, PULSE.shifts_um, part, start_um=None)
-        pulse = shank.rigid(starts, smoothed(path_um, np.empty(0, int), PULSE))
-    return pulse
+        path_um = smoothed(best_path(scores, PULSE.shifts_um, part, start_um=None), np.empty(0, int), PULSE)
+        path_um -= np.median(path_um)
+        if shank.is_own.sum() > 1:
+            gains = _fit_gains(shank, pattern, peaks, path_um[bins], gains)
+    return Field(shank.anchors, starts, np.outer(path_um, gains))
 
 
 def _fit_local(shank: _Shank, rigid: Field, *, starts: np.ndarray, jumps: np.ndarray) -> Field:

@@ -80,8 +80,10 @@ class _Drift:
 class _Pulse:
     """Of one shank: the first half of the Viterbi algorithm."""
 
-    def __init__(self, landmarks: Located) -> None:
+    def __init__(self, landmarks: Located, gains: np.ndarray) -> None:
+        """`gains` are how strongly the tissue pulses at each channel."""
         self.shift_um = 0
+        self.gains = gains
         self._pattern = Pattern(landmarks)
         shifts_um = np.array(PULSE.shifts_um)
         self._costs = PULSE.cost_of(shifts_um[:, None] - shifts_um)
@@ -89,6 +91,7 @@ class _Pulse:
 
     def tick(self, peaks: Located) -> None:
         """They have been moved back by the drift."""
+        peaks = peaks.moved_back(self.shift_um * (self.gains[peaks.channels] - 1))
         self._totals = (self._totals - self._costs).max(axis=1) + self._pattern.total_scores(peaks, PULSE.shifts_um)
         self._totals -= self._totals.max()
         self.shift_um = PULSE.shifts_um[self._totals.argmax()]
@@ -105,10 +108,11 @@ class MotionTracker:
         self._at_anchors_um = motion.field.shifts_um[-1].round()
         for shank, landmarks in motion.landmarks_by_shank().items():
             pattern = Pattern(landmarks)
-            if shank in motion.pulsing_shanks:
-                self._pulses[shank] = _Pulse(landmarks)
-                pattern = Pattern(landmarks, blur_um=COARSE_BLUR_UM)
             is_own = anchors.shanks == shank
+            if shank in motion.pulsing_shanks:
+                gains = anchors.weights @ (is_own * np.abs(np.diff(motion.field.shifts_um, axis=0)).mean(axis=0))
+                self._pulses[shank] = _Pulse(landmarks, gains / gains[landmarks.channels].mean())
+                pattern = Pattern(landmarks, blur_um=COARSE_BLUR_UM)
             self._drifts[shank] = _Drift(landmarks, pattern, anchors.weights[:, is_own], self._at_anchors_um[is_own])
         # Sparse, since BLAS would share the product with other cores, and wait for them if they are busy.
         self._weights = scipy.sparse.csr_array(anchors.weights)
@@ -161,6 +165,4 @@ class MotionTracker:
         self._sum_parts()
 
     def _sum_parts(self) -> None:
-        self.shifts_um = self._drift_um.copy()
-        for shank, pulse in self._pulses.items():
-            self.shifts_um[self._anchors.channel_shanks == shank] += pulse.shift_um
+        self.shifts_um = self._drift_um + sum(pulse.shift_um * pulse.gains for pulse in self._pulses.values())

@@ -66,9 +66,10 @@ def _odds_of_becoming(earlier: Cluster, later: Cluster) -> float:
 def pairs_in_one_place(clusters: list[Cluster], *, min_overlap: float) -> list[Pair]:
     """In the tissue, with the busier one first. After a large move, that is not the same place on the probe."""
     pairs = neighbouring_pairs(clusters, min_overlap=min_overlap)
-    drift_model = clusters[0].extent.drift_model if clusters else None
-    if drift_model is None:
+    if not clusters or clusters[0].extent.keyframes_by_shift is None:
         return pairs
+    drift_model = clusters[0].extent.drift_model
+    assert drift_model is not None
     by_count = sorted(clusters, key=lambda cluster: -cluster.count)
     shifts_um = np.array([cluster.shift_um for cluster in by_count])
     places_um = drift_model.kriging.positions_um[[cluster.channel for cluster in by_count]].astype(float)

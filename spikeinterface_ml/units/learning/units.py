@@ -38,15 +38,24 @@ def _outweighs_the_tail(piece: Cluster, cell: Cluster, other_times: np.ndarray) 
 
 
 def _parted(cell: Cluster, pieces: list[Cluster]) -> dict[Cluster, list[Cluster]]:
-    """A piece that fits what the others leave over would report their spikes twice, unless it is a follower's."""
+    """A piece that is small enough for a misfit of the others is not their cell's."""
     cells = {cell: list(pieces)}
     for piece in pieces[1:]:
         others = np.sort(np.concatenate([other.times for other in cells[cell] if other is not piece]))
         if _is_misfit(piece, cell, others):
             cells[cell].remove(piece)
-            if _outweighs_the_tail(piece, pieces[0], others):
-                cells[piece] = [piece]
+            cells[piece] = [piece]
     return cells
+
+
+def _is_left_over(small: Cluster, pieces: dict[Cluster, list[Cluster]]) -> bool:
+    """By the templates of another cell on its channel, whose spikes it would report twice."""
+    for cell, own in pieces.items():
+        if cell.energy > small.energy and cell.anchor.channel == small.anchor.channel:
+            times = np.sort(np.concatenate([piece.times for piece in own]))
+            if _is_misfit(small, cell, times) and not _outweighs_the_tail(small, own[0], times):
+                return True
+    return False
 
 
 def assign_units(clusters: list[Cluster], *, is_excluded: np.ndarray, min_snr: float) -> np.ndarray:
@@ -54,7 +63,8 @@ def assign_units(clusters: list[Cluster], *, is_excluded: np.ndarray, min_snr: f
     energies = np.array([min(cluster.energy, cluster.typical_gain + _GAIN_SLACK) for cluster in clusters])
     grouped = group_into_cells(list(itertools.compress(clusters, (energies >= min_snr**2) & ~is_excluded)))
     pieces = {part: own for cell in grouped for part, own in _parted(cell, grouped[cell]).items()}
-    cells = sorted(pieces, key=lambda cell: (cell.anchor.channel, -cell.energy))
+    cells = [cell for cell in pieces if not _is_left_over(cell, pieces)]
+    cells.sort(key=lambda cell: (cell.anchor.channel, -cell.energy))
     units = {piece: unit for unit, cell in enumerate(cells) for piece in pieces[cell]}
     return np.array([units.get(cluster, BACKGROUND) for cluster in clusters], np.int64)
 
