@@ -141,7 +141,7 @@ def _write_properties(folder: Path, sorting: BaseSorting, cluster_units: np.ndar
     qualities = sorting.get_property("quality")
     if qualities is None:
         qualities = np.full(sorting.get_num_units(), UNSORTED)
-    verdicts = np.where(np.isin(qualities.astype(str), _PHY_GROUPS), qualities.astype(str), UNSORTED)
+    verdicts = np.array([name if name in _PHY_GROUPS else UNSORTED for name in map(str, qualities)])
     columns = {"group": verdicts, "KSLabel": verdicts}
     for name in sorting.get_property_keys():
         values = sorting.get_property(name)

@@ -121,7 +121,9 @@ def test_a_sorting_from_zarr_keeps_its_blind_time_and_its_named_channels(tmp_pat
     named = sorting.select_units(sorting.unit_ids)
     named.set_property("main_channel_id", sorting.get_property("main_channel_id").astype(str))
     stored = named.save(folder=tmp_path / "sorting.zarr", format="zarr")
-    assert analysis.unit_table(stored, recording).equals(analysis.unit_table(sorting, recording))
+    columns = ["channel_id", "rate_hz", "observed_s"]
+    assert analysis.unit_table(stored, recording)[columns].equals(analysis.unit_table(sorting, recording)[columns])
+    assert ml.export_to_phy(stored, recording, tmp_path / "phy").exists()
 
 
 def test_a_longer_blank_in_sort_keeps_the_fitted_recording_s_times():

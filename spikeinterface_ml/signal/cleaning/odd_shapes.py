@@ -12,6 +12,7 @@ _EDGE_SHARES = (0.12, 0.7, 0.4)
 _SUDDEN_FOOT_SHARE = 0.12
 _SUDDEN_SHARE = 0.7
 _MIN_FLIP_SHARE = 1.3
+_REBOUND_RISES = 12
 
 _MIN_STEP_SHARE = 0.5  # a step ends this far from where it began
 MIN_FAST_SHARE = 0.1  # measured: ripples have up to 0.05 of their energy above 500 Hz, and a spike of 4 ms has 0.2
@@ -30,8 +31,9 @@ def is_sudden(trace: np.ndarray, *, rise: int) -> bool:
     if risen <= 1 or sizes[: risen - 1].max() >= _SUDDEN_FOOT_SHARE or sizes[risen - 1] >= 1 - _SUDDEN_SHARE:
         return False
     after = shares[risen:] * np.sign(shares[risen])
-    # Over a few samples, since the noise of one swings so far.
-    rebounds = np.convolve(after, np.ones(2 * rise + 1)).min() < -(2 * rise + 1) * _SUDDEN_FOOT_SHARE
+    # So brief a spike swings back soon. A few samples count together, since the noise of one swings as far.
+    soon = np.convolve(after[: _REBOUND_RISES * rise], np.ones(2 * rise + 1) / (2 * rise + 1))
+    rebounds = soon.min() < -_SUDDEN_FOOT_SHARE
     flips = (after[:-rise] - after[rise:]).max(initial=0) > _MIN_FLIP_SHARE
     return bool(flips or not rebounds)
 
