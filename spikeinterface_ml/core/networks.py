@@ -3,7 +3,7 @@
 import threading
 import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -11,27 +11,45 @@ import torch
 
 from .errors import InputError
 from .storage import Arrays
+from .turns import SharedContext
 
 MAX_CHECKPOINT_BYTES = 256 * 2**20
 _global_state = threading.RLock()
 
 
 def choose_device(name: str) -> torch.device:
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    device = torch.device(name)
+    """The name "auto" gives the CPU until the tests in tests/core/test_devices.py have passed on a GPU."""
+    device = torch.device("cpu" if name == "auto" else name)
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise InputError(f"device={name!r}, but torch finds no such CUDA device. Use device='auto' or 'cpu'.")
+    if device.type == "mps" and not torch.backends.mps.is_available():
+        raise InputError("device='mps', but torch finds no Apple GPU. Use device='auto' or 'cpu'.")
     return device
 
 
 @contextmanager
+def _without_tf32() -> Iterator[None]:
+    """It keeps 10 bits of each factor, which would move spikes across thresholds."""
+    cuda, cudnn = torch.backends.cuda.matmul, torch.backends.cudnn
+    before = cuda.allow_tf32, cudnn.allow_tf32
+    cuda.allow_tf32 = cudnn.allow_tf32 = False
+    try:
+        yield
+    finally:
+        cuda.allow_tf32, cudnn.allow_tf32 = before
+
+
+_full_precision = SharedContext(lambda: _without_tf32() if torch.cuda.is_available() else nullcontext())
+
+
+@contextmanager
 def torch_threads(count: int = 1) -> Iterator[None]:
-    """Results depend on the number of threads, so it is fixed, and the caller's is put back."""
+    """Results depend on the number of threads and on the precision, so both are fixed, and the caller's put back."""
     before = torch.get_num_threads()
     torch.set_num_threads(count)
     try:
-        yield
+        with _full_precision:
+            yield
     finally:
         torch.set_num_threads(before)
 

@@ -64,6 +64,9 @@ class Settings(BaseModel):
         return f" (allowed: {' and '.join(limits)})" if limits else ""
 
 
+CPU_NAMES = ("auto", "cpu")
+
+
 class SorterParams(Settings):
     """Parameters of all three sorters."""
 
@@ -76,9 +79,9 @@ class SorterParams(Settings):
     seed: int = Field(0, ge=0, lt=2**32, description="Seed of all random choices. RT-Sort makes none.")
     device: str = Field(
         "auto",
-        pattern=r"^(auto|cpu|cuda(:\d+)?)$",
-        description="Where torch runs: 'cpu', 'cuda', 'cuda:N', or 'auto' for CUDA when present. RT-Sort's default "
-        "detector needs no torch, and always runs on the CPU.",
+        pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$",
+        description="Where the networks run: 'cpu', 'cuda', 'cuda:N' or Apple's 'mps'. 'auto' is the CPU, since no GPU "
+        "has been tried. A stream always uses the CPU.",
     )
     stimulus_times_s: list[float] | list[list[float]] | str | None = Field(
         None, description="Stimulus onsets on the recording's clock: a list, one list per segment, or a table's path."

@@ -11,7 +11,7 @@ from spikeinterface.core import BaseRecording, Motion, NumpySorting
 from ..core.errors import InputError
 from ..core.jobs import Job
 from ..core.model import Model
-from ..core.params import TIME_NAMES, SorterParams
+from ..core.params import CPU_NAMES, TIME_NAMES, SorterParams
 from ..core.spike_trains import sorting_of, split_by_unit
 from ..core.storage import Arrays, expect
 from ..signal.calibration import Calibration, fingerprint
@@ -105,7 +105,7 @@ class CalibratedModel(Model, Generic[Params]):
         """Refuse what the method cannot sort, before any long work."""
         check_recording(recording)
         Job(params).chunk_samples(recording)
-        if params.device.startswith("cuda"):
+        if params.device not in CPU_NAMES:
             from ..core.networks import choose_device
 
             choose_device(params.device)

@@ -46,10 +46,10 @@ def augmented(features: torch.Tensor, *, max_noise: float, rich: bool, generator
     """
 
     def normal(*shape: int) -> torch.Tensor:
-        return torch.randn(shape, generator=generator, device=features.device)
+        return torch.randn(shape, generator=generator).to(features.device)
 
     def uniform(*shape: int) -> torch.Tensor:
-        return torch.rand(shape, generator=generator, device=features.device)
+        return torch.rand(shape, generator=generator).to(features.device)
 
     sites, spikes, channels, samples = features.shape
     if rich:

@@ -38,7 +38,7 @@ def pretrain(
     batch_size = params.pretrain_batch_size
     used = [max(round(params.pretrain_fraction * count), min(count, batch_size)) for count in counts]
     queue_length = max(round(params.queue_fraction * max(counts)), batch_size)
-    queue = torch.randn(len(counts), queue_length, params.latent_size, generator=generator, device=features.device)
+    queue = torch.randn(len(counts), queue_length, params.latent_size, generator=generator).to(features.device)
     queue = functional.normalize(queue, dim=2)
     optimizer = new_optimizer(encoders, params.pretrain_learning_rate)
     for rows in batch_rows(used, size=batch_size, steps=params.pretrain_steps, epochs=params.pretrain_epochs, rng=rng):

@@ -16,19 +16,21 @@ class Layer(NamedTuple):
         return torch.baddbmm(self.biases, inputs, self.weights)
 
 
-def new_layer(*, sites: int, inputs: int, outputs: int, generator: torch.Generator) -> Layer:
+def new_layer(*, sites: int, inputs: int, outputs: int, generator: torch.Generator, device: torch.device) -> Layer:
     """Glorot-uniform weights and zero biases."""
-    weights = 2 * torch.rand(sites, inputs, outputs, generator=generator, device=generator.device) - 1
+    weights = 2 * torch.rand(sites, inputs, outputs, generator=generator).to(device) - 1
     weights *= (6 / (inputs + outputs)) ** 0.5
-    biases = torch.zeros(sites, 1, outputs, device=generator.device)
+    biases = torch.zeros(sites, 1, outputs, device=device)
     return Layer(weights.requires_grad_(), biases.requires_grad_())
 
 
-def new_encoders(*, sites: int, inputs: int, hidden: list[int], latent: int, generator: torch.Generator) -> list[Layer]:
+def new_encoders(
+    *, sites: int, inputs: int, hidden: list[int], latent: int, generator: torch.Generator, device: torch.device
+) -> list[Layer]:
     """An encoder followed by its projection head."""
     widths = [inputs, *hidden, latent] + [latent] * HEAD_LAYERS
     return [
-        new_layer(sites=sites, inputs=before, outputs=after, generator=generator)
+        new_layer(sites=sites, inputs=before, outputs=after, generator=generator, device=device)
         for before, after in itertools.pairwise(widths)
     ]
 

@@ -70,7 +70,8 @@ class _Training:
         self._params = params
         self._device = choose_device(params.device)
         self._rng = np.random.default_rng(seed)
-        self._generator = torch.Generator(self._device).manual_seed(int(self._rng.integers(2**62)))
+        # On the CPU, so that a seed gives the same numbers on any device.
+        self._generator = torch.Generator().manual_seed(int(self._rng.integers(2**62)))
         self._inputs = padded_stack(features, self._device)
         self._encoders = new_encoders(
             sites=len(features),
@@ -78,6 +79,7 @@ class _Training:
             hidden=params.hidden_sizes,
             latent=params.latent_size,
             generator=self._generator,
+            device=self._device,
         )
 
     def pretrain(self) -> None:
@@ -136,7 +138,7 @@ class _Training:
 
     def _random_like(self, layer: Layer) -> Layer:
         sites, inputs, outputs = layer.weights.shape
-        fresh = new_layer(sites=sites, inputs=inputs, outputs=outputs, generator=self._generator)
+        fresh = new_layer(sites=sites, inputs=inputs, outputs=outputs, generator=self._generator, device=self._device)
         is_unused = layer.biases.detach() == _UNUSED_BIAS
         return Layer(fresh.weights, biases=is_unused.mul(_UNUSED_BIAS).requires_grad_())
 
@@ -171,7 +173,7 @@ class _Training:
                 generator=self._generator,
             )
             latent = encode(self._encoders, view)
-            is_kept = torch.rand(latent.shape[1:], generator=self._generator, device=self._device) >= params.dropout
+            is_kept = torch.rand(latent.shape[1:], generator=self._generator).to(self._device) >= params.dropout
             logits = last_layer.apply(latent * is_kept / (1 - params.dropout))
             mean_loss = functional.cross_entropy(logits.flatten(0, 1), pick(targets, rows).flatten())
             optimizer.zero_grad()

@@ -1,17 +1,21 @@
 """The spike detector: a small causal network that scores every sample of every electrode.
 
-It is trained in torch (`training/network.py`) and runs in numba (`detector_run.py`), many times faster on 1 ms blocks.
+It is trained in torch (`network.py`). On the CPU it runs in numba (`detector_run.py`), which is many times faster.
 """
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..core.params import CPU_NAMES
 from ..core.storage import Arrays, expect
 from .detector_run import DetectorRun
 from .detector_shape import check_weights, step_samples
+
+if TYPE_CHECKING:
+    from .network import TorchRun
 
 BAND_HZ = (300.0, 6000.0)
 SHIPPED = Path(__file__).parent / "weights"
@@ -37,5 +41,9 @@ class Detector:
     def description(self) -> dict[str, Any]:
         return {"stringent_threshold": self.stringent_threshold, "loose_threshold": self.loose_threshold}
 
-    def start(self, rate_hz: float, *, gains: np.ndarray, device: str) -> DetectorRun:
-        return DetectorRun(self.weights, step=step_samples(rate_hz), channels=len(gains))
+    def start(self, rate_hz: float, *, gains: np.ndarray, device: str) -> "DetectorRun | TorchRun":
+        if device in CPU_NAMES:
+            return DetectorRun(self.weights, step=step_samples(rate_hz), channels=len(gains))
+        from .network import TorchRun
+
+        return TorchRun(self.weights, step=step_samples(rate_hz), channels=len(gains), device=device)

@@ -12,7 +12,7 @@ from .._methods import model_type, params_type
 from .._version import __version__
 from ..core.errors import InputError
 from ..core.outputs import Output
-from ..core.params import SorterParams
+from ..core.params import CPU_NAMES, SorterParams
 from ..core.releases import load_sorting, without_provenance_warning
 from .folders import LOG_FILE, SORTER_FOLDER, logged
 
@@ -36,7 +36,7 @@ class _Sorter(BaseSorter):
 
     @classmethod
     def use_gpu(cls, params: dict[str, Any]) -> bool:
-        return params.get("device", "auto") != "cpu"
+        return params.get("device", "auto") not in CPU_NAMES
 
     @classmethod
     def _dynamic_params(cls) -> tuple[dict[str, Any], dict[str, str]]:
@@ -126,15 +126,6 @@ class PseudoSorterSorter(_Sorter):
 class RTSortSorter(_Sorter):
     sorter_name = "rt_sort"
     sorter_description = "RT-Sort (van der Molen et al. 2024): dense arrays, offline or live, on a CPU."
-
-    @classmethod
-    def use_gpu(cls, params: dict[str, Any]) -> bool:
-        """Only the paper's network runs in torch."""
-        from ..rt_sort.detector import SHIPPED, Detector
-        from ..rt_sort.detector_files import read_detector
-
-        detector = read_detector(Path(params.get("detector") or SHIPPED))
-        return not isinstance(detector, Detector) and super().use_gpu(params)
 
 
 class CUSPSorter(_Sorter):

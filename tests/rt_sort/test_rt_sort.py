@@ -27,9 +27,9 @@ from spikeinterface_ml.rt_sort.detector import SHIPPED
 from spikeinterface_ml.rt_sort.detector_files import load_detector
 from spikeinterface_ml.rt_sort.detector_shape import step_samples
 from spikeinterface_ml.rt_sort.mixtures import best_mixture
+from spikeinterface_ml.rt_sort.network import DetectorNetwork
 from spikeinterface_ml.rt_sort.paper.detector import load_published
 from spikeinterface_ml.rt_sort.params import RTSortParams
-from spikeinterface_ml.rt_sort.training.network import DetectorNetwork
 from spikeinterface_ml.simulation.shapes import add_train, spike_shape
 from spikeinterface_ml.simulation.tissue import renewal_times
 from spikeinterface_ml.units.quality import without_unsorted

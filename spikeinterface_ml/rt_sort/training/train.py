@@ -17,10 +17,10 @@ from ...core.training import save_trained, train_network
 from ..detector import DETECTOR_KIND, Detector
 from ..detector_files import read_detector
 from ..detector_shape import step_samples
+from ..network import DetectorNetwork
 from ..paper.detector import suits_rate
 from .examples import Examples, simulated_batches, simulated_examples, simulated_raw_batches, simulated_raw_windows
 from .library import Library, build_library
-from .network import DetectorNetwork
 from .published_network import PublishedNetwork
 from .recipe import DetectorRecipe
 from .thresholds import ScoreTrace, choose_thresholds
