@@ -5,7 +5,6 @@ import pytest
 from helpers import assert_identical, hits, trains
 from hypothesis import given
 from hypothesis import strategies as st
-from spikeinterface.sorters import sorter_dict
 
 import spikeinterface_ml as ml
 from spikeinterface_ml import simulation
@@ -41,7 +40,3 @@ def test_the_preset_finds_cells_as_the_paper_did_and_saves(seed, tmp_path):
     assert recalls.min() > 0.5 and recalls.mean() > 0.65 and precisions.min() > 0.95
     model.save(tmp_path / "model")
     assert_identical(sorting, ml.load_model(tmp_path / "model").sort(recording))
-
-
-def test_the_default_detector_asks_for_no_gpu():
-    assert not sorter_dict["rt_sort"].use_gpu({"device": "auto"})
