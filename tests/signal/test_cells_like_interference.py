@@ -1,9 +1,10 @@
-"""Cleaning takes no cell for hum, an artefact or a field potential."""
+"""Cleaning takes no cell for hum, an artefact or a field potential, and no cell throws it off the hum."""
 
 import numpy as np
 import pytest
-from helpers import accuracy, facts, hits, sorted_by, trains
+from helpers import accuracy, facts, hits, like, sorted_by, trains
 
+from spikeinterface_ml import simulation
 from spikeinterface_ml.core.jobs import Job
 from spikeinterface_ml.core.params import SorterParams
 from spikeinterface_ml.pipeline.preparation import prepare_for_fitting
@@ -11,6 +12,7 @@ from spikeinterface_ml.signal.periods import NO_BLIND_PERIODS
 from spikeinterface_ml.simulation import preparations
 from spikeinterface_ml.simulation.cells import Slice
 from spikeinterface_ml.simulation.tissue import shank_positions
+from spikeinterface_ml.simulation.troubles import Rig, wandering_mains
 from spikeinterface_ml.units.quality import without_unsorted
 
 
@@ -51,3 +53,14 @@ def test_cells_that_follow_one_stimulus_in_turn_are_no_hum():
     params = SorterParams.resolve({})
     _, source = prepare_for_fitting(recording, params, blind=NO_BLIND_PERIODS, band_hz=(300, 6000), job=Job(params))
     assert not source.hum_s
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_loud_wandering_mains_are_followed_through_every_second(seed):
+    clean, _ = simulation.dense_recording(16, 6, 30, amplitudes_uv=(80, 250), seed=seed)
+    rig = Rig(clean.get_traces(), clean.sampling_frequency, seed=seed, main_channel=8)
+    wandering_mains(rig)
+    params = SorterParams.resolve({"remove_reference_noise": False, "estimate_motion": False})
+    recording = like(clean, rig.traces)
+    _, source = prepare_for_fitting(recording, params, blind=NO_BLIND_PERIODS, band_hz=(300, 6000), job=Job(params))
+    assert list(source.hum_s.values()) == [30]

@@ -173,6 +173,7 @@ class Cycle:
         # Each has a say by how far it stands above the noise. A high one that chance had let in would outvote the rest.
         strengths = np.abs(harmonics) ** 2 / floor
         is_sure = scipy.ndimage.uniform_filter1d(strengths, _NEAR_HARMONICS, axis=0) > _MIN_HARMONIC_POWER
+        floor = floor.clip(floor.mean())  # clipping spreads errors into the bands that the filter has emptied
         changes = self.harmonics * is_sure * np.c_[2j * np.pi * orders, np.ones(len(orders))]  # with phase, and size
         information = (np.abs(changes) ** 2 / floor).sum(axis=0) / 2
         tables = np.c_[self.harmonics, changes / floor / information.clip(1e-30)]
