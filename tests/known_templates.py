@@ -70,9 +70,9 @@ def bank_of(waveforms, *, units=None, amplitude_spread=0.1, drift=None):
     basis[:, 0] = [waveform[0] / np.linalg.norm(waveform[0]) for waveform in waveforms]
     return Bank(
         waveforms=np.array(waveforms),
-        support=np.tile([0, 1], (count, 1)),
+        support=np.tile(np.arange(len(waveforms[0])), (count, 1)),
         basis=basis,
-        drift=np.zeros((1, count, 2, DRIFT_RANK), np.float32) if drift is None else drift,
+        drift=np.zeros((1, count, len(waveforms[0]), DRIFT_RANK), np.float32) if drift is None else drift,
         amplitude_spread=np.full(count, amplitude_spread),
         rates_hz=np.full(count, 5.0),
         typical_residual=np.zeros(count),

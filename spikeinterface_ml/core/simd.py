@@ -14,7 +14,6 @@ LANES = 16
 HALF = LANES // 2
 FITS_ONE_REGISTER = bool(binding.get_host_cpu_features().get("avx512f"))  # on other CPUs a vector takes two or four
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_HALF_VECTOR = ir.VectorType(ir.FloatType(), HALF)
 _INDEX = ir.IntType(32)
 
 
@@ -71,19 +70,6 @@ def _lanes_from(builder: Any, first: Any, second: Any, start: int) -> Any:
     """Of the two vectors laid end to end."""
     order = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(start, start + LANES)))
     return builder.shuffle_vector(first, second, order)
-
-
-@intrinsic
-def load_next(_typing: Any, array: Any, offset: Any, earlier: Any) -> Any:
-    """The same as `load`, given what that returns HALF values earlier. It reads half as much."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = address_of(context, builder, signature, args)
-        pointer = builder.bitcast(builder.gep(pointer, [_INDEX(HALF)]), _HALF_VECTOR.as_pointer())
-        half = builder.load(pointer, align=4)
-        return _lanes_from(builder, args[2], _lanes_from(builder, half, half, 0), HALF)
-
-    return (vector_type(array, types.intp, vector_type), generate) if _is_flat_float32(array) else None
 
 
 @intrinsic

@@ -132,9 +132,8 @@ class TemplateAssigner:
             self._filtered = self._follower.history(least_rows=self._kept)
         self._unit_spikes = UnitSpikes(units.bank, running.packed, rules, tallies=tallies)
         self._held = HeldSpikes()
-        # These load the kernels that the first spike and the first move would otherwise wait for.
+        # This loads the kernel that the first spike would otherwise wait for.
         self._no_spikes = self._unit_spikes(np.empty(0, FINAL_SPIKE))
-        self._matcher.change_templates(np.empty(0, np.int64), np.empty((0, 0, 0), np.float32))
 
     @property
     def work(self) -> Work:

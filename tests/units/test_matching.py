@@ -5,12 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from known_templates import MIN_GAIN, NOISE_VARIANCE, WINDOW, bank_of, rules, spike
-from numba import njit
 
-from spikeinterface_ml.core import simd
 from spikeinterface_ml.signal.peaks import Peaks
 from spikeinterface_ml.units.bank import BACKGROUND, DRIFT_RANK
-from spikeinterface_ml.units.matching import scores
 from spikeinterface_ml.units.matching.matcher import Matcher, WholeSignal
 from spikeinterface_ml.units.matching.packed import pack
 from spikeinterface_ml.units.matching.state import FINAL_SPIKE
@@ -61,17 +58,25 @@ def test_a_whole_signal_is_matched_in_place():
     assert (signal**2).sum() < 5
 
 
-@pytest.mark.parametrize("kernel", [scores._dots_by_shifting, scores._dots_by_loading])
-def test_the_dot_products_for_either_kind_of_cpu_equal_numpys(kernel):
-    @njit
-    def dots_into(out, residual, waveform, rules):
-        simd.store(out, 0, kernel(residual, waveform, 20, 0, rules))
+@pytest.mark.parametrize("rank", [1, 3, 5, 9])
+@pytest.mark.parametrize("time", [200, 207, 215])
+def test_a_template_of_many_shapes_is_scored_and_subtracted_as_numpy_would(rank, time):
+    rng = np.random.default_rng(rank)
+    channels = 10
+    waveform = spike(np.linspace(30, 10, channels)) + sum(
+        spike(rng.normal(0, 2, channels), time=WINDOW.before + rng.uniform(-8, 12)) for _ in range(rank - 1)
+    )
+    signal = rng.normal(0, 0.1, (channels, SAMPLES)).astype("float32")
+    covered = signal[:, time - WINDOW.before :][:, : WINDOW.length]
+    covered += waveform
+    packed = pack(bank_of([waveform]), np.full(channels, NOISE_VARIANCE[0]), rules())
+    matcher = Matcher(packed, rules(), block_samples=SAMPLES)
+    (found,) = matcher.push(signal, samples=SAMPLES)
 
-    residual, waveform = np.random.default_rng(0).normal(size=(2, 200)).astype("float32")
-    out = np.empty(simd.LANES, np.float32)
-    for stop in (42, 46):
-        dots_into(out, residual, waveform, rules()._replace(matched_start=6, matched_stop=stop))
-        np.testing.assert_allclose(out, np.correlate(residual[26:], waveform[6:stop])[: simd.LANES], atol=1e-4)
+    dot, energy = ((each * waveform)[:, WINDOW.matched].sum() for each in (covered, waveform))
+    assert found["time"] == time and found["gain"] == pytest.approx(dot**2 / energy, rel=1e-4)
+    covered -= found["amplitude"] * waveform
+    assert ((matcher.residual[:channels, -matcher.origin :][:, :SAMPLES] - signal) ** 2).sum() < 0.2
 
 
 def test_an_amplitude_is_drawn_towards_one_by_its_prior():
@@ -148,7 +153,7 @@ def test_a_template_moves_to_its_spikes_unless_it_is_frozen(follow_drift, expect
     packed = pack(bank_of([spike((20, 5))]), NOISE_VARIANCE, rules())
     found = Matcher(packed, rules(follow_drift=follow_drift)).push(signal, samples=signal.shape[1])
     assert len(found) == 80
-    np.testing.assert_allclose(packed.waveforms[0], spike(expected), atol=0.02)
+    np.testing.assert_allclose(packed.waveforms(0), spike(expected), atol=0.02)
 
 
 def test_a_signal_starts_at_the_keyframe_that_fits_it():

@@ -76,7 +76,7 @@ def _tried_spikes(cluster: Cluster, template: np.ndarray) -> np.ndarray:
 
 
 def _costs_by_own_template(spikes: np.ndarray, bank: PackedBank, rules: Rules, template: int) -> np.ndarray:
-    waveform = bank.waveforms[template, :, : rules.matched_stop].ravel()
+    waveform = bank.waveforms(template)[:, : rules.matched_stop].ravel()
     precision, prior_gain = bank.templates[["amplitude_precision", "prior_gain"]][template]
     flat = spikes[..., : rules.matched_stop].reshape(len(spikes), -1)
     explained = (flat @ waveform + precision) ** 2 / (waveform @ waveform + precision) - precision
@@ -128,7 +128,7 @@ def _try_deleting(
     cluster: Cluster, template: int, bank: PackedBank, rules: Rules, *, substitutes: np.ndarray
 ) -> tuple[np.ndarray, _Explanation]:
     """What each tried spike gains if the marked templates take it from its own, and how they explain it."""
-    spikes = _tried_spikes(cluster, bank.waveforms[template])
+    spikes = _tried_spikes(cluster, bank.waveforms(template))
     by_others = _explain(spikes, bank.support[template], bank, rules, by=substitutes)
     # A template fits the spikes that it was made from better than it would fit new ones, by twice its noise.
     by_own = _costs_by_own_template(spikes, bank, rules, template) + _noise_of_template(cluster)

@@ -138,7 +138,9 @@ class _Pass:
             residual_origin=found.residual_origin,
             channel_count=len(sample.layout),
             keyframes=_nearest_keyframes(sample, span, self._main_channels),
-            templates=packed.waveforms,
+            shapes=packed.shapes,
+            sizes=packed.sizes,
+            ranks=packed.templates["ranks"].copy(),
             references=bank.waveforms,
         )
         self._add(index, spikes, signals)

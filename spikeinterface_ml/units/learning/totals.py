@@ -9,6 +9,7 @@ from ...core.kernels import entry_kernel_using, inlined_kernel, kernel
 from ...core.references import by_reference
 from ...core.simd import LANES
 from ...signal.interpolation import PHASE_KERNELS
+from ..matching.factors import MAX_RANK, ZEROS_BEFORE
 from ..matching.residual import read_between_samples
 from ..matching.rules import Rules
 from .cluster import MIN_SPIKES, Cluster
@@ -55,8 +56,10 @@ class ChunkSignals(NamedTuple):
     residual_origin: int
     channel_count: int
     keyframes: np.ndarray  # for each cluster
-    templates: np.ndarray  # (templates, slots, samples), as they were subtracted
-    references: np.ndarray  # likewise: what is taken off the single spikes that are kept
+    shapes: np.ndarray  # these three are the templates as they were subtracted, as in a `PackedBank`
+    sizes: np.ndarray
+    ranks: np.ndarray
+    references: np.ndarray  # (templates, slots, samples): what is taken off the single spikes that are kept
 
 
 def new_totals(extent: Extent, main_channels: np.ndarray) -> Totals:
@@ -105,53 +108,59 @@ def _mean(values: np.ndarray) -> float:
 
 
 @inlined_kernel
-def _add_waveform(sums: np.ndarray, residual: np.ndarray, template: np.ndarray, amplitude: float, level: float) -> None:
-    """The residual less that level, plus the template at that amplitude."""
-    for sample in range(0, len(residual), LANES):
-        levelled = simd.subtract(simd.load(residual, sample), simd.splat(level))
-        waveform = simd.multiply_add(simd.load(template, sample), simd.splat(amplitude), levelled)
-        simd.store(sums, sample, simd.add(simd.load(sums, sample), waveform))
+def _add_own_template(waveform: np.ndarray, signals: ChunkSignals, template: int, slot: int, amplitude: float) -> None:
+    for rank in range(signals.ranks[template]):
+        size = simd.splat(amplitude * signals.sizes[template, rank, slot])
+        shape = (template * MAX_RANK + rank) * signals.shapes.shape[2] + ZEROS_BEFORE
+        for sample in range(0, len(waveform), LANES):
+            values = simd.multiply_add(simd.load(signals.shapes, shape + sample), size, simd.load(waveform, sample))
+            simd.store(waveform, sample, values)
 
 
 @inlined_kernel
-def _keep_deviation(
-    kept: np.ndarray, residual: np.ndarray, template: np.ndarray, reference: np.ndarray, amplitude: float
-) -> None:
+def _add_waveform(sums: np.ndarray, waveform: np.ndarray, level: float) -> None:
+    """Less that level."""
+    for sample in range(0, len(waveform), LANES):
+        levelled = simd.subtract(simd.load(waveform, sample), simd.splat(level))
+        simd.store(sums, sample, simd.add(simd.load(sums, sample), levelled))
+
+
+@inlined_kernel
+def _keep_deviation(kept: np.ndarray, waveform: np.ndarray, reference: np.ndarray) -> None:
     """The arrays start at the first matched sample."""
     for sample in range(len(kept)):
-        deviation = residual[sample] + amplitude * template[sample] - reference[sample]
-        steps = deviation * np.float32(STEPS_PER_NOISE)
+        steps = (waveform[sample] - reference[sample]) * np.float32(STEPS_PER_NOISE)
         kept[sample] = np.int32(min(max(steps, np.float32(-MAX_STEPS)), np.float32(MAX_STEPS)))
 
 
 @kernel
-def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules, residual: np.ndarray) -> None:
+def _add_spike(totals: Totals, spike: Any, signals: ChunkSignals, rules: Rules, waveform: np.ndarray) -> None:
     """A spike is the residual plus its own template, so the other spikes around it are not in it."""
     _, capacity, feature_channels, _ = totals.deviations.shape
-    length = len(residual)
     cluster = spike.template
     tally = totals.tallies[cluster]
     if tally.kept == capacity and tally.seen % tally.stride == 0:
         _keep_every_other(totals, cluster)
     is_kept = tally.seen % tally.stride == 0
-    has_template = cluster < len(signals.templates)
+    has_template = cluster < len(signals.ranks)
     keyframe = signals.keyframes[cluster]
-    amplitude = np.float32(spike.amplitude)
     residual_start = spike.time - signals.residual_origin - rules.before
 
     for slot, channel in enumerate(totals.support[cluster]):
         if channel == signals.channel_count:  # no more slots are used
             break
-        template = signals.templates[cluster, slot] if has_template else totals.no_template
-        reference = signals.references[cluster, slot] if has_template else totals.no_template
-        read_between_samples(signals.residual, channel, residual_start, length, totals.phase_kernels, out=residual)
+        start = channel * signals.residual.shape[1] + residual_start
+        read_between_samples(signals.residual, start, len(waveform), totals.phase_kernels, waveform, np.int64(0))
+        ignored_level = 0.0
+        if has_template:
+            ignored_level = (1 - _LEVEL_STEP) * _mean(waveform)
+            _add_own_template(waveform, signals, cluster, slot, spike.amplitude)
         if spike.fits_well:
-            ignored_level = np.float32((1 - _LEVEL_STEP) * _mean(residual) if has_template else 0)
-            _add_waveform(totals.sums[keyframe, cluster, slot], residual, template, amplitude, ignored_level)
+            _add_waveform(totals.sums[keyframe, cluster, slot], waveform, ignored_level)
         if is_kept and slot < feature_channels:
+            reference = signals.references[cluster, slot] if has_template else totals.no_template
             first = rules.matched_start
-            kept = totals.deviations[cluster, tally.kept, slot]
-            _keep_deviation(kept, residual[first:], template[first:], reference[first:], amplitude)
+            _keep_deviation(totals.deviations[cluster, tally.kept, slot], waveform[first:], reference[first:])
 
     if spike.fits_well:
         totals.counts[keyframe, cluster] += 1
@@ -167,7 +176,7 @@ def add_spikes(totals: Totals, spikes: np.ndarray, signals: ChunkSignals, rules:
     totals = by_reference(totals)
     signals = by_reference(signals)
     for spike in spikes:
-        _add_spike(totals, spike, signals, rules, residual=scratch)
+        _add_spike(totals, spike, signals, rules, waveform=scratch)
 
 
 def to_cluster(

@@ -11,7 +11,7 @@ from ...signal.source import Source
 from ...signal.spans import Chunk, Span
 from ...signal.whitening import Whitening
 from ..window import Window
-from .matcher import Matcher, WholeSignal, samples_ahead, samples_kept
+from .matcher import Matcher, WholeSignal, row_length, samples_ahead, samples_kept
 from .packed import PackedBank
 from .rules import Rules
 from .work import Work
@@ -43,8 +43,7 @@ def read_whitened(
     chunk = source.filtered(span, margin=window.samples(MARGIN_MS), band_hz=band_hz)
     samples, channels = chunk.traces.shape
     first_column = simd.padded(samples_kept(rules))
-    # An odd number of vectors, so that the rows do not all fall on the same lines of the CPU's cache.
-    columns = simd.padded(first_column + samples + samples_ahead(window.length)) | simd.LANES
+    columns = row_length(first_column + samples + samples_ahead(window.length))
     whitened = memory.aligned_empty((channels + 1, columns))
     whitening.start().into(whitened, chunk.traces, first_column=first_column)
     whitened[:, :first_column] = 0

@@ -10,7 +10,7 @@ import numpy as np
 
 from .compiler import kernel
 from .open_spikes import NO_INDEX, is_refractory, newest_index, older_spike_touches, open_spike, touches, undo_spike
-from .packed import NO_ENTRY, NO_ROW, PackedBank, strong_row, typical_residual
+from .packed import NO_ENTRY, NO_ROW, PEAKING_SHARE, PackedBank, row_if_strong, typical_residual
 from .residual import put_back_spike, residual_around, subtract_spike
 from .rules import Rules
 from .scores import fit_template, gain_of
@@ -22,6 +22,7 @@ from .state import NO_SPIKE, Spike, State
 _DOUBTFUL_NOISE_SDS = 2.5
 _DOUBTFUL_TYPICAL_RESIDUALS = 2
 _MAX_PAIR_TRIALS = 20  # tuned: bounds the work on one collision
+_LEAST_SHARE_OF_FIRST = 0.2  # of the score. Tuned: the larger spike of a pair has about half or more
 _PAIR_SWEEPS = 3  # tuned: how often the two spikes of a pair are fitted in turn
 _INCUMBENT_BONUS = 1.0  # in gain: the present answer stays unless another is clearly better
 
@@ -115,10 +116,11 @@ def resolve_collision(bank: PackedBank, state: State, rules: Rules) -> None:
         entry = bank.on_channel[channel, column]
         if entry == NO_ENTRY or trials == _MAX_PAIR_TRIALS:
             break
-        row = strong_row(bank, state.progress.keyframe, entry)
+        row = row_if_strong(bank, state.progress.keyframe, entry, PEAKING_SHARE)
         if row == NO_ROW:
             continue
-        start = fit_template(bank, state, rules, row, centre=round(spike.time), threshold=rules.min_gain)
+        least_gain = max(rules.min_gain, _LEAST_SHARE_OF_FIRST * best.score)
+        start = fit_template(bank, state, rules, row, centre=round(spike.time), threshold=least_gain)
         if start.row != NO_ROW and not is_refractory(bank, state, rules, start):
             trials += 1
             best = _improve_by_pair(bank, state, rules, start, best)

@@ -5,11 +5,12 @@ import numpy as np
 from ...core import simd
 from ...core.simd import LANES
 from ..bank import DRIFT_RANK
-from .compiler import inlined_kernel, kernel
+from .compiler import kernel
+from .factors import MAX_RANK, ZEROS_BEFORE
 from .packed import PackedBank, measure_energies
 from .residual import LocalResidual, read_between_samples
 from .rules import Rules
-from .search import WIDE, best_at_keyframe
+from .search import best_at_keyframe
 from .state import Spike, State
 from .strangers import GOOD_FIT, judge_fit
 
@@ -28,56 +29,36 @@ _MAX_INTERVALS_WAITED = 3.0
 def vote_on_keyframe(bank: PackedBank, state: State, rules: Rules, channel: int, time: float) -> None:
     """Each keyframe gets the size, in units of the noise, of its best fit to a peak."""
     for keyframe in range(len(state.votes)):
-        best = best_at_keyframe(bank, state, rules, channel, time, scans=WIDE, keyframe=keyframe)
+        best = best_at_keyframe(bank, state, rules, channel, time, keyframe=keyframe)
         state.votes[keyframe] += np.sqrt(best.gain)
     for keyframe in range(len(state.votes)):
         if state.votes[keyframe] > state.votes[state.progress.keyframe]:
             state.progress.keyframe = keyframe
 
 
-@inlined_kernel
-def _move_along_shape(bank: PackedBank, difference: np.ndarray, waveform: int, shape: int, rate: float) -> None:
-    """Add the part of `difference` that lies along one drift shape. `waveform` and `shape` are flat offsets."""
-    length = bank.waveforms.shape[2]
-    dot = simd.zeros()
-    for sample in range(0, length, LANES):
-        dot = simd.multiply_add(simd.load(difference, sample), simd.load(bank.basis, shape + sample), dot)
-    step = simd.splat(rate * simd.total(dot))
-    for sample in range(0, length, LANES):
-        before = simd.load(bank.waveforms, waveform + sample)
-        simd.store(
-            bank.waveforms, waveform + sample, simd.multiply_add(simd.load(bank.basis, shape + sample), step, before)
-        )
-
-
-@inlined_kernel
-def _add_multiple(total: np.ndarray, values: np.ndarray, factor: float) -> None:
-    for index in range(len(total)):
-        total[index] += factor * values[index]
-
-
 @kernel
 def _move_towards(bank: PackedBank, state: State, rules: Rules, spike: Spike, rate: float) -> None:
     """Along the template's few drift shapes only, so that little noise gets in."""
     template = bank.rows[spike.row].template
-    _, slots, length = bank.waveforms.shape
-    difference = state.scratch
-    for slot in range(slots):
+    left = state.scratch
+    length = -(-rules.matched_stop // LANES) * LANES
+    for slot in range(bank.support.shape[1]):
         channel = bank.support[template, slot]
         if channel == len(state.residual) - 1:  # the spare one: no more slots are used
             break
         if bank.weights[channel] < 1:  # the template must come back from a fault as it was
             continue
-        read_between_samples(
-            state.residual, channel, spike.time - rules.before, length, state.phase_kernels, out=difference
-        )
-        for sample in range(rules.matched_stop, length):  # these may not have arrived
-            difference[np.uint64(sample)] = 0
-        _add_multiple(difference, bank.waveforms[spike.row, slot], spike.amplitude - 1)
-        waveform = (spike.row * slots + slot) * length
+        start = channel * state.residual.shape[1] + spike.time - rules.before
+        read_between_samples(state.residual, start, length, state.phase_kernels, left, np.int64(0))
+        simd.store(left, rules.matched_stop, simd.zeros())  # these may not have arrived
         for rank in range(DRIFT_RANK):
-            _move_along_shape(bank, difference, waveform, shape=(template * DRIFT_RANK + rank) * length, rate=rate)
-    measure_energies(bank, rules, spike.row)
+            shape = (template * MAX_RANK + rank) * bank.shapes.shape[2] + ZEROS_BEFORE
+            dots = simd.zeros()
+            for sample in range(0, length, LANES):
+                dots = simd.multiply_add(simd.load(left, sample), simd.load(bank.shapes, shape + sample), dots)
+            size = bank.sizes[spike.row, rank, slot]
+            bank.sizes[spike.row, rank, slot] += rate * (simd.total(dots) + (spike.amplitude - 1) * size)
+    measure_energies(bank, spike.row)
 
 
 @kernel

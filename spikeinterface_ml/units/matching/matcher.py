@@ -13,7 +13,7 @@ from .compiler import entry_kernel
 from .packed import PackedBank, change_sizes, joined, pack, weigh_channels, with_replaced
 from .pursuit import pursue
 from .rules import Rules
-from .state import FINAL_SPIKE, join_spikes, new_delayed, new_state
+from .state import FINAL_SPIKE, join_spikes, new_state
 from .strangers import extended
 from .trials import NO_TRIALS, Trials, queued
 from .work import Work
@@ -23,9 +23,9 @@ _SAFETY_SAMPLES = 8 * LANES  # the kernels do not check bounds: this exceeds how
 _ALREADY_THERE = np.empty((0, 0), np.float32)
 
 
-def _odd(samples: int) -> int:
-    """Rows of an odd length do not all fall on the same lines of the CPU's cache."""
-    return samples | 1
+def row_length(samples: int) -> int:
+    """Rows of an odd number of vectors do not all fall on the same lines of the CPU's cache."""
+    return simd.padded(samples) | LANES
 
 
 @entry_kernel
@@ -75,10 +75,10 @@ class Matcher:
         self.bank = bank
         self._first_sample = first_sample
         self._past = samples_kept(rules)
-        self._future = samples_ahead(bank.waveforms.shape[2])
+        self._future = samples_ahead(bank.template_samples)
         if whole is None:
             size = self._past + max(block_samples, _SPARE_HOPS * rules.hop) + self._future
-            residual = np.zeros((len(bank.weights), _odd(size)), np.float32)
+            residual = memory.aligned_zeros((len(bank.weights), row_length(size)))
             now = self._past
         else:
             residual, now = whole
@@ -119,17 +119,17 @@ class Matcher:
 
     def change_templates(self, templates: np.ndarray, changes: np.ndarray) -> None:
         """Add (templates, slots, rank) amounts of their drift shapes."""
-        change_sizes(self.bank, self.rules, self.rows_of(templates), changes)
+        change_sizes(self.bank, self.rows_of(templates), changes)
 
     def replace_template(self, template: int, new: Bank) -> None:
         """By the only one of `new`, which may lie on other channels. There must be one keyframe."""
         packed = pack(new, self.bank.noise_variance[:-1], self.rules)
-        self.bank = with_replaced(self.bank, template, packed, self.rules)
+        self.bank = with_replaced(self.bank, template, packed)
 
     def add_templates(self, extra: PackedBank) -> None:
         """From now on, there is only the present keyframe."""
         state = self._state
-        self.bank = joined(self.bank, extra, self.rules, keyframe=int(state.progress["keyframe"]))
+        self.bank = joined(self.bank, extra, keyframe=int(state.progress["keyframe"]))
         state.progress["keyframe"] = 0
         state.progress["voters_left"] = 0
         state.open_spikes["row"] = state.open_spikes["template"]
@@ -137,7 +137,6 @@ class Matcher:
             last_final=np.r_[state.last_final, np.full(len(extra.templates), -np.inf)],
             votes=np.zeros(1),
             misfits=extended(state.misfits, extra),
-            delayed=new_delayed(self.bank),
         )
 
     def push(
@@ -166,7 +165,7 @@ class Matcher:
         bounds = [start + min(max(round((each.row - start) / hop) * hop, 0), samples) for each in weightings[1:]]
         parts = []
         for weighting, first, stop in zip(weightings, [start, *bounds], [*bounds, start + samples]):
-            weigh_channels(self.bank, self.rules, weighting.weights, keyframe=int(self._state.progress["keyframe"]))
+            weigh_channels(self.bank, weighting.weights, keyframe=int(self._state.progress["keyframe"]))
             parts.append(self._pursue(whitened, first, stop))
         self._is_weighted = bool((self.bank.weights != 1).any())
         return np.concatenate(parts)
@@ -191,7 +190,7 @@ class Matcher:
         kept = self._past + self._future
         before = self.residual
         if kept + samples > before.shape[1]:
-            self._state = self._state._replace(residual=np.empty((len(before), _odd(kept + samples)), np.float32))
+            self._state = self._state._replace(residual=memory.aligned_empty((len(before), row_length(kept + samples))))
         _shift_back(before, shift, kept, out=self.residual)
         self._state.open_spikes["time"][: progress["open_count"]] -= shift
         self._state.last_final[:] -= shift

@@ -1,7 +1,7 @@
 """Spikes beside a far larger event. What its template leaves over can be filled with small spikes that never were."""
 
 from .compiler import kernel
-from .packed import NO_ENTRY, PackedBank
+from .packed import NO_ENTRY, PackedBank, template_samples
 from .rules import Rules
 from .state import Spike, State
 
@@ -12,7 +12,7 @@ _MAX_VARIANCE_RATIO = 2.0
 @kernel
 def _overlaps(bank: PackedBank, state: State, rules: Rules, template: int, time: float) -> bool:
     """Whether that time lies within one of a template's spikes, final or open."""
-    after = bank.waveforms.shape[2] - rules.before
+    after = template_samples(bank) - rules.before
     if time - state.last_final[template] < after:
         return True
     for index in range(state.progress.open_count):

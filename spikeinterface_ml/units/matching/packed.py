@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import simd
-from ...core.simd import LANES
 from ...signal.spans import LEAST_WEIGHT
 from ..bank import BACKGROUND, DRIFT_RANK, Bank
 from .compiler import entry_kernel, inlined_kernel, kernel
+from .factors import MAX_RANK, NEGLIGIBLE_SHAPE_ENERGY, UNPADDED, ZEROS_AFTER, ZEROS_BEFORE, factorise
 from .rules import Rules
 
 NO_ROW = -1
@@ -19,6 +18,7 @@ NO_ENTRY = -1
 
 # Tuned. A template is strong on a channel that has this share of its main channel's energy.
 STRONG_SHARE = 0.12
+PEAKING_SHARE = 0.25  # tuned: with less, its spikes seldom have their largest peak there
 # A channel is not scored if its energy is below both of these limits: it would add more time than information.
 _NEGLIGIBLE_SHARE = 0.02
 _NEGLIGIBLE_ENERGY = 0.5  # ... which grows with the main channel's energy:
@@ -33,11 +33,13 @@ _ROW = np.dtype(
         ("energy", "f8"),
         ("main_energy", "f8"),
         ("main_channel", "i8"),
-        ("version", "i8"),  # counts the changes of its waveform
+        ("scored_slots", "i8"),  # how many
+        ("scored_ranks", "i8"),
     ]
 )
 _TEMPLATE = np.dtype(
     [
+        ("ranks", "i8"),  # how many shapes it has
         ("amplitude_precision", "f8"),  # 1 over the variance of its amplitudes
         ("prior_gain", "f8"),  # twice the log of its prior odds
         ("typical_residual", "f8"),
@@ -49,17 +51,28 @@ _TEMPLATE = np.dtype(
 class PackedBank(NamedTuple):
     """Following drift changes it in place."""
 
-    waveforms: np.ndarray  # (rows, slots, samples)
+    shapes: np.ndarray  # (templates, ranks, samples), as factors.py says
+    shape_products: np.ndarray  # (templates, ranks, ranks): their dot products over the scored samples
+    sizes: np.ndarray  # (rows, ranks, slots)
+    rank_share: np.ndarray  # (rows, ranks): the share of its energy in the shapes up to each
+    scored_slots: np.ndarray  # (rows, slots): those come first
     slot_energy: np.ndarray  # (rows, slots); 0 where a channel is not scored
     rows: np.ndarray
     templates: np.ndarray
     support: np.ndarray  # (templates, slots)
-    basis: np.ndarray
     slot_share: np.ndarray  # (templates, slots and a last 0): energy over that of the main channel
     slot_of: np.ndarray  # (templates, channels); that last one outside the support
     on_channel: np.ndarray  # (channels, entries): template * slots + slot for each template there, then NO_ENTRY
     noise_variance: np.ndarray  # of one sample on each channel
     weights: np.ndarray  # by which each channel's waveforms have been multiplied
+
+    @property
+    def template_samples(self) -> int:
+        return self.shapes[..., UNPADDED].shape[2]
+
+    def waveforms(self, rows: np.ndarray | int) -> np.ndarray:
+        """(slots, samples) for each."""
+        return self.sizes[rows].mT @ self.shapes[self.rows["template"][rows], :, UNPADDED]
 
     def copy(self) -> "PackedBank":
         """Of what can change."""
@@ -70,7 +83,9 @@ class PackedBank(NamedTuple):
         return self.slot_share[templates, self.slot_of[templates, channels]]
 
 
-_CHANGING_FIELDS = ("waveforms", "slot_energy", "rows", "templates", "slot_share", "weights")
+_ROW_FIELDS = ("sizes", "rank_share", "scored_slots", "slot_energy", "rows")
+_TEMPLATE_FIELDS = ("shapes", "shape_products", "templates", "support", "slot_share", "slot_of")
+_CHANGING_FIELDS = (*_ROW_FIELDS, "templates", "slot_share", "weights")
 
 
 @inlined_kernel
@@ -80,43 +95,72 @@ def channel_share(bank: PackedBank, template: int, channel: int) -> float:
 
 
 @inlined_kernel
-def _energy(values: np.ndarray) -> float:
-    whole = len(values) - len(values) % LANES
-    squares = simd.zeros()
-    for start in range(0, whole, LANES):
-        part = simd.load(values, start)
-        squares = simd.multiply_add(part, part, squares)
-    energy = float(simd.total(squares))
-    for value in values[whole:]:
-        energy += value * value
-    return energy
+def template_samples(bank: PackedBank) -> int:
+    return bank.shapes.shape[2] - ZEROS_BEFORE - ZEROS_AFTER
 
 
 @kernel
-def measure_energies(bank: PackedBank, rules: Rules, row: int) -> None:
-    """Bring all that depends on a row's waveform up to date."""
-    template = bank.rows[row].template
+def _measure_slots(bank: PackedBank, row: int) -> None:
+    about = bank.rows[row]
+    template = about.template
     slots = bank.support.shape[1]
-    main_energy = 1e-9
-    main_slot = 0
     for slot in range(slots):
-        energy = _energy(bank.waveforms[row, slot][rules.matched_start : rules.matched_stop])
-        bank.slot_energy[row, slot] = energy
-        if energy > main_energy:
-            main_energy = energy
-            main_slot = slot
+        bank.slot_energy[row, slot] = 0
+    for rank in range(bank.templates[template].ranks):
+        for other in range(bank.templates[template].ranks):
+            product = bank.shape_products[template, rank, other]
+            for slot in range(slots):
+                bank.slot_energy[row, slot] += bank.sizes[row, rank, slot] * product * bank.sizes[row, other, slot]
 
+    about.main_energy = 1e-9
+    about.main_channel = bank.support[template, 0]
+    for slot in range(slots):
+        if bank.slot_energy[row, slot] > about.main_energy:
+            about.main_energy = bank.slot_energy[row, slot]
+            about.main_channel = bank.support[template, slot]
+
+    main_energy = about.main_energy
     negligible = min(_NEGLIGIBLE_SHARE * main_energy, _NEGLIGIBLE_ENERGY + _NEGLIGIBLE_ENERGY_GROWTH * main_energy)
-    total = 1e-9
+    about.scored_slots = 0
     for slot in range(slots):
         bank.slot_share[template, slot] = bank.slot_energy[row, slot] / main_energy
         if bank.slot_energy[row, slot] < negligible:
             bank.slot_energy[row, slot] = 0.0
-        total += bank.slot_energy[row, slot]
-    bank.rows[row].version += 1
-    bank.rows[row].energy = total
-    bank.rows[row].main_energy = main_energy
-    bank.rows[row].main_channel = bank.support[template, main_slot]
+        else:
+            bank.scored_slots[row, about.scored_slots] = slot
+            about.scored_slots += 1
+
+
+@kernel
+def _measure_ranks(bank: PackedBank, row: int) -> None:
+    """On the scored slots. A shape's energy is the dot product of its part of the template with the whole."""
+    about = bank.rows[row]
+    ranks = bank.templates[about.template].ranks
+    about.energy = 1e-9
+    about.scored_ranks = 1
+    total = 1e-9
+    for rank in range(ranks):
+        energy = 0.0
+        for other in range(ranks):
+            overlap = np.float32(0)
+            for index in range(about.scored_slots):
+                slot = bank.scored_slots[row, index]
+                overlap += bank.sizes[row, rank, slot] * bank.sizes[row, other, slot]
+            energy += overlap * bank.shape_products[about.template, rank, other]
+        total += energy
+        bank.rank_share[row, rank] = total
+        if rank == 0 or abs(energy) > NEGLIGIBLE_SHAPE_ENERGY:
+            about.scored_ranks = rank + 1
+            about.energy = max(total, 1e-9)
+    for rank in range(ranks):
+        bank.rank_share[row, rank] = min(max(bank.rank_share[row, rank] / about.energy, 0.0), 1.0)
+
+
+@kernel
+def measure_energies(bank: PackedBank, row: int) -> None:
+    """Bring all that depends on a row's sizes up to date."""
+    _measure_slots(bank, row)
+    _measure_ranks(bank, row)
 
 
 @kernel
@@ -125,11 +169,11 @@ def is_strong(bank: PackedBank, row: int, slot: int) -> bool:
 
 
 @kernel
-def strong_row(bank: PackedBank, keyframe: int, entry: int) -> int:
-    """The row of an entry of `on_channel`, or NO_ROW if that template is weak on that channel."""
+def row_if_strong(bank: PackedBank, keyframe: int, entry: int, least_share: float) -> int:
+    """The row of an entry of `on_channel`; NO_ROW if it has less than that share of its main channel's energy there."""
     template, slot = divmod(entry, bank.support.shape[1])
     row = keyframe * len(bank.templates) + template
-    return row if is_strong(bank, row, slot) else NO_ROW
+    return row if bank.slot_energy[row, slot] >= least_share * bank.rows[row].main_energy else NO_ROW
 
 
 @kernel
@@ -138,13 +182,13 @@ def typical_residual(bank: PackedBank, row: int) -> float:
 
 
 @entry_kernel
-def _measure_rows(bank: PackedBank, rules: Rules, rows: np.ndarray) -> None:
+def measure_rows(bank: PackedBank, rows: np.ndarray) -> None:
     """A template's `slot_share` is left as at the last of its rows."""
     for row in rows:
-        measure_energies(bank, rules, row)
+        measure_energies(bank, row)
 
 
-def weigh_channels(bank: PackedBank, rules: Rules, weights: np.ndarray, *, keyframe: int) -> None:
+def weigh_channels(bank: PackedBank, weights: np.ndarray, *, keyframe: int) -> None:
     """Scale the templates as the signal was scaled, so that a unit is still known by its sound channels."""
     weights = np.append(weights.clip(LEAST_WEIGHT), 1)
     factors = (weights / bank.weights)[bank.support].astype(np.float32)
@@ -153,23 +197,16 @@ def weigh_channels(bank: PackedBank, rules: Rules, weights: np.ndarray, *, keyfr
         return
     keyframes = np.roll(np.arange(len(bank.rows) // len(bank.templates)), -keyframe - 1)
     rows = keyframes[:, None] * len(bank.templates) + templates
-    bank.waveforms[rows] *= factors[templates, :, None]
+    bank.sizes[rows] *= factors[templates, None]
     bank.weights[:] = weights
-    _measure_rows(bank, rules, rows.ravel())
+    measure_rows(bank, rows.ravel())
 
 
-@entry_kernel
-def change_sizes(bank: PackedBank, rules: Rules, rows: np.ndarray, changes: np.ndarray) -> None:
+def change_sizes(bank: PackedBank, rows: np.ndarray, changes: np.ndarray) -> None:
     """Add (rows, slots, rank) amounts of their drift shapes."""
-    for index, row in enumerate(rows):
-        template = bank.rows[row].template
-        for slot, channel in enumerate(bank.support[template]):
-            waveform = bank.waveforms[row, slot]
-            for rank, shape in enumerate(bank.basis[template]):
-                change = np.float32(changes[index, slot, rank] * bank.weights[channel])
-                for sample in range(len(waveform)):
-                    waveform[sample] += change * shape[sample]
-        measure_energies(bank, rules, row)
+    weights = bank.weights[bank.support[bank.rows["template"][rows]]]
+    bank.sizes[rows, :DRIFT_RANK] += changes.mT * weights[:, None]
+    measure_rows(bank, rows)
 
 
 def _entries_on_channels(support: np.ndarray, channels: int) -> np.ndarray:
@@ -191,35 +228,42 @@ def _slots_of_channels(support: np.ndarray, channels: int) -> np.ndarray:
     return slot_of
 
 
-def pack(bank: Bank, noise_variance: np.ndarray, rules: Rules, *, first_keyframe_only: bool = False) -> PackedBank:
+def pack(bank: Bank, noise_variance: np.ndarray, rules: Rules) -> PackedBank:
     """A fresh copy. It has one spare channel, which the unused slots of the supports point to."""
-    count, slots, length = bank.waveforms.shape
+    count, slots = bank.support.shape
     channels = len(noise_variance)
-    drift = bank.drift[:1] if first_keyframe_only else bank.drift
-    waveforms = (bank.waveforms + drift @ bank.basis).reshape(-1, slots, length)
+    drift = bank.drift
+    shapes, sizes = factorise(bank)
+    sizes = np.tile(sizes, (len(drift), 1, 1))
+    sizes[:, :DRIFT_RANK] += drift.reshape(-1, slots, DRIFT_RANK).mT
+    scored = shapes[..., UNPADDED][..., rules.matched_start : rules.matched_stop]
 
-    rows = np.zeros(len(waveforms), _ROW)
+    rows = np.zeros(len(sizes), _ROW)
     rows["template"] = np.tile(np.arange(count), len(drift))
     templates = np.zeros(count, _TEMPLATE)
+    templates["ranks"] = (shapes.any(axis=2) * np.arange(1, MAX_RANK + 1)).max(axis=1, initial=1)
     templates["amplitude_precision"] = bank.amplitude_spread**-2
     templates["prior_gain"] = 2 * np.log((bank.rates_hz / _TYPICAL_RATE_HZ).clip(*_PRIOR_ODDS_RANGE))
     templates["typical_residual"] = bank.typical_residual
     templates["last_adapted"] = -np.inf
 
     packed = PackedBank(
-        waveforms=np.ascontiguousarray(waveforms, np.float32),
-        slot_energy=np.zeros((len(waveforms), slots)),
+        shapes=shapes,
+        shape_products=scored @ scored.mT,
+        sizes=sizes,
+        rank_share=np.zeros((len(rows), MAX_RANK), np.float32),
+        scored_slots=np.zeros((len(rows), slots), np.uint16),
+        slot_energy=np.zeros((len(rows), slots), np.float32),
         rows=rows,
         templates=templates,
         support=np.array(bank.support, order="C"),
-        basis=np.array(bank.basis, order="C"),
         slot_share=np.zeros((count, slots + 1), np.float32),
         slot_of=_slots_of_channels(bank.support, channels),
         on_channel=_entries_on_channels(bank.support, channels),
         noise_variance=np.append(noise_variance, 0).astype(np.float64),
         weights=np.ones(channels + 1),
     )
-    _measure_rows(packed, rules, np.arange(len(rows))[::-1].copy())
+    measure_rows(packed, np.arange(len(rows))[::-1].copy())
     return packed
 
 
@@ -228,9 +272,9 @@ def unpacked(bank: PackedBank, rows: np.ndarray) -> Bank:
     indices = bank.rows["template"][rows]
     templates = bank.templates[indices]
     return Bank(
-        waveforms=bank.waveforms[rows],
+        waveforms=bank.waveforms(rows),
         support=bank.support[indices],
-        basis=bank.basis[indices],
+        basis=bank.shapes[indices, :DRIFT_RANK, UNPADDED],
         drift=np.zeros((1, len(rows), bank.support.shape[1], DRIFT_RANK), np.float32),
         amplitude_spread=templates["amplitude_precision"] ** -0.5,
         rates_hz=_TYPICAL_RATE_HZ * np.exp(templates["prior_gain"] / 2),
@@ -240,30 +284,21 @@ def unpacked(bank: PackedBank, rows: np.ndarray) -> Bank:
     )
 
 
-def with_replaced(bank: PackedBank, template: int, new: PackedBank, rules: Rules) -> PackedBank:
+def with_replaced(bank: PackedBank, template: int, new: PackedBank) -> PackedBank:
     """Both have one keyframe, and `new` one template. All but the index of the channels changes in place."""
-    weigh_channels(new, rules, bank.weights[:-1], keyframe=0)
-    for name in ("waveforms", "support", "slot_of"):
+    weigh_channels(new, bank.weights[:-1], keyframe=0)
+    for name in ("shapes", "shape_products", "sizes", "support", "slot_of"):
         getattr(bank, name)[template] = getattr(new, name)[0]
-    _measure_rows(bank, rules, np.array([template]))
+    bank.templates["ranks"][template] = new.templates["ranks"][0]
+    measure_rows(bank, np.array([template]))
     return bank._replace(on_channel=_entries_on_channels(bank.support, len(bank.weights) - 1))
 
 
-def joined(bank: PackedBank, extra: PackedBank, rules: Rules, *, keyframe: int) -> PackedBank:
+def joined(bank: PackedBank, extra: PackedBank, *, keyframe: int) -> PackedBank:
     """With one keyframe: that one of `bank`, and then the only one of `extra`."""
-    weigh_channels(extra, rules, bank.weights[:-1], keyframe=0)
+    weigh_channels(extra, bank.weights[:-1], keyframe=0)
     kept = slice(keyframe * len(bank.templates), (keyframe + 1) * len(bank.templates))
-    rows = np.concatenate([bank.rows[kept], extra.rows])
-    rows["template"] = np.arange(len(rows))
-    support = np.concatenate([bank.support, extra.support])
-    return bank._replace(
-        waveforms=np.concatenate([bank.waveforms[kept], extra.waveforms]),
-        slot_energy=np.concatenate([bank.slot_energy[kept], extra.slot_energy]),
-        rows=rows,
-        templates=np.concatenate([bank.templates, extra.templates]),
-        support=support,
-        basis=np.concatenate([bank.basis, extra.basis]),
-        slot_share=np.concatenate([bank.slot_share, extra.slot_share]),
-        slot_of=np.concatenate([bank.slot_of, extra.slot_of]),
-        on_channel=_entries_on_channels(support, len(bank.weights) - 1),
-    )
+    fields = {name: np.concatenate([getattr(bank, name)[kept], getattr(extra, name)]) for name in _ROW_FIELDS}
+    fields |= {name: np.concatenate([getattr(bank, name), getattr(extra, name)]) for name in _TEMPLATE_FIELDS}
+    fields["rows"]["template"] = np.arange(len(fields["rows"]))
+    return bank._replace(**fields, on_channel=_entries_on_channels(fields["support"], len(bank.weights) - 1))

@@ -17,7 +17,7 @@ from .drift import follow_spike, vote_on_keyframe
 from .open_spikes import NO_INDEX, close_spike, older_spike_touches, open_spike, touches, undo_spike
 from .overshadowed import is_overshadowed
 from .packed import PackedBank
-from .residual import NO_PEAK, LocalResidual, residual_around, residual_peak
+from .residual import NO_PEAK, LocalResidual, is_peak_left, residual_around, residual_peak
 from .rules import MAX_BACKLOG_FITS, Rules
 from .scores import gain_of
 from .search import NARROW, WIDE, best_in_place_of, best_spike
@@ -99,7 +99,8 @@ def _try_detected_peaks(bank: PackedBank, state: State, rules: Rules, trials: Tr
             fits_before = state.progress.fits
             vote_on_keyframe(bank, state, rules, channel, time)
             state.saved_fits[channel] -= state.progress.fits - fits_before
-        _try_peak(bank, state, rules, channel, time, scans=NARROW)
+        if is_peak_left(bank, state, channel, int(time)):
+            _try_peak(bank, state, rules, channel, time, scans=NARROW)
         tried += 1
     return tried
 

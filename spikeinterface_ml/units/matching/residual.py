@@ -7,12 +7,15 @@ import numpy as np
 from ...core import simd
 from ...core.simd import LANES
 from ...signal.interpolation import PHASES, TAPS
+from ..bank import DRIFT_RANK
 from .compiler import inlined_kernel, kernel
-from .packed import PackedBank, is_strong
+from .factors import MAX_RANK, ZEROS_BEFORE
+from .packed import PackedBank, is_strong, template_samples
 from .rules import Rules
 from .state import Spike, State
 
 NO_PEAK = -1
+_LEAST_PEAK_LEFT = 1.8  # in units of the noise. Tuned: a spike that can be found nearly always has more
 _PREFETCHED_SAMPLES = 256  # ahead of the search for peaks, and so ahead of all that a fit reads
 
 
@@ -27,52 +30,46 @@ class LocalResidual(NamedTuple):
 
 @inlined_kernel
 def read_between_samples(
-    traces: np.ndarray, channel: int, start: float, length: int, phase_kernels: np.ndarray, out: np.ndarray
+    traces: np.ndarray, start: float, length: int, phase_kernels: np.ndarray, out: np.ndarray, to: int
 ) -> None:
-    """A row of `traces` from a time between samples. `length` is a multiple of 16."""
+    """From a time between samples. `start` and `to` are flat offsets, and `length` is a multiple of 16."""
     whole, phase = divmod(round(start * PHASES), PHASES)
-    at = channel * traces.shape[1] + whole - TAPS // 2 + 1
+    at = whole - TAPS // 2 + 1
     values = simd.load(traces, at)
     for sample in range(0, length, LANES):
         later = simd.load(traces, at + sample + LANES)
-        simd.store(out, sample, simd.correlate(phase_kernels, phase * TAPS, values, later))
+        simd.store(out, to + sample, simd.correlate(phase_kernels, phase * TAPS, values, later))
         values = later
 
 
 @kernel
-def _delay_template(bank: PackedBank, state: State, row: int, phase: int, entry: int) -> None:
-    _, slots, length = bank.waveforms.shape
-    padded = state.delayed.padded
-    for slot in range(slots):
-        for sample in range(0, length, LANES):
-            values = simd.load(bank.waveforms, (row * slots + slot) * length + sample)
-            simd.store(padded, slot * padded.shape[1] + LANES + sample, values)
-    for slot in range(slots):
-        out = state.delayed.waveforms[entry, slot]
-        read_between_samples(padded, slot, LANES - phase / PHASES, length, state.phase_kernels, out=out)
-
-
-@kernel
 def _add_template(bank: PackedBank, state: State, rules: Rules, row: int, time: float, factor: float) -> None:
+    """Three shapes at a time. They are delayed so as to start on a line of the CPU's cache."""
     residual = state.residual
-    delayed = state.delayed
-    _, slots, length = bank.waveforms.shape
-    phase = round((time - int(time)) * PHASES)
-    entry = row % len(delayed.keys)
-    key = (bank.rows[row].version * len(bank.rows) + row) * PHASES + phase
-    if delayed.keys[entry] != key:
-        delayed.keys[entry] = key
-        _delay_template(bank, state, row, phase, entry)
-
-    factors = simd.splat(factor)
-    for slot in range(slots):
-        channel = bank.support[bank.rows[row].template, slot]
-        if channel == len(residual) - 1:  # the spare one: no more slots are used
-            break
-        at = channel * residual.shape[1] + int(time) - rules.before
-        for sample in range(0, length, LANES):
-            values = simd.load(delayed.waveforms, (entry * slots + slot) * length + sample)
-            simd.store(residual, at + sample, simd.multiply_add(values, factors, simd.load(residual, at + sample)))
+    delayed = state.scratch
+    stride = delayed.shape[1]
+    template = bank.rows[row].template
+    length = template_samples(bank) + LANES
+    first = (int(time) - rules.before) // LANES * LANES
+    delay = time - rules.before - first
+    scale = np.float32(factor)
+    for rank in range(0, bank.templates[template].ranks, DRIFT_RANK):
+        for index in range(DRIFT_RANK):
+            start = (template * MAX_RANK + rank + index) * bank.shapes.shape[2] + ZEROS_BEFORE - delay
+            read_between_samples(bank.shapes, start, length, state.phase_kernels, delayed, index * stride)
+        for slot in range(bank.support.shape[1]):
+            channel = bank.support[template, slot]
+            if channel == len(residual) - 1:  # the spare one: no more slots are used
+                break
+            size0 = simd.splat(scale * bank.sizes[row, rank, slot])
+            size1 = simd.splat(scale * bank.sizes[row, rank + 1, slot])
+            size2 = simd.splat(scale * bank.sizes[row, rank + 2, slot])
+            at = channel * residual.shape[1] + first
+            for sample in range(0, length, LANES):
+                values = simd.multiply_add(simd.load(delayed, sample), size0, simd.load(residual, at + sample))
+                values = simd.multiply_add(simd.load(delayed, stride + sample), size1, values)
+                values = simd.multiply_add(simd.load(delayed, 2 * stride + sample), size2, values)
+                simd.store(residual, at + sample, values)
 
 
 @kernel
@@ -109,6 +106,13 @@ def residual_around(bank: PackedBank, state: State, rules: Rules, spike: Spike) 
                 peak_channel = channel
                 peak_time = sample
     return LocalResidual(energy=energy, energy_sd=np.sqrt(variance), peak_channel=peak_channel, peak_time=peak_time)
+
+
+@inlined_kernel
+def is_peak_left(bank: PackedBank, state: State, channel: int, time: int) -> bool:
+    """Of a detector's peak. Many are the other lobes and channels of a spike that is already subtracted."""
+    values = simd.load(state.residual, channel * state.residual.shape[1] + time - LANES // 2)
+    return simd.any_above(simd.multiply(values, values), _LEAST_PEAK_LEFT**2 * bank.noise_variance[channel])
 
 
 @inlined_kernel

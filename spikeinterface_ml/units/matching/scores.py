@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from ...core import simd
-from ...core.simd import HALF, LANES
+from ...core.simd import LANES
 from ...signal.interpolation import PHASES, TAPS
 from ..window import MATCHED_STEP
 from .compiler import inlined_kernel, kernel
+from .factors import MAX_RANK, ZEROS_BEFORE
 from .packed import PackedBank
 from .rules import Rules
-from .state import NO_SPIKE, Spike, State
+from .state import NO_SPIKE, SUMMED_SAMPLES, Spike, State
 
 # Tuned. A smaller spike is more likely another cell's, and a larger one is not this template alone.
 MIN_AMPLITUDE = 0.5
@@ -19,7 +20,7 @@ _MAX_AMPLITUDE = 1.8
 # Tuned. Distant cells often give a gain of up to the first, so only a template that is itself faint may take such.
 _GAIN_OF_DISTANT_CELLS = 24.0
 _LEAST_GAIN_SHARE = 0.4  # of its energy
-# Tuned. A scan is given up when the channels so far lack more of their part of the dot product than this many standard
+# Tuned. A scan is given up when the shapes so far lack more of their part of the dot product than this many standard
 # deviations of the noise explain, together with this share of it, which a collision or drift may have taken.
 _HOPELESS_NOISE_SDS = 3.0
 _HOPELESS_SHARE = 0.3
@@ -29,48 +30,41 @@ _STOP_INNER_LANE = LANES - TAPS // 2 - 1
 
 
 @inlined_kernel
-def _dots_by_shifting(residual: np.ndarray, waveforms: np.ndarray, signal: int, shape: int, rules: Rules) -> Any:
-    """On one channel, at 16 consecutive times. `signal` and `shape` are flat offsets."""
-    dots = simd.zeros()
-    rest = rules.matched_stop - (rules.matched_stop - rules.matched_start) % HALF
-    for i in range(rules.matched_start, rest, HALF):
-        values = simd.load(residual, signal + i)
-        later = simd.load(residual, signal + i + LANES)
-        dots = simd.add(dots, simd.correlate(waveforms, shape + i, values, later))
-    if rest < rules.matched_stop:
-        for i in range(rest, rest + MATCHED_STEP):
-            dots = simd.multiply_add(simd.load(residual, signal + i), simd.repeat(waveforms, shape + i), dots)
-    return dots
+def _sum_over_channels(bank: PackedBank, state: State, row: int, rank: int, start: int, to: int) -> None:
+    """SUMMED_SAMPLES of the residual, each channel at one shape's size there, into the scratch space."""
+    residual = state.residual
+    template = bank.rows[row].template
+    sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = simd.zeros()
+    for index in range(bank.rows[row].scored_slots):
+        slot = bank.scored_slots[row, index]
+        size = simd.splat(bank.sizes[row, rank, slot])
+        at = bank.support[template, slot] * residual.shape[1] + start
+        sum0 = simd.multiply_add(simd.load(residual, at), size, sum0)
+        sum1 = simd.multiply_add(simd.load(residual, at + LANES), size, sum1)
+        sum2 = simd.multiply_add(simd.load(residual, at + 2 * LANES), size, sum2)
+        sum3 = simd.multiply_add(simd.load(residual, at + 3 * LANES), size, sum3)
+        sum4 = simd.multiply_add(simd.load(residual, at + 4 * LANES), size, sum4)
+        sum5 = simd.multiply_add(simd.load(residual, at + 5 * LANES), size, sum5)
+    for index, total in enumerate((sum0, sum1, sum2, sum3, sum4, sum5)):
+        simd.store(state.scratch, to + index * LANES, total)
 
 
 @inlined_kernel
-def _dots_by_loading(residual: np.ndarray, waveforms: np.ndarray, signal: int, shape: int, rules: Rules) -> Any:
-    """The same for CPUs that hold a vector in several registers, between which shifting is slow."""
+def _correlate(signal: np.ndarray, start: int, shapes: np.ndarray, shape: int, samples: int) -> Any:
+    """The dot products at 16 consecutive times. `start` and `shape` are flat offsets."""
     # Four sums, so that each addition need not wait for the one before.
     sum0 = sum1 = sum2 = sum3 = simd.zeros()
-    for start in range(rules.matched_start, rules.matched_start + HALF, MATCHED_STEP):
-        values0 = simd.load(residual, signal + start - HALF)
-        values1 = simd.load(residual, signal + start - HALF + 1)
-        values2 = simd.load(residual, signal + start - HALF + 2)
-        values3 = simd.load(residual, signal + start - HALF + 3)
-        for i in range(start, rules.matched_stop, HALF):
-            values0 = simd.load_next(residual, signal + i, values0)
-            values1 = simd.load_next(residual, signal + i + 1, values1)
-            values2 = simd.load_next(residual, signal + i + 2, values2)
-            values3 = simd.load_next(residual, signal + i + 3, values3)
-            sum0 = simd.multiply_add(values0, simd.repeat(waveforms, shape + i), sum0)
-            sum1 = simd.multiply_add(values1, simd.repeat(waveforms, shape + i + 1), sum1)
-            sum2 = simd.multiply_add(values2, simd.repeat(waveforms, shape + i + 2), sum2)
-            sum3 = simd.multiply_add(values3, simd.repeat(waveforms, shape + i + 3), sum3)
+    for i in range(0, samples, MATCHED_STEP):
+        sum0 = simd.multiply_add(simd.load(signal, start + i), simd.repeat(shapes, shape + i), sum0)
+        sum1 = simd.multiply_add(simd.load(signal, start + i + 1), simd.repeat(shapes, shape + i + 1), sum1)
+        sum2 = simd.multiply_add(simd.load(signal, start + i + 2), simd.repeat(shapes, shape + i + 2), sum2)
+        sum3 = simd.multiply_add(simd.load(signal, start + i + 3), simd.repeat(shapes, shape + i + 3), sum3)
     return simd.add(simd.add(sum0, sum1), simd.add(sum2, sum3))
-
-
-_channel_dots = _dots_by_shifting if simd.FITS_ONE_REGISTER else _dots_by_loading
 
 
 @inlined_kernel
 def _is_hopeless(dot: float, share: float, energy: float, needed_dot: float) -> bool:
-    """Whether a dot product, on channels with that share of a template's energy, is too low to reach the needed one."""
+    """Whether a dot product, with shapes that hold that share of a template's energy, is too low to be enough."""
     shortfall = needed_dot * share * (1 - _HOPELESS_SHARE * (1 - share)) - dot
     return shortfall > 0 and shortfall**2 > _HOPELESS_NOISE_SDS**2 * energy * share * (1 - share)
 
@@ -81,22 +75,20 @@ def _scan(bank: PackedBank, state: State, rules: Rules, row: int, first: int, ne
 
     False if it was given up. A `needed_dot` of 0 prevents that.
     """
-    _, slots, length = bank.waveforms.shape
-    template = bank.rows[row].template
-    energy = bank.rows[row].energy
+    about = bank.rows[row]
     state.progress.fits += 1
+    samples = rules.matched_stop - rules.matched_start
+    start = first - rules.before + rules.matched_start
+    skipped = start % LANES  # the residual is read from the start of a line of the CPU's cache
     dots = simd.zeros()
-    share = 0.0
-    for slot in range(slots):
-        if not bank.slot_energy[row, slot] > 0:
-            continue
-        signal = bank.support[template, slot] * state.residual.shape[1] + first - rules.before
-        shape = (row * slots + slot) * length
-        dots = simd.add(dots, _channel_dots(state.residual, bank.waveforms, signal, shape, rules))
-        share += bank.slot_energy[row, slot] / energy
+    for rank in range(about.scored_ranks):
+        for to in range(0, skipped + samples + LANES - 1, SUMMED_SAMPLES):
+            _sum_over_channels(bank, state, row, rank, start - skipped + to, to)
+        shape = (about.template * MAX_RANK + rank) * bank.shapes.shape[2] + ZEROS_BEFORE + rules.matched_start
+        dots = simd.add(dots, _correlate(state.scratch, skipped, bank.shapes, shape, samples))
         if needed_dot > 0:
             highest_dot = rules.between_samples_bonus * simd.largest(dots)
-            if _is_hopeless(highest_dot, share=share, energy=energy, needed_dot=needed_dot):
+            if _is_hopeless(highest_dot, share=bank.rank_share[row, rank], energy=about.energy, needed_dot=needed_dot):
                 return False
     simd.store(state.dots, 0, dots)
     return True

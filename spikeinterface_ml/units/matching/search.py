@@ -5,7 +5,7 @@ import numpy as np
 from ...core.simd import LANES
 from .compiler import kernel
 from .open_spikes import is_refractory
-from .packed import NO_ENTRY, NO_ROW, PackedBank, channel_share, strong_row
+from .packed import NO_ENTRY, NO_ROW, PEAKING_SHARE, STRONG_SHARE, PackedBank, channel_share, row_if_strong
 from .rules import Rules
 from .scores import fit_template
 from .state import Spike, State
@@ -28,8 +28,8 @@ def _gain_threshold(bank: PackedBank, state: State, rules: Rules, channel: int, 
 
 
 @kernel
-def best_at_keyframe(
-    bank: PackedBank, state: State, rules: Rules, channel: int, time: float, scans: int, keyframe: int
+def _best_of_strong(
+    bank: PackedBank, state: State, rules: Rules, channel: int, time: float, scans: int, keyframe: int, share: float
 ) -> Spike:
     """The spike with the highest gain near a peak. If none passes the threshold: NO_ROW, with the threshold as gain."""
     best = Spike(gain=_gain_threshold(bank, state, rules, channel, time), time=0.0, row=NO_ROW, amplitude=0.0)
@@ -41,7 +41,7 @@ def best_at_keyframe(
         entry = bank.on_channel[channel, column]
         if entry == NO_ENTRY:
             break
-        row = strong_row(bank, keyframe, entry)
+        row = row_if_strong(bank, keyframe, entry, share)
         if row == NO_ROW:
             continue
         for scan in range(scans):
@@ -53,10 +53,16 @@ def best_at_keyframe(
 
 @kernel
 def best_spike(bank: PackedBank, state: State, rules: Rules, channel: int, time: float, scans: int) -> Spike:
-    return best_at_keyframe(bank, state, rules, channel, time, scans, keyframe=state.progress.keyframe)
+    return _best_of_strong(bank, state, rules, channel, time, scans, state.progress.keyframe, PEAKING_SHARE)
+
+
+@kernel
+def best_at_keyframe(bank: PackedBank, state: State, rules: Rules, channel: int, time: float, keyframe: int) -> Spike:
+    return _best_of_strong(bank, state, rules, channel, time, WIDE, keyframe, PEAKING_SHARE)
 
 
 @kernel
 def best_in_place_of(bank: PackedBank, state: State, rules: Rules, spike: Spike) -> Spike:
-    """For a spike that has been put back into the residual."""
-    return best_spike(bank, state, rules, bank.rows[spike.row].main_channel, spike.time, scans=NARROW)
+    """For a spike that has been put back into the residual. It gets more rivals than a peak does."""
+    channel = bank.rows[spike.row].main_channel
+    return _best_of_strong(bank, state, rules, channel, spike.time, NARROW, state.progress.keyframe, STRONG_SHARE)

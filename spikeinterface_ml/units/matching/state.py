@@ -7,6 +7,7 @@ import numpy as np
 from ...core.memory import aligned_zeros
 from ...core.simd import LANES
 from ...signal.interpolation import PHASE_KERNELS
+from ..bank import DRIFT_RANK
 from .packed import NO_ROW, PackedBank
 from .strangers import Misfits, new_misfits
 
@@ -14,7 +15,7 @@ _MIN_VOTERS = 60  # tuned: the spikes that choose the keyframe, or one for each 
 # Room for open spikes. It is a bound on the work, and far above what neurons need.
 _OPEN_SPIKES_PER_CHANNEL = 4
 _SPARE_OPEN_SPIKES = 16
-_DELAYED_TEMPLATES = 31  # few enough to stay in the CPU's cache
+SUMMED_SAMPLES = 6 * LANES  # of the residual at a time: as many vectors as any CPU's registers hold
 
 
 class Spike(NamedTuple):
@@ -67,23 +68,6 @@ def join_spikes(parts: list[np.ndarray]) -> np.ndarray:
     return np.frombuffer(bytearray().join([part.tobytes() for part in parts]), FINAL_SPIKE)
 
 
-class Delayed(NamedTuple):
-    """The templates that were last moved between samples. A spike is put back and subtracted again many times."""
-
-    waveforms: np.ndarray  # (entries, slots, samples)
-    keys: np.ndarray  # what each entry holds
-    padded: np.ndarray  # scratch space for one template between zeros, which interpolation reads past its ends
-
-
-def new_delayed(bank: PackedBank) -> Delayed:
-    _, slots, length = bank.waveforms.shape
-    return Delayed(
-        waveforms=aligned_zeros((_DELAYED_TEMPLATES, slots, length)),
-        keys=np.full(_DELAYED_TEMPLATES, NO_ROW),
-        padded=aligned_zeros((slots, length + 3 * LANES)),
-    )
-
-
 class State(NamedTuple):
     """Times are indices into `residual`."""
 
@@ -95,9 +79,8 @@ class State(NamedTuple):
     saved_fits: np.ndarray  # the work that each channel may still do
     skipped: np.ndarray  # for each channel, the peaks that were not tried for want of that
     misfits: Misfits
-    delayed: Delayed
     dots: np.ndarray  # the result of the latest scan
-    scratch: np.ndarray
+    scratch: np.ndarray  # a row for each drift shape
     phase_kernels: np.ndarray
 
 
@@ -118,8 +101,7 @@ def new_state(bank: PackedBank, residual: np.ndarray, *, now: int, origin: int, 
         saved_fits=np.full(channels, saved_fits),
         skipped=np.zeros(channels, np.int64),
         misfits=new_misfits(bank),
-        delayed=new_delayed(bank),
         dots=np.zeros(LANES, np.float32),
-        scratch=np.zeros(bank.waveforms.shape[2], np.float32),
+        scratch=aligned_zeros((DRIFT_RANK, bank.template_samples + 2 * SUMMED_SAMPLES)),
         phase_kernels=PHASE_KERNELS,
     )
