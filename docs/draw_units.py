@@ -6,7 +6,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from spikeinterface_ml.units.learning.score import Scale, Spikes, gain_of_two
+from spikeinterface_ml.units.learning.modes import Scale
+from spikeinterface_ml.units.learning.score import Spikes, gain_of_two
 
 COLOURS = ("#0072b2", "#d55e00")
 RATE_HZ = 30_000

@@ -1,4 +1,4 @@
-"""As many running sums, each a vector, as the CPU's registers hold. They are a tuple."""
+"""Enough running sums, each a vector, to keep the CPU's multipliers busy. They are a tuple."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from numba.extending import intrinsic
 
 from . import simd
 
-COUNT = 16 if simd.FITS_ONE_REGISTER else 4
+COUNT = 8 if simd.FITS_ONE_REGISTER else 4
 
 _sums = types.UniTuple(simd.vector_type, COUNT)
 

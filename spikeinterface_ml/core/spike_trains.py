@@ -19,7 +19,7 @@ class DetectionScores(NamedTuple):
 
 def count_pairs(first: np.ndarray, second: np.ndarray, low: float, high: float) -> int:
     """Pairs in which the spike of `second` comes from `low` to just under `high` after that of `first`."""
-    return int((np.searchsorted(second, first + high) - np.searchsorted(second, first + low)).sum())
+    return int((second.searchsorted(first + high) - second.searchsorted(first + low)).sum())
 
 
 def nearest_index(times: np.ndarray, others: np.ndarray) -> np.ndarray:

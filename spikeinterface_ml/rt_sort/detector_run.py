@@ -4,100 +4,99 @@ Each tile keeps the features of every layer for its last few steps in a ring. Al
 the order in which the kernels read them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core import memory, simd, simd_sums
-from ..core.kernels import entry_kernel_using, kernel
+from ..core.kernels import entry_kernel_using, inlined_kernel
 from ..core.simd import LANES
 from ..core.storage import Arrays
 from ..core.tiles import copy_tile
-from .detector_shape import DELAY_STEPS, FEATURES, HIDDEN, INPUT_STEPS, resampling
+from .detector_shape import DELAY_STEPS, HIDDEN, INPUT_STEPS, features_of, resampling
 
 _RING_STEPS = 1 + max((taps - 1) * dilation for taps, dilation in HIDDEN)  # no more, since they crowd the cache
 _LAYERS = len(HIDDEN) + 1
-_MAX_TAPS = max(taps for taps, _ in HIDDEN)
 _BATCH_STEPS = 32  # stay in the cache while the tiles take their turns
-_NO_TAP = -1
-
-
-@kernel
-def _in_ring(layer: int, step: int) -> int:
-    """Where a layer's features of one step start. No later step reads the last layer's."""
-    place = step % _RING_STEPS if layer < _LAYERS - 1 else 0
-    return (layer * _RING_STEPS + place) * FEATURES * LANES
-
-
-@kernel
-def _layer(
-    inputs: np.ndarray, taps: np.ndarray, width: int, weights: np.ndarray, at: int, ring: np.ndarray, to: int
-) -> int:
-    """One step of one layer, from `width` input vectors at each of the `taps`. Returns where the next weights are."""
-    for group in range(FEATURES // simd_sums.COUNT):
-        sums = simd_sums.start(weights, at)  # the biases come first
-        at += simd_sums.COUNT
-        for tap in taps:
-            if tap == _NO_TAP:
-                break
-            for index in range(width):
-                sums = simd_sums.add_weighted(weights, at, simd.load(inputs, tap + index * LANES), sums)
-                at += simd_sums.COUNT
-        for index in range(simd_sums.COUNT):
-            simd.store(ring, to + (group * simd_sums.COUNT + index) * LANES, simd.relu(sums[index]))
-    return at
-
-
-@kernel
-def _take_in_step(traces: np.ndarray, start: int, step: int, first_channel: int, inputs: np.ndarray) -> None:
-    """Shift a tile's recent samples back by one step, and add the next."""
-    kept = (INPUT_STEPS - 1) * step
-    for row in range(kept):
-        simd.store(inputs, row * LANES, simd.load(inputs, (row + step) * LANES))
-    copy_tile(traces[start : start + step], first_channel, out=inputs, start=kept * LANES)
-
-
-@kernel
-def _advance_layers(inputs: np.ndarray, weights: np.ndarray, ring: np.ndarray, now: int, taps: np.ndarray) -> int:
-    """All layers but the last. Returns where the last one's weights are."""
-    taps[0] = 0
-    taps[1] = _NO_TAP
-    at = _layer(inputs, taps, len(inputs) // LANES, weights, np.int64(0), ring, to=_in_ring(0, now))
-    for layer in range(_LAYERS - 1):
-        tap_count, dilation = HIDDEN[layer]
-        for tap in range(_MAX_TAPS):
-            steps_back = (tap_count - 1 - tap) * dilation
-            taps[tap] = _in_ring(layer, now - steps_back) if tap < tap_count else _NO_TAP
-        at = _layer(ring, taps, np.int64(FEATURES), weights, at, ring, to=_in_ring(layer + 1, now))
-    return at
 
 
 class _RunArrays(NamedTuple):
     weights: np.ndarray
-    inputs: np.ndarray  # each tile's samples of the last few steps
+    features: int
+    earlier: np.ndarray  # each tile's samples of the last few steps
+    inputs: np.ndarray  # scratch space for those and a batch, of one tile
     rings: np.ndarray
 
 
-@entry_kernel_using("core/tiles.py", allocates=True)
+@inlined_kernel
+def _in_ring(layer: int, step: int, features: int) -> int:
+    """Where a layer's features of one step start. No later step reads the last layer's."""
+    place = step % _RING_STEPS if layer < _LAYERS - 1 else 0
+    return (layer * _RING_STEPS + place) * features * LANES
+
+
+@inlined_kernel
+def _add_inputs(sums: Any, inputs: np.ndarray, start: int, count: int, weights: np.ndarray, at: int) -> Any:
+    for index in range(count):
+        values = simd.load(inputs, start + index * LANES)
+        sums = simd_sums.add_weighted(weights, at + index * simd_sums.COUNT, values, sums)
+    return sums
+
+
+@inlined_kernel
+def _store_features(sums: Any, ring: np.ndarray, to: int) -> None:
+    for index in range(simd_sums.COUNT):
+        simd.store(ring, to + index * LANES, simd.relu(sums[index]))
+
+
+@inlined_kernel
+def _advance_layers(run: _RunArrays, ring: np.ndarray, start: int, samples: int, now: int) -> int:
+    """All but the last, by one step that reads those samples of the inputs. Returns where the last's weights are."""
+    weights, features = run.weights, run.features
+    at = 0
+    for feature in range(0, features, simd_sums.COUNT):
+        sums = simd_sums.start(weights, at)  # the biases come first
+        sums = _add_inputs(sums, run.inputs, start * LANES, samples, weights, at + simd_sums.COUNT)
+        at += (1 + samples) * simd_sums.COUNT
+        _store_features(sums, ring, _in_ring(0, now, features) + feature * LANES)
+    for layer, (taps, dilation) in enumerate(HIDDEN):
+        for feature in range(0, features, simd_sums.COUNT):
+            sums = simd_sums.start(weights, at)
+            at += simd_sums.COUNT
+            for steps_back in range((taps - 1) * dilation, -1, -dilation):
+                sums = _add_inputs(sums, ring, _in_ring(layer, now - steps_back, features), features, weights, at)
+                at += features * simd_sums.COUNT
+            _store_features(sums, ring, _in_ring(layer + 1, now, features) + feature * LANES)
+    return at
+
+
+@inlined_kernel
+def _write_logits(run: _RunArrays, ring: np.ndarray, at: int, step: int, logits: np.ndarray, to: int) -> None:
+    last = _in_ring(_LAYERS - 1, 0, run.features)
+    for row in range(0, step, simd_sums.COUNT):
+        sums = simd_sums.start(run.weights, at)
+        sums = _add_inputs(sums, ring, last, run.features, run.weights, at + simd_sums.COUNT)
+        at += (1 + run.features) * simd_sums.COUNT
+        for index in range(simd_sums.COUNT):
+            if row + index < step:
+                simd.store(logits, to + (row + index) * logits.shape[1], sums[index])
+
+
+@entry_kernel_using("core/tiles.py", "rt_sort/detector_shape.py")
 def _run(traces: np.ndarray, step: int, steps_done: int, run: _RunArrays, logits: np.ndarray) -> None:
-    steps = len(traces) // step
-    weights = run.weights
-    taps = np.empty(_MAX_TAPS, np.int64)
-    for batch in range(0, steps, _BATCH_STEPS):
+    kept = run.earlier.shape[1]
+    for first in range(0, len(traces), _BATCH_STEPS * step):
+        batch = traces[first : first + _BATCH_STEPS * step]
         for tile in range(len(run.rings)):
             ring = run.rings[tile]
-            inputs = run.inputs[tile]
-            for index in range(batch, min(batch + _BATCH_STEPS, steps)):
-                _take_in_step(traces, index * step, step, tile * LANES, inputs)
-                at = _advance_layers(inputs, weights, ring, steps_done + index, taps)
-                features = _in_ring(_LAYERS - 1, steps_done + index)
-                for row in range(index * step, (index + 1) * step):
-                    logit = simd.repeat(weights, at)
-                    for feature in range(FEATURES):
-                        value = simd.load(ring, features + feature * LANES)
-                        logit = simd.multiply_add(value, simd.repeat(weights, at + 1 + feature), logit)
-                    simd.store(logits, row * logits.shape[1] + tile * LANES, logit)
-                    at += FEATURES + 1
+            for value in range(0, kept, LANES):
+                simd.store(run.inputs, value, simd.load(run.earlier, tile * kept + value))
+            copy_tile(batch, tile * LANES, out=run.inputs, start=kept)
+            for row in range(0, len(batch) - step + 1, step):
+                at = _advance_layers(run, ring, row, INPUT_STEPS * step, now=steps_done + (first + row) // step)
+                _write_logits(run, ring, at, step, logits, to=(first + row) * logits.shape[1] + tile * LANES)
+            for value in range(0, kept, LANES):
+                simd.store(run.earlier, tile * kept + value, simd.load(run.inputs, len(batch) * LANES + value))
 
 
 def _flat_weights(weights: Arrays, step: int) -> np.ndarray:
@@ -105,11 +104,12 @@ def _flat_weights(weights: Arrays, step: int) -> np.ndarray:
     # Each layer as (outputs, bias and inputs).
     layers = [np.c_[weights["first.bias"], weights["first.weight"] @ inward]]
     for index in range(len(HIDDEN)):
-        by_tap = weights[f"hidden.{index}.weight"].transpose(0, 2, 1).reshape(FEATURES, -1)
+        by_tap = weights[f"hidden.{index}.weight"].transpose(0, 2, 1).reshape(features_of(weights), -1)
         layers.append(np.c_[weights[f"hidden.{index}.bias"], by_tap])
-    groups = [group.T for layer in layers for group in np.split(layer, FEATURES // simd_sums.COUNT)]
     last = outward @ np.c_[weights["last.bias"], weights["last.weight"]]
-    return np.concatenate([part.ravel() for part in (*groups, last)]).astype(np.float32)
+    layers.append(np.pad(last, ((0, -step % simd_sums.COUNT), (0, 0))))
+    groups = [group.T for layer in layers for group in np.split(layer, len(layer) // simd_sums.COUNT)]
+    return np.concatenate([group.ravel() for group in groups]).astype(np.float32)
 
 
 class DetectorRun:
@@ -121,8 +121,10 @@ class DetectorRun:
         tiles = simd.padded(channels) // LANES
         self._arrays = _RunArrays(
             weights=_flat_weights(weights, step),
-            inputs=memory.aligned_zeros((tiles, INPUT_STEPS * step * LANES)),
-            rings=memory.aligned_zeros((tiles, ((_LAYERS - 1) * _RING_STEPS + 1) * FEATURES * LANES)),
+            features=features_of(weights),
+            earlier=memory.aligned_zeros((tiles, (INPUT_STEPS - 1) * step * LANES)),
+            inputs=memory.aligned_zeros(((INPUT_STEPS - 1 + _BATCH_STEPS) * step * LANES,)),
+            rings=memory.aligned_zeros((tiles, ((_LAYERS - 1) * _RING_STEPS + 1) * features_of(weights) * LANES)),
         )
         self._step = step
         self._steps_done = 0

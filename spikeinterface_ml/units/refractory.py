@@ -43,14 +43,17 @@ def refractory_period_ms(times: np.ndarray, rate_hz: float) -> float:
 
 def count_violations(times: np.ndarray, *, rate_hz: float, period_ms: float | None = None) -> Violations:
     """Of sorted times. By default, within their own refractory period."""
-    counted_ms = (_FIRST_COUNTED_MS, period_ms or refractory_period_ms(times, rate_hz))
-    observed, in_flank = (count_pairs(times, times, *np.multiply(ms, rate_hz / 1000)) for ms in (counted_ms, _FLANK_MS))
-    return Violations(observed, expected=float(in_flank * np.ptp(counted_ms) / np.ptp(_FLANK_MS)))
+    period_ms = period_ms or refractory_period_ms(times, rate_hz)
+    per_ms = rate_hz / 1000
+    observed = count_pairs(times, times, _FIRST_COUNTED_MS * per_ms, period_ms * per_ms)
+    flank_start_ms, flank_stop_ms = _FLANK_MS
+    in_flank = count_pairs(times, times, flank_start_ms * per_ms, flank_stop_ms * per_ms)
+    return Violations(observed, expected=in_flank * (period_ms - _FIRST_COUNTED_MS) / (flank_stop_ms - flank_start_ms))
 
 
 def count_violations_between(first: np.ndarray, second: np.ndarray, *, rate_hz: float) -> tuple[Violations, Violations]:
     """Those within the two trains, and those across them, for the period that they would have as one."""
-    both = np.sort(np.r_[first, second])
+    both = np.sort(np.concatenate([first, second]))
     period_ms = refractory_period_ms(both, rate_hz)
     counts = np.array(
         [count_violations(times, rate_hz=rate_hz, period_ms=period_ms) for times in (first, second, both)]

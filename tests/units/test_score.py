@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from known_templates import RATE_HZ, WINDOW, cluster_of, noisy, regular_times, spike
 
-from spikeinterface_ml.units.learning.score import Scale, Spikes, gain_of_two
+from spikeinterface_ml.units.learning.modes import Scale
+from spikeinterface_ml.units.learning.score import Spikes, gain_of_two
 from spikeinterface_ml.units.learning.split import split
 from spikeinterface_ml.units.refractory import count_violations
 

@@ -62,8 +62,7 @@ class Patches:
 
     def cover(self, times: np.ndarray, *, reach: int) -> np.ndarray:
         """Which times lie within reach of a patch, on any channel. Their segments lie SEGMENT_GAP apart."""
-        latest_stops = np.r_[-np.inf, self._latest_stops][self._starts.searchsorted(times + reach)]
-        return latest_stops > times - reach
+        return self._latest_stops.searchsorted(times - reach, "right") < self._starts.searchsorted(times + reach)
 
     def fill(self, values: np.ndarray, span: Span, value: float) -> None:
         for row in self.rows_in(span) if len(self) else ():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.kernels import allocating_kernel, entry_kernel_using
+from ...core.kernels import allocating_kernel, entry_kernel_using, kernel
 from .artefact_rules import MIN_FAR_CHANNELS, ArtefactRules
 from .reference import common_of, median_of
 
@@ -145,17 +145,22 @@ def _subtract_far_wave(frame: np.ndarray, means: np.ndarray, wave: _FarWave, smo
     return True
 
 
-@allocating_kernel
-def _take_in(means: np.ndarray, frame: np.ndarray) -> None:
-    """Drop the two oldest, and add those of a frame, which may be empty."""
-    for part, channel in np.ndindex(len(means) - 2, means.shape[1]):
-        means[part, channel] = means[part + 2, channel]
+@kernel
+def _take_in(means: np.ndarray, frame: np.ndarray, energies: np.ndarray) -> None:
+    """Drop the two oldest, and add those of a frame, which may be empty. Fills in each channel's sum of squares."""
     middle = (len(frame) + 1) // 2
-    for mean, half in ((means[-2], frame[:middle]), (means[-1], frame[middle:])):
+    energies[:] = 0
+    for part, mean in enumerate(means):
+        later = means[part + 2 : part + 3]
+        if not len(later):
+            later = frame[:middle] if part == len(means) - 2 else frame[middle:]
         mean[:] = 0
-        for row in half:
+        for row in range(len(later)):
+            share = np.float32(1 / len(later))
             for channel in range(len(mean)):
-                mean[channel] += row[channel] * np.float32(1 / len(half))
+                mean[channel] += share * later[row, channel]
+        for channel in range(len(mean)):
+            energies[channel] += mean[channel] ** 2
 
 
 @entry_kernel_using("signal/cleaning/reference.py", allocates=True)
@@ -168,11 +173,7 @@ def _subtract(
     energies = np.empty(means.shape[1], np.float32)
     was_slow = np.zeros(len(traces) // length, np.bool_)
     for index in range(-ahead, len(was_slow)):
-        _take_in(means, traces[(index + ahead) * length : (index + ahead + 1) * length])
-        energies[:] = 0
-        for part in means:
-            for channel in range(len(energies)):
-                energies[channel] += part[channel] ** 2
+        _take_in(means, traces[(index + ahead) * length : (index + ahead + 1) * length], energies)
         pilot = energies.argmax()
         if index < 0 or (energies[pilot] < 2 * _FAR_SIZES[0] ** 2 and not wave.energy[0]):
             continue

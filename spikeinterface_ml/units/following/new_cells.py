@@ -17,8 +17,9 @@ from ..learning.compact import compact, expand
 from ..learning.compare import align, compare_as_matched
 from ..learning.deletion import is_needless
 from ..learning.merge import group_into_cells
+from ..learning.modes import Scale
 from ..learning.sample import Extent
-from ..learning.score import Scale, holds_many_cells, most_change_of_shape
+from ..learning.score import holds_many_cells, most_change_of_shape
 from ..learning.split import split
 from ..learning.widening import is_cut_short
 from ..matching.rules import Rules

@@ -100,6 +100,11 @@ class Cluster:
         return self.extent.drift_model.keyframes.places(self.snippet_times, channels)
 
     @cached_property
+    def are_disturbed(self) -> np.ndarray:
+        """Of the kept spikes."""
+        return self.extent.are_disturbed(self.snippet_times)
+
+    @cached_property
     def feature_mean(self) -> np.ndarray:
         return np.array(self.mean[self.feature_region], np.float32, order="C")
 

@@ -110,6 +110,11 @@ class Variation:
         return _without_amplitudes(self.deviations, self.in_amplitude, self._direction)
 
     @cached_property
+    def in_size_and_time(self) -> np.ndarray:
+        """Two orthonormal columns, along which the mean moves with its amplitude and its time."""
+        return np.linalg.qr(np.column_stack([self._mean.ravel(), np.gradient(self._mean, axis=1).ravel()])).Q
+
+    @cached_property
     def shape_energies(self) -> np.ndarray:
         return np.vecdot(self.deviations, self.deviations) - self.in_amplitude**2
 

@@ -14,7 +14,8 @@ from ..matching.rules import REFRACTORY_MS
 from .cluster import Cluster
 from .compact import compact, expand
 from .compare import Comparison, compare, neighbouring_pairs
-from .score import Scale, Spikes, cost_of_violations, gain_of_two, held_out_distance
+from .modes import Scale
+from .score import Spikes, cost_of_violations, gain_of_two, held_out_distance
 from .shapes import denoised_share
 from .takeovers import Pair, fire_in_turns, has_tissue_moved, pairs_in_one_place, possible_takeovers
 
@@ -91,7 +92,7 @@ def _gain_of_parting(first: Cluster, second: Cluster) -> float:
             kept_times=cluster.snippet_times - shift,
             times=cluster.times - shift,
             spike_count=cluster.count,
-            are_disturbed=cluster.extent.are_disturbed(cluster.snippet_times),
+            are_disturbed=cluster.are_disturbed,
         )
 
     as_first = spikes_of(first, first_places, shift=0)

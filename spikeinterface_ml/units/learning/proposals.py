@@ -4,11 +4,12 @@ import numpy as np
 
 from .cluster import MIN_SPIKES
 from .features import Variation
+from .quantiles import median, quantiles
 from .score import UNIT_COST
 
 # All chosen.
 _STARTING_COMPONENTS = 4
-_STARTING_SHARES = (0.05, 0.5, 0.95)
+_STARTING_SHARES = np.array([0.05, 0.5, 0.95])
 _RIDGE = 0.1
 _ROUNDS = 5
 _BEST_CUTS = 2
@@ -46,7 +47,7 @@ def _cuts_between_modes(features: np.ndarray) -> list[np.ndarray]:
     features = features - features.mean(axis=0)
     sphered = np.linalg.solve(features.T @ features / len(features) + _RIDGE * np.eye(features.shape[1]), features.T)
     starts = features[:, :_STARTING_COMPONENTS].T
-    sides = (starts > np.quantile(starts, _STARTING_SHARES, axis=1)[:, :, None]).reshape(-1, len(features))
+    sides = np.concatenate([start > quantiles(start, _STARTING_SHARES)[:, None] for start in starts])
     for _ in range(_ROUNDS):  # not by the best cut, which along a poor direction lies in a far tail, and would stay
         sides = _cuts_between_means(sides @ features @ sphered, sides)
     sides, gains = _best_cuts(sides @ features @ sphered)
@@ -65,12 +66,12 @@ def _alike_outliers(deviations: np.ndarray) -> np.ndarray:
     places = deviations @ centre / (centre @ centre + 1e-9)
     sides = places > _NEARER_SHARE
     # Collisions deviate too, but each in its own way.
-    own_scatter = np.median((energies - (2 * places - 1) * (centre @ centre))[sides]) if sides.any() else 0
-    return sides & (own_scatter < _MAX_SCATTER_RATIO * np.median(energies))
+    own_scatter = median((energies - (2 * places - 1) * (centre @ centre))[sides]) if sides.any() else 0
+    return sides & (own_scatter < _MAX_SCATTER_RATIO * median(energies))
 
 
 def propose_splits(variation: Variation, amplitudes: np.ndarray) -> list[np.ndarray]:
     """Each marks the spikes of one side. The most promising come first."""
-    features = np.c_[amplitudes, variation.shape_features.robust]
+    features = np.column_stack([amplitudes, variation.shape_features.robust])
     proposals = [*_cuts_between_modes(features), _alike_outliers(variation.deviations)]
     return [sides for sides in proposals if MIN_SPIKES <= sides.sum() <= len(sides) - MIN_SPIKES]

@@ -28,3 +28,7 @@ def central_range(values: np.ndarray, share: float) -> float:
     """The width of the range that holds that share of the values, with as many below it as above."""
     values = np.sort(values)
     return _quantile_of_sorted(values, (1 + share) / 2) - _quantile_of_sorted(values, (1 - share) / 2)
+
+
+def quantiles(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    return np.interp(shares * (len(values) - 1), np.arange(len(values)), np.sort(values))

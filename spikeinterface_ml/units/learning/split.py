@@ -10,9 +10,10 @@ from .cluster import CENTRAL_SHARE, CENTRAL_SHARE_SDS, MIN_SPIKES, Cluster
 from .compact import compact, expand
 from .features import Variation
 from .lobes import fading
+from .modes import Scale, changes_by_fatigue, fatigue
 from .proposals import propose_splits
 from .quantiles import central_range
-from .score import Scale, Spikes, changes_by_fatigue, fatigue, gain_of_two, held_out_distance
+from .score import Spikes, gain_of_two, held_out_distance
 from .shapes import denoised_share
 
 # All tuned.
@@ -58,8 +59,7 @@ def _shape_difference(cluster: Cluster, variation: Variation, sides: np.ndarray)
     difference = (shares @ variation.in_shape).reshape(mean.shape)
     spatial = np.linalg.eigh(difference @ difference.T).eigenvectors[:, -DRIFT_RANK:]
     difference = (spatial @ spatial.T @ difference).ravel()
-    explained = np.linalg.qr(np.c_[mean.ravel(), np.gradient(mean, axis=1).ravel()]).Q
-    return difference - explained @ (difference @ explained)
+    return difference - variation.in_size_and_time @ (difference @ variation.in_size_and_time)
 
 
 def _gain_of_split(cluster: Cluster, variation: Variation, sides: np.ndarray) -> float:
@@ -69,11 +69,11 @@ def _gain_of_split(cluster: Cluster, variation: Variation, sides: np.ndarray) ->
     noise_energy = sum(variation.shape_energies[side].mean() / side.sum() for side in (sides, ~sides))
     noise_energy *= denoised_share(*cluster.feature_mean.shape)
     in_shape[sides] -= distance - held_out_distance(distance, noise_energy=noise_energy)
-    places = np.c_[variation.in_amplitude, in_shape]
+    places = np.column_stack([variation.in_amplitude, in_shape])
 
     def spikes_on(side: np.ndarray) -> Spikes:
         times = cluster.snippet_times[side]
-        are_disturbed = cluster.extent.are_disturbed(times)
+        are_disturbed = cluster.are_disturbed[side]
         return Spikes(
             places[side], kept_times=times, times=np.sort(times), spike_count=len(times), are_disturbed=are_disturbed
         )
