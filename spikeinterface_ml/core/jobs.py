@@ -7,8 +7,9 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache, partial
+from subprocess import Popen
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
@@ -75,6 +76,7 @@ class Job:
         self.stage_seconds: dict[str, float] = {}
         self.notes: list[str] = []
         self.work: Counter[str] = Counter()  # what was done, in steps that do not depend on the machine
+        self.compilers: list[Popen[bytes]] = []  # other processes, in a first run
         self._chunk = {name: getattr(params, name) for name in CHUNK_NAMES if getattr(params, name) is not None}
         self._stage = ""
         self._quiet = quiet
@@ -123,13 +125,19 @@ class Job:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
+        from .kernels import showing_compilation  # importing numba would slow the command's start
+
         self._stage = name
         start = time.perf_counter()
-        with one_blas_thread:
+        with one_blas_thread, showing_compilation() if self.progress_bar else nullcontext():
             yield
         seconds = time.perf_counter() - start
         self.stage_seconds[name] = self.stage_seconds.get(name, 0.0) + seconds
         logger.info("%s: %.2f s", name, seconds)
+
+    def wait_for_compilers(self) -> None:
+        for process in self.progress(self.compilers):
+            process.wait()
 
     def progress(self, items: Sequence[Item]) -> Iterator[Item]:
         yield from tqdm(items, desc=self._stage, disable=not self.progress_bar, leave=False, delay=0.5)
@@ -157,5 +165,5 @@ class Job:
         return (result for _, result in zip(self.progress(items), results))
 
     def __getstate__(self) -> dict[str, Any]:
-        """A function that goes to another machine may hold its job, but not the connection."""
-        return vars(self) | {"_workers": None}
+        """A function that goes to another machine may hold its job, but not the connection or processes."""
+        return vars(self) | {"_workers": None, "compilers": []}

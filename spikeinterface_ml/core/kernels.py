@@ -1,11 +1,15 @@
-"""How kernels that call each other across files are compiled."""
+"""How kernels that call each other across files are compiled, and telling the user of it."""
 
 import hashlib
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from numba import njit
+from numba.core import event
+from tqdm.auto import tqdm
 
 _PACKAGE = Path(__file__).parents[1]
 _ALWAYS_USED = ("core/simd*.py", "core/references.py")
@@ -33,3 +37,34 @@ def entry_kernel_using(*sources: str, allocates: bool = False) -> Callable[[Any]
         return njit(cache=True, nogil=True, error_model="numpy", _nrt=allocates)(function)
 
     return compile_cached
+
+
+def is_cached(entry_kernel: Any) -> bool:
+    """Whether any run has compiled it, as its sources now are."""
+    name = f"*.{entry_kernel.py_func.__qualname__}-*.py{sys.version_info.major}{sys.version_info.minor}.nbi"
+    return any(Path(entry_kernel.stats.cache_path).glob(name))
+
+
+class _Counter(event.Listener):
+    def __init__(self) -> None:
+        self.bar: tqdm | None = None
+
+    def on_start(self, event: Any) -> None:
+        if self.bar is None:
+            self.bar = tqdm(desc="compiling, in the first run only", unit=" functions", leave=False, delay=1)
+
+    def on_end(self, event: Any) -> None:
+        if self.bar is not None:
+            self.bar.update()
+
+
+@contextmanager
+def showing_compilation() -> Iterator[None]:
+    """With a progress bar, if anything is compiled."""
+    counter = _Counter()
+    with event.install_listener("numba:compile", counter):
+        try:
+            yield
+        finally:
+            if counter.bar is not None:
+                counter.bar.close()

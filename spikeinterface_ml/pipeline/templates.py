@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
@@ -23,6 +24,7 @@ from ..units.identity.lineage import Lineage
 from ..units.identity.link import Likenesses, compare_portraits, link_units
 from ..units.identity.portraits import Portrait, portraits_of
 from ..units.learning.sample import span_samples
+from ..units.precompile import precompiling
 from ..units.window import Window
 from .model import Fitted
 from .unexplained import Reach, UnitWaveform
@@ -67,6 +69,11 @@ def _spans_holding(times: np.ndarray, source: Source) -> list[Span]:
 
 class TemplateModel(UpdatableModel[Params]):
     _names_fixed_in_update: ClassVar[tuple[str, ...]] = ("match_templates",)
+
+    @classmethod
+    def _fit(cls, recording: BaseRecording, params: Params, *, blind: np.ndarray, job: Job) -> tuple[Self, Source]:
+        with precompiling(job) if dict(params)["match_templates"] else nullcontext():
+            return super()._fit(recording, params, blind=blind, job=job)
 
     def _without_empty_units(self, source: Source, trains: list[np.ndarray], job: Job) -> Self:
         """Sorting does not find quite the spikes that learning did, the `trains`, and may leave a unit none.

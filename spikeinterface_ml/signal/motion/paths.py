@@ -47,7 +47,8 @@ def _best_columns(scores: np.ndarray, start_scores: np.ndarray, step_cost: float
     totals = start_scores.copy()
     for row in range(bins):
         origin = origins[row]
-        origin[:] = np.arange(shifts)
+        for column in range(shifts):  # as a slice, this takes numba two seconds to compile
+            origin[column] = column
         best = totals.argmax()
         after_jump = totals[best] - jump_cost
         for column in range(1, shifts):

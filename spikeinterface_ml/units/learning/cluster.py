@@ -133,7 +133,7 @@ class Cluster:
 
     @cached_property
     def _shapes(self) -> Shapes:
-        return main_shapes(np.ascontiguousarray(self.mean, np.float32), self.count)
+        return main_shapes(self.mean, self.count)
 
     @property
     def denoised(self) -> np.ndarray:

@@ -12,8 +12,6 @@ import numpy as np
 
 from ..keyframes import Keyframes
 from ..kriging import FOLLOWED_UM, Kriging
-from .arithmetic import squared_norms
-from .compiler import inner_kernel, kernel
 
 # All tuned.
 _SMOOTH_OVER_UM = 15.0
@@ -27,39 +25,20 @@ _NOISE_VARIANCE = 1.3
 _AMPLITUDE_SPREAD = 0.12
 
 
-@inner_kernel
-def _squared_scales(sizes: np.ndarray) -> np.ndarray:
-    """Flat, for (support, rank) sizes."""
-    channel_energies = squared_norms(sizes)
-    floors = _CHANNEL_SHARE * channel_energies + _MAIN_CHANNEL_SHARE * channel_energies.max()
-    return sizes.ravel() ** 2 + np.repeat(floors, sizes.shape[1])
-
-
-@kernel
 def _smoothed(sizes: np.ndarray, changes: np.ndarray, counts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The likeliest true values of (keyframes, sizes) changes, for that covariance between the keyframes."""
     # Along these axes, the measurements are independent of each other.
     roots = np.sqrt(counts)
     variances, axes = np.linalg.eigh(np.outer(roots, roots) * covariance)
-    projection = np.ascontiguousarray(roots.reshape(-1, 1) * axes)
+    projection = roots[:, None] * axes
     measured = projection.T @ changes
 
-    noise = _NOISE_VARIANCE + (_AMPLITUDE_SPREAD * sizes.ravel()) ** 2
-    scales = _squared_scales(sizes)
-    best = np.zeros_like(measured)
-    least_cost = np.inf
-    for share in _CHANGE_SHARES:
-        cost = 0.0
-        weighed = np.empty_like(measured)
-        for axis, size in np.ndindex(measured.shape):
-            prior = share**2 * scales[size]
-            total = noise[size] + prior * max(variances[axis], 0.0)
-            cost += measured[axis, size] ** 2 / total + np.log(total)
-            weighed[axis, size] = prior / total * measured[axis, size]
-        if cost < least_cost:
-            least_cost = cost
-            best = weighed
-    return covariance @ projection @ best
+    channel_energies = np.vecdot(sizes, sizes)[:, None]
+    squared_scales = sizes**2 + _CHANNEL_SHARE * channel_energies + _MAIN_CHANNEL_SHARE * channel_energies.max()
+    priors = np.outer(_CHANGE_SHARES**2, squared_scales)[:, None]
+    totals = _NOISE_VARIANCE + (_AMPLITUDE_SPREAD * sizes.ravel()) ** 2 + priors * np.maximum(variances, 0)[:, None]
+    best = (measured**2 / totals + np.log(totals)).sum(axis=(1, 2)).argmin()
+    return covariance @ projection @ (priors[best] / totals[best] * measured)
 
 
 def _are_out_of_reach(shifts_um: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -98,7 +77,7 @@ class DriftModel:
         centring = np.eye(len(counts)) - shares  # the changes are from the mean of the spikes
         covariance = centring @ self._covariance @ centring.T
         unpredicted = (changes - predicted).reshape(len(counts), -1)
-        corrections = _smoothed(sizes.astype(float, order="C"), unpredicted, counts.astype(float), covariance)
+        corrections = _smoothed(sizes, unpredicted, counts, covariance)
         drift = (predicted + corrections.reshape(predicted.shape)).astype(np.float32)
         if self.keyframes.field.moves:
             # Where its cell has left its channels, a template is 0. Otherwise it would learn whichever cell is there.

@@ -163,6 +163,7 @@ def learn_templates(
     regroup
         Whether clusters may split and merge, and peaks that no template explains may start new ones.
     """
+    job.wait_for_compilers()
     sample = replace(sample, extent=replace(sample.extent, are_disturbed=sample.source.are_disturbed))
     clusters: list[Cluster] = []
     if seeds:

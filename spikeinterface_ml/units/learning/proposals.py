@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .cluster import MIN_SPIKES
+from .cluster import MIN_SPIKES, Cluster
 from .features import Variation
 from .quantiles import median, quantiles
 from .score import UNIT_COST
@@ -70,8 +70,25 @@ def _alike_outliers(deviations: np.ndarray) -> np.ndarray:
     return sides & (own_scatter < _MAX_SCATTER_RATIO * median(energies))
 
 
-def propose_splits(variation: Variation, amplitudes: np.ndarray) -> list[np.ndarray]:
+def _cuts_along_drift(cluster: Cluster, variation: Variation) -> list[np.ndarray]:
+    """Two cells that fire in runs pass for one that drifts, and taking that drift off hides their two modes."""
+    if not cluster.was_subtracted or not cluster.drift.any():
+        return []
+    weights = cluster.snippet_weights
+    drifts = cluster.feature_drifts - weights.mean(axis=0) @ cluster.feature_drifts
+    weighted = np.sqrt(weights.sum(axis=0))[:, None] * drifts
+    axis = np.linalg.eigh(weighted @ weighted.T).eigenvectors[:, -1] @ weighted
+    axis = (axis / max(np.linalg.norm(axis), 1e-9)).astype(np.float32)
+    sides, gains = _best_cuts((variation.deviations @ axis + weights @ (drifts @ axis))[None])
+    return list(sides[gains > UNIT_COST])
+
+
+def propose_splits(cluster: Cluster, variation: Variation, amplitudes: np.ndarray) -> list[np.ndarray]:
     """Each marks the spikes of one side. The most promising come first."""
     features = np.column_stack([amplitudes, variation.shape_features.robust])
-    proposals = [*_cuts_between_modes(features), _alike_outliers(variation.deviations)]
+    proposals = [
+        *_cuts_along_drift(cluster, variation),
+        *_cuts_between_modes(features),
+        _alike_outliers(variation.deviations),
+    ]
     return [sides for sides in proposals if MIN_SPIKES <= sides.sum() <= len(sides) - MIN_SPIKES]

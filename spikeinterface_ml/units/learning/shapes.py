@@ -5,8 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bank import DRIFT_RANK
-from .arithmetic import add_scaled, dot, norm
-from .compiler import kernel
 
 # Derived: noise gives a mean of n spikes squared singular values up to (√slots + √samples)² / n.
 _NOISE_FLOOR_SHARE = 0.8  # tuned: the share of that bound that is taken off
@@ -18,25 +16,21 @@ class Shapes(NamedTuple):
     basis: np.ndarray  # (rank, samples). Drift changes how much of each a channel has.
 
 
-@kernel
 def main_shapes(mean: np.ndarray, count: float) -> Shapes:
     """Of a (support, samples) mean of that many spikes."""
     slots, samples = mean.shape
-    exact = mean.astype(np.float64)
-    spatial = np.linalg.eigh(exact @ exact.T)[1].T[::-1].copy()  # several times as fast as the SVD
-    temporal = spatial @ exact
+    exact = mean.astype(float)
+    spatial = np.linalg.eigh(exact @ exact.T).eigenvectors[:, ::-1]  # several times as fast as the SVD
+    temporal = spatial.T @ exact
+    energies = np.vecdot(temporal, temporal) + 1e-30
     floor = _NOISE_FLOOR_SHARE * (np.sqrt(slots) + np.sqrt(samples)) ** 2 / count
+    kept_shares = np.sqrt(np.maximum(1 - floor / energies, 0))
+    kept_shares[0] = 1
 
-    shapes = Shapes(denoised=np.zeros_like(mean), basis=np.zeros((DRIFT_RANK, samples), np.float32))
-    for rank, shape in enumerate(temporal):
-        energy = dot(shape, shape)
-        if rank < DRIFT_RANK and energy > (_LEAST_SHAPE_SHARE * norm(temporal[0])) ** 2:
-            add_scaled(shapes.basis[rank], shape, 1 / np.sqrt(energy))
-        if rank == 0 or energy > floor:
-            kept_share = np.sqrt(1 - floor / energy) if rank else 1.0
-            for slot in range(slots):
-                add_scaled(shapes.denoised[slot], shape, kept_share * spatial[rank, slot])
-    return shapes
+    rank = np.count_nonzero(energies[:DRIFT_RANK] > _LEAST_SHAPE_SHARE**2 * energies[0])
+    basis = np.zeros((DRIFT_RANK, samples), np.float32)
+    basis[:rank] = temporal[:rank] / np.sqrt(energies[:rank, None])
+    return Shapes(denoised=(spatial * kept_shares @ temporal).astype(np.float32), basis=basis)
 
 
 def denoised_share(slots: int, samples: int) -> float:

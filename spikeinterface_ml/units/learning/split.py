@@ -95,7 +95,7 @@ def _sides(cluster: Cluster) -> np.ndarray | None:
     variation = cluster.variation()
     amplitudes = _rested_amplitudes(cluster, variation)
     gain_of = partial(_gain_of_split, cluster, variation)
-    for proposal in propose_splits(variation, amplitudes):
+    for proposal in propose_splits(cluster, variation, amplitudes):
         if gain_of(proposal) > 0:
             return proposal
     # The others are on trial: they stay only if the score keeps them once they have been matched.

@@ -19,6 +19,7 @@ NO_ENTRY = -1
 # Tuned. A template is strong on a channel that has this share of its main channel's energy.
 STRONG_SHARE = 0.12
 PEAKING_SHARE = 0.25  # tuned: with less, its spikes seldom have their largest peak there
+_FAINT_ENERGY = 60.0  # tuned: below it, noise puts that peak on any of its strong channels
 # A channel is not scored if its energy is below both of these limits: it would add more time than information.
 _NEGLIGIBLE_SHARE = 0.02
 _NEGLIGIBLE_ENERGY = 0.5  # ... which grows with the main channel's energy:
@@ -173,6 +174,8 @@ def row_if_strong(bank: PackedBank, keyframe: int, entry: int, least_share: floa
     """The row of an entry of `on_channel`; NO_ROW if it has less than that share of its main channel's energy there."""
     template, slot = divmod(entry, bank.support.shape[1])
     row = keyframe * len(bank.templates) + template
+    if bank.rows[row].energy < _FAINT_ENERGY:
+        least_share = STRONG_SHARE
     return row if bank.slot_energy[row, slot] >= least_share * bank.rows[row].main_energy else NO_ROW
 
 
