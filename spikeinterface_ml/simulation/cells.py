@@ -178,15 +178,16 @@ def follower_in_a_tail(seed: int) -> Slice:
 
 
 def place_cells(seed: int) -> Slice:
-    """Two alike cells that fire mostly in runs, and in turns, which drift could pass for."""
+    """Two alike cells that fire mostly in runs, and in turns, which could pass for drift. The second starts late."""
     tissue = Slice(shank_positions(8), seed).add_ordinary_cells([7])
     waveform = spike_shape(tissue.rng, "somatic")[:, None]
     gains = 0.45 * tissue.gains_near(tissue.positions_um[2])
     for turn in range(2):
         times_s = tissue.times_s(25)
         is_in_field = times_s // (_DURATION_S / 4) % 2 == turn
-        times_s = times_s[is_in_field | (tissue.rng.random(len(times_s)) < 0.15)]
-        tissue.add_cell(gains * (1 + 0.25 * (-1) ** (turn + np.arange(len(gains)))), times_s, waveform=waveform)
+        is_stray = (tissue.rng.random(len(times_s)) < 0.15) & (times_s > _DURATION_S / 4)
+        times_s = times_s[is_in_field | is_stray]
+        tissue.add_cell(gains * (1 + 0.13 * (-1) ** (turn + np.arange(len(gains)))), times_s, waveform=waveform)
     return tissue
 
 

@@ -59,3 +59,10 @@ def test_a_wrong_channel_map_is_named_and_gives_no_cell_twice():
 def test_a_cell_that_only_follows_another_is_not_taken_into_its_template():
     recording, truth = cells.relay(0).recorded()
     assert_accurate("pseudosorter", truth, sorted_by("pseudosorter", recording), 0.95)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_late_cell_that_takes_turns_with_a_like_one_is_not_taken_for_its_drift(seed):
+    recording, truth = cells.place_cells(seed).recorded()
+    sorting = sorted_by("rt_sort", recording, sequence_duration_s=4)
+    assert min(accuracy([true], trains(sorting), 8) for true in trains(truth)) >= 0.85  # as one unit, about 0.5
