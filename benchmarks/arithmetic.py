@@ -21,6 +21,7 @@ from spikeinterface_ml.signal.spans import Span
 from spikeinterface_ml.signal.waveforms import open_source
 from spikeinterface_ml.units.matching.chunks import MatchedChunk, WhitenedChunk, match_chunk, read_whitened
 from spikeinterface_ml.units.matching.packed import pack
+from spikeinterface_ml.units.matching.state import SUMMED_SAMPLES
 
 CHANNELS, UNITS, FITTED_S = 384, 384, 6
 CHUNK_S = 0.25
@@ -66,7 +67,10 @@ if __name__ == "__main__":
     def match() -> MatchedChunk:
         return match_chunk(read(), packed, rules, origin=0, peaks=Peaks.none())
 
-    scored_values = (packed.slot_energy > 0).sum(axis=1).mean() * (window.matched.stop - window.matched.start)
+    for_one_shape = packed.rows["scored_slots"] * SUMMED_SAMPLES + SCANNED_TIMES * (
+        rules.matched_stop - rules.matched_start
+    )
+    for_one_fit = (packed.rows["scored_ranks"] * for_one_shape).mean()
     taps = whitening.temporal.shape[1] + whitening.spatial.shape[1]
     with recycling:
         limit = (
@@ -90,7 +94,7 @@ if __name__ == "__main__":
                 seconds(lambda: detector(traces, traces)),
             ),
             "Matching, at most": (
-                2 * SCANNED_TIMES * scored_values * match().work.fits,
+                2 * for_one_fit * match().work.fits,
                 seconds(match) - seconds(read),
             ),
         }

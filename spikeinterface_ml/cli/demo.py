@@ -59,7 +59,7 @@ def demo(
     if sorter is not None:
         params_type(sorter)  # refuses an unknown name
     with Output(output / "report.html", overwrite=True) as page:
-        print("The first run after installing also compiles the inner loops, which takes a minute or two.")
+        print("The first run after installing also compiles the inner loops, which takes about a minute.")
         sections = [_sort_and_score(name, seed) for name in ([sorter] if sorter else NAMES)]
         write_page(page, title="spikeinterface-ml demo", sections=sections)
     print(f"Report: {output / 'report.html'}")
