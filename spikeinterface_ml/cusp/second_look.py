@@ -137,9 +137,11 @@ class SecondLook:
         winners = np.flatnonzero(is_winner & is_usable)
         # A likely place that did not win is a repeat of one that did.
         is_counted = is_usable & (is_winner | ((log_odds < 0) & self._are_apart(proposals, winners)))
+        # The network may be sure and wrong about a whole kind of this cell's events, which only the discriminant sees.
+        chances_if_missed = (expit(log_odds) + expit(np.maximum(proposals.log_odds, log_odds))) / 2
         verdicts = Verdicts.of(
             proposals.units[is_counted],
-            expit(log_odds[is_counted]),
+            np.where(is_winner, expit(log_odds), chances_if_missed)[is_counted],
             is_winner[is_counted],
             unit_count=len(self._signatures),
         )

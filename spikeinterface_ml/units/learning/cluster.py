@@ -28,6 +28,7 @@ _MIN_SPIKES_FOR_SPREAD = 10
 CENTRAL_SHARE = 0.9  # of the spikes: their range is not widened by missed collisions
 CENTRAL_SHARE_SDS = 3.3  # derived: that range of a normal distribution
 
+_SPIKES_FOR_NOISE = 200  # chosen, to bound the work
 _TIME_BIN_S = 2.0  # chosen: longer than a burst
 _MAX_HASH_GAIN = 42.0  # tuned: 6.5 times the noise
 _HASH_RATE_HZ = 0.1  # of any one cell in it, so that its template takes only the spikes that stand clear
@@ -127,6 +128,17 @@ class Cluster:
             weights = self.snippet_weights
             deviations -= (weights[rows] - weights.mean(axis=0)) @ self.feature_drifts
         return deviations
+
+    def noise_along(self, waveform: np.ndarray) -> float:
+        """At least 1. Whitening leaves more where wires share noise but are not known to lie close.
+
+        It is measured along copies of the (slots, matched samples) waveform at other times, where no cell differs.
+        """
+        copies = [np.roll(waveform, quarter * waveform.shape[1] // 4, axis=1).ravel() for quarter in (1, 2, 3)]
+        snippets = self.snippets[:_SPIKES_FOR_NOISE]
+        places = expand(snippets).reshape(len(snippets), -1) @ np.transpose(copies)
+        spread = central_range(places.ravel(), CENTRAL_SHARE) / CENTRAL_SHARE_SDS
+        return max(spread / max(float(np.linalg.norm(waveform)), 1e-9), 1.0)
 
     def variation(self) -> Variation:
         return Variation(self.deviations(), self.feature_mean)

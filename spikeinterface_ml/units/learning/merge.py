@@ -79,6 +79,7 @@ def _gain_of_parting(first: Cluster, second: Cluster) -> float:
     comparison = compare(first, second)
     middle = (comparison.first + comparison.second) / 2
     scale = Scale.of(comparison.first, comparison.second, rate_hz=first.extent.window.rate_hz)
+    scale = scale._replace(noise=first.noise_along(comparison.shape_difference[first.feature_region]))
     distance = float(np.linalg.norm(comparison.shape_difference))
     directions = np.array([middle / scale.size, comparison.shape_difference / max(distance, 1e-9)])
     first_places, second_places = _places(first, second, directions, comparison.shift)
@@ -205,8 +206,7 @@ def group_into_cells(clusters: list[Cluster]) -> dict[Cluster, list[Cluster]]:
     similarities = {pair: compare(*pair).similarity for pair in in_one_place if not fire_in_turns(*pair)}
     for pair in sorted(similarities, key=lambda pair: -similarities[pair]):
         first, second = cells_of(pair)
-        are_alike = first is not second and min(similarities[pair], compare(first, second).similarity) > MIN_SIMILARITY
-        if are_alike and _gain_of_parting(first, second) < 0:
+        if first is not second and similarities[pair] > MIN_SIMILARITY and _gain_of_parting(first, second) < 0:
             join(first, second)
 
     for pair in _accepted_takeovers(clusters, min_odds=1):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import also_in_kernels, inner_kernel, kernel
+from .compiler import inner_kernel, kernel
 
 _LEAST_NOISE = 0.8  # measured: whitening leaves less than 1 along the sharpest waveforms
 # Tuned shares of a spike's size.
@@ -31,6 +31,12 @@ class Scale(NamedTuple):
     size: float
     same_footprint: float  # from 1 to 0, where fatigue can explain nothing
     rate_hz: float
+    noise: float = 1.0  # along their difference
+
+    @property
+    def least_spread(self) -> float:
+        """The noise, or a freedom that grows with the unit's size."""
+        return max(_LEAST_NOISE * self.noise, _LEAST_VARIATION * self.size)
 
     @staticmethod
     def of(first: np.ndarray, second: np.ndarray, *, rate_hz: float) -> "Scale":
@@ -51,12 +57,6 @@ class Fit(NamedTuple):
         sphered = (self.residuals + offsets) @ self.sphering
         tails = (TAIL_DEGREES + 2) / 2 * np.log1p(np.vecdot(sphered, sphered) / TAIL_DEGREES)
         return np.linalg.slogdet(self.sphering).logabsdet - tails
-
-
-@also_in_kernels
-def least_spread(size: float) -> float:
-    """The noise, or a freedom that grows with the unit's size."""
-    return max(_LEAST_NOISE, _LEAST_VARIATION * size)
 
 
 @kernel
@@ -173,7 +173,7 @@ def fit_modes(
         trusted = _scaled_rows(causes, trust / spreads**2)
         products = causes.T @ trusted
         for cause in range(len(products)):
-            products[cause, cause] += 1 / size**2 if cause >= first_fatigue else 1e-3 / least_spread(size) ** 2
+            products[cause, cause] += 1 / size**2 if cause >= first_fatigue else 1e-3 / spreads[0] ** 2
         solver = trusted @ np.linalg.inv(products).T.copy()
         effects = solver.T @ places
         expected = causes @ effects

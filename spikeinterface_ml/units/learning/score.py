@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..refractory import Violations, count_violations, count_violations_between
-from .modes import MOST_CHANGE_BY_FATIGUE, TAIL_DEGREES, Scale, changes_by_fatigue, fatigue, fit_modes, least_spread
+from .modes import MOST_CHANGE_BY_FATIGUE, TAIL_DEGREES, Scale, changes_by_fatigue, fatigue, fit_modes
 from .single_mode import CENTRES, histogram, log_chances_of_single_mode, normalised
 
 UNIT_COST = 5.0  # tuned. The noise of a unit's template is paid for apart from this, by holding spikes out.
@@ -37,11 +37,11 @@ def _label_chances(labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (counts / counts.sum(axis=1, keepdims=True)).ravel()[pairs]
 
 
-def _rough_gain(places: np.ndarray, labels: np.ndarray, weights: np.ndarray, *, size: float) -> float:
+def _rough_gain(places: np.ndarray, labels: np.ndarray, weights: np.ndarray, *, least_spread: float) -> float:
     """Of two modes over one, before the cost of the labels. It only saves the work of fitting hopeless pairs."""
     counts = np.bincount(labels, weights)
     busier = places[labels == counts.argmax()]
-    variances = np.maximum(np.diff(busier, axis=0).var(axis=0) / 2, least_spread(size) ** 2)
+    variances = np.maximum(np.diff(busier, axis=0).var(axis=0) / 2, least_spread**2)
     offset = busier.mean(axis=0) - places[labels != counts.argmax()].mean(axis=0)
     square = offset**2 @ (1 / variances)
     over_wide_mode = counts.sum() * np.log1p(square * counts.prod() / counts.sum() ** 2)
@@ -64,7 +64,7 @@ def _gain_of_any_single_mode(values: np.ndarray, weights: np.ndarray) -> float:
 
 def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, scale: Scale) -> float:
     """Of a mixture of two modes, over one."""
-    size, same_footprint, rate_hz = map(float, scale)
+    size, same_footprint, rate_hz, _ = map(float, scale)
     pair = (first, second)
     kept_times = np.concatenate([first.kept_times, second.kept_times])
     order = np.argsort(kept_times, kind="stable")
@@ -73,7 +73,9 @@ def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, sc
     stand_for = np.array([each.spike_count / len(each.places) for each in pair])
     weights = stand_for[labels] / stand_for.min()
     chances = _label_chances(labels, weights)
-    if _rough_gain(places, labels, weights, size=size) < _WORTH_FITTING * -weights @ np.log(chances):
+    if _rough_gain(places, labels, weights, least_spread=scale.least_spread) < _WORTH_FITTING * -weights @ np.log(
+        chances
+    ):
         return 0.0
 
     after_either = fatigue(kept_times[order], both_times, rate_hz)
@@ -81,7 +83,7 @@ def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, sc
     shrinking = changes_by_fatigue(places[:, 0], after_either).clip(max=0)
     rested = size - shrinking.mean()
     shrinking = np.minimum(-shrinking, rested + shrinking)  # what is left of a spike cannot vary by more than itself
-    spreads = np.hypot(least_spread(size), _VARIATION_BY_SHRINKING * same_footprint * shrinking)
+    spreads = np.hypot(scale.least_spread, _VARIATION_BY_SHRINKING * same_footprint * shrinking)
     are_disturbed = np.concatenate([np.broadcast_to(each.are_disturbed, len(each.places)) for each in pair])[order]
     spreads = np.hypot(spreads, _DISTURBED_NOISE * are_disturbed)
     two = fit_modes(places, weights, spreads, labels, np.hstack([after_either, after_own]), size, same_footprint)
@@ -138,7 +140,7 @@ def gain_of_two(first: Spikes, second: Spikes, *, both_times: np.ndarray, scale:
 
 def most_change_of_shape(scale: Scale) -> float:
     """Between the means of two groups of one unit's spikes, by fatigue and by chance."""
-    return scale.same_footprint * MOST_CHANGE_BY_FATIGUE * scale.size + _MODES_APART * least_spread(scale.size)
+    return scale.same_footprint * MOST_CHANGE_BY_FATIGUE * scale.size + _MODES_APART * scale.least_spread
 
 
 def held_out_distance(distance: float, *, noise_energy: float) -> float:
