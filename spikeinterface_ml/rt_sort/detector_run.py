@@ -13,7 +13,7 @@ from ..core.kernels import entry_kernel_using, inlined_kernel
 from ..core.simd import LANES
 from ..core.storage import Arrays
 from ..core.tiles import copy_tile
-from .detector_shape import DELAY_STEPS, HIDDEN, INPUT_STEPS, features_of, resampling
+from .detector_shape import DELAY_STEPS, FEATURES, HIDDEN, INPUT_STEPS, resampling
 
 _RING_STEPS = 1 + max((taps - 1) * dilation for taps, dilation in HIDDEN)  # no more, since they crowd the cache
 _LAYERS = len(HIDDEN) + 1
@@ -22,17 +22,16 @@ _BATCH_STEPS = 32  # stay in the cache while the tiles take their turns
 
 class _RunArrays(NamedTuple):
     weights: np.ndarray
-    features: int
     earlier: np.ndarray  # each tile's samples of the last few steps
     inputs: np.ndarray  # scratch space for those and a batch, of one tile
     rings: np.ndarray
 
 
 @inlined_kernel
-def _in_ring(layer: int, step: int, features: int) -> int:
+def _in_ring(layer: int, step: int) -> int:
     """Where a layer's features of one step start. No later step reads the last layer's."""
     place = step % _RING_STEPS if layer < _LAYERS - 1 else 0
-    return (layer * _RING_STEPS + place) * features * LANES
+    return (layer * _RING_STEPS + place) * FEATURES * LANES
 
 
 @inlined_kernel
@@ -52,31 +51,31 @@ def _store_features(sums: Any, ring: np.ndarray, to: int) -> None:
 @inlined_kernel
 def _advance_layers(run: _RunArrays, ring: np.ndarray, start: int, samples: int, now: int) -> int:
     """All but the last, by one step that reads those samples of the inputs. Returns where the last's weights are."""
-    weights, features = run.weights, run.features
+    weights = run.weights
     at = 0
-    for feature in range(0, features, simd_sums.COUNT):
+    for feature in range(0, FEATURES, simd_sums.COUNT):
         sums = simd_sums.start(weights, at)  # the biases come first
         sums = _add_inputs(sums, run.inputs, start * LANES, samples, weights, at + simd_sums.COUNT)
         at += (1 + samples) * simd_sums.COUNT
-        _store_features(sums, ring, _in_ring(0, now, features) + feature * LANES)
+        _store_features(sums, ring, _in_ring(0, now) + feature * LANES)
     for layer, (taps, dilation) in enumerate(HIDDEN):
-        for feature in range(0, features, simd_sums.COUNT):
+        for feature in range(0, FEATURES, simd_sums.COUNT):
             sums = simd_sums.start(weights, at)
             at += simd_sums.COUNT
             for steps_back in range((taps - 1) * dilation, -1, -dilation):
-                sums = _add_inputs(sums, ring, _in_ring(layer, now - steps_back, features), features, weights, at)
-                at += features * simd_sums.COUNT
-            _store_features(sums, ring, _in_ring(layer + 1, now, features) + feature * LANES)
+                sums = _add_inputs(sums, ring, _in_ring(layer, now - steps_back), FEATURES, weights, at)
+                at += FEATURES * simd_sums.COUNT
+            _store_features(sums, ring, _in_ring(layer + 1, now) + feature * LANES)
     return at
 
 
 @inlined_kernel
 def _write_logits(run: _RunArrays, ring: np.ndarray, at: int, step: int, logits: np.ndarray, to: int) -> None:
-    last = _in_ring(_LAYERS - 1, 0, run.features)
+    last = _in_ring(_LAYERS - 1, 0)
     for row in range(0, step, simd_sums.COUNT):
         sums = simd_sums.start(run.weights, at)
-        sums = _add_inputs(sums, ring, last, run.features, run.weights, at + simd_sums.COUNT)
-        at += (1 + run.features) * simd_sums.COUNT
+        sums = _add_inputs(sums, ring, last, FEATURES, run.weights, at + simd_sums.COUNT)
+        at += (1 + FEATURES) * simd_sums.COUNT
         for index in range(simd_sums.COUNT):
             if row + index < step:
                 simd.store(logits, to + (row + index) * logits.shape[1], sums[index])
@@ -104,7 +103,7 @@ def _flat_weights(weights: Arrays, step: int) -> np.ndarray:
     # Each layer as (outputs, bias and inputs).
     layers = [np.c_[weights["first.bias"], weights["first.weight"] @ inward]]
     for index in range(len(HIDDEN)):
-        by_tap = weights[f"hidden.{index}.weight"].transpose(0, 2, 1).reshape(features_of(weights), -1)
+        by_tap = weights[f"hidden.{index}.weight"].transpose(0, 2, 1).reshape(FEATURES, -1)
         layers.append(np.c_[weights[f"hidden.{index}.bias"], by_tap])
     last = outward @ np.c_[weights["last.bias"], weights["last.weight"]]
     layers.append(np.pad(last, ((0, -step % simd_sums.COUNT), (0, 0))))
@@ -121,10 +120,9 @@ class DetectorRun:
         tiles = simd.padded(channels) // LANES
         self._arrays = _RunArrays(
             weights=_flat_weights(weights, step),
-            features=features_of(weights),
             earlier=memory.aligned_zeros((tiles, (INPUT_STEPS - 1) * step * LANES)),
             inputs=memory.aligned_zeros(((INPUT_STEPS - 1 + _BATCH_STEPS) * step * LANES,)),
-            rings=memory.aligned_zeros((tiles, ((_LAYERS - 1) * _RING_STEPS + 1) * features_of(weights) * LANES)),
+            rings=memory.aligned_zeros((tiles, ((_LAYERS - 1) * _RING_STEPS + 1) * FEATURES * LANES)),
         )
         self._step = step
         self._steps_done = 0

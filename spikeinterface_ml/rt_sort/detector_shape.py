@@ -13,7 +13,7 @@ from ..signal.interpolation import lanczos
 
 _STEPS_PER_S = 5000
 GRID = 6  # the weights' samples in a step
-FEATURES = 8  # of a new network. A stored one may have any multiple of it.
+FEATURES = 16
 INPUT_STEPS = 3
 HIDDEN = ((3, 1), (3, 2), (2, 4))  # taps and dilation
 DELAY_STEPS = 3  # how far the network looks ahead
@@ -35,13 +35,8 @@ def resampling(step: int) -> tuple[np.ndarray, np.ndarray]:
     return inward.astype(np.float32), outward.astype(np.float32)
 
 
-def features_of(weights: Arrays) -> int:
-    return len(weights["first.bias"])
-
-
 def check_weights(weights: Arrays) -> None:
-    features = max(features_of(weights) // FEATURES, 1) * FEATURES
-    hidden = {f"hidden.{index}": (features, features, taps) for index, (taps, _) in enumerate(HIDDEN)}
-    for name, shape in {"first": (features, INPUT_STEPS * GRID), **hidden, "last": (GRID, features)}.items():
+    hidden = {f"hidden.{index}": (FEATURES, FEATURES, taps) for index, (taps, _) in enumerate(HIDDEN)}
+    for name, shape in {"first": (FEATURES, INPUT_STEPS * GRID), **hidden, "last": (GRID, FEATURES)}.items():
         expect(weights[f"{name}.weight"], np.float32, shape)
         expect(weights[f"{name}.bias"], np.float32, shape[:1])

@@ -7,7 +7,7 @@ from torch import nn
 from ..core import simd
 from ..core.networks import choose_device, seeded, set_weights, torch_threads
 from ..core.storage import Arrays
-from .detector_shape import DELAY_STEPS, FEATURES, GRID, HIDDEN, INPUT_STEPS, features_of, resampling
+from .detector_shape import DELAY_STEPS, FEATURES, GRID, HIDDEN, INPUT_STEPS, resampling
 
 _INITIAL_LOGIT = -5.0  # peaks are rare
 _VALUES_AT_A_TIME = 2**22  # bounds the GPU's memory
@@ -15,11 +15,11 @@ CONTEXT_STEPS = INPUT_STEPS - 1 + sum((taps - 1) * dilation for taps, dilation i
 
 
 class DetectorNetwork(nn.Module):
-    def __init__(self, features: int = FEATURES) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.first = nn.Linear(INPUT_STEPS * GRID, features)
-        self.hidden = nn.ModuleList(nn.Conv1d(features, features, taps, dilation=gap) for taps, gap in HIDDEN)
-        self.last = nn.Linear(features, GRID)
+        self.first = nn.Linear(INPUT_STEPS * GRID, FEATURES)
+        self.hidden = nn.ModuleList(nn.Conv1d(FEATURES, FEATURES, taps, dilation=gap) for taps, gap in HIDDEN)
+        self.last = nn.Linear(FEATURES, GRID)
         nn.init.constant_(self.last.bias, _INITIAL_LOGIT)
 
     @staticmethod
@@ -43,7 +43,7 @@ class TorchRun:
 
     def __init__(self, weights: Arrays, *, step: int, channels: int, device: str) -> None:
         with seeded(0):  # so that the caller's generator is left alone
-            network = DetectorNetwork(features_of(weights))
+            network = DetectorNetwork()
         set_weights(network, weights)
         self._device = choose_device(device)
         self._network = network.to(self._device)

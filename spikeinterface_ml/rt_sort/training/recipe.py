@@ -14,7 +14,7 @@ class DetectorRecipe(Recipe):
     paper_rate_khz: int = Field(20, ge=10, le=100, description="The paper's network's rate, on the simulator.")
 
 
-SHIPPED_RECIPE = DetectorRecipe(epochs=40, steps_per_epoch=500, batch_size=32, learning_rate=0.012, schedule="cosine")
+SHIPPED_RECIPE = DetectorRecipe(epochs=40, steps_per_epoch=500, batch_size=32, learning_rate=0.006, schedule="cosine")
 _USER_RECIPE = DetectorRecipe(epochs=60, steps_per_epoch=100, batch_size=128, learning_rate=0.002)
 # As for the paper's array, whose epochs had 20 examples for each of about 400 waveforms.
 _PAPER_RECIPE = DetectorRecipe(

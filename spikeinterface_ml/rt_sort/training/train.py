@@ -16,7 +16,7 @@ from ...core.networks import choose_device, seeded, set_weights, torch_threads
 from ...core.training import save_trained, train_network
 from ..detector import DETECTOR_KIND, Detector
 from ..detector_files import read_detector
-from ..detector_shape import features_of, step_samples
+from ..detector_shape import step_samples
 from ..network import DetectorNetwork
 from ..paper.detector import suits_rate
 from .examples import Examples, simulated_batches, simulated_examples, simulated_raw_batches, simulated_raw_windows
@@ -54,7 +54,7 @@ def _trained_network(recipe: DetectorRecipe, folder: Path) -> Network:
     network: Network
     with seeded(recipe.seed):
         if isinstance(detector, Detector):
-            network = DetectorNetwork(features_of(detector.weights))
+            network = DetectorNetwork()
         else:
             network = PublishedNetwork(
                 detector.window, input_scale=detector.input_scale, training_iqr_uv=detector.training_iqr_uv

@@ -87,8 +87,8 @@ def propose_splits(cluster: Cluster, variation: Variation, amplitudes: np.ndarra
     """Each marks the spikes of one side. The most promising come first."""
     features = np.column_stack([amplitudes, variation.shape_features.robust])
     proposals = [
-        *_cuts_along_drift(cluster, variation),
         *_cuts_between_modes(features),
+        *_cuts_along_drift(cluster, variation),
         _alike_outliers(variation.deviations),
     ]
     return [sides for sides in proposals if MIN_SPIKES <= sides.sum() <= len(sides) - MIN_SPIKES]
