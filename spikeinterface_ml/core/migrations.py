@@ -63,7 +63,7 @@ def _format_2_to_3(kind: str, description: Description, arrays: Arrays) -> None:
         if not params.get("second_look", True):
             # Untaught discriminants score 0. With this median and spread, their log odds then just cancel the second
             # look's prior, so the network decides alone, as it did.
-            arrays["discriminants.typical"] = np.tile([1e-6, np.exp(-1.5 / 0.7)], (units, 1))
+            arrays["discriminants.typical"] = np.tile([1e-6, np.exp(-3 / 0.85)], (units, 1))
     if "profiles.roots" in arrays and params["running_baseline"] and params.get("baseline_block_ms") is None:
         # They were scaled by a noise that included the field potential, whose size was not stored.
         note = "This model's amplitudes were measured from another baseline, so many spikes may be wrong. Fit it again."

@@ -32,8 +32,8 @@ _MIN_SCORE = 2.5  # of a match that the network is asked about
 _ONSET_RANGE_MS = (-2.5, 2.5)
 _MIN_ONSET_PROBABILITY = 0.5  # below it, the match's own time is kept
 _NETWORK_PROBABILITY_RANGE = (0.003, 0.997)  # the network is never trusted further
-_DISCRIMINANT_WEIGHT = 0.7  # below 1, since the two verdicts are not independent
-_PRIOR_LOG_ODDS = -1.5  # complex spikes are rarer than in training
+_DISCRIMINANT_WEIGHT = 0.85  # below 1, since the two verdicts are not independent
+_PRIOR_LOG_ODDS = -3.0  # complex spikes are rarer than in training
 _POOR_NETWORK_WEIGHT = 0.5
 _SAME_CHANNELS_SIMILARITY = 0.95
 
@@ -126,8 +126,8 @@ class SecondLook:
             self._bands, network, samples=samples, channels=proposals.channels, range_ms=_ONSET_RANGE_MS
         )
         samples = np.where(chances > _MIN_ONSET_PROBABILITY, onsets, samples)
-        network_log_odds = logit(chances.clip(*_NETWORK_PROBABILITY_RANGE))
-        log_odds = _PRIOR_LOG_ODDS + np.where(
+        network_log_odds = logit(chances.clip(*_NETWORK_PROBABILITY_RANGE)) + _PRIOR_LOG_ODDS
+        log_odds = np.where(
             discriminants.outweigh_network[proposals.units],
             proposals.log_odds + _POOR_NETWORK_WEIGHT * network_log_odds,
             _DISCRIMINANT_WEIGHT * proposals.log_odds + network_log_odds,
