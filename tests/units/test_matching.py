@@ -58,13 +58,13 @@ def test_a_whole_signal_is_matched_in_place():
     assert (signal**2).sum() < 5
 
 
-@pytest.mark.parametrize("rank", [1, 3, 5, 9])
+@pytest.mark.parametrize("rank", [1, 3, 5, 9, 30])
 @pytest.mark.parametrize("time", [200, 207, 215])
 def test_a_template_of_many_shapes_is_scored_and_subtracted_as_numpy_would(rank, time):
     rng = np.random.default_rng(rank)
-    channels = 10
+    channels = 24
     waveform = spike(np.linspace(30, 10, channels)) + sum(
-        spike(rng.normal(0, 2, channels), time=WINDOW.before + rng.uniform(-8, 12)) for _ in range(rank - 1)
+        spike(rng.normal(0, 2, channels), width=1.2, time=WINDOW.before + rng.uniform(-8, 25)) for _ in range(rank - 1)
     )
     signal = rng.normal(0, 0.1, (channels, SAMPLES)).astype("float32")
     covered = signal[:, time - WINDOW.before :][:, : WINDOW.length]

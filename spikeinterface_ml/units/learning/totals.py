@@ -9,7 +9,7 @@ from ...core.kernels import entry_kernel_using, inlined_kernel, kernel
 from ...core.references import by_reference
 from ...core.simd import LANES
 from ...signal.interpolation import PHASE_KERNELS
-from ..matching.factors import MAX_RANK, ZEROS_BEFORE
+from ..matching.factors import ZEROS_BEFORE
 from ..matching.residual import read_between_samples
 from ..matching.rules import Rules
 from .cluster import MIN_SPIKES, Cluster
@@ -111,7 +111,7 @@ def _mean(values: np.ndarray) -> float:
 def _add_own_template(waveform: np.ndarray, signals: ChunkSignals, template: int, slot: int, amplitude: float) -> None:
     for rank in range(signals.ranks[template]):
         size = simd.splat(amplitude * signals.sizes[template, rank, slot])
-        shape = (template * MAX_RANK + rank) * signals.shapes.shape[2] + ZEROS_BEFORE
+        shape = (template * signals.shapes.shape[1] + rank) * signals.shapes.shape[2] + ZEROS_BEFORE
         for sample in range(0, len(waveform), LANES):
             values = simd.multiply_add(simd.load(signals.shapes, shape + sample), size, simd.load(waveform, sample))
             simd.store(waveform, sample, values)

@@ -6,7 +6,7 @@ from ...core import simd
 from ...core.simd import LANES
 from ..bank import DRIFT_RANK
 from .compiler import kernel
-from .factors import MAX_RANK, ZEROS_BEFORE
+from .factors import ZEROS_BEFORE
 from .packed import PackedBank, measure_energies
 from .residual import LocalResidual, read_between_samples
 from .rules import Rules
@@ -52,7 +52,7 @@ def _move_towards(bank: PackedBank, state: State, rules: Rules, spike: Spike, ra
         read_between_samples(state.residual, start, length, state.phase_kernels, left, np.int64(0))
         simd.store(left, rules.matched_stop, simd.zeros())  # these may not have arrived
         for rank in range(DRIFT_RANK):
-            shape = (template * MAX_RANK + rank) * bank.shapes.shape[2] + ZEROS_BEFORE
+            shape = (template * bank.shapes.shape[1] + rank) * bank.shapes.shape[2] + ZEROS_BEFORE
             dots = simd.zeros()
             for sample in range(0, length, LANES):
                 dots = simd.multiply_add(simd.load(left, sample), simd.load(bank.shapes, shape + sample), dots)

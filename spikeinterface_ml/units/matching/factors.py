@@ -12,7 +12,6 @@ from ...core import memory
 from ...core.simd import LANES
 from ..bank import DRIFT_RANK, Bank
 
-MAX_RANK = 4 * DRIFT_RANK  # chosen: denoising leaves the largest cells about eight shapes
 NEGLIGIBLE_SHAPE_ENERGY = 0.1  # chosen: a spike needs a gain of 13 or more
 # Zeros around each shape, so that it can be read from any time up to a vector early, and for a vector longer.
 ZEROS_BEFORE = 2 * LANES
@@ -25,19 +24,28 @@ class Factors(NamedTuple):
     sizes: np.ndarray  # (templates, ranks, slots)
 
 
-def factorise(bank: Bank) -> Factors:
-    count, slots, length = bank.waveforms.shape
-    shapes = memory.aligned_zeros((count, MAX_RANK, ZEROS_BEFORE + length + ZEROS_AFTER))
-    sizes = np.zeros((count, MAX_RANK, slots), np.float32)
-    shapes[:, :DRIFT_RANK, UNPADDED] = bank.basis
-    sizes[:, :DRIFT_RANK] = bank.basis @ bank.waveforms.mT
+def _main_footprints(waveform: np.ndarray) -> np.ndarray:
+    """(footprints, slots), from the largest to the last that is not negligible."""
+    if np.vdot(waveform, waveform) <= NEGLIGIBLE_SHAPE_ENERGY:
+        return np.empty((0, len(waveform)), np.float32)
+    energies, footprints = np.linalg.eigh(waveform @ waveform.T)
+    return footprints.T[energies > NEGLIGIBLE_SHAPE_ENERGY][::-1]
 
-    rests = bank.waveforms - sizes[:, :DRIFT_RANK].mT @ bank.basis
-    for template in np.flatnonzero(np.vecdot(rests, rests).sum(axis=1) > NEGLIGIBLE_SHAPE_ENERGY):
-        rest = rests[template]
-        energies, footprints = np.linalg.eigh(rest @ rest.T)
-        footprints = footprints.T[energies > NEGLIGIBLE_SHAPE_ENERGY][::-1][: MAX_RANK - DRIFT_RANK]
-        ranks = slice(DRIFT_RANK, DRIFT_RANK + len(footprints))
-        shapes[template, ranks, UNPADDED] = footprints @ rest
-        sizes[template, ranks] = footprints
+
+def factorise(bank: Bank) -> Factors:
+    """Most cells have up to five shapes. A spike that travels along an axon may have one for each channel."""
+    count, slots, length = bank.waveforms.shape
+    drifting_sizes = bank.basis @ bank.waveforms.mT
+    rests = bank.waveforms - drifting_sizes.mT @ bank.basis
+    footprints = [_main_footprints(rest) for rest in rests]
+    most = max(map(len, footprints), default=0)
+    ranks = DRIFT_RANK + most + -most % DRIFT_RANK  # they are subtracted three at a time
+
+    shapes = memory.aligned_zeros((count, ranks, ZEROS_BEFORE + length + ZEROS_AFTER))
+    sizes = np.zeros((count, ranks, slots), np.float32)
+    shapes[:, :DRIFT_RANK, UNPADDED] = bank.basis
+    sizes[:, :DRIFT_RANK] = drifting_sizes
+    for template, own in enumerate(footprints):
+        shapes[template, DRIFT_RANK : DRIFT_RANK + len(own), UNPADDED] = own @ rests[template]
+        sizes[template, DRIFT_RANK : DRIFT_RANK + len(own)] = own
     return Factors(shapes, sizes)

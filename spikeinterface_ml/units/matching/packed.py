@@ -10,7 +10,7 @@ import numpy as np
 from ...signal.spans import LEAST_WEIGHT
 from ..bank import BACKGROUND, DRIFT_RANK, Bank
 from .compiler import entry_kernel, inlined_kernel, kernel
-from .factors import MAX_RANK, NEGLIGIBLE_SHAPE_ENERGY, UNPADDED, ZEROS_AFTER, ZEROS_BEFORE, factorise
+from .factors import NEGLIGIBLE_SHAPE_ENERGY, UNPADDED, ZEROS_AFTER, ZEROS_BEFORE, factorise
 from .rules import Rules
 
 NO_ROW = -1
@@ -237,6 +237,7 @@ def pack(bank: Bank, noise_variance: np.ndarray, rules: Rules) -> PackedBank:
     channels = len(noise_variance)
     drift = bank.drift
     shapes, sizes = factorise(bank)
+    ranks = shapes.shape[1]
     sizes = np.tile(sizes, (len(drift), 1, 1))
     sizes[:, :DRIFT_RANK] += drift.reshape(-1, slots, DRIFT_RANK).mT
     scored = shapes[..., UNPADDED][..., rules.matched_start : rules.matched_stop]
@@ -244,7 +245,7 @@ def pack(bank: Bank, noise_variance: np.ndarray, rules: Rules) -> PackedBank:
     rows = np.zeros(len(sizes), _ROW)
     rows["template"] = np.tile(np.arange(count), len(drift))
     templates = np.zeros(count, _TEMPLATE)
-    templates["ranks"] = (shapes.any(axis=2) * np.arange(1, MAX_RANK + 1)).max(axis=1, initial=1)
+    templates["ranks"] = (shapes.any(axis=2) * np.arange(1, ranks + 1)).max(axis=1, initial=1)
     templates["amplitude_precision"] = bank.amplitude_spread**-2
     templates["prior_gain"] = 2 * np.log((bank.rates_hz / _TYPICAL_RATE_HZ).clip(*_PRIOR_ODDS_RANGE))
     templates["typical_residual"] = bank.typical_residual
@@ -254,7 +255,7 @@ def pack(bank: Bank, noise_variance: np.ndarray, rules: Rules) -> PackedBank:
         shapes=shapes,
         shape_products=scored @ scored.mT,
         sizes=sizes,
-        rank_share=np.zeros((len(rows), MAX_RANK), np.float32),
+        rank_share=np.zeros((len(rows), ranks), np.float32),
         scored_slots=np.zeros((len(rows), slots), np.uint16),
         slot_energy=np.zeros((len(rows), slots), np.float32),
         rows=rows,
@@ -287,8 +288,22 @@ def unpacked(bank: PackedBank, rows: np.ndarray) -> Bank:
     )
 
 
+def _with_ranks_of(bank: PackedBank, other: PackedBank) -> PackedBank:
+    """With room for as many shapes, if it has less."""
+    more = (0, max(other.shapes.shape[1] - bank.shapes.shape[1], 0))
+    if not any(more):
+        return bank
+    return bank._replace(
+        shapes=np.pad(bank.shapes, ((0, 0), more, (0, 0))),
+        shape_products=np.pad(bank.shape_products, ((0, 0), more, more)),
+        sizes=np.pad(bank.sizes, ((0, 0), more, (0, 0))),
+        rank_share=np.pad(bank.rank_share, ((0, 0), more)),
+    )
+
+
 def with_replaced(bank: PackedBank, template: int, new: PackedBank) -> PackedBank:
-    """Both have one keyframe, and `new` one template. All but the index of the channels changes in place."""
+    """Both have one keyframe, and `new` one template. `bank` must not be used again."""
+    bank, new = _with_ranks_of(bank, new), _with_ranks_of(new, bank)
     weigh_channels(new, bank.weights[:-1], keyframe=0)
     for name in ("shapes", "shape_products", "sizes", "support", "slot_of"):
         getattr(bank, name)[template] = getattr(new, name)[0]
@@ -299,6 +314,7 @@ def with_replaced(bank: PackedBank, template: int, new: PackedBank) -> PackedBan
 
 def joined(bank: PackedBank, extra: PackedBank, *, keyframe: int) -> PackedBank:
     """With one keyframe: that one of `bank`, and then the only one of `extra`."""
+    bank, extra = _with_ranks_of(bank, extra), _with_ranks_of(extra, bank)
     weigh_channels(extra, bank.weights[:-1], keyframe=0)
     kept = slice(keyframe * len(bank.templates), (keyframe + 1) * len(bank.templates))
     fields = {name: np.concatenate([getattr(bank, name)[kept], getattr(extra, name)]) for name in _ROW_FIELDS}

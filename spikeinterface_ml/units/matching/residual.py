@@ -9,7 +9,7 @@ from ...core.simd import LANES
 from ...signal.interpolation import PHASES, TAPS
 from ..bank import DRIFT_RANK
 from .compiler import inlined_kernel, kernel
-from .factors import MAX_RANK, ZEROS_BEFORE
+from .factors import ZEROS_BEFORE
 from .packed import PackedBank, is_strong, template_samples
 from .rules import Rules
 from .state import Spike, State
@@ -55,7 +55,7 @@ def _add_template(bank: PackedBank, state: State, rules: Rules, row: int, time: 
     scale = np.float32(factor)
     for rank in range(0, bank.templates[template].ranks, DRIFT_RANK):
         for index in range(DRIFT_RANK):
-            start = (template * MAX_RANK + rank + index) * bank.shapes.shape[2] + ZEROS_BEFORE - delay
+            start = (template * bank.shapes.shape[1] + rank + index) * bank.shapes.shape[2] + ZEROS_BEFORE - delay
             read_between_samples(bank.shapes, start, length, state.phase_kernels, delayed, index * stride)
         for slot in range(bank.support.shape[1]):
             channel = bank.support[template, slot]

@@ -9,7 +9,7 @@ from ...core.simd import LANES
 from ...signal.interpolation import PHASES, TAPS
 from ..window import MATCHED_STEP
 from .compiler import inlined_kernel, kernel
-from .factors import MAX_RANK, ZEROS_BEFORE
+from .factors import ZEROS_BEFORE
 from .packed import PackedBank
 from .rules import Rules
 from .state import NO_SPIKE, SUMMED_SAMPLES, Spike, State
@@ -84,7 +84,9 @@ def _scan(bank: PackedBank, state: State, rules: Rules, row: int, first: int, ne
     for rank in range(about.scored_ranks):
         for to in range(0, skipped + samples + LANES - 1, SUMMED_SAMPLES):
             _sum_over_channels(bank, state, row, rank, start - skipped + to, to)
-        shape = (about.template * MAX_RANK + rank) * bank.shapes.shape[2] + ZEROS_BEFORE + rules.matched_start
+        shape = (
+            (about.template * bank.shapes.shape[1] + rank) * bank.shapes.shape[2] + ZEROS_BEFORE + rules.matched_start
+        )
         dots = simd.add(dots, _correlate(state.scratch, skipped, bank.shapes, shape, samples))
         if needed_dot > 0:
             highest_dot = rules.between_samples_bonus * simd.largest(dots)
