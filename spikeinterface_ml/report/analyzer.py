@@ -75,6 +75,17 @@ def _waveform_bytes(analyzer: SortingAnalyzer, *, window_ms: float) -> int:
     return round(spike_count * samples * analyzer.sparsity.max_num_active_channels * np.float32().itemsize)
 
 
+def _with_plain_text(sorting: BaseSorting) -> BaseSorting:
+    """zarr gives text as NumPy's strings of any length, which would be saved as pickles."""
+    for name in sorting.get_property_keys():
+        values = sorting.get_property(name)
+        if values.dtype.kind == "T":
+            sorting = sorting.select_units(sorting.unit_ids)
+            sorting.delete_property(name)
+            sorting.set_property(name, np.array(values.tolist()))
+    return sorting
+
+
 def export_to_analyzer(
     sorting: BaseSorting, recording: BaseRecording, folder: str | Path, *, overwrite: bool = False, **job_kwargs: Any
 ) -> Path:
@@ -108,7 +119,7 @@ def export_to_analyzer(
     ):
         with without_provenance_warning():
             analyzer = create_sorting_analyzer(
-                sorting,
+                _with_plain_text(sorting),
                 shown,
                 format="binary_folder",
                 folder=output.scratch,
