@@ -124,7 +124,8 @@ def test_a_sorting_from_zarr_keeps_its_blind_time_and_its_named_channels(tmp_pat
     columns = ["channel_id", "rate_hz", "observed_s"]
     assert analysis.unit_table(stored, recording)[columns].equals(analysis.unit_table(sorting, recording)[columns])
     assert ml.export_to_phy(stored, recording, tmp_path / "phy").exists()
-    for path in ml.export_to_analyzer(stored, recording, tmp_path / "analyzer").rglob("*.npy"):
+    with_names = recording.rename_channels(recording.channel_ids.astype(str))
+    for path in ml.export_to_analyzer(stored, with_names, tmp_path / "analyzer").rglob("*.npy"):
         np.load(path, allow_pickle=False)
 
 
