@@ -47,7 +47,7 @@ def by_unit(spikes):
 def little_time(monkeypatch):
     """As on a large array, where these cells would be a few among hundreds."""
     monkeypatch.setattr("spikeinterface_ml.units.matching.rules._LIVE_FITS_PER_HOP", 0)
-    monkeypatch.setattr("spikeinterface_ml.units.matching.rules._LEAST_LIVE_FITS_PER_HOP", 10)
+    monkeypatch.setattr("spikeinterface_ml.units.matching.rules._LEAST_LIVE_FITS_PER_HOP", 7)
 
 
 def test_a_burst_is_sorted_with_less_work_which_is_counted_and_ends_with_it(little_time):
@@ -55,7 +55,7 @@ def test_a_burst_is_sorted_with_less_work_which_is_counted_and_ends_with_it(litt
     _, thorough, all_fits = streamed(traces, 20, keep_up=False)
     spikes, stream, fits = streamed(traces, 20)
     in_burst = slice((BURST.start + BURST.stop) // 40, BURST.stop // 20)  # its second half, when a backlog has formed
-    assert fits[in_burst].sum() < 0.75 * all_fits[in_burst].sum()
+    assert fits[in_burst].sum() < 0.6 * all_fits[in_burst].sum()
     assert "hurried_samples" not in thorough.faults and RATE / 2 < stream.faults["hurried_samples"] < 1.5 * RATE
     later = [[train[train > BURST.stop + 100] for train in each] for each in (true, by_unit(spikes))]
     assert accuracy(*later, 8) > 0.95
