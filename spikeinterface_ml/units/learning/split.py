@@ -15,6 +15,7 @@ from .proposals import propose_splits
 from .quantiles import central_range
 from .score import Spikes, gain_of_two, held_out_distance
 from .shapes import denoised_share
+from .takeovers import sides_if_left_behind
 
 # All tuned.
 _MAX_DEPTH = 6  # of splits within splits in one round
@@ -92,6 +93,9 @@ def _rested_amplitudes(cluster: Cluster, variation: Variation) -> np.ndarray:
 
 def _sides(cluster: Cluster) -> np.ndarray | None:
     """Which of the cluster's kept spikes go to one half; None if it should stay whole."""
+    across_jump = sides_if_left_behind(cluster)
+    if across_jump is not None:
+        return across_jump
     variation = cluster.variation()
     amplitudes = _rested_amplitudes(cluster, variation)
     gain_of = partial(_gain_of_split, cluster, variation)

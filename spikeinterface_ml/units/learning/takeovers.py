@@ -12,7 +12,8 @@ from ..bank import BACKGROUND
 from ..identity.likeness import PARTNER_UM, odds_at_shifts
 from ..identity.portraits import Portrait
 from ..kriging import FOLLOWED_UM
-from .cluster import Cluster
+from .cluster import MIN_SPIKES, Cluster
+from .compact import expand
 from .compare import neighbouring_pairs
 
 # Tuned.
@@ -20,6 +21,8 @@ _MAX_TURNS = 4
 _MAX_SHARE_TOGETHER = 0.3  # of the rarer one's spikes, in bins where the other fires too
 _NEARBY_OVERLAP = 0.3  # of the footprints
 _MIN_TELLING_CHANGE = 0.15  # of a neighbour's size
+_LEAST_JUMP_UM = 20.0  # a smaller one may be the estimate's error
+_LEAST_SEEN_MOVE = 0.3  # of the change that it predicts
 _SHORTFALLS = np.linspace(0, 1 / 3, 3)  # measured: the estimate of a small motion can fall short by a quarter
 
 
@@ -103,3 +106,21 @@ def has_tissue_moved(pair: Pair, takeovers: list[Pair], clusters: list[Cluster])
 
     channels = extent.support[pair[0].channel]
     return any(has_changed(other) for other in clusters if other not in pair and other.channel in channels)
+
+
+def sides_if_left_behind(cluster: Cluster) -> np.ndarray | None:
+    """Its kept spikes on one side of a jump, if its footprint stayed where it was: another cell has landed there."""
+    keyframes, drift_model = cluster.extent.keyframes_by_shift, cluster.extent.drift_model
+    if keyframes is None or drift_model is None:
+        return None
+    shifts_um = np.interp(cluster.snippet_places, np.arange(len(keyframes)), keyframes.values)
+    ordered_um = np.sort(shifts_um)[MIN_SPIKES - 1 : len(shifts_um) - MIN_SPIKES + 1]
+    gaps_um = np.diff(ordered_um)
+    if gaps_um.max(initial=0) < _LEAST_JUMP_UM:
+        return None
+    sides = shifts_um > ordered_um[gaps_um.argmax()]
+    sizes = cluster.denoised @ cluster.basis.T
+    before, after = drift_model.kriging.moved(sizes, cluster.channel, gaps_um.max() * np.array([-0.5, 0.5]))
+    predicted = ((after - before) @ cluster.basis)[cluster.feature_region]
+    seen = expand(cluster.snippets[sides]).mean(axis=0) - expand(cluster.snippets[~sides]).mean(axis=0)
+    return sides if np.vdot(seen, predicted) < _LEAST_SEEN_MOVE * np.vdot(predicted, predicted) else None
