@@ -10,6 +10,7 @@ from ..signal.cleaning.hum import LiveHum
 from ..signal.cleaning.reference import Reference
 from ..units.following.new_cells import MIN_EVENTS, CellFinder, Event, Known
 from ..units.learning.cluster import to_bank
+from ..units.precompile import compile_splitting
 from .stream import Stream
 
 _NOISE_S = 0.26  # long enough for the steps that come once in a quarter of a second
@@ -43,6 +44,7 @@ def _rehearse_rare_steps(rng: np.random.Generator) -> None:
 
 def rehearse_new_cell(finder: CellFinder) -> None:
     """The thread that seeks cells would hold Python's lock, and so the stream, while it loaded its kernels."""
+    compile_splitting()
     rng = np.random.default_rng(0)
     window = finder.extent.window
     times = np.arange(finder.samples_before + window.length) - finder.samples_before

@@ -32,7 +32,7 @@ from .window import Window
 _RATE_HZ = 20_000.0
 
 
-def _compile_splitting() -> None:
+def compile_splitting() -> None:
     rng = np.random.default_rng(0)
     Variation(rng.normal(size=(20, 2, 8)), mean=np.ones((2, 8))).features()
     times = 1000.0 * np.arange(20)
@@ -80,7 +80,7 @@ def _compile_matching() -> None:
     add_spikes(totals, spikes, signals, rules, totals.no_template)
 
 
-PARTS = {"splitting": _compile_splitting, "matching": _compile_matching}
+PARTS = {"splitting": compile_splitting, "matching": _compile_matching}
 
 
 @contextmanager
