@@ -140,6 +140,7 @@ class TemplateSorterParams(SorterParams):
 
     min_snr: float = Field(5.5, ge=0, description="Units whose whitened template is smaller are left out as noise.")
     follow_drift: bool = Field(True, description="Let templates follow slow changes. False freezes the units.")
+    match_templates: bool = True  # each method says what that means for it
 
 
 def check_band(low_hz: float, high_hz: float) -> None:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
-from spikeinterface.core import BaseRecording
+from spikeinterface.core import BaseRecording, NumpySorting
 
 from ..core.errors import InputError
 from ..core.jobs import Job
@@ -24,6 +24,8 @@ from ..units.identity.lineage import Lineage
 from ..units.identity.link import Likenesses, compare_portraits, link_units
 from ..units.identity.portraits import Portrait, portraits_of
 from ..units.learning.sample import span_samples
+from ..units.matching.masked_spikes import without_masks_on_spikes
+from ..units.matching.spans import SpanSorter
 from ..units.precompile import precompiling
 from ..units.window import Window
 from .model import Fitted
@@ -72,7 +74,7 @@ class TemplateModel(UpdatableModel[Params]):
 
     @classmethod
     def _fit(cls, recording: BaseRecording, params: Params, *, blind: np.ndarray, job: Job) -> tuple[Self, Source]:
-        with precompiling(job) if dict(params)["match_templates"] else nullcontext():
+        with precompiling(job) if params.match_templates else nullcontext():
             return super()._fit(recording, params, blind=blind, job=job)
 
     def _without_empty_units(self, source: Source, trains: list[np.ndarray], job: Job) -> Self:
@@ -94,6 +96,13 @@ class TemplateModel(UpdatableModel[Params]):
             return self
         ids = np.where(has_fired, np.cumsum(has_fired) - 1, BACKGROUND)
         return self._renumbered(replace(self._fitted, main_channels=self._fitted.main_channels[has_fired]), ids)
+
+    def _sort(self, source: Source, params: Params, job: Job) -> NumpySorting:
+        sorter = self._span_sorter(source, params)
+        if sorter is not None and len(self._fitted.main_channels):
+            with job.stage("cleaning"):
+                source = without_masks_on_spikes(source, sorter, job)
+        return super()._sort(source, params, job)
 
     def _reach(self) -> Reach:
         fitted = self._fitted
@@ -182,6 +191,10 @@ class TemplateModel(UpdatableModel[Params]):
     @abstractmethod
     def _find_in(self, spans: list[Span], source: Source, params: Params, job: Job) -> Found:
         """What `_find` gives in those spans, and perhaps in others."""
+
+    @abstractmethod
+    def _span_sorter(self, source: Source, params: Params) -> SpanSorter | None:
+        """With the templates' drift, if that is known in the source. None unless they may lift its masks."""
 
     @abstractmethod
     def _templates(self) -> Templates | None:

@@ -13,6 +13,7 @@ from ..signal.source import Source
 from ..signal.spans import Span
 from ..units.found import Found
 from ..units.learning.sample import span_samples
+from ..units.matching.spans import SpanSorter
 from .fit import fit_units
 from .paper.classifiers import ClassifierUnits
 from .params import PseudoSorterParams
@@ -52,6 +53,9 @@ class PseudoSorterModel(TemplateModel[PseudoSorterParams]):
         # Straight after fitting, `params` are still the user's, without the stretch that was measured.
         params = params.model_copy(update={"stretch": self._fitted.params.stretch})
         return self._units.find(source, spans, replace(self._fitted, params=params), job)
+
+    def _span_sorter(self, source: Source, params: PseudoSorterParams) -> SpanSorter | None:
+        return self._units.span_sorter(source, self._fitted) if isinstance(self._units, TemplateUnits) else None
 
     def _templates(self) -> Templates | None:
         if not isinstance(self._units, TemplateUnits):

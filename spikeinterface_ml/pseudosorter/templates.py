@@ -133,13 +133,11 @@ class TemplateUnits:
         )
         return TemplateUnits(whitening, learnt.bank, learnt.keyframes), learnt
 
-    def find(self, source: Source, spans: list[Span], fitted: Fitted[PseudoSorterParams], job: Job) -> Found:
+    def span_sorter(self, source: Source, fitted: Fitted[PseudoSorterParams]) -> SpanSorter:
         window = template_window(fitted).for_templates(self.bank.waveforms)
         # The keyframes say how the templates drift in the fitted recording alone.
         keyframes = self.keyframes if fitted.was_fitted_on(source.recording) else None
-        if keyframes is None and self.keyframes is not None:
-            job.note("Templates follow drift only in the fitted recording. Here, each has its mean shape.")
-        sorter = SpanSorter(
+        return SpanSorter(
             bank=self.bank.without_drift() if keyframes is None else self.bank,
             whitening=self.whitening,
             window=window,
@@ -147,6 +145,11 @@ class TemplateUnits:
             band_hz=fitted.calibration.band_hz,
             keyframes=keyframes,
         )
+
+    def find(self, source: Source, spans: list[Span], fitted: Fitted[PseudoSorterParams], job: Job) -> Found:
+        sorter = self.span_sorter(source, fitted)
+        if sorter.keyframes is None and self.keyframes is not None:
+            job.note("Templates follow drift only in the fitted recording. Here, each has its mean shape.")
         return sorter.sort(source, spans, job, find_peaks=_peak_finder(fitted))
 
     def to_arrays(self) -> Arrays:

@@ -77,10 +77,10 @@ def _waveform_bytes(analyzer: SortingAnalyzer, *, window_ms: float) -> int:
 
 def _with_plain_text(sorting: BaseSorting) -> BaseSorting:
     """zarr gives text as NumPy's strings of any length, which would be saved as pickles."""
+    sorting = sorting.select_units(sorting.unit_ids)
     for name in sorting.get_property_keys():
         values = sorting.get_property(name)
         if values.dtype.kind == "T":
-            sorting = sorting.select_units(sorting.unit_ids)
             sorting.delete_property(name)
             sorting.set_property(name, np.array(values.tolist()))
     return sorting

@@ -18,6 +18,7 @@ from ..signal.spans import Span
 from ..units.bank import BACKGROUND
 from ..units.found import Found
 from ..units.learning.sample import span_samples
+from ..units.matching.spans import SpanSorter
 from .assignment import Profiles
 from .context import Context
 from .detector import BAND_HZ, Detector
@@ -136,14 +137,22 @@ class RTSortModel(TemplateModel[RTSortParams]):
         keyframes = self._units.keyframes if isinstance(self._units, TemplateUnits) else None
         return keyframes is not None and self._fitted.was_fitted_on(source.recording) and keyframes.cover(source)
 
-    def _find_in_spans(self, spans: list[Span], source: Source, params: RTSortParams, job: Job) -> Found:
-        assert isinstance(self._units, TemplateUnits)
-        context = self._streams.context(params)
+    def _span_sorter(self, source: Source, params: RTSortParams) -> SpanSorter | None:
+        if params.causal or not isinstance(self._units, TemplateUnits):
+            return None
+        units = self._units
+        if not self._knows_drift_in(source):
+            units = replace(units, bank=units.bank.without_drift(), keyframes=None)
         delay = self._detector.start(source.rate_hz, gains=source.gains, device=params.device).delay
+        return units.span_sorter(self._streams.context(params), delay=delay)
+
+    def _find_in_spans(self, spans: list[Span], source: Source, params: RTSortParams, job: Job) -> Found:
+        sorter = self._span_sorter(source, params)
+        assert sorter is not None
+        context = self._streams.context(params)
         find_peaks = partial(
             loose_peaks_in, source=source, detector=self._detector, context=context, scanned=self._scanned
         )
-        sorter = self._units.span_sorter(context, delay=delay)
         found = sorter.sort(source, spans, job, find_peaks=find_peaks)
         warn_of_lost_units(found.spans, source, job, unit_rates_hz=self._propagation.rates_hz)
         return found

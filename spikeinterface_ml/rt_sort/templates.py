@@ -136,7 +136,6 @@ class TemplateUnits:
         return template_window(rate_hz).for_templates(self.bank.waveforms)
 
     def span_sorter(self, context: Context, *, delay: int) -> SpanSorter:
-        """For the fitted recording, where the keyframes say how each template drifts."""
         window = self.window(context.rate_hz)
         return SpanSorter(
             bank=self.bank,

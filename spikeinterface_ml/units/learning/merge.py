@@ -78,8 +78,8 @@ def _gain_of_parting(first: Cluster, second: Cluster) -> float:
     """How much higher the score is if they stay two units."""
     comparison = compare(first, second)
     middle = (comparison.first + comparison.second) / 2
-    scale = Scale.of(comparison.first, comparison.second, rate_hz=first.extent.window.rate_hz)
-    scale = scale._replace(noise=first.noise_along(comparison.shape_difference[first.feature_region]))
+    noise = first.noise_along(comparison.shape_difference[first.feature_region])
+    scale = Scale.of(comparison.first, comparison.second, rate_hz=first.extent.window.rate_hz, noise=noise)
     distance = float(np.linalg.norm(comparison.shape_difference))
     directions = np.array([middle / scale.size, comparison.shape_difference / max(distance, 1e-9)])
     first_places, second_places = _places(first, second, directions, comparison.shift)

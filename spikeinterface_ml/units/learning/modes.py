@@ -39,12 +39,13 @@ class Scale(NamedTuple):
         return max(_LEAST_NOISE * self.noise, _LEAST_VARIATION * self.size)
 
     @staticmethod
-    def of(first: np.ndarray, second: np.ndarray, *, rate_hz: float) -> "Scale":
+    def of(first: np.ndarray, second: np.ndarray, *, rate_hz: float, noise: float = 1.0) -> "Scale":
         """From their (channels, samples) means. Fatigue changes a spike's course in time, but not its footprint."""
         footprints = [np.linalg.norm(mean, axis=1) / max(np.linalg.norm(mean), 1e-9) for mean in (first, second)]
         change = float(np.linalg.norm(footprints[0] - footprints[1]))
         size = max(float(np.linalg.norm(first + second)) / 2, 1e-9)
-        return Scale(size, same_footprint=max(1 - change / _MOST_CHANGE_OF_FOOTPRINT, 0.0), rate_hz=rate_hz)
+        same_footprint = max(1 - change / _MOST_CHANGE_OF_FOOTPRINT, 0.0)
+        return Scale(size, same_footprint=same_footprint, rate_hz=rate_hz, noise=noise)
 
 
 class Fit(NamedTuple):

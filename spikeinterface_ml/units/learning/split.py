@@ -81,8 +81,9 @@ def _gain_of_split(cluster: Cluster, variation: Variation, sides: np.ndarray) ->
 
     first, second = spikes_on(sides), spikes_on(~sides)
     half = difference.reshape(cluster.feature_mean.shape) / 2
-    scale = Scale.of(cluster.feature_mean + half, cluster.feature_mean - half, rate_hz=cluster.extent.window.rate_hz)
-    return gain_of_two(first, second, both_times=cluster.times, scale=scale._replace(noise=cluster.noise_along(half)))
+    means = cluster.feature_mean + half, cluster.feature_mean - half
+    scale = Scale.of(*means, rate_hz=cluster.extent.window.rate_hz, noise=cluster.noise_along(half))
+    return gain_of_two(first, second, both_times=cluster.times, scale=scale)
 
 
 def _rested_amplitudes(cluster: Cluster, variation: Variation) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...core.cached import cached_property
 from ..bank import DRIFT_RANK, Bank
 from .compiler import entry_kernel
 from .packed import PackedBank, measure_rows, pack
@@ -23,7 +24,10 @@ class DriftingBank:
     def __init__(self, bank: Bank, noise_variance: np.ndarray, rules: Rules) -> None:
         self._means = pack(bank.without_drift(), noise_variance, rules)
         self._drift = np.array(bank.drift, order="C")
-        self.at_start = self.at(np.zeros(len(bank)))
+
+    @cached_property
+    def at_start(self) -> PackedBank:
+        return self.at(np.zeros(len(self._means.templates)))
 
     def at(self, places: np.ndarray) -> PackedBank:
         """With each template as it is at its own place among the keyframes."""

@@ -10,7 +10,7 @@ from ...signal.peaks import Peaks
 from ...signal.spans import Weighting
 from ..bank import Bank
 from .compiler import entry_kernel
-from .packed import PackedBank, change_sizes, joined, pack, weigh_channels, with_replaced
+from .packed import PackedBank, change_sizes, joined, pack, template_samples, weigh_channels, with_replaced
 from .pursuit import pursue
 from .rules import Rules
 from .state import FINAL_SPIKE, join_spikes, new_state
@@ -47,9 +47,9 @@ def samples_kept(rules: Rules) -> int:
     return rules.settle + 2 * rules.hop + 2 * rules.collision + rules.before + _SAFETY_SAMPLES
 
 
-def samples_ahead(template_samples: int) -> int:
+def samples_ahead(template_length: int) -> int:
     """How far after it."""
-    return template_samples + _SAFETY_SAMPLES
+    return template_length + _SAFETY_SAMPLES
 
 
 class WholeSignal(NamedTuple):
@@ -75,7 +75,7 @@ class Matcher:
         self.bank = bank
         self._first_sample = first_sample
         self._past = samples_kept(rules)
-        self._future = samples_ahead(bank.template_samples)
+        self._future = samples_ahead(template_samples(bank))
         if whole is None:
             size = self._past + max(block_samples, _SPARE_HOPS * rules.hop) + self._future
             residual = memory.aligned_zeros((len(bank.weights), row_length(size)))

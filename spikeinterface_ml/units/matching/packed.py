@@ -6,6 +6,7 @@ A *row* is one template at one keyframe: keyframe * templates + template. A *slo
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from ...signal.spans import LEAST_WEIGHT
 from ..bank import BACKGROUND, DRIFT_RANK, Bank
@@ -67,10 +68,6 @@ class PackedBank(NamedTuple):
     noise_variance: np.ndarray  # of one sample on each channel
     weights: np.ndarray  # by which each channel's waveforms have been multiplied
 
-    @property
-    def template_samples(self) -> int:
-        return self.shapes[..., UNPADDED].shape[2]
-
     def waveforms(self, rows: np.ndarray | int) -> np.ndarray:
         """(slots, samples) for each."""
         return self.sizes[rows].mT @ self.shapes[self.rows["template"][rows], :, UNPADDED]
@@ -95,7 +92,7 @@ def channel_share(bank: PackedBank, template: int, channel: int) -> float:
     return bank.slot_share[template, bank.slot_of[template, channel]]
 
 
-@inlined_kernel
+@register_jitable(inline="always")
 def template_samples(bank: PackedBank) -> int:
     return bank.shapes.shape[2] - ZEROS_BEFORE - ZEROS_AFTER
 
@@ -171,12 +168,14 @@ def is_strong(bank: PackedBank, row: int, slot: int) -> bool:
 
 @kernel
 def row_if_strong(bank: PackedBank, keyframe: int, entry: int, least_share: float) -> int:
-    """The row of an entry of `on_channel`; NO_ROW if it has less than that share of its main channel's energy there."""
+    """The row of an entry of `on_channel`; NO_ROW if it has less than that share of its main channel's energy there.
+
+    A faint template need only be strong there.
+    """
     template, slot = divmod(entry, bank.support.shape[1])
     row = keyframe * len(bank.templates) + template
-    if bank.rows[row].energy < _FAINT_ENERGY:
-        least_share = STRONG_SHARE
-    return row if bank.slot_energy[row, slot] >= least_share * bank.rows[row].main_energy else NO_ROW
+    share = STRONG_SHARE if bank.rows[row].energy < _FAINT_ENERGY else least_share
+    return row if bank.slot_energy[row, slot] >= share * bank.rows[row].main_energy else NO_ROW
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Sorting a recording in spans that do not depend on each other, and so in parallel."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from ..evidence import FitTallies, weigh_evidence
 from ..found import Found, SpanSpikes
 from ..keyframes import Keyframes
 from ..window import Window
-from .chunks import PeakFinder, match_chunk, peaks_of, read_whitened
+from .chunks import PeakFinder, WhitenedChunk, match_chunk, peaks_of, read_whitened
 from .drifting import DriftingBank
+from .packed import PackedBank
 from .rules import Rules
 from .units import UnitSpikes
 from .work import Work, report_work
@@ -30,25 +31,33 @@ class SpanSorter:
     band_hz: tuple[float, float]
     keyframes: Keyframes | None  # None if the bank has only one
 
+    @cached_property
+    def _drifting(self) -> DriftingBank:
+        return DriftingBank(self.bank, self.whitening.variance, self.rules)
+
+    def bank_in(self, span: Span, source: Source) -> PackedBank:
+        if self.keyframes is None:
+            return self._drifting.at_start
+        return self._drifting.at(self.keyframes.places_in(span, source, self.bank.support[:, 0]))
+
+    def read(self, source: Source, span: Span) -> WhitenedChunk:
+        return read_whitened(
+            source, span, band_hz=self.band_hz, whitening=self.whitening, window=self.window, rules=self.rules
+        )
+
     def sort(self, source: Source, spans: list[Span], job: Job, *, find_peaks: PeakFinder) -> Found:
-        drifting = DriftingBank(self.bank, self.whitening.variance, self.rules)
         if self.keyframes is not None:
             spans = self.keyframes.steady_parts(spans, source)
 
         def in_span(span: Span) -> tuple[np.ndarray, Work]:
-            signal = read_whitened(
-                source, span, band_hz=self.band_hz, whitening=self.whitening, window=self.window, rules=self.rules
-            )
-            bank = drifting.at_start
-            if self.keyframes is not None:
-                bank = drifting.at(self.keyframes.places_in(span, source, self.bank.support[:, 0]))
+            signal = self.read(source, span)
             origin = signal.chunk.first_sample
             peaks = peaks_of(signal.chunk, find_peaks, origin=origin)
-            matched = match_chunk(signal, bank, self.rules, origin=origin, peaks=peaks)
+            matched = match_chunk(signal, self.bank_in(span, source), self.rules, origin=origin, peaks=peaks)
             return matched.spikes, matched.work
 
         tallies = FitTallies(len(self.bank))
-        unit_spikes = UnitSpikes(self.bank, drifting.at_start, self.rules, tallies=tallies)
+        unit_spikes = UnitSpikes(self.bank, self._drifting.at_start, self.rules, tallies=tallies)
         found = []
         works = []
         for span, (spikes, work) in zip(spans, job.map_anywhere(in_span, spans)):

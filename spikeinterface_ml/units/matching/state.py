@@ -8,7 +8,7 @@ from ...core.memory import aligned_zeros
 from ...core.simd import LANES
 from ...signal.interpolation import PHASE_KERNELS
 from ..bank import DRIFT_RANK
-from .packed import NO_ROW, PackedBank
+from .packed import NO_ROW, PackedBank, template_samples
 from .strangers import Misfits, new_misfits
 
 _MIN_VOTERS = 60  # tuned: the spikes that choose the keyframe, or one for each template if that is more
@@ -102,6 +102,6 @@ def new_state(bank: PackedBank, residual: np.ndarray, *, now: int, origin: int, 
         skipped=np.zeros(channels, np.int64),
         misfits=new_misfits(bank),
         dots=np.zeros(LANES, np.float32),
-        scratch=aligned_zeros((DRIFT_RANK, bank.template_samples + 2 * SUMMED_SAMPLES)),
+        scratch=aligned_zeros((DRIFT_RANK, template_samples(bank) + 2 * SUMMED_SAMPLES)),
         phase_kernels=PHASE_KERNELS,
     )
