@@ -62,6 +62,7 @@ CASES: list[tuple[str, str, Scene, StandIns]] = [
         jump,
         {f"{module}.fire_in_turns": lambda *_: False for module in ("takeovers", "merge")},
     ),
+    ("Left behind", "rt_sort", jump, {"split.sides_if_left_behind": lambda *_: None}),
     (
         "Violations",
         "pseudosorter",

@@ -191,26 +191,6 @@ def place_cells(seed: int) -> Slice:
     return tissue
 
 
-def in_a_neighbours_place(seed: int) -> Slice:
-    """The tissue jumps by two rows, and one cell lands where a like one was."""
-    tissue = Slice(shank_positions(24), seed)
-    waveform = spike_shape(tissue.rng, "somatic")[:, None]
-    jump_um = tissue.positions_um[4] - tissue.positions_um[0]
-    places_um = tissue.positions_um[[8, 12, 1, 5, 15, 18]]
-    for index, place_um in enumerate(places_um):
-        times_s = tissue.times_s(10)
-        before, after = (
-            Footprint(place_um + shift_um, width_um=30, steepness=1.4).gains(tissue.positions_um)
-            for shift_um in (0, jump_um)
-        )
-        gains = np.where(times_s[:, None] < _DURATION_S / 2, before, after)
-        if index < 2:
-            tissue.add_cell(150 * gains, times_s, waveform=waveform)
-        else:
-            tissue.add_cell(tissue.rng.uniform(110, 200) * gains, times_s)
-    return tissue
-
-
 def look_alikes(seed: int) -> Slice:
     """Three cells on one wire that no sorter could tell apart."""
     tissue = Slice(grid_positions(1, 400), seed)

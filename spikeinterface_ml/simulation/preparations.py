@@ -63,10 +63,11 @@ def entrained(seed: int) -> Slice:
     return tissue
 
 
-def broad(seed: int) -> Slice:
+def broad(seed: int, *, width_um: float = 100) -> Slice:
     """A large cell that shows on every channel of a short shank."""
     tissue = Slice(shank_positions(14), seed).add_ordinary_cells([0, 12])
-    tissue.add_cell(240 * Footprint(tissue.positions_um[6], width_um=100, steepness=1.4).gains(tissue.positions_um))
+    footprint = Footprint(tissue.positions_um[6], width_um=width_um, steepness=1.4)
+    tissue.add_cell(240 * footprint.gains(tissue.positions_um))
     return tissue
 
 

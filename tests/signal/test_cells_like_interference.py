@@ -28,6 +28,20 @@ def test_each_cell_is_one_accurate_unit_and_next_to_nothing_is_masked(sorter, sc
     assert max(facts(sorting)["artefact_s"].values(), default=0) < 0.005 and not facts(sorting)["interference_s"]
 
 
+@pytest.mark.parametrize("sorter", ["pseudosorter", "rt_sort"])
+def test_masks_on_a_very_broad_cell_are_lifted_and_those_on_artefacts_stay(sorter):
+    tissue = preparations.broad(0, width_um=160)
+    knocks_s = np.arange(0.5, 20, 1.0)
+    knock = 400 * np.sin(np.linspace(0, 2 * np.pi, 16))
+    tissue.add_field(np.outer(knock, np.linspace(1, 0.8, len(tissue.positions_um))), starts_s=knocks_s)
+    recording, truth = tissue.recorded()
+    sorting = without_unsorted(sorted_by(sorter, recording))
+    assert sorting.get_num_units() == truth.get_num_units()
+    assert accuracy(trains(truth)[-1:], trains(sorting), 8) >= 0.97  # the rules alone mask a sixth
+    masks_s = np.array([mask[1] for mask in facts(sorting)["artefacts"]])
+    assert hits(knocks_s, masks_s, 0.002) == len(knocks_s)
+
+
 @pytest.mark.parametrize("has_artefact", [False, True])
 def test_spikes_just_after_the_blank_are_found_and_stay_with_their_cell(has_artefact):
     tissue = preparations.evoked(0)

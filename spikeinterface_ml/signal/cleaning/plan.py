@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ...core.spike_trains import SEGMENT_GAP
 from ..filters import ARTEFACT
 from ..spans import Span, Weighting
 from .artefact_rules import ArtefactRules
@@ -12,6 +13,7 @@ from .channel_periods import ChannelPeriods
 from .cleaner import Cleaner
 from .patches import Patches
 from .reference import Reference
+from .repeats import Repeat
 from .slow_waves import SlowWaves
 
 
@@ -41,6 +43,13 @@ class Plan:
 
     def adding(self, *corrections: Correction) -> "Plan":
         return replace(self, corrections=self.corrections + corrections)
+
+    def without_masks(self, rows: np.ndarray) -> "Plan":
+        """Also without the tails that follow them."""
+        masks = self.masks.table
+        onsets = masks["segment"][rows] * SEGMENT_GAP + masks["start"][rows]
+        corrections = [each.without(onsets) if isinstance(each, Repeat) else each for each in self.corrections]
+        return replace(self, corrections=tuple(corrections), masks=Patches([np.delete(masks, rows)]))
 
     def leaves_alone(self, span: Span) -> bool:
         is_changed = any(correction.touches(span) for correction in self.corrections) or len(self.masks.rows_in(span))

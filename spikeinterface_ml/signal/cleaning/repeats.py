@@ -4,7 +4,7 @@ Their *tail* is measured over many of them and subtracted. Only smooth decays ar
 follows every stimulus stays in the signal.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -62,6 +62,10 @@ class Repeat:
         patches["first_channel"] = self.channels.start
         patches["stop_channel"] = self.channels.stop
         return patches
+
+    def without(self, onsets: np.ndarray) -> "Repeat":
+        is_kept = ~np.isin(self.onsets, onsets)
+        return replace(self, onsets=self.onsets[is_kept], sizes=self.sizes[is_kept])
 
     def _indices_in(self, span: Span) -> range:
         origin = span.segment * SEGMENT_GAP - self.core

@@ -3,13 +3,11 @@
 The rules that set the masks judge each event alone, and now and then take a very broad or sharp spike for an artefact.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ...core.jobs import Job
-from ...signal.cleaning.patches import Patches
 from ...signal.peaks import Peaks
 from ...signal.source import Source
 from ...signal.spans import Span
@@ -47,9 +45,7 @@ def _is_spike(sorter: SpanSorter, unmasked: Source, mask: np.void) -> bool:
 def without_masks_on_spikes(source: Source, sorter: SpanSorter, job: Job) -> Source:
     """The same object, if all its masks stay."""
     masks = source.plan.masks.table
-    unmasked = source.with_plan(replace(source.plan, masks=Patches.none()))
     brief = np.flatnonzero(masks["stop"] - masks["start"] <= sorter.window.length)
-    lifted = brief[np.fromiter(job.map(partial(_is_spike, sorter, unmasked), list(masks[brief])), bool)]
-    if not len(lifted):
-        return source
-    return source.with_plan(replace(source.plan, masks=Patches([np.delete(masks, lifted)])))
+    unmasked = source.with_plan(source.plan.without_masks(brief))
+    are_spikes = np.fromiter(job.map(partial(_is_spike, sorter, unmasked), list(masks[brief])), bool)
+    return source.with_plan(source.plan.without_masks(brief[are_spikes])) if are_spikes.any() else source
