@@ -158,7 +158,8 @@ def weigh_evidence(bank: Bank, tallies: FitTallies, trains: list[np.ndarray], wi
     taken, lost = _exchanged(pairs, tallies.reported)
     reported = by_unit(tallies.reported).clip(1)
     in_noise = by_unit(tallies.reported * _shares_in_noise(tallies, sizes)) / reported
-    elsewhere = by_unit(lost + _OWN_SHARE_OF_REJECTED * tallies.rejected)
+    # The next fit might have been rejected, so a few spikes cannot show a high recall.
+    elsewhere = by_unit(lost) + _OWN_SHARE_OF_REJECTED * (by_unit(tallies.rejected) + 1)
     shares_of_cells = _shares_of_cells(bank, pairs, trains, sizes=sizes, window=window)
     return Evidence(
         precision=1 - in_noise,

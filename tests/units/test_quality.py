@@ -88,6 +88,12 @@ def test_a_cells_few_odd_spikes_are_not_good_and_a_rare_cell_is(seed):
     assert rated["quality"].tolist() == ["good", "mua", "good"]
 
 
+@pytest.mark.parametrize(("count", "quality"), [(2, "mua"), (4, "mua"), (8, "good")])
+def test_a_handful_of_spikes_cannot_show_that_a_unit_is_good(count, quality):
+    rated = rated_by_templates([spike([24, 18])], [np.arange(count) * 10_000], sizes=[np.full(count, 30.0)])
+    assert rated["quality"].tolist() == [quality]
+
+
 @pytest.mark.parametrize(("in_turns", "quality"), [(True, "mua"), (False, "good")])
 def test_units_of_one_shape_and_two_sizes_may_be_one_cell_if_they_fire_in_turns(in_turns, quality):
     rng = np.random.default_rng(0)

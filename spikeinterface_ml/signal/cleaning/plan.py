@@ -31,6 +31,7 @@ class Plan:
     # Before the filter.
     corrections: tuple[Correction, ...] = ()
     masks: Patches = field(default_factory=Patches.none)
+    stimulus_masks: Patches = field(default_factory=Patches.none)  # those among them that given times have set
     max_bridged_step: float = np.inf  # see CausalFilter
     # After it.
     periods: ChannelPeriods | None = None

@@ -167,6 +167,7 @@ def _with_stimuli(source: Source, hum: Hum | None, params: SorterParams) -> Sour
     blank = sum(blank_samples(params, source.rate_hz))
     repeats = learn_stimuli(_with_hum(source, hum), stimulus_starts(source.blind, blank=blank), blank=blank)
     beyond_blanks = [repeat.cores() for index, repeat in enumerate(repeats) if index > 0 or repeat.core > blank]
+    source = source.with_plan(replace(source.plan, stimulus_masks=Patches(beyond_blanks)))
     return _with_masks(_with_tails(source, repeats), beyond_blanks)
 
 

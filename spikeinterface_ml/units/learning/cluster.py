@@ -29,6 +29,7 @@ CENTRAL_SHARE = 0.9  # of the spikes: their range is not widened by missed colli
 CENTRAL_SHARE_SDS = 3.3  # derived: that range of a normal distribution
 
 _SPIKES_FOR_NOISE = 200  # chosen, to bound the work
+_NOISE_DELAYS = (0.25, 0.5, 0.75)  # chosen: shares of a waveform's length
 _TIME_BIN_S = 2.0  # chosen: longer than a burst
 _MAX_HASH_GAIN = 42.0  # tuned: 6.5 times the noise
 _HASH_RATE_HZ = 0.1  # of any one cell in it, so that its template takes only the spikes that stand clear
@@ -120,13 +121,18 @@ class Cluster:
         slots, samples = self.feature_region
         return (self.drift[:, slots] @ self.basis[:, samples]).reshape(len(self.drift), -1)
 
+    @property
+    def centred_drifts(self) -> np.ndarray:
+        """Those, from the mean of the kept spikes."""
+        drifts = self.feature_drifts
+        return drifts - self.snippet_weights.mean(axis=0) @ drifts
+
     def deviations(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Those snippets less the drift at their times, with one row for each. They are large, and so not kept."""
         snippets = self.snippets[rows]
         deviations = expand(snippets).reshape(len(snippets), -1)
         if self.was_subtracted:  # among unexplained peaks, a cell that starts late would pass for drift
-            weights = self.snippet_weights
-            deviations -= (weights[rows] - weights.mean(axis=0)) @ self.feature_drifts
+            deviations -= self.snippet_weights[rows] @ self.centred_drifts
         return deviations
 
     def noise_along(self, waveform: np.ndarray) -> float:
@@ -134,7 +140,7 @@ class Cluster:
 
         It is measured along copies of the (slots, matched samples) waveform at other times, where no cell differs.
         """
-        copies = [np.roll(waveform, quarter * waveform.shape[1] // 4, axis=1).ravel() for quarter in (1, 2, 3)]
+        copies = [np.roll(waveform, int(delay * waveform.shape[1]), axis=1).ravel() for delay in _NOISE_DELAYS]
         snippets = self.snippets[:_SPIKES_FOR_NOISE]
         places = expand(snippets).reshape(len(snippets), -1) @ np.transpose(copies)
         spread = central_range(places.ravel(), CENTRAL_SHARE) / CENTRAL_SHARE_SDS

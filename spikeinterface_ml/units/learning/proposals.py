@@ -75,7 +75,7 @@ def _cuts_along_drift(cluster: Cluster, variation: Variation) -> list[np.ndarray
     if not cluster.was_subtracted or not cluster.drift.any():
         return []
     weights = cluster.snippet_weights
-    drifts = cluster.feature_drifts - weights.mean(axis=0) @ cluster.feature_drifts
+    drifts = cluster.centred_drifts
     weighted = np.sqrt(weights.sum(axis=0))[:, None] * drifts
     axis = np.linalg.eigh(weighted @ weighted.T).eigenvectors[:, -1] @ weighted
     axis = (axis / max(np.linalg.norm(axis), 1e-9)).astype(np.float32)

@@ -15,9 +15,10 @@ from ..bank import BACKGROUND
 from .chunks import match_chunk
 from .spans import SpanSorter
 
-# Chosen. Several cells' spikes can add up to almost any event, so most of it must be one spike, and little be left.
+# Chosen. Several cells' spikes can add up to almost any event, so most of it must be one spike. That may leave no more
+# than usual: lifting a real artefact's mask whenever a spike hit it would raise the rate that is observed there.
 _LEAST_SHARE_OF_ONE_SPIKE = 0.5
-_MOST_LEFT_SHARE = 0.1
+_TYPICAL_RESIDUALS = 4
 _NOISE_SDS = 4
 
 
@@ -36,16 +37,17 @@ def _is_spike(sorter: SpanSorter, unmasked: Source, mask: np.void) -> bool:
     event = energy_beyond_noise(signal.whitened, origin=origin - signal.first_column)
     matched = match_chunk(signal, sorter.bank_in(span, unmasked), sorter.rules, origin=origin, peaks=Peaks.none())
     left = energy_beyond_noise(matched.residual, origin=matched.residual_origin)
-    spikes = matched.spikes
-    gains = spikes["gain"][spikes["fits_well"] & (sorter.bank.units[spikes["template"]] != BACKGROUND)]
-    is_little_left = left < _MOST_LEFT_SHARE * event + _NOISE_SDS * np.sqrt(2 * noise)
-    return bool(is_little_left and (gains > _LEAST_SHARE_OF_ONE_SPIKE * event).any())
+    spikes = matched.spikes[matched.spikes["gain"] > _LEAST_SHARE_OF_ONE_SPIKE * event]
+    templates = spikes["template"][spikes["fits_well"]]
+    allowed = _TYPICAL_RESIDUALS * sorter.bank.typical_residual[templates] + _NOISE_SDS * np.sqrt(2 * noise)
+    return bool(((sorter.bank.units[templates] != BACKGROUND) & (left < allowed)).any())
 
 
 def without_masks_on_spikes(source: Source, sorter: SpanSorter, job: Job) -> Source:
     """The same object, if all its masks stay."""
     masks = source.plan.masks.table
-    brief = np.flatnonzero(masks["stop"] - masks["start"] <= sorter.window.length)
-    unmasked = source.with_plan(source.plan.without_masks(brief))
-    are_spikes = np.fromiter(job.map(partial(_is_spike, sorter, unmasked), list(masks[brief])), bool)
-    return source.with_plan(source.plan.without_masks(brief[are_spikes])) if are_spikes.any() else source
+    is_brief = masks["stop"] - masks["start"] <= sorter.window.length
+    tried = np.flatnonzero(is_brief & ~np.isin(masks, source.plan.stimulus_masks.table))
+    unmasked = source.with_plan(source.plan.without_masks(tried))
+    are_spikes = np.fromiter(job.map(partial(_is_spike, sorter, unmasked), list(masks[tried])), bool)
+    return source.with_plan(source.plan.without_masks(tried[are_spikes])) if are_spikes.any() else source
