@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+import spikeinterface.core as si
 from helpers import accuracy, facts, hits, like, sorted_by, trains
 
 from spikeinterface_ml import simulation
 from spikeinterface_ml.core.jobs import Job
 from spikeinterface_ml.core.params import SorterParams
+from spikeinterface_ml.core.releases import set_probe
 from spikeinterface_ml.pipeline.preparation import prepare_for_fitting
 from spikeinterface_ml.signal.periods import NO_BLIND_PERIODS
 from spikeinterface_ml.simulation import preparations
@@ -40,6 +42,17 @@ def test_masks_on_a_very_broad_cell_are_lifted_and_those_on_artefacts_stay(sorte
     assert accuracy(trains(truth)[-1:], trains(sorting), 8) >= 0.97  # the rules alone mask a sixth
     masks_s = np.array([mask[1] for mask in facts(sorting)["artefacts"]])
     assert hits(knocks_s, masks_s, 0.002) == len(knocks_s)
+
+
+def test_the_fringe_of_a_masked_artefact_is_no_unit():
+    positions_um = shank_positions(12, columns=1, pitch_um=25)
+    tissue = Slice(positions_um, seed=0).add_ordinary_cells([1, 10])
+    tissue.add_field(-300 / (1 + ((positions_um[None, :, 1] - 50) / 30) ** 2), starts_s=tissue.times_s(3))
+    slow, truth = tissue.recorded()
+    recording = si.NumpyRecording([slow.get_traces()], 30_000.0)  # at which one sample is too brief for a spike
+    set_probe(recording, slow.get_probe())
+    sorting = sorted_by("pseudosorter", recording)
+    assert sorting.get_num_units() == 2 and accuracy(trains(truth), trains(sorting), 8) >= 0.95
 
 
 @pytest.mark.parametrize("has_artefact", [False, True])

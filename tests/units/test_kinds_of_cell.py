@@ -7,6 +7,8 @@ from helpers import accuracy, assert_accurate, facts, hits, like, sorted_by, tra
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.simulation import cells
+from spikeinterface_ml.simulation.sessions import tetrode_positions
+from spikeinterface_ml.simulation.shapes import spike_shape
 from spikeinterface_ml.simulation.tissue import shank_positions
 
 
@@ -45,6 +47,18 @@ def test_cells_that_cannot_be_told_apart_are_returned_and_are_not_good():
     sorting = sorted_by("pseudosorter", recording)
     true, found = (each.to_spike_vector()["sample_index"] for each in (truth, sorting))
     assert hits(true, found, 8) >= 0.9 * len(true) and set(sorting.get_property("quality")) == {"mua"}
+
+
+@pytest.mark.parametrize("sorter", ["pseudosorter", "rt_sort"])
+def test_a_cell_that_is_even_on_all_wires_does_not_keep_the_others_spikes(sorter):
+    tissue = cells.Slice(tetrode_positions(1), seed=0)
+    waveform = spike_shape(tissue.rng, "somatic")[:, None]
+    for wire in range(4):
+        tissue.add_cell(np.roll([180, 90, 50, 35], wire), waveform=waveform)
+    tissue.add_cell(np.full(4, 125), tissue.times_s(30), waveform=waveform)
+    recording, truth = tissue.recorded()
+    found = trains(sorted_by(sorter, recording))
+    assert min(accuracy([true], found, 8) for true in trains(truth)) >= 0.98
 
 
 def test_a_wrong_channel_map_is_named_and_gives_no_cell_twice():

@@ -11,7 +11,7 @@ from numba import njit
 
 from ...core.jobs import Job
 from ...core.params import SorterParams
-from ...core.spike_trains import SEGMENT_GAP
+from ...core.spike_trains import SEGMENT_GAP, nearest_offsets
 from ..filters import filter_clean
 from ..geometry import Layout
 from ..peaks import Peaks
@@ -196,11 +196,18 @@ class ArtefactJudge:
         )
         return does_not_fade(footprint, self._rules.far_ratios[main])
 
-    def _count_masks_on(self, channels: np.ndarray) -> int:
-        """They are in order."""
+    def _masks_on(self, channels: np.ndarray) -> np.ndarray:
+        """The masks that touch any of the channels, which must be sorted."""
         masks = self.source.plan.masks.table
         stops = np.searchsorted(channels, masks["stop_channel"])
-        return int(np.count_nonzero(stops > np.searchsorted(channels, masks["first_channel"])))
+        return masks[stops > np.searchsorted(channels, masks["first_channel"])]
+
+    def _is_fringe_of_masks(self, train: np.ndarray, main: int) -> bool:
+        """An artefact is still there on the channels where it has faded too far to be masked."""
+        near = np.flatnonzero(self.layout.distances_um[main] <= _NEIGHBOUR_UM)
+        masks = self._masks_on(near)
+        from_onsets = nearest_offsets(train, masks["segment"] * SEGMENT_GAP + masks["start"])
+        return bool((np.abs(from_onsets) <= self.source.samples(_BODY_MS)).mean() > _MIN_LOCKED_SHARE)
 
     def _alone(self, train: np.ndarray, neighbours: list[np.ndarray]) -> np.ndarray:
         """The spikes with no neighbour's and no slow wave beside them, whose mean is their own."""
@@ -227,7 +234,7 @@ class ArtefactJudge:
         is_even = (ratios > _MIN_FLAT_RATIO) & (correlations > _MIN_FLAT_CORRELATION)
         if self.layout.may_be_one_bundle:  # its wires may be close, so only an even footprint tells
             reaches_far &= bool(is_even.all())
-        is_impossible = reaches_far or self._follows_saturation(on_main, main)
+        is_impossible = reaches_far or self._follows_saturation(on_main, main) or self._is_fringe_of_masks(train, main)
         is_locked = self._is_locked(train)
         is_lookalike = resembles_masked(filtered, channels, source, main_channel=main, band_hz=_BAND_HZ)
         if self._has_slow_waves:  # the olive's timing varies by milliseconds
@@ -244,7 +251,7 @@ class ArtefactJudge:
             body = trace[middle - reach :] - trace[middle - reach : middle - reach // 2].mean()
             is_impossible |= is_edge(body, rise=rise, hold=source.samples(_EDGE_HOLD_MS))
             is_odd |= is_sudden(body[: 2 * reach], rise=rise)
-        mask_count = self._count_masks_on(channels[ratios > _FOOTPRINT_RATIO])
+        mask_count = len(self._masks_on(channels[ratios > _FOOTPRINT_RATIO]))
         return _Signs(
             is_impossible=is_impossible,
             is_locked=is_locked,

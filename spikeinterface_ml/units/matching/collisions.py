@@ -104,7 +104,10 @@ def resolve_collision(bank: PackedBank, state: State, rules: Rules) -> None:
     second = NO_SPIKE if partner == NO_INDEX else undo_spike(bank, state, rules, partner)
     best = _as_it_is(bank, state, rules, spike, second)
 
-    if partner != NO_INDEX:
+    # The spike may have been found from a minor channel of its event, where its own template is not tried.
+    peak_channel = residual_around(bank, state, rules, spike).peak_channel
+    if partner != NO_INDEX or peak_channel != channel:
+        channel = peak_channel
         single = best_spike(bank, state, rules, channel, spike.time, scans=WIDE)
         if single.row != NO_ROW:
             score = single.gain + typical_residual(bank, single.row)
