@@ -61,6 +61,18 @@ def test_a_cell_that_is_even_on_all_wires_does_not_keep_the_others_spikes(sorter
     assert min(accuracy([true], found, 8) for true in trains(truth)) >= 0.98
 
 
+def test_cells_of_opposite_signs_get_no_spikes_that_only_cancel_each_other():
+    tissue = cells.Slice(tetrode_positions(1), seed=0)
+    sharp = spike_shape(tissue.rng, "somatic")[:, None]
+    tissue.add_cell(np.array([130, 90, 70, 60]), waveform=sharp)
+    tissue.add_cell(np.array([-110, -100, -60, -70]), waveform=sharp)
+    times_s = tissue.times_s(20)
+    tissue.add_cell(np.array([300, 260, 280, 220]), times_s, waveform=sharp, widths=np.full(len(times_s), 2.0))
+    recording, truth = tissue.recorded()
+    found = trains(sorted_by("pseudosorter", recording))
+    assert len(found) == 3 and min(accuracy([true], found, 8) for true in trains(truth)) >= 0.95
+
+
 def test_a_wrong_channel_map_is_named_and_gives_no_cell_twice():
     positions_um = shank_positions(24, columns=1, pitch_um=25)
     recording, truth = cells.Slice(positions_um, seed=0).add_ordinary_cells([2, 7, 12, 17, 22]).recorded()

@@ -97,7 +97,7 @@ def _improve_by_pair(bank: PackedBank, state: State, rules: Rules, start: Spike,
 
 @kernel
 def resolve_collision(bank: PackedBank, state: State, rules: Rules) -> None:
-    """Replace the newest open spike, and its closest partner if any, with the one or two spikes that explain most."""
+    """Replace the newest open spike, and its closest partner if any, with up to two spikes that explain most."""
     spike = undo_spike(bank, state, rules, newest_index(state))
     channel = bank.rows[spike.row].main_channel
     partner = _closest_partner(bank, state, rules, channel, spike.time)
@@ -128,5 +128,6 @@ def resolve_collision(bank: PackedBank, state: State, rules: Rules) -> None:
             trials += 1
             best = _improve_by_pair(bank, state, rules, start, best)
 
-    open_spike(bank, state, rules, best.first)
-    open_spike(bank, state, rules, best.second)
+    if best.score > rules.min_gain:  # two spikes of opposite signs may only have cancelled each other
+        open_spike(bank, state, rules, best.first)
+        open_spike(bank, state, rules, best.second)
