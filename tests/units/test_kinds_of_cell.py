@@ -8,7 +8,7 @@ from helpers import accuracy, assert_accurate, facts, hits, like, sorted_by, tra
 import spikeinterface_ml as ml
 from spikeinterface_ml.simulation import cells
 from spikeinterface_ml.simulation.sessions import tetrode_positions
-from spikeinterface_ml.simulation.shapes import spike_shape
+from spikeinterface_ml.simulation.shapes import FINE_PER_MS, PEAK, spike_shape
 from spikeinterface_ml.simulation.tissue import shank_positions
 
 
@@ -63,14 +63,14 @@ def test_a_cell_that_is_even_on_all_wires_does_not_keep_the_others_spikes(sorter
 
 def test_cells_of_opposite_signs_get_no_spikes_that_only_cancel_each_other():
     tissue = cells.Slice(tetrode_positions(1), seed=0)
-    sharp = spike_shape(tissue.rng, "somatic")[:, None]
-    tissue.add_cell(np.array([130, 90, 70, 60]), waveform=sharp)
-    tissue.add_cell(np.array([-110, -100, -60, -70]), waveform=sharp)
-    times_s = tissue.times_s(20)
-    tissue.add_cell(np.array([300, 260, 280, 220]), times_s, waveform=sharp, widths=np.full(len(times_s), 2.0))
+    time_ms = (np.arange(5 * FINE_PER_MS) - PEAK) / FINE_PER_MS
+    for width_ms, size_uv, rate_hz in [(0.25, 300, 20), (0.225, -300, 8), (0.1, -150, 4), (0.1, 100, 8)]:
+        trough, after = (np.exp(-0.5 * ((time_ms / width_ms - at) / width) ** 2) for at, width in [(0, 1), (3, 2)])
+        gains = size_uv * tissue.rng.uniform(0.7, 1, 4)
+        tissue.add_cell(gains, tissue.times_s(rate_hz), waveform=(0.3 * after - trough)[:, None])
     recording, truth = tissue.recorded()
-    found = trains(sorted_by("pseudosorter", recording))
-    assert len(found) == 3 and min(accuracy([true], found, 8) for true in trains(truth)) >= 0.95
+    found = trains(sorted_by("rt_sort", recording))
+    assert len(found) == 4 and min(accuracy([true], found, 8) for true in trains(truth)) >= 0.95
 
 
 def test_a_wrong_channel_map_is_named_and_gives_no_cell_twice():

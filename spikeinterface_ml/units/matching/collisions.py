@@ -105,14 +105,12 @@ def resolve_collision(bank: PackedBank, state: State, rules: Rules) -> None:
     best = _as_it_is(bank, state, rules, spike, second)
 
     # The spike may have been found from a minor channel of its event, where its own template is not tried.
-    peak_channel = residual_around(bank, state, rules, spike).peak_channel
-    if partner != NO_INDEX or peak_channel != channel:
-        channel = peak_channel
-        single = best_spike(bank, state, rules, channel, spike.time, scans=WIDE)
-        if single.row != NO_ROW:
-            score = single.gain + typical_residual(bank, single.row)
-            if score > best.score:
-                best = _Explanation(score, single, NO_SPIKE)
+    channel = residual_around(bank, state, rules, spike).peak_channel
+    single = best_spike(bank, state, rules, channel, spike.time, scans=WIDE)
+    if single.row != NO_ROW:
+        score = single.gain + typical_residual(bank, single.row)
+        if score > best.score:
+            best = _Explanation(score, single, NO_SPIKE)
 
     trials = 0
     for column in range(bank.on_channel.shape[1]):
