@@ -172,3 +172,8 @@ def sort_by(route, sorter, recording, folder, **params):
     )
     assert (output / "report.html").stat().st_size > 1000
     return read_sorter_folder(output)
+
+
+def only_first_in_every_run(first, *others):
+    """Values of a slow test's parameter. The others run with the whole system."""
+    return [first, *(pytest.param(value, marks=pytest.mark.whole_system) for value in others)]

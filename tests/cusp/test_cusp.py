@@ -16,6 +16,7 @@ from helpers import (
     hits,
     like,
     needs_data,
+    only_first_in_every_run,
     scene,
     sort_by,
     sorted_by,
@@ -171,6 +172,7 @@ def test_a_saved_model_assigns_new_events():
     assert_accurate("cusp", [own[own > 600_000] - 600_000 for own in trains(truth)[0:4:2]], sorting)
 
 
+@pytest.mark.whole_system
 def test_cells_keep_their_units_when_the_tissue_jumps_in_the_fitted_recording_or_before_a_later_one():
     recording, truth = two_cells()
     true = trains(truth)[0:4:2]
@@ -189,7 +191,7 @@ def test_no_units_without_complex_spikes_or_above_the_rate_limit():
     )
 
 
-@pytest.mark.parametrize("route", ["fit", "run_sorter", "command"])
+@pytest.mark.parametrize("route", only_first_in_every_run("run_sorter", "fit", "command"))
 def test_high_passed_data_warns_and_takes_its_field_potential_stream(route, tmp_path):
     recording, truth = two_cells()
     traces, true = recording.get_traces().astype("float32"), trains(truth)[0:4:2]

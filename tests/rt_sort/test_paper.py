@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_identical, hits, trains
+from helpers import assert_identical, hits, only_first_in_every_run, trains
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -28,7 +28,7 @@ def test_the_amplitudes_do_not_depend_on_how_the_signal_is_cut(cuts):
     np.testing.assert_array_equal(np.concatenate([in_parts(part) for part in np.split(raw, sorted(cuts))]), whole(raw))
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.parametrize("seed", only_first_in_every_run(0, 1, 2))
 def test_the_preset_finds_cells_as_the_paper_did_and_saves(seed, tmp_path):
     """The paper's simulated test was on a shank at 30 kHz, with a precision of 0.97 and an overlap of 0.65."""
     recording, truth = simulation.dense_recording(48, 6, 15, amplitudes_uv=(90, 250), seed=seed)

@@ -35,7 +35,7 @@ _KEPT_NOISE = 0.6  # chosen: most templates keep about two of their three main s
 _COMPANION_COST = 4.0
 _MISFIT_OF_COMPANION = 0.08
 _TOGETHER_MS = 2.0
-_LAGS_TOGETHER = 4  # one template can hold about one in this many of their collisions
+_LAGS_TOGETHER = 2  # one template can hold about one in this many of their collisions
 
 
 class _Deletion(NamedTuple):
@@ -177,12 +177,12 @@ def _deletions_in_region(bank: Bank, clusters: list[Cluster], sample: Sample, me
 
 
 def _gain(deletion: _Deletion, deletions: list[_Deletion], clusters: list[Cluster]) -> float:
-    """A large cell can look like the sum of two others. But those do not fire together at any other lag."""
+    """A large cell can look like the sum of two others. But those fire with neither it nor each other at other lags."""
     cluster = clusters[deletion.cluster]
     reach = cluster.extent.window.samples(_TOGETHER_MS)
     together = sum(clusters[other.cluster].count for other in deletions if other.channels == deletion.channels)
     together -= cluster.count
-    for first, second in itertools.combinations(deletion.substitutes, 2):
+    for first, second in itertools.combinations([deletion.cluster, *deletion.substitutes], 2):
         together += count_pairs(clusters[first].times, clusters[second].times, -reach, reach)
     if len(deletion.substitutes) == 1:  # its collisions with itself
         times = clusters[deletion.substitutes[0]].times
