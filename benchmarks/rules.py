@@ -71,7 +71,7 @@ CASES: list[tuple[str, str, Scene, StandIns]] = [
     ),
     ("Several templates", "pseudosorter", giant, {"split._halves_if_elongated": lambda *_: None}),
     ("Misfits", "pseudosorter", giant, {"units._is_misfit": lambda *_: False}),
-    ("Companions", "pseudosorter", synapse, {"deletion._gain": lambda deletion, *_: deletion.gain}),
+    ("Companions", "pseudosorter", synapse, {"deletion._gain": lambda deletion, *_, **__: deletion.gain}),
     ("Remnants", "pseudosorter", rippling_tetrode, {"unit_rule._is_slow_remnant": lambda *_: False}),
 ]
 

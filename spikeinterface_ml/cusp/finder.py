@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import logit
 
 from ..core.storage import Arrays, expect
 from ..signal.cleaning.artefact_units import ArtefactJudge
@@ -12,7 +11,7 @@ from ..signal.cleaning.summary import name_some
 from ..signal.peaks import Peaks
 from ..signal.spans import Span
 from .band_chunk import BandChunk
-from .clues import SURE_LOG_ODDS, Clues, weigh_clues
+from .clues import Clues, weigh_clues
 from .confirmation import Confirmation
 from .discriminants import BeamExamples, Discriminants
 from .events import EVENT_MS, find_events
@@ -21,12 +20,13 @@ from .features import FEATURE_COUNT, ComplexEvents
 from .relearning import Relearning
 from .results import SpanResult
 from .scanner import Scanner
-from .second_look import PRIOR_LOG_ODDS, SecondLook
+from .second_look import SecondLook
 from .signatures import Signatures
 from .units import Clustering, learn_units, main_channel, to_exemplars
 
 _MAX_TEACHING_SPANS = 160  # about five minutes, for the discriminants
 _MAX_EVENTS_HZ = 15  # on one channel: about ten cells' worth
+_SURE_PROBABILITY = 0.98  # tuned: an event this likely should be some unit's, and is counted if it is not
 
 
 def _look(scanner: Scanner, bands: BandChunk) -> ComplexEvents:
@@ -92,8 +92,7 @@ def _clues_of(
 
 
 def _sure_events(look: ComplexEvents, scanner: Scanner) -> Peaks:
-    """Those that should be some unit's, by the network alone."""
-    events = look.select(logit(look.probabilities) + PRIOR_LOG_ODDS >= SURE_LOG_ODDS)
+    events = look.select(look.probabilities >= _SURE_PROBABILITY)
     return Peaks(scanner.source.with_segment_gaps(events.samples), events.channels, sizes=events.probabilities)
 
 

@@ -9,6 +9,10 @@ from ..signal.peaks import Peaks
 from ..units.found import Found, SpanSpikes
 from ..units.quality import Evidence
 
+# Derived: allowing for their rarity, as the second look does, such an event has the odds of a sure unit. Among a cell's
+# many simple spikes, the network gives a few nearly as much.
+_ALARMING_PROBABILITY = 0.993
+
 
 class Verdicts(NamedTuple):
     """For each unit, sums over the places where it may have fired."""
@@ -58,4 +62,5 @@ def join_results(results: list[SpanResult], *, repeat: int) -> Found:
         spans=[_each_event_once(list(parts), repeat=repeat) for _, parts in by_segment],
         large_events=Peaks.join([result.sure_events for result in results]),
         weigh_evidence=(lambda _: _evidence(verdicts)) if verdicts else None,
+        least_alarming_size=_ALARMING_PROBABILITY,
     )

@@ -33,7 +33,7 @@ _ONSET_RANGE_MS = (-2.5, 2.5)
 _MIN_ONSET_PROBABILITY = 0.5  # below it, the match's own time is kept
 _NETWORK_PROBABILITY_RANGE = (0.003, 0.997)  # the network is never trusted further
 _DISCRIMINANT_WEIGHT = 0.85  # below 1, since the two verdicts are not independent
-PRIOR_LOG_ODDS = -3.0  # complex spikes are rarer than in training
+_PRIOR_LOG_ODDS = -3.0  # complex spikes are rarer than in training
 _POOR_NETWORK_WEIGHT = 0.5
 _SAME_CHANNELS_SIMILARITY = 0.95
 
@@ -126,7 +126,7 @@ class SecondLook:
             self._bands, network, samples=samples, channels=proposals.channels, range_ms=_ONSET_RANGE_MS
         )
         samples = np.where(chances > _MIN_ONSET_PROBABILITY, onsets, samples)
-        network_log_odds = logit(chances.clip(*_NETWORK_PROBABILITY_RANGE)) + PRIOR_LOG_ODDS
+        network_log_odds = logit(chances.clip(*_NETWORK_PROBABILITY_RANGE)) + _PRIOR_LOG_ODDS
         log_odds = np.where(
             discriminants.outweigh_network[proposals.units],
             proposals.log_odds + _POOR_NETWORK_WEIGHT * network_log_odds,

@@ -208,7 +208,9 @@ class CalibratedModel(Model, Generic[Params]):
             properties = self._unit_properties() | self._rate_units(trains, found, is_doubted=is_doubted)
 
         facts = {"left_out_channels": self._fitted.calibration.left_out, **summarise_cleaning(source, job)}
-        unsorted, artefacts, unexplained_facts = account_for(events, is_unexplained, judge, params, job)
+        unsorted, artefacts, unexplained_facts = account_for(
+            events, is_unexplained, judge, params, job, least_alarming_size=found.least_alarming_size
+        )
         facts |= {**unexplained_facts, "blind": describe_blind(source, layout, artefacts=artefacts)}
         if len(unsorted.times):
             electrodes, indices = np.unique(unsorted.channels, return_inverse=True)

@@ -100,7 +100,7 @@ class TemplateModel(UpdatableModel[Params]):
     def _sort(self, source: Source, params: Params, job: Job) -> NumpySorting:
         sorter = self._span_sorter(source, params)
         if sorter is not None and len(self._fitted.main_channels):
-            with job.stage("cleaning"):
+            with job.stage("sorting"):
                 source = without_masks_on_spikes(source, sorter, job)
         return super()._sort(source, params, job)
 

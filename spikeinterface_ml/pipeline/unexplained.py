@@ -167,10 +167,16 @@ class Account(NamedTuple):
 
 
 def account_for(
-    events: Peaks, is_unexplained: np.ndarray, judge: ArtefactJudge, params: SorterParams, job: Job
+    events: Peaks,
+    is_unexplained: np.ndarray,
+    judge: ArtefactJudge,
+    params: SorterParams,
+    job: Job,
+    *,
+    least_alarming_size: float,
 ) -> Account:
     source, layout = judge.source, judge.layout
-    electrodes = _alarming_electrodes(events, is_unexplained, source, layout)
+    electrodes = _alarming_electrodes(events, is_unexplained & (events.sizes >= least_alarming_size), source, layout)
     left = events.select(is_unexplained)
     # An artefact peaks now on one channel, and now on the next.
     trains = [left.times[are_nearby(layout, electrode)[left.channels]] for electrode in electrodes]

@@ -32,6 +32,7 @@ class Found(NamedTuple):
     weigh_evidence: Callable[[list[np.ndarray]], Evidence] | None = None
     moves: Sequence[tuple[int, int]] = ()  # each unit and its new main channel, whenever the tissue took one far
     lost_channels: Sequence[int] = ()  # where the tissue's motion could not be followed
+    least_alarming_size: float = 0.0  # of large events; lesser ones are returned with those, but show no missing cell
 
 
 def on_one_timeline(found: list[SpanSpikes], source: Source) -> tuple[np.ndarray, np.ndarray]:

@@ -35,7 +35,7 @@ _KEPT_NOISE = 0.6  # chosen: most templates keep about two of their three main s
 _COMPANION_COST = 4.0
 _MISFIT_OF_COMPANION = 0.08
 _TOGETHER_MS = 2.0
-_LAGS_TOGETHER = 2  # one template can hold about one in this many of their collisions
+_LAGS_TOGETHER = 4  # one template can hold about one in this many of their collisions, or two if they are not by chance
 
 
 class _Deletion(NamedTuple):
@@ -176,14 +176,16 @@ def _deletions_in_region(bank: Bank, clusters: list[Cluster], sample: Sample, me
     return deletions
 
 
-def _gain(deletion: _Deletion, deletions: list[_Deletion], clusters: list[Cluster]) -> float:
+def _gain(deletion: _Deletion, deletions: list[_Deletion], clusters: list[Cluster], *, duration_s: float) -> float:
     """A large cell can look like the sum of two others. But those fire with neither it nor each other at other lags."""
     cluster = clusters[deletion.cluster]
     reach = cluster.extent.window.samples(_TOGETHER_MS)
     together = sum(clusters[other.cluster].count for other in deletions if other.channels == deletion.channels)
     together -= cluster.count
     for first, second in itertools.combinations([deletion.cluster, *deletion.substitutes], 2):
-        together += count_pairs(clusters[first].times, clusters[second].times, -reach, reach)
+        pairs = count_pairs(clusters[first].times, clusters[second].times, -reach, reach)
+        by_chance = clusters[first].count * clusters[second].count * 2 * _TOGETHER_MS / 1000 / duration_s
+        together += pairs + max(pairs - by_chance, 0)
     if len(deletion.substitutes) == 1:  # its collisions with itself
         times = clusters[deletion.substitutes[0]].times
         together += 2 * count_pairs(times, times, 1, reach)
@@ -201,6 +203,7 @@ def without_needless(clusters: list[Cluster], sample: Sample, job: Job) -> list[
     deletions = [deletion for in_region in by_region for deletion in in_region]
     deleted: set[int] = set()
     for deletion in deletions:
-        if deleted.isdisjoint(deletion.substitutes) and _gain(deletion, deletions, clusters) > 0:
+        gain = _gain(deletion, deletions, clusters, duration_s=sample.duration_s)
+        if deleted.isdisjoint(deletion.substitutes) and gain > 0:
             deleted.add(deletion.cluster)
     return [cluster for index, cluster in enumerate(clusters) if index not in deleted]
