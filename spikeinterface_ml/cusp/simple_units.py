@@ -48,7 +48,7 @@ def unsorted_events(sorting: BaseSorting, source: Source) -> Peaks:
     properties = (sorting.get_property(name).tolist() for name in ("quality", "main_channel_id"))
     return Peaks.join(
         [
-            Peaks(train, channels=np.full(len(train), electrodes[channel_id]), sizes=np.zeros(len(train)))
+            Peaks(train, channels=np.full(len(train), electrodes[channel_id]), sizes=np.ones(len(train)))
             for train, quality, channel_id in zip(timeline_trains(sorting), *properties)
             if quality == UNSORTED and channel_id in electrodes
         ]
