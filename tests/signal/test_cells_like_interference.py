@@ -13,7 +13,7 @@ from spikeinterface_ml.pipeline.preparation import prepare_for_fitting
 from spikeinterface_ml.signal.periods import NO_BLIND_PERIODS
 from spikeinterface_ml.simulation import preparations
 from spikeinterface_ml.simulation.cells import Slice
-from spikeinterface_ml.simulation.tissue import shank_positions
+from spikeinterface_ml.simulation.tissue import refractory, shank_positions
 from spikeinterface_ml.simulation.troubles import Rig, wandering_mains
 from spikeinterface_ml.units.quality import without_unsorted
 
@@ -53,6 +53,19 @@ def test_the_fringe_of_a_masked_artefact_is_no_unit():
     set_probe(recording, slow.get_probe())
     sorting = sorted_by("pseudosorter", recording)
     assert sorting.get_num_units() == 2 and accuracy(trains(truth), trains(sorting), 8) >= 0.95
+
+
+def test_a_cell_that_fires_straight_after_each_masked_artefact_is_kept():
+    tissue = Slice(shank_positions(16), seed=0).add_ordinary_cells([14])
+    pulses_s = refractory(tissue.times_s(6), gap_s=0.02)
+    tissue.add_field(np.outer([400, -400], np.linspace(1, 0.8, 16)), starts_s=pulses_s)
+    tissue.add_cell(tissue.gains_near(tissue.positions_um[4]), pulses_s + tissue.rng.uniform(7e-4, 9e-4, len(pulses_s)))
+    recording, truth = tissue.recorded()
+    sorting = without_unsorted(sorted_by("rt_sort", recording))
+    stops = np.array([mask[2] for mask in facts(sorting)["artefacts"]]) * tissue.rate_hz
+    driven = trains(truth)[1]
+    clear = driven[driven > stops[np.abs(stops - driven[:, None]).argmin(axis=1)] + 3]
+    assert len(clear) > len(driven) / 3 and max(hits(clear, train, 8) for train in trains(sorting)) >= 0.95 * len(clear)
 
 
 @pytest.mark.parametrize("has_artefact", [False, True])

@@ -11,7 +11,7 @@ from numba import njit
 
 from ...core.jobs import Job
 from ...core.params import SorterParams
-from ...core.spike_trains import SEGMENT_GAP, nearest_offsets
+from ...core.spike_trains import SEGMENT_GAP
 from ..filters import filter_clean
 from ..geometry import Layout
 from ..peaks import Peaks
@@ -22,6 +22,7 @@ from .artefact_rules import make_artefact_rules
 from .far_reach import MIN_FAR_CORRELATION, Footprint, does_not_fade
 from .lookalikes import resembles_masked
 from .odd_shapes import MIN_FAST_SHARE, fast_share, is_edge, is_part_of_longer_wave, is_step, is_sudden, rings
+from .patches import Patches
 from .stimuli import stimulus_starts
 from .summary import name_some
 
@@ -206,8 +207,8 @@ class ArtefactJudge:
         """An artefact is still there on the channels where it has faded too far to be masked."""
         near = np.flatnonzero(self.layout.distances_um[main] <= _NEIGHBOUR_UM)
         masks = self._masks_on(near)
-        from_onsets = nearest_offsets(train, masks["segment"] * SEGMENT_GAP + masks["start"])
-        return bool((np.abs(from_onsets) <= self.source.samples(_BODY_MS)).mean() > _MIN_LOCKED_SHARE)
+        brief = masks[masks["stop"] - masks["start"] <= 2 * self.source.samples(_HALF_MS)]
+        return bool(Patches([brief]).cover(train, reach=0).mean() > _MIN_LOCKED_SHARE)
 
     def _alone(self, train: np.ndarray, neighbours: list[np.ndarray]) -> np.ndarray:
         """The spikes with no neighbour's and no slow wave beside them, whose mean is their own."""
