@@ -22,6 +22,16 @@ def test_each_cell_is_one_accurate_unit(name):
     assert set(sorting.get_property("quality")) == {"good"}
 
 
+@pytest.mark.parametrize("sorter", ["pseudosorter", "rt_sort"])
+def test_a_cell_whose_spikes_vary_threefold_in_size_is_one_accurate_unit(sorter):
+    tissue = cells.Slice(tetrode_positions(1), seed=0).add_ordinary_cells([3])
+    times_s = tissue.times_s(20)
+    gains = 2 * tissue.gains_near(tissue.positions_um[0])
+    tissue.add_cell(gains, times_s, sizes=tissue.rng.uniform(0.5, 1.5, len(times_s)))
+    recording, truth = tissue.recorded()
+    assert_accurate(sorter, truth, sorted_by(sorter, recording), 0.97)
+
+
 def test_wires_share_a_cell_unless_their_groups_differ():
     recording, truth = cells.on_distant_wires(0).recorded()
     wires = si.NumpyRecording([recording.get_traces()], recording.sampling_frequency)

@@ -75,7 +75,8 @@ def _cuts_along_drift(cluster: Cluster, variation: Variation) -> list[np.ndarray
     if not cluster.was_subtracted or not cluster.drift.any():
         return []
     weights = cluster.snippet_weights
-    drifts = cluster.centred_drifts
+    drifts = cluster.feature_drifts
+    drifts = drifts - weights.mean(axis=0) @ drifts
     weighted = np.sqrt(weights.sum(axis=0))[:, None] * drifts
     axis = np.linalg.eigh(weighted @ weighted.T).eigenvectors[:, -1] @ weighted
     axis = (axis / max(np.linalg.norm(axis), 1e-9)).astype(np.float32)
