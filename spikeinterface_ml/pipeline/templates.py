@@ -98,8 +98,9 @@ class TemplateModel(UpdatableModel[Params]):
         return self._renumbered(replace(self._fitted, main_channels=self._fitted.main_channels[has_fired]), ids)
 
     def _sort(self, source: Source, params: Params, job: Job) -> NumpySorting:
-        sorter = self._span_sorter(source, params)
-        if sorter is not None and len(self._fitted.main_channels):
+        may_lift_masks = len(source.plan.masks) and len(self._fitted.main_channels)
+        sorter = self._span_sorter(source, params) if may_lift_masks else None
+        if sorter is not None:
             with job.stage("sorting"):
                 source = without_masks_on_spikes(source, sorter, job)
         return super()._sort(source, params, job)

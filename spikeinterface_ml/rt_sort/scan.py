@@ -48,6 +48,18 @@ class Scanned(NamedTuple):
     starts: frozenset[tuple[int, int]]  # the segment and the first sample of each span
     loose_peaks: Peaks
 
+    def holds(self, chunk: Chunk, source: Source) -> bool:
+        """Whether it was scanned as it is now read. Sorting may lift masks, and weighs failing channels differently."""
+        segment, start, _ = chunk.span  # it may be a part of a scanned span
+        samples = span_samples(source)
+        around = chunk.span.widened(samples)
+        return (
+            source.reader is self.source.reader
+            and (segment, start - start % samples) in self.starts
+            and len(source.plan.masks.rows_in(around)) == len(self.source.plan.masks.rows_in(around))
+            and not chunk.weightings
+        )
+
 
 class _SpanScan(NamedTuple):
     detections: Detections | None
@@ -120,10 +132,7 @@ def loose_peaks_in(
     chunk: Chunk, *, source: Source, detector: AnyDetector, context: Context, scanned: Scanned | None
 ) -> Peaks:
     """Their times are its rows."""
-    segment, start, _ = chunk.span  # it may be a part of a scanned span
-    whole = (segment, start - start % span_samples(source))
-    # Learning weighs failing channels differently.
-    if scanned is not None and scanned.source is source and whole in scanned.starts and not chunk.weightings:
+    if scanned is not None and scanned.holds(chunk, source):
         peaks = scanned.loose_peaks.between(*source.timeline_range(chunk.span))
     else:
         peaks = _scan_span(source, chunk.span, detector, context, for_sequences=False).loose_peaks

@@ -44,9 +44,10 @@ def test_masks_on_a_very_broad_cell_are_lifted_and_those_on_artefacts_stay(sorte
     assert hits(knocks_s, masks_s, 0.002) == len(knocks_s)
 
 
-def test_the_fringe_of_a_masked_artefact_is_no_unit():
-    positions_um = shank_positions(12, columns=1, pitch_um=25)
-    tissue = Slice(positions_um, seed=0).add_ordinary_cells([1, 10])
+@pytest.mark.parametrize("columns", [1, 2])
+def test_the_fringe_of_a_masked_artefact_is_no_unit(columns):
+    positions_um = shank_positions(12 * columns, columns=columns, pitch_um=25)
+    tissue = Slice(positions_um, seed=0).add_ordinary_cells([columns, 10 * columns])
     tissue.add_field(-300 / (1 + ((positions_um[None, :, 1] - 50) / 30) ** 2), starts_s=tissue.times_s(3))
     slow, truth = tissue.recorded()
     recording = si.NumpyRecording([slow.get_traces()], 30_000.0)  # at which one sample is too brief for a spike

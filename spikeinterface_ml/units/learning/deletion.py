@@ -35,7 +35,9 @@ _KEPT_NOISE = 0.6  # chosen: most templates keep about two of their three main s
 _COMPANION_COST = 4.0
 _MISFIT_OF_COMPANION = 0.08
 _TOGETHER_MS = 2.0
-_LAGS_TOGETHER = 4  # one template can hold about one in this many of their collisions, or two if they are not by chance
+# The share of two cells' collisions that one template holds. Those by chance come at any lag, and the others near one.
+_HELD_IF_BY_CHANCE = 0.25
+_HELD_IF_DRIVEN = 0.5
 
 
 class _Deletion(NamedTuple):
@@ -180,16 +182,19 @@ def _gain(deletion: _Deletion, deletions: list[_Deletion], clusters: list[Cluste
     """A large cell can look like the sum of two others. But those fire with neither it nor each other at other lags."""
     cluster = clusters[deletion.cluster]
     reach = cluster.extent.window.samples(_TOGETHER_MS)
-    together = sum(clusters[other.cluster].count for other in deletions if other.channels == deletion.channels)
-    together -= cluster.count
+    by_chance = sum(clusters[other.cluster].count for other in deletions if other.channels == deletion.channels)
+    by_chance -= cluster.count
+    driven = 0.0
     for first, second in itertools.combinations([deletion.cluster, *deletion.substitutes], 2):
         pairs = count_pairs(clusters[first].times, clusters[second].times, -reach, reach)
-        by_chance = clusters[first].count * clusters[second].count * 2 * _TOGETHER_MS / 1000 / duration_s
-        together += pairs + max(pairs - by_chance, 0)
+        expected = clusters[first].count * clusters[second].count * 2 * _TOGETHER_MS / 1000 / duration_s
+        by_chance += min(pairs, expected)
+        driven += max(pairs - expected, 0)
     if len(deletion.substitutes) == 1:  # its collisions with itself
         times = clusters[deletion.substitutes[0]].times
-        together += 2 * count_pairs(times, times, 1, reach)
-    return float(np.interp(together, [0, _LAGS_TOGETHER * cluster.count], [deletion.gain, deletion.gain_if_together]))
+        driven += count_pairs(times, times, 1, reach)
+    collisions = _HELD_IF_BY_CHANCE * by_chance + _HELD_IF_DRIVEN * driven
+    return float(np.interp(collisions, [0, cluster.count], [deletion.gain, deletion.gain_if_together]))
 
 
 def without_needless(clusters: list[Cluster], sample: Sample, job: Job) -> list[Cluster]:
@@ -203,7 +208,7 @@ def without_needless(clusters: list[Cluster], sample: Sample, job: Job) -> list[
     deletions = [deletion for in_region in by_region for deletion in in_region]
     deleted: set[int] = set()
     for deletion in deletions:
-        gain = _gain(deletion, deletions, clusters, duration_s=sample.duration_s)
-        if deleted.isdisjoint(deletion.substitutes) and gain > 0:
+        has_substitutes = deleted.isdisjoint(deletion.substitutes)
+        if has_substitutes and _gain(deletion, deletions, clusters, duration_s=sample.duration_s) > 0:
             deleted.add(deletion.cluster)
     return [cluster for index, cluster in enumerate(clusters) if index not in deleted]

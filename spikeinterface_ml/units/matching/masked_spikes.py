@@ -46,8 +46,8 @@ def _is_spike(sorter: SpanSorter, unmasked: Source, mask: np.void) -> bool:
 def without_masks_on_spikes(source: Source, sorter: SpanSorter, job: Job) -> Source:
     """The same object, if all its masks stay."""
     masks = source.plan.masks.table
-    is_brief = masks["stop"] - masks["start"] <= sorter.window.length
-    tried = np.flatnonzero(is_brief & ~np.isin(masks, source.plan.stimulus_masks.table))
+    fits_in_template = masks["stop"] - masks["start"] <= sorter.window.length
+    tried = np.flatnonzero(fits_in_template & ~np.isin(masks, source.plan.stimulus_masks.table))
     unmasked = source.with_plan(source.plan.without_masks(tried))
     are_spikes = np.fromiter(job.map(partial(_is_spike, sorter, unmasked), list(masks[tried])), bool)
     return source.with_plan(source.plan.without_masks(tried[are_spikes])) if are_spikes.any() else source
