@@ -22,7 +22,7 @@ _JUMP_UM = 6  # a larger step is a jump, which smoothing must not blur
 # Tissue counts as still if its shift, averaged over this time, stays in this range.
 _STILL_S = 2.0
 _STILL_RANGE_UM = 4.0
-_MAX_SHAKING_UM = 1.5  # less splits no unit
+_MAX_SHAKING_UM = 3.0  # less splits no unit
 # Chosen. They bound the work and the memory of the search along the whole shank.
 _SEARCHED_BINS = 240
 _SEARCHED_PEAKS_PER_BIN = 100

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.special
 
 from .locate import Located
-from .pattern import COARSE_BLUR_UM, Pattern
+from .pattern import BLUR_UM, COARSE_BLUR_UM, Pattern
 
 MIN_PEAKS = 200  # tuned: fewer make no pattern
 _MOST_PEAKS = 100_000  # chosen: this bounds the work
@@ -37,15 +37,22 @@ def _pairs(peaks: Located, offsets_um: np.ndarray, *, rate_hz: float) -> tuple[n
     return np.concatenate(products), np.concatenate(lags)
 
 
+def _offsets_um(pattern: Pattern, peaks: Located) -> np.ndarray:
+    """How far each is out of place. Where cells lie close, a peak is drawn to the next, so these fall short."""
+    count = len(peaks.times)
+    scores = pattern.scores(peaks, _OFFSETS_UM, bins=np.arange(count), count=count)
+    return scipy.special.softmax(scores, axis=1) @ np.array(_OFFSETS_UM)
+
+
 def shaking_um(peaks: Located, *, rate_hz: float) -> float:
-    """How far different cells are out of place together, as a low estimate of the deviation; 0 unless that is sure."""
+    """How far different cells are out of place together, as a standard deviation; 0 unless that is sure."""
     # Whole stretches, since thinning would part the pairs.
     stretches = np.array_split(np.arange(len(peaks.times)), _MOST_STRETCHES)
     peaks = peaks.select(np.concatenate([rows[: _MOST_PEAKS // _MOST_STRETCHES] for rows in stretches]))
-    count = len(peaks.times)
-    scores = Pattern(peaks, blur_um=COARSE_BLUR_UM).scores(peaks, _OFFSETS_UM, bins=np.arange(count), count=count)
-    offsets_um = scipy.special.softmax(scores, axis=1) @ np.array(_OFFSETS_UM)
-    offsets_um -= offsets_um.mean()
+    pattern = Pattern(peaks, blur_um=COARSE_BLUR_UM)
+    below, offsets_um, above = (_offsets_um(pattern, peaks.moved_back(step * BLUR_UM)) for step in (1, 0, -1))
+    seen_share = max((above - below).mean() / (2 * BLUR_UM), 1e-9)  # of a known shift
+    offsets_um = (offsets_um - offsets_um.mean()) / seen_share
 
     products, lags_ms = _pairs(peaks, offsets_um, rate_hz=rate_hz)
     sure_um = [0.0]

@@ -21,7 +21,7 @@ _MAX_TURNS = 4
 _MAX_SHARE_TOGETHER = 0.3  # of the rarer one's spikes, in bins where the other fires too
 _NEARBY_OVERLAP = 0.3  # of the footprints
 _MIN_TELLING_CHANGE = 0.15  # of a neighbour's size
-_LEAST_JUMP_UM = 20.0  # a smaller one may be the estimate's error
+_LEAST_MOVE_UM = 20.0  # a smaller one may be the estimate's error
 _LEAST_SEEN_MOVE = 0.3  # of the change that it predicts
 _SHORTFALLS = np.linspace(0, 1 / 3, 3)  # measured: the estimate of a small motion can fall short by a quarter
 
@@ -109,18 +109,19 @@ def has_tissue_moved(pair: Pair, takeovers: list[Pair], clusters: list[Cluster])
 
 
 def sides_if_left_behind(cluster: Cluster) -> np.ndarray | None:
-    """Its kept spikes on one side of a jump, if its footprint stayed where it was: another cell has landed there."""
+    """Its kept spikes at the greater shifts, if its footprint stayed where it was: another cell has landed there."""
     keyframes, drift_model = cluster.extent.keyframes_by_shift, cluster.extent.drift_model
     if keyframes is None or drift_model is None:
         return None
     shifts_um = np.interp(cluster.snippet_places, np.arange(len(keyframes)), keyframes.values)
-    ordered_um = np.sort(shifts_um)[MIN_SPIKES - 1 : len(shifts_um) - MIN_SPIKES + 1]
-    gaps_um = np.diff(ordered_um)
-    if gaps_um.max(initial=0) < _LEAST_JUMP_UM:
+    sides = shifts_um > np.sort(shifts_um)[[MIN_SPIKES - 1, -MIN_SPIKES]].mean()
+    if min(sides.sum(), (~sides).sum()) < MIN_SPIKES:
         return None
-    sides = shifts_um > ordered_um[gaps_um.argmax()]
+    ends_um = np.array([shifts_um[~sides].mean(), shifts_um[sides].mean()])
+    if np.ptp(ends_um) < _LEAST_MOVE_UM:
+        return None
     sizes = cluster.denoised @ cluster.basis.T
-    before, after = drift_model.kriging.moved(sizes, cluster.channel, gaps_um.max() * np.array([-0.5, 0.5]))
+    before, after = drift_model.kriging.moved(sizes, cluster.channel, ends_um - ends_um.mean())
     predicted = ((after - before) @ cluster.basis)[cluster.feature_region]
     seen = expand(cluster.snippets[sides]).mean(axis=0) - expand(cluster.snippets[~sides]).mean(axis=0)
     return sides if np.vdot(seen, predicted) < _LEAST_SEEN_MOVE * np.vdot(predicted, predicted) else None
