@@ -16,8 +16,6 @@ from ..pipeline.unexplained import Reach
 from ..pipeline.update import UpdatableModel, report_changes
 from ..signal.calibration import fingerprint
 from ..signal.cleaning.summary import name_some
-from ..signal.motion.estimate import estimate_motion
-from ..signal.motion.field import Field
 from ..signal.peaks import Peaks
 from ..signal.recalibration import same_channels
 from ..signal.source import Source
@@ -62,7 +60,6 @@ class CUSPModel(UpdatableModel[CUSPParams]):
     _params_type = CUSPParams
     _method_sort_names = ("lfp_recording",)
     _names_fixed_in_update = ("events", "simple_spike_sorter", "simple_spike_params")
-    _estimates_later_motion = True
 
     def __init__(self, fitted: Fitted[CUSPParams], network: Network, *, uses_lfp: bool) -> None:
         super().__init__(fitted)
@@ -177,19 +174,12 @@ class CUSPModel(UpdatableModel[CUSPParams]):
             )
         return lfp_source(self._fitted_lfp, source)
 
-    def _motion_in(self, source: Source, job: Job) -> Field:
-        fitted = self._fitted
-        if not len(fitted.motion.landmarks.times) or fitted.was_fitted_on(source.recording):
-            return fitted.motion.field
-        later = estimate_motion(source, fitted.calibration, job)
-        return later.field_from(fitted.motion)
-
     def _new_scanner(self, source: Source, params: CUSPParams, job: Job) -> Scanner:
         return Scanner(
             source=source,
             lfp_source=self._lfp_for(source, params.lfp_recording),
             layout=self._fitted.calibration.layout,
-            motion=self._motion_in(source, job),
+            motion=self._fitted.motion_in(source),
             network=self._network.to(choose_device(params.device)),
             params=params,
             job=job,

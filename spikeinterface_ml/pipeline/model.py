@@ -3,7 +3,7 @@
 import json
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from spikeinterface.core import BaseRecording, Motion, NumpySorting
@@ -19,7 +19,8 @@ from ..signal.checks import MIN_FIT_S, check_recording
 from ..signal.cleaning.artefact_units import ArtefactJudge
 from ..signal.cleaning.blind import describe_blind
 from ..signal.cleaning.summary import summarise_cleaning
-from ..signal.motion.estimate import MotionEstimate, estimate_motion
+from ..signal.motion.estimate import MotionEstimate, estimate_later_motion, estimate_motion
+from ..signal.motion.field import Field
 from ..signal.peaks import Peaks
 from ..signal.periods import blind_periods, count_blind_samples
 from ..signal.source import Source
@@ -45,11 +46,12 @@ class Fitted(Generic[Params]):
     def was_fitted_on(self, recording: BaseRecording) -> bool:
         return fingerprint(recording) == self.calibration.fingerprint
 
+    def motion_in(self, source: Source) -> Field:
+        return self.motion.field if source.later_motion is None else source.later_motion.field
+
 
 class CalibratedModel(Model, Generic[Params]):
     """A model that reads recordings on the noise scale of the one it was fitted on."""
-
-    _estimates_later_motion: ClassVar[bool] = False  # in another recording than the fitted one
 
     def __init__(self, fitted: Fitted[Params]) -> None:
         self._fitted = fitted
@@ -186,8 +188,11 @@ class CalibratedModel(Model, Generic[Params]):
 
     def _prepare(self, recording: BaseRecording, params: Params, *, blind: np.ndarray, job: Job) -> Source:
         fitted = self._fitted
-        locates = self._estimates_later_motion and len(fitted.motion.landmarks.times) > 0
-        return prepare_for_sorting(recording, fitted.calibration, params, blind=blind, locates=locates, job=job)
+        locates = len(fitted.motion.landmarks.times) > 0 and not fitted.was_fitted_on(recording)
+        source = prepare_for_sorting(recording, fitted.calibration, params, blind=blind, locates=locates, job=job)
+        if locates:
+            source.later_motion = estimate_later_motion(source, fitted.motion, fitted.calibration, job)
+        return source
 
     def _sort(self, source: Source, params: Params, job: Job) -> NumpySorting:
         return self._sort_with(Peaks.none(), source, params, job)
@@ -205,6 +210,8 @@ class CalibratedModel(Model, Generic[Params]):
         with job.stage("quality"):
             trains = split_by_unit(times, units, unit_count=len(self._fitted.main_channels))
             is_doubted = judge.are_doubted(trains, self._fitted.main_channels, events.select(is_unexplained), job)
+            if source.later_motion is not None:
+                is_doubted |= np.isin(self._fitted.main_channels, source.later_motion.lost_channels)
             properties = self._unit_properties() | self._rate_units(trains, found, is_doubted=is_doubted)
 
         facts = {"left_out_channels": self._fitted.calibration.left_out, **summarise_cleaning(source, job)}

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..core.jobs import Job
 from ..core.storage import Arrays
 from ..pipeline.model import Fitted
@@ -11,9 +13,11 @@ from ..signal.peaks import Peaks
 from ..signal.source import Source
 from ..signal.spans import Chunk, Span
 from ..signal.whitening import Whitening
-from ..units.bank import Bank
+from ..units.bank import BACKGROUND, Bank
+from ..units.following.shifted import bank_at_shifts, moving_templates
 from ..units.found import Found
 from ..units.keyframes import Keyframes
+from ..units.kriging import Kriging
 from ..units.learning.learn import Learnt, Phase, learn_templates
 from ..units.learning.sample import Extent, Sample
 from ..units.learning.unit_rule import UnitRule
@@ -49,6 +53,17 @@ def template_window(fitted: Fitted[PseudoSorterParams]) -> Window:
         matched_after_ms=_MATCHED_AFTER_MS,
         after_ms=_SUBTRACTED_AFTER_MS,
         stretch=fitted.params.stretch or 1.0,
+    )
+
+
+def _extent(fitted: Fitted[PseudoSorterParams], whitening: Whitening) -> Extent:
+    radius_um = _TEMPLATE_RADIUS_FACTOR * fitted.params.radius_um
+    return Extent(
+        window=template_window(fitted),
+        support=fitted.calibration.layout.neighbours(radius_um, _MAX_TEMPLATE_CHANNELS),
+        max_feature_channels=MAX_SITE_CHANNELS,
+        high_pass_hz=fitted.params.freq_min_hz,
+        whitening=whitening,
     )
 
 
@@ -96,24 +111,14 @@ class TemplateUnits:
     ) -> tuple["TemplateUnits", Learnt]:
         """The classes come from the first `seed_span_count` spans."""
         params = fitted.params
-        window = template_window(fitted)
-        support = fitted.calibration.layout.neighbours(
-            _TEMPLATE_RADIUS_FACTOR * params.radius_um, _MAX_TEMPLATE_CHANNELS
-        )
-        extent = Extent(
-            window=window,
-            support=support,
-            max_feature_channels=MAX_SITE_CHANNELS,
-            high_pass_hz=params.freq_min_hz,
-            whitening=whitening,
-        )
+        extent = _extent(fitted, whitening)
         sample = Sample(
             source=source,
             layout=fitted.calibration.layout,
             spans=spans,
             band_hz=fitted.calibration.band_hz,
             extent=extent,
-            rules=_rules(window),
+            rules=_rules(extent.window),
             trial_peaks=_peak_finder(fitted),
             sure_peaks=peaks,
         )
@@ -133,12 +138,24 @@ class TemplateUnits:
         )
         return TemplateUnits(whitening, learnt.bank, learnt.keyframes), learnt
 
+    def _drift_in(self, source: Source, fitted: Fitted[PseudoSorterParams]) -> tuple[Bank, Keyframes | None]:
+        """In another recording than the fitted one, only the tissue's motion says how the templates drift."""
+        if self.keyframes is None or fitted.was_fitted_on(source.recording):
+            return self.bank, self.keyframes
+        field = fitted.motion_in(source)
+        if not field.moves and not fitted.motion.field.moves:
+            return self.bank.without_drift(), None
+        support = _extent(fitted, self.whitening).as_in(self.bank).support
+        kriging = Kriging(fitted.calibration.layout, self.whitening, support)
+        keyframes = Keyframes.at_shifts(source, field, most=_MAX_KEYFRAMES)
+        templates = moving_templates(self.bank, self.keyframes, kriging)
+        return bank_at_shifts(templates, keyframes.values, kriging), keyframes
+
     def span_sorter(self, source: Source, fitted: Fitted[PseudoSorterParams]) -> SpanSorter:
         window = template_window(fitted).for_templates(self.bank.waveforms)
-        # The keyframes say how the templates drift in the fitted recording alone.
-        keyframes = self.keyframes if fitted.was_fitted_on(source.recording) else None
+        bank, keyframes = self._drift_in(source, fitted)
         return SpanSorter(
-            bank=self.bank.without_drift() if keyframes is None else self.bank,
+            bank=bank,
             whitening=self.whitening,
             window=window,
             rules=_rules(window)._replace(residual_threshold=_RESIDUAL_THRESHOLD_IN_SORTING),
@@ -149,8 +166,10 @@ class TemplateUnits:
     def find(self, source: Source, spans: list[Span], fitted: Fitted[PseudoSorterParams], job: Job) -> Found:
         sorter = self.span_sorter(source, fitted)
         if sorter.keyframes is None and self.keyframes is not None:
-            job.note("Templates follow drift only in the fitted recording. Here, each has its mean shape.")
-        return sorter.sort(source, spans, job, find_peaks=_peak_finder(fitted))
+            job.note("There is no motion to follow in this recording, so each template has its mean shape.")
+        bank = sorter.bank
+        moves = np.c_[bank.units, bank.support[:, 0]][bank.units != BACKGROUND]
+        return sorter.sort(source, spans, job, find_peaks=_peak_finder(fitted))._replace(moves=moves.tolist())
 
     def to_arrays(self) -> Arrays:
         keyframes = {} if self.keyframes is None else self.keyframes.to_arrays()

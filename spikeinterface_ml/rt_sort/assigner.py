@@ -8,7 +8,7 @@ import numpy as np
 from ..pipeline.model import Fitted
 from ..signal.history import History
 from ..signal.motion.locate import Locator
-from ..signal.motion.tracker import MotionTracker
+from ..signal.motion.tracker import MotionTracker, Tracker
 from ..units.evidence import FitTallies
 from ..units.following.follower import Follower
 from ..units.following.learner import Learner
@@ -63,14 +63,16 @@ class StreamTemplates:
         assert self.units.keyframes is not None
         return moving_templates(self.units.bank, self.units.keyframes, self._kriging)
 
-    def start(self, params: RTSortParams) -> RunningBank:
+    def start(self, params: RTSortParams, tracker: Tracker | None = None) -> RunningBank:
+        """Without a tracker, the motion is estimated as the signal arrives."""
         calibration = self.fitted.calibration
         variance = self.units.whitening.variance
         rules = template_rules(self._extent.window)
         if not params.follow_drift or self.units.keyframes is None or not len(self.fitted.motion.landmarks.times):
             return RunningBank(pack(self.units.bank, variance, rules), mover=None)
-        locator = Locator(calibration.layout, gains=calibration.gains, rate_hz=calibration.rate_hz)
-        tracker = MotionTracker(self.fitted.motion, calibration.layout, locator)
+        if tracker is None:
+            locator = Locator(calibration.layout, gains=calibration.gains, rate_hz=calibration.rate_hz)
+            tracker = MotionTracker(self.fitted.motion, calibration.layout, locator)
         mover = Mover(self._moving, tracker, self._kriging)
         bank = self.units.bank
         drift = np.array(mover.first_drift(), np.float32).reshape(1, *bank.drift.shape[1:])

@@ -12,6 +12,7 @@ from ..pipeline.model import Fitted
 from ..pipeline.unexplained import Reach
 from ..signal.cleaning.live import LiveCleaner
 from ..signal.cleaning.plan import Plan
+from ..signal.motion.tracker import FieldTracker
 from ..signal.source import Source
 from ..signal.spans import Span
 from ..units.evidence import FitTallies, weigh_evidence
@@ -55,8 +56,8 @@ class Streams:
         assert isinstance(self.units, TemplateUnits)
         return StreamTemplates(self.units, self.fitted, self.context(self.fitted.params))
 
-    def _start_templates(self, params: RTSortParams) -> RunningBank | None:
-        return self._stream_templates.start(params) if isinstance(self.units, TemplateUnits) else None
+    def _start_templates(self, params: RTSortParams, tracker: FieldTracker | None = None) -> RunningBank | None:
+        return self._stream_templates.start(params, tracker) if isinstance(self.units, TemplateUnits) else None
 
     def _new_stream(
         self,
@@ -119,9 +120,11 @@ class Streams:
 
     def find_in_order(self, source: Source, params: RTSortParams, job: Job) -> Found:
         """With the source's own cleaning. Each segment starts from the templates that the last one ended with."""
-        running = self._start_templates(params)
+        tracker = FieldTracker(self.fitted.motion_in(source))
+        running = self._start_templates(params, tracker)
 
         def new_stream(segment: int, tallies: FitTallies) -> Stream:
+            tracker.segment_start = source.timeline_start(segment)
             front = PlannedFront(source, segment)
             return self._new_stream(
                 params, front, gains=source.gains, running=running, faults=Faults(), tallies=tallies

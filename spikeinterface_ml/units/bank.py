@@ -33,10 +33,11 @@ class Bank:
         arrays = {name: array[templates] for name, array in vars(self).items() if name != "drift"}
         return Bank(**arrays, drift=self.drift[:, templates])
 
-    def followed_by(self, other: "Bank") -> "Bank":
-        names = [name for name in vars(self) if name != "drift"]
-        arrays = {name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in names}
-        return Bank(**arrays, drift=np.concatenate([self.drift, other.drift], axis=1))
+    @staticmethod
+    def join(banks: list["Bank"]) -> "Bank":
+        names = [name for name in vars(banks[0]) if name != "drift"]
+        arrays = {name: np.concatenate([getattr(bank, name) for bank in banks]) for name in names}
+        return Bank(**arrays, drift=np.concatenate([bank.drift for bank in banks], axis=1))
 
     def in_window(self, window: Window) -> "Bank":
         """Its templates cut short at both ends, or between zeros."""

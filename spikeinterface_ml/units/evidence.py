@@ -54,14 +54,22 @@ class FitTallies:
 class _Pair(NamedTuple):
     first: int
     second: int
-    distance: float  # in units of the noise
+    distance: float  # between their means, in units of the noise
+    rivals_distance: float  # at one keyframe: a cell is no rival of the one that later lands in its place
 
 
-def _distance(bank: Bank, first: int, second: int, window: Window) -> float:
+def _pair(bank: Bank, first: int, second: int, window: Window) -> _Pair:
+    both = [first, second]
     first_slots, second_slots = np.nonzero(bank.support[first][:, None] == bank.support[second])
-    shared = bank.waveforms[first, first_slots], bank.waveforms[second, second_slots]
-    dot = align(*shared, reach=window.samples(_MAX_SHIFT_MS)).dot
-    return float(np.sqrt(max((bank.waveforms[[first, second]].astype(float) ** 2).sum() - 2 * dot, 0)))
+
+    def distance(waveforms: np.ndarray) -> float:
+        dot = align(waveforms[0, first_slots], waveforms[1, second_slots], reach=window.samples(_MAX_SHIFT_MS)).dot
+        return float(np.sqrt(max((waveforms.astype(float) ** 2).sum() - 2 * dot, 0)))
+
+    drift = bank.drift[:, both]
+    least_drift = drift[(drift**2).sum(axis=(1, 2, 3)).argmin()]
+    means = bank.waveforms[both]
+    return _Pair(first, second, distance(means), rivals_distance=distance(means + least_drift @ bank.basis[both]))
 
 
 def _close_pairs(bank: Bank, window: Window) -> list[_Pair]:
@@ -69,7 +77,7 @@ def _close_pairs(bank: Bank, window: Window) -> list[_Pair]:
     footprints = np.linalg.norm(bank.waveforms, axis=2)
     overlaps = overlaps_of(footprints / np.linalg.norm(footprints, axis=1, keepdims=True).clip(1e-9), bank.support)
     return [
-        _Pair(first, second, _distance(bank, first, second, window))
+        _pair(bank, first, second, window)
         for first, second in zip(*(overlaps > _MIN_OVERLAP).nonzero())
         if bank.units[first] != bank.units[second]
     ]
@@ -85,7 +93,7 @@ def _shares_in_noise(tallies: FitTallies, template_sizes: np.ndarray) -> np.ndar
 def _exchanged(pairs: list[_Pair], counts: np.ndarray) -> np.ndarray:
     """The spikes that each template takes from the others and, in a second row, loses to them."""
     exchanged = np.zeros((2, len(counts)))
-    for loser, taker, distance in pairs:
+    for loser, taker, _, distance in pairs:
         # The boundary lies half-way, and nearer to the rarer template.
         spreads = max(distance / _LEAST_SPREAD, 1e-3)
         boundary = spreads / 2 + np.log((counts[loser] + 1) / (counts[taker] + 1)) / spreads
@@ -107,14 +115,14 @@ def _are_one_event(first: np.ndarray, second: np.ndarray, *, reach: int) -> bool
 
 
 def _chance_of_one_cell(
-    first: np.ndarray, second: np.ndarray, *, distance: float, sizes: np.ndarray, rate_hz: float
+    first: np.ndarray, second: np.ndarray, pair: _Pair, *, sizes: np.ndarray, rate_hz: float
 ) -> float:
     """A cell's odd spikes are few. The pieces that drift cuts it into fire in turns, and may differ in size."""
     if not (len(first) and len(second)):
         return 0.0
     apart = max(_EVEN_TOGETHER - _time_together(first, second), 0)
-    in_shape = np.sqrt(max(distance**2 - np.ptp(sizes) ** 2, 0) / sizes.prod())
-    difference = np.interp(apart, [0, _EVEN_TOGETHER], [distance / sizes.min(), in_shape])
+    in_shape = np.sqrt(max(pair.distance**2 - np.ptp(sizes) ** 2, 0) / sizes.prod())
+    difference = np.interp(apart, [0, _EVEN_TOGETHER], [pair.rivals_distance / sizes.min(), in_shape])
     if difference > 1:
         return 0.0
     by_waveforms = _LOG_ODDS_PER_DIFFERENCE * (_EVEN_DIFFERENCE - difference)
@@ -132,13 +140,8 @@ def _shares_of_cells(
     for pair in pairs:
         unit, other = bank.units[[pair.first, pair.second]]
         if BACKGROUND not in (unit, other):
-            chance = _chance_of_one_cell(
-                trains[unit],
-                trains[other],
-                distance=pair.distance,
-                sizes=sizes[[pair.first, pair.second]],
-                rate_hz=window.rate_hz,
-            )
+            own_sizes = sizes[[pair.first, pair.second]]
+            chance = _chance_of_one_cell(trains[unit], trains[other], pair, sizes=own_sizes, rate_hz=window.rate_hz)
             if _are_one_event(trains[unit], trains[other], reach=window.samples(_MAX_SHIFT_MS)):
                 chance = 1.0
             chances[unit, other] = np.maximum(chances[unit, other], chance)

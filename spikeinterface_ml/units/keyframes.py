@@ -33,7 +33,7 @@ def _steps_around(shifts_um: np.ndarray, *, most: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Keyframes:
-    """Of the fitted recording. A *place* is an index among them, and may lie between two."""
+    """Of one recording. A *place* is an index among them, and may lie between two."""
 
     values: np.ndarray  # rising: shifts in µm if the field moves, and else times on the source's timeline
     field: Field
@@ -41,10 +41,14 @@ class Keyframes:
     @staticmethod
     def covering(source: Source, field: Field, *, most: int) -> "Keyframes":
         if field.moves:
-            return Keyframes(_steps_around(_shifts_in(source, field), most=most), field)
+            return Keyframes.at_shifts(source, field, most=most)
         length = sum(source.lengths)
         count = min(int(np.ceil(length / (_TIME_STEP_S * source.rate_hz))) + 1, most)
         return Keyframes(np.linspace(0, length, count), field)
+
+    @staticmethod
+    def at_shifts(source: Source, field: Field, *, most: int) -> "Keyframes":
+        return Keyframes(_steps_around(_shifts_in(source, field), most=most), field)
 
     def __len__(self) -> int:
         return len(self.values)

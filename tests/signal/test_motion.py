@@ -5,13 +5,14 @@ from functools import cache
 
 import numpy as np
 import pytest
-from helpers import accuracy, facts, sorted_by, trains
+from helpers import accuracy, facts, only_first_in_every_run, sorted_by, trains
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.signal.geometry import Layout
 from spikeinterface_ml.signal.motion.anchors import Anchors, find_shanks
 from spikeinterface_ml.signal.motion.locate import Located
 from spikeinterface_ml.signal.motion.register import register
+from spikeinterface_ml.signal.motion.signs import shaking_um
 from spikeinterface_ml.simulation.preparations import jump, moving, pulse
 from spikeinterface_ml.simulation.tissue import shank_positions
 from spikeinterface_ml.units.quality import without_unsorted
@@ -81,6 +82,18 @@ def test_cells_that_fire_for_a_while_in_place_of_the_others_are_no_motion(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("spacing_um", [12, 30, 80])
+def test_shaking_has_its_true_size_however_close_the_cells_lie(spacing_um, seed):
+    rng = np.random.default_rng(seed)
+    times_s = np.sort(rng.uniform(0, 60, 100 * 60))
+    cells = rng.integers(10, size=len(times_s))
+    across_um, log_sizes = rng.uniform([0, 2.5], [32, 3.5], (10, 2)).astype("float32")[cells].T
+    depths_um = (spacing_um * cells + HEARTBEAT(times_s) + rng.normal(0, 1.5, len(cells))).astype("float32")
+    peaks = Located((times_s * RATE_HZ).astype(int), cells.astype("int32"), across_um, depths_um, log_sizes)
+    assert shaking_um(peaks, rate_hz=RATE_HZ) == pytest.approx(HEARTBEAT(times_s).std(), rel=0.25)
+
+
+@pytest.mark.parametrize("seed", range(3))
 def test_a_pulse_may_fade_along_the_shank(seed):
     still = peaks_of(np.zeros_like, seed)
     true_um = 1.5 * HEARTBEAT(still.times / RATE_HZ) * still.depths_um / 620
@@ -115,7 +128,7 @@ def test_a_stream_follows_the_pulse():
     recording, truth, model = two_shanks()
     later = recording.frame_slice(10 * RATE_HZ, None)
     true = trains(truth.frame_slice(10 * RATE_HZ, None))[: truth.get_num_units() // 2]
-    assert accuracy(true, trains(model.sort(later)), 8) >= 0.9
+    assert accuracy(true, trains(model.sort(later, causal=True)), 8) >= 0.9
 
 
 @cache
@@ -133,11 +146,34 @@ def test_a_stream_carries_its_units_across_that_jump():
     model = ml.fit("rt_sort", recording.frame_slice(0, 11 * RATE_HZ))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of the spikes before it has caught up
-        sorting = without_unsorted(model.sort(recording))
+        sorting = without_unsorted(model.sort(recording, causal=True))
     before, after = (sorting.frame_slice(*(RATE_HZ * np.array(seconds))) for seconds in ([0, 11], [13, 20]))
     for true in trains(truth):
         (unit,) = [unit for unit, train in enumerate(trains(before)) if accuracy([true], [train], 8) > 0.4]
         assert accuracy([true[true >= 13 * RATE_HZ] - 13 * RATE_HZ], [trains(after)[unit]], 8) >= 0.9
+
+
+@pytest.mark.parametrize("sorter", ["pseudosorter", "rt_sort"])
+def test_a_model_of_still_tissue_keeps_its_units_in_a_later_recording_that_pulses_and_jumps(sorter):
+    baseline, known = moving(3, np.zeros_like, channels=32, margin_um=70).recorded()
+    model = ml.fit(sorter, baseline.frame_slice(RATE_HZ, None))
+
+    def motion(times_s):
+        return HEARTBEAT(times_s) + np.where(times_s < 9, -25, 65)
+
+    recording, truth = moving(3, motion, channels=32, margin_um=70).recorded()  # the same cells
+    before, after = model.sort(baseline), model.sort(recording)
+    assert_one_good_unit_each(truth, after)
+    for unit, train in enumerate(trains(before)):
+        cell = np.argmax([accuracy([true], [train], 8) for true in trains(known)])
+        assert accuracy([trains(truth)[cell]], [trains(after)[unit]], 8) >= 0.95
+
+
+@pytest.mark.parametrize("seed", only_first_in_every_run(0, 1, 2))
+def test_a_pulsing_cell_that_lands_in_its_neighbours_place_keeps_its_own_unit(seed):
+    beat, step = pulse(16, 1.3), jump(45, 11)
+    recording, truth = moving(seed, lambda times_s: beat(times_s) + step(times_s), channels=40).recorded()
+    assert_one_good_unit_each(truth, sorted_by("rt_sort", recording))
 
 
 def test_where_the_tissue_cannot_be_followed_no_unit_is_good():
@@ -147,10 +183,12 @@ def test_where_the_tissue_cannot_be_followed_no_unit_is_good():
     assert sorting.get_num_units() and "good" not in sorting.get_property("quality")
 
 
-def test_other_cells_than_the_model_s_are_not_taken_for_moved_ones():
+@pytest.mark.parametrize("causal", [False, True])
+def test_other_cells_than_the_model_s_are_not_taken_for_moved_ones(causal):
     _, _, model = two_shanks()
     other, _ = moving(5, np.zeros_like, np.zeros_like, channels=20, margin_um=5).recorded()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        sorting = model.sort(other.frame_slice(0, 10 * RATE_HZ))
+        sorting = model.sort(other.frame_slice(0, 10 * RATE_HZ), causal=causal)
     assert "could not be followed" in " ".join(facts(sorting)["notes"])
+    assert "good" not in sorting.get_property("quality")

@@ -11,8 +11,8 @@ from ...core.storage import Arrays, expect, nest, unnest
 from ..calibration import Calibration
 from ..source import Source
 from .anchors import Anchors
-from .field import Field
-from .landmarks import choose_landmarks, landmarks_from_arrays, landmarks_to_arrays, offset_um
+from .field import Field, LaterMotion
+from .landmarks import choose_landmarks, fit_nowhere, landmarks_from_arrays, landmarks_to_arrays, offsets_um
 from .locate import Located
 from .paths import DRIFT, PULSE
 from .register import register
@@ -54,16 +54,6 @@ class MotionEstimate:
         """Of the shanks that have any."""
         shanks = self.field.anchors.channel_shanks[self.landmarks.channels]
         return {shank: self.landmarks.select(shanks == shank) for shank in np.intersect1d(shanks, self.shanks).tolist()}
-
-    def field_from(self, earlier: "MotionEstimate") -> Field:
-        """Counted from where the tissue lay in an earlier recording on the same channels."""
-        shifts_um = self.field.shifts_um.copy()
-        earlier_shanks = self.field.anchors.channel_shanks[earlier.landmarks.channels]
-        for shank, landmarks in self.landmarks_by_shank().items():
-            if shank in earlier_shanks:
-                offset = offset_um(landmarks, earlier.landmarks.select(earlier_shanks == shank))
-                shifts_um[:, self.field.anchors.shanks == shank] += offset
-        return replace(self.field, shifts_um=shifts_um)
 
     def of_shanks(self, shanks: np.ndarray) -> Motion:
         """Their mean, at the depths of all their anchors."""
@@ -169,3 +159,31 @@ def estimate_motion(source: Source, calibration: Calibration, job: Job) -> Motio
         lost_shanks=np.array(lost, np.int64),
     )
     return _with_moments(estimate, source)
+
+
+def estimate_later_motion(source: Source, fitted: MotionEstimate, calibration: Calibration, job: Job) -> LaterMotion:
+    """A shank with too few peaks to tell stays where the fitted recording ended."""
+    later = estimate_motion(source, calibration, job)
+    anchors = later.field.anchors
+    offsets = np.zeros(anchors.count)
+    lost = later.lost_shanks.tolist()
+    for shank in np.unique(anchors.shanks).tolist():
+        channels = np.flatnonzero(anchors.channel_shanks == shank)
+        is_own = anchors.shanks == shank
+        earlier, present = (
+            each.landmarks.select(np.isin(each.landmarks.channels, channels)) for each in (fitted, later)
+        )
+        if not len(earlier.times):
+            continue
+        if not len(present.times):
+            offsets[is_own] = fitted.field.at_channels(fitted.field.starts[-1])[channels].mean()
+            continue
+        offsets[is_own] = offsets_um(present, earlier, anchors.weights[:, is_own])
+        if fit_nowhere(present.moved_back((anchors.weights @ offsets)[present.channels]), earlier):
+            lost.append(shank)
+            job.warn(
+                f"The tissue's motion along {name_shank(channels, calibration)} could not be followed: most cells fit "
+                "the model at no shift. No unit there is good. Fit this recording, or use `update`."
+            )
+    field = replace(later.field, shifts_um=later.field.shifts_um + offsets)
+    return LaterMotion(field, lost_channels=np.flatnonzero(np.isin(anchors.channel_shanks, lost)))

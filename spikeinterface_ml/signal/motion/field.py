@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,16 @@ class Field:
         """For events with those times and channels."""
         return np.vecdot(self.at_anchors(times), self.anchors.weights[channels])
 
+    def at_channels(self, time: int) -> np.ndarray:
+        return self.anchors.weights @ self.at_anchors(np.array([time]))[0]
+
     def plus(self, other: "Field") -> "Field":
         starts = np.union1d(self.starts, other.starts)
         return Field(self.anchors, starts, self.at_anchors(starts) + other.at_anchors(starts))
+
+
+class LaterMotion(NamedTuple):
+    """Of another recording than a model's, counted from where the tissue lay in that one."""
+
+    field: Field
+    lost_channels: np.ndarray  # where it could not be followed

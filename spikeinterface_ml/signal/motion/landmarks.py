@@ -6,11 +6,15 @@ from ...core.storage import Arrays, expect, nest, unnest
 from ..geometry import Layout
 from .field import Field
 from .locate import Located
+from .paths import LOCAL
 from .pattern import Pattern
-from .signs import MIN_PEAKS
+from .signs import MIN_LOST_CHANNELS, MIN_PEAKS
 
 _MAX_PER_CHANNEL = 300  # chosen: on average, which keeps the model small
 _MIN_GAIN = 0.5  # chosen: in log-likelihood for each peak; other cells would fit a little better at some shift too
+# Measured, as a share of the landmarks' own fit: other cells reach about 0.55 at their best shift, and the same cells
+# among as many new ones 0.65.
+_LEAST_FIT = 0.6
 _MAX_LOG_SIZE = 100.0
 _MAX_DISTANCE_UM = 1000.0  # from a landmark to the probe, beyond the tissue's largest shift
 
@@ -21,12 +25,28 @@ def choose_landmarks(peaks: Located, field: Field, *, channel_count: int) -> Loc
     return chosen.moved_back(field.at(chosen.times, chosen.channels))
 
 
-def offset_um(later: Located, earlier: Located) -> int:
-    """The shift from one recording's landmarks on a shank to another's."""
-    reach_um = int(np.ptp(np.r_[later.depths_um, earlier.depths_um]))
+def _offset_um(later: Located, earlier: Pattern, *, reach_um: int) -> int:
     shifts_um = range(-reach_um, reach_um + 1)
-    scores = Pattern(earlier).total_scores(later, shifts_um)
+    scores = earlier.total_scores(later, shifts_um)
     return shifts_um[scores.argmax()] if scores.max() - scores[reach_um] > _MIN_GAIN * len(later.times) else 0
+
+
+def offsets_um(later: Located, earlier: Located, weights: np.ndarray) -> np.ndarray:
+    """The shift from one recording's landmarks on a shank to another's, at each anchor with those weights.
+
+    `weights` are (channels, anchors). First the whole shank moves, which carries along the anchors without cells.
+    """
+    pattern = Pattern(earlier)
+    whole_um = _offset_um(later, pattern, reach_um=int(np.ptp(np.r_[later.depths_um, earlier.depths_um])))
+    near = (later.select(is_near).moved_back(whole_um) for is_near in weights[later.channels].T > 0)
+    return whole_um + np.array([_offset_um(peaks, pattern, reach_um=LOCAL.reach_um) for peaks in near])
+
+
+def fit_nowhere(later: Located, earlier: Located) -> bool:
+    """Whether most cells miss the earlier landmarks, although the later ones were moved back by the best shift."""
+    pattern = Pattern(earlier)
+    fits_badly = pattern.score_each(later).mean() < _LEAST_FIT * pattern.score_each(earlier).mean()
+    return bool(fits_badly) and len(np.unique(later.channels)) > MIN_LOST_CHANNELS
 
 
 def landmarks_to_arrays(landmarks: Located) -> Arrays:

@@ -12,13 +12,17 @@ import scipy.sparse
 from ..geometry import Layout
 from ..peaks import Peaks
 from .estimate import MotionEstimate
+from .field import Field
 from .locate import Located, Locator
 from .paths import DRIFT, LOCAL, LOCAL_OVERLAP, PULSE
 from .pattern import COARSE_BLUR_UM, Pattern
 from .signs import LEAST_KEPT_FIT, MIN_LOST_CHANNELS
 
 TICK_S = PULSE.bin_s
-TICKS_PER_UPDATE = 10  # of the drift
+_TICKS_PER_UPDATE = 10  # of the drift
+# An update's two halves take turns with a stream's other slow steps, so that no block is held up by more than one.
+_LOCATING_TICK = 8
+_UPDATING_TICK = 9
 
 # All chosen.
 _MEMORY_S = 1.0
@@ -46,7 +50,7 @@ class _Drift:
 
     def _votes(self, channels: np.ndarray) -> np.ndarray:
         """For each recent peak."""
-        ages_s = TICKS_PER_UPDATE * TICK_S * np.arange(len(self._recent))[::-1]
+        ages_s = _TICKS_PER_UPDATE * TICK_S * np.arange(len(self._recent))[::-1]
         counts = np.repeat(np.exp(-ages_s / _MEMORY_S), [len(peaks.times) for peaks in self._recent])
         return _VOTE_PEAKS * counts / (1 + np.bincount(channels, counts)[channels])
 
@@ -124,7 +128,8 @@ class MotionTracker:
         self._located = Located.join([])
 
     @property
-    def pulses(self) -> bool:
+    def is_urgent(self) -> bool:
+        """Whether all templates must follow at once."""
         return bool(self._pulses)
 
     @property
@@ -140,8 +145,18 @@ class MotionTracker:
         rows = np.linspace(0, len(channels) - 1, min(len(channels), self._most_peaks)).astype(int)
         return self._locator.locate(rows, channels[rows], powers[rows])
 
-    def add(self, traces: np.ndarray, peaks: Peaks) -> None:
-        """A tick's clear peaks, whose times are rows of the filtered traces."""
+    def tick(self, traces: np.ndarray, peaks: Peaks, *, turn: int, sample: int) -> bool:
+        """Take clear peaks, whose times are rows of the filtered traces. Returns whether templates should move now."""
+        self._add(traces, peaks)
+        turn %= _TICKS_PER_UPDATE
+        if turn == _LOCATING_TICK:
+            self._located = self._locate(np.concatenate(self._channels), np.concatenate(self._powers))
+            del self._channels[1:], self._powers[1:]
+        elif turn == _UPDATING_TICK:
+            self._update()
+        return turn not in (_LOCATING_TICK, _UPDATING_TICK) or self.is_urgent
+
+    def _add(self, traces: np.ndarray, peaks: Peaks) -> None:
         self._channels.append(peaks.channels)
         self._powers.append(self._locator.powers(traces, peaks.times, peaks.channels))
         if not self._pulses:
@@ -152,12 +167,7 @@ class MotionTracker:
             pulse.tick(self._on_shank(located, shank))
         self._sum_parts()
 
-    def locate(self) -> None:
-        """The first half of an update, which is made at another tick so that neither holds up a block."""
-        self._located = self._locate(np.concatenate(self._channels), np.concatenate(self._powers))
-        del self._channels[1:], self._powers[1:]
-
-    def update(self) -> None:
+    def _update(self) -> None:
         for shank, drift in self._drifts.items():
             drift.update(self._on_shank(self._located, shank))
             self._at_anchors_um[self._anchors.shanks == shank] = drift.shifts_um
@@ -166,3 +176,22 @@ class MotionTracker:
 
     def _sum_parts(self) -> None:
         self.shifts_um = self._drift_um + sum(pulse.shift_um * pulse.gains for pulse in self._pulses.values())
+
+
+class FieldTracker:
+    """Offline, the smoothed motion of the whole recording is known before its spikes are matched."""
+
+    is_urgent = True
+    lost_channels = np.empty(0, np.int64)
+
+    def __init__(self, field: Field) -> None:
+        self.segment_start = 0  # on the timeline; a stream's samples count from there
+        self._field = field
+        self.shifts_um = field.at_channels(0)
+
+    def tick(self, traces: np.ndarray, peaks: Peaks, *, turn: int, sample: int) -> bool:
+        self.shifts_um = self._field.at_channels(self.segment_start + sample)
+        return True
+
+
+Tracker = MotionTracker | FieldTracker

@@ -7,7 +7,7 @@ from ...signal.cleaning.large_peaks import LOBE_RATIO, MAX_RIVALS, RIVAL_UM, SAM
 from ...signal.geometry import Layout
 from ...signal.history import History
 from ...signal.motion.locate import MIN_PEAK_SIZE
-from ...signal.motion.tracker import TICK_S, TICKS_PER_UPDATE
+from ...signal.motion.tracker import TICK_S
 from ...signal.peaks import Peaks, sizes_if_largest
 from ..matching.matcher import Matcher
 from ..matching.state import join_spikes
@@ -15,10 +15,8 @@ from ..window import Window
 from .learner import LOOK_S, Learner
 from .shifted import Mover, MovingTemplate
 
-# The slower steps take turns, and miss those of cleaning, so that no block is held up by more than one.
+# The slower steps take turns with those of motion and cleaning, so that no block is held up by more than one.
 _TICKS_PER_LOOK = round(LOOK_S / TICK_S)
-_LOCATING_TICK = 8
-_UPDATING_TICK = 9
 _LOOKING_TICK = 4
 
 # Chosen. A failing channel this close changes a peak's footprint, which would pass for motion or for another cell.
@@ -84,13 +82,8 @@ class Follower:
         return due.select((sizes > 0) & (sizes < LOBE_RATIO * due.sizes))
 
     def _follow_motion(self, mover: Mover, filtered: np.ndarray, peaks: Peaks) -> None:
-        mover.tracker.add(filtered, peaks)
-        turn = self._turns % TICKS_PER_UPDATE
-        if turn == _LOCATING_TICK:
-            mover.tracker.locate()
-        elif turn == _UPDATING_TICK:
-            mover.tracker.update()
-        if turn not in (_LOCATING_TICK, _UPDATING_TICK) or mover.tracker.pulses:
+        middle = self._ticks * self._tick_samples + self._tick_samples // 2  # of the next tick
+        if mover.tracker.tick(filtered, peaks, turn=self._turns, sample=middle):
             self.carried += mover.move(self._matcher)
 
     def _seek_new_cells(

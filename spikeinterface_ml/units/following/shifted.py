@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...signal.motion.tracker import MotionTracker
+from ...signal.motion.tracker import Tracker
 from ..bank import Bank
 from ..keyframes import SHIFT_STEP_UM, Keyframes, interpolation_weights
 from ..kriging import FOLLOWED_UM, Kriging
@@ -59,6 +59,21 @@ class MovingTemplate(NamedTuple):
     def at(self, shift_um: float) -> Bank:
         return replace(self.bank, drift=self.drift_at(shift_um)[None, None])
 
+    def with_keyframes(self, shifts_um: np.ndarray) -> Bank:
+        """It is 0 at the shifts that it cannot follow."""
+        drift = np.array([self.drift_at(shift_um) for shift_um in shifts_um], np.float32)
+        drift[np.abs(shifts_um - self.home_um) > FOLLOWED_UM] = -self.bank.waveforms[0] @ self.bank.basis[0].T
+        return replace(self.bank, drift=drift[:, None])
+
+    def carried(self, shift_um: float, kriging: Kriging) -> "MovingTemplate":
+        """Onto the channels where its cell is at that shift. It is 0 if that has left the probe."""
+        channel = kriging.channel_after(self.main_channel, shift_um - self.home_um)
+        if channel is None:
+            bank = replace(self.bank, waveforms=np.zeros_like(self.bank.waveforms))
+            return MovingTemplate(bank, shift_um, np.zeros_like(self.drift))
+        bank = kriging.carried(self.bank, to_channel=channel, shift_um=shift_um - self.home_um)
+        return MovingTemplate.of(bank, np.array([shift_um]), kriging)
+
 
 def moving_templates(bank: Bank, keyframes: Keyframes, kriging: Kriging) -> list[MovingTemplate]:
     """Keyframes that stand for times give their last."""
@@ -69,10 +84,22 @@ def moving_templates(bank: Bank, keyframes: Keyframes, kriging: Kriging) -> list
     return [MovingTemplate.of(bank.select(np.array([index])), known_um, kriging) for index in range(len(bank))]
 
 
+def bank_at_shifts(templates: list[MovingTemplate], shifts_um: np.ndarray, kriging: Kriging) -> Bank:
+    """With a keyframe at each shift. A cell that moves far has a template for each place that it is carried to."""
+    placed = []
+    for template in templates:
+        moves_um = shifts_um - template.home_um
+        if np.abs(moves_um).min() <= FOLLOWED_UM:
+            placed.append(template)
+        steps_um = FOLLOWED_UM * np.setdiff1d(np.round(moves_um / FOLLOWED_UM), 0)
+        placed += [template.carried(template.home_um + step_um, kriging) for step_um in steps_um]
+    return Bank.join([template.with_keyframes(shifts_um) for template in placed])
+
+
 class Mover:
     """Keeps a matcher's templates at the tracker's shifts. They must start with the drift of `first_drift`."""
 
-    def __init__(self, templates: list[MovingTemplate], tracker: MotionTracker, kriging: Kriging) -> None:
+    def __init__(self, templates: list[MovingTemplate], tracker: Tracker, kriging: Kriging) -> None:
         self.tracker = tracker
         self._kriging = kriging
         self._learnt = list(templates)
@@ -96,15 +123,12 @@ class Mover:
         if abs(new_um - learnt.home_um) <= FOLLOWED_UM:
             return learnt
         channel = self._kriging.channel_after(learnt.main_channel, new_um - learnt.home_um)
-        if channel is None:
-            bank = replace(learnt.bank, waveforms=np.zeros_like(learnt.bank.waveforms))
-            return MovingTemplate(bank, new_um, np.zeros_like(learnt.drift))
         present = unpacked(matcher.bank, np.array([index]))
-        if abs(new_um - old_um) < FOLLOWED_UM and present.waveforms.any() and matcher.bank.weights.min() == 1:
-            # It has followed its own spikes this far, and so knows the cell better.
-            bank = self._kriging.carried(present, to_channel=channel, shift_um=new_um - old_um)
-        else:
-            bank = self._kriging.carried(learnt.bank, to_channel=channel, shift_um=new_um - learnt.home_um)
+        has_followed = abs(new_um - old_um) < FOLLOWED_UM and present.waveforms.any()
+        if channel is None or not has_followed or matcher.bank.weights.min() < 1:
+            return learnt.carried(new_um, self._kriging)
+        # It has followed its own spikes this far, and so knows the cell better.
+        bank = self._kriging.carried(present, to_channel=channel, shift_um=new_um - old_um)
         return MovingTemplate.of(bank, np.array([new_um]), self._kriging)
 
     def move(self, matcher: Matcher) -> list[int]:
@@ -112,7 +136,7 @@ class Mover:
         wanted_um = self.tracker.shifts_um[self._main_channels]
         behind_um = np.abs(wanted_um - self._shifts_um)
         due = np.flatnonzero(behind_um >= _LEAST_MOVE_UM)
-        if not self.tracker.pulses:
+        if not self.tracker.is_urgent:
             most = max(int(_MAX_MOVED_SHARE * len(wanted_um)), _MIN_MOVED_LIMIT)
             due = due[np.argsort(-behind_um[due], kind="stable")[:most]]
         carried, changed, changes = [], [], []

@@ -146,7 +146,7 @@ def _on_own_channels(bank: Bank, extent: Extent, rules: Rules) -> DriftingBank:
 
 def is_needless(cluster: Cluster, others: Bank, rules: Rules, *, duration_s: float) -> bool:
     """Whether those templates, which do not drift, explain its spikes as well as its own would."""
-    bank = others.followed_by(to_bank([cluster], cluster.extent, duration_s=duration_s))
+    bank = Bank.join([others, to_bank([cluster], cluster.extent, duration_s=duration_s)])
     packed = _on_own_channels(bank, cluster.extent, rules).at_start
     gains, _ = _try_deleting(cluster, len(others), packed, rules, substitutes=np.arange(len(bank)) < len(others))
     return bool(np.median(gains) > 0)
