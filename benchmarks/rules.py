@@ -8,12 +8,11 @@ from unittest.mock import patch
 
 import numpy as np
 import spikeinterface.core as si
-from measure import print_row, scores
+from measure import SETS, print_row, scores
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.simulation import cells
-from spikeinterface_ml.simulation.sessions import session, tetrode_positions
-from spikeinterface_ml.simulation.shapes import spike_shape
+from spikeinterface_ml.simulation.sessions import session
 from spikeinterface_ml.simulation.tissue import shank_positions
 from spikeinterface_ml.simulation.troubles import Rig, ripples
 from spikeinterface_ml.units.quality import without_unsorted
@@ -33,12 +32,8 @@ def giant(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
     return cells.variable_giant(seed, size=15, width_spread=0.12).recorded()
 
 
-def close_pair(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
-    tissue = cells.Slice(tetrode_positions(1), seed)
-    waveform = spike_shape(tissue.rng, "somatic")[:, None]
-    for gains in ([100, 66, 50, 36], [100, 57, 50, 45]):
-        tissue.add_cell(np.array(gains), tissue.times_s(40), waveform=waveform)
-    return tissue.recorded()
+def crowded(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
+    return SETS["crowded"](seed=seed)
 
 
 def synapse(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
@@ -54,7 +49,18 @@ def rippling_tetrode(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
     return recording, truth
 
 
-# Each with the rule's functions in `units.learning`, and what stands in for them.
+def glitches(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
+    positions_um = shank_positions(24)
+    tissue = cells.Slice(positions_um, seed).add_ordinary_cells([2, 20])
+    tissue.add_field(-400 * np.exp(-np.abs(positions_um[None, :, 1] - 100) / 40), starts_s=tissue.times_s(5))
+    slow, truth = tissue.recorded()
+    recording = si.NumpyRecording([slow.get_traces()], 30_000.0)  # at which one sample is too brief for a spike
+    recording.set_probe(slow.get_probe())
+    spikes = truth.to_spike_vector()
+    return recording, si.NumpySorting(spikes, recording.sampling_frequency, truth.unit_ids)
+
+
+# Each with the rule's functions, as they are known in `units.learning`, and what stands in for them.
 CASES: list[tuple[str, str, Scene, StandIns]] = [
     (
         "Takeovers",
@@ -66,13 +72,13 @@ CASES: list[tuple[str, str, Scene, StandIns]] = [
     (
         "Violations",
         "pseudosorter",
-        close_pair,
+        crowded,
         {"split._is_mixed": lambda *_: False, "merge.cost_of_violations": lambda *_, **__: 0},
     ),
-    ("Several templates", "pseudosorter", giant, {"split._halves_if_elongated": lambda *_: None}),
     ("Misfits", "pseudosorter", giant, {"units._is_misfit": lambda *_: False}),
     ("Companions", "pseudosorter", synapse, {"deletion._gain": lambda deletion, *_, **__: deletion.gain}),
     ("Remnants", "pseudosorter", rippling_tetrode, {"unit_rule._is_slow_remnant": lambda *_: False}),
+    ("Fringes", "pseudosorter", glitches, {"unit_rule.ArtefactJudge._is_fringe_of_masks": lambda *_: False}),
 ]
 
 

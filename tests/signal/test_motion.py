@@ -155,13 +155,13 @@ def test_a_stream_carries_its_units_across_that_jump():
 
 @pytest.mark.parametrize("sorter", ["pseudosorter", "rt_sort"])
 def test_a_model_of_still_tissue_keeps_its_units_in_a_later_recording_that_pulses_and_jumps(sorter):
-    baseline, known = moving(3, np.zeros_like, channels=32, margin_um=70).recorded()
+    baseline, known = moving(3, np.zeros_like, channels=48, margin_um=115).recorded()
     model = ml.fit(sorter, baseline.frame_slice(RATE_HZ, None))
 
     def motion(times_s):
         return HEARTBEAT(times_s) + np.where(times_s < 9, -25, 65)
 
-    recording, truth = moving(3, motion, channels=32, margin_um=70).recorded()  # the same cells
+    recording, truth = moving(3, motion, channels=48, margin_um=115).recorded()  # the same cells
     before, after = model.sort(baseline), model.sort(recording)
     assert_one_good_unit_each(truth, after)
     for unit, train in enumerate(trains(before)):

@@ -55,23 +55,28 @@ def _thinned_alike(first: Cluster, second: Cluster) -> tuple[np.ndarray, np.ndar
 
 
 def _places(first: Cluster, second: Cluster, directions: np.ndarray, shift: float) -> list[np.ndarray]:
-    """(kept spikes, directions) for each, from the first one's mean.
+    """(kept spikes, directions) for each, from the first one's mean, less the drift that they would have as one unit.
 
-    `directions` are on the first one's channels and times. Only the drift that the two have in common is taken off,
-    since each one's own could hide that they meet.
+    `directions` are on the first one's channels and times. Each one's own drift could hide that they meet.
     """
-    for_second = first.extent.move(delayed(directions, -shift), from_channel=first.channel, to_channel=second.channel)
-    deviations, drifts = [], []
-    for cluster, along in ((first, directions), (second, for_second)):
+
+    def seen_by(cluster: Cluster, along: np.ndarray) -> np.ndarray:
         seen = along[:, *cluster.feature_region].reshape(len(along), -1)
-        seen = seen / np.linalg.norm(seen, axis=1, keepdims=True).clip(_MIN_SEEN_DIRECTION)
-        deviations.append(expand(cluster.snippets).reshape(len(cluster.snippets), -1) @ seen.T)
-        drifts.append(cluster.feature_drifts @ seen.T)
+        return (seen / np.linalg.norm(seen, axis=1, keepdims=True).clip(_MIN_SEEN_DIRECTION)).T
+
+    pair = (first, second)
+    for_second = first.extent.move(delayed(directions, -shift), from_channel=first.channel, to_channel=second.channel)
+    seen = [seen_by(first, directions), seen_by(second, for_second)]
+    deviations = [expand(each.snippets).reshape(len(each.snippets), -1) @ along for each, along in zip(pair, seen)]
     second_mean = delayed(second.denoised, shift)
     second_mean = first.extent.move(second_mean, from_channel=second.channel, to_channel=first.channel)
     deviations[1] += (directions * (second_mean - first.denoised)).sum(axis=(1, 2))
-    common = np.average(drifts, axis=0, weights=[first.count, second.count])
-    return [values - cluster.snippet_weights @ common for values, cluster in zip(deviations, (first, second))]
+    if first.extent.keyframes_by_shift is None:  # a drift in time that was fitted to both could turn one into the other
+        drifts = [each.feature_drifts @ along for each, along in zip(pair, seen)]
+        drift = np.average(drifts, axis=0, weights=[first.count, second.count])
+    else:
+        drift = _merged(first, second).feature_drifts @ seen[0]
+    return [values - each.snippet_weights @ drift for values, each in zip(deviations, pair)]
 
 
 def _gain_of_parting(first: Cluster, second: Cluster) -> float:
