@@ -8,7 +8,7 @@ import numpy as np
 from ..pipeline.model import Fitted
 from ..signal.history import History
 from ..signal.motion.locate import Locator
-from ..signal.motion.tracker import MotionTracker, Tracker
+from ..signal.motion.tracker import FieldTracker, MotionTracker
 from ..units.evidence import FitTallies
 from ..units.following.follower import Follower
 from ..units.following.learner import Learner
@@ -63,7 +63,7 @@ class StreamTemplates:
         assert self.units.keyframes is not None
         return moving_templates(self.units.bank, self.units.keyframes, self._kriging)
 
-    def start(self, params: RTSortParams, tracker: Tracker | None = None) -> RunningBank:
+    def start(self, params: RTSortParams, tracker: FieldTracker | None = None) -> RunningBank:
         """Without a tracker, the motion is estimated as the signal arrives."""
         calibration = self.fitted.calibration
         variance = self.units.whitening.variance
@@ -72,9 +72,13 @@ class StreamTemplates:
             return RunningBank(pack(self.units.bank, variance, rules), mover=None)
         if tracker is None:
             locator = Locator(calibration.layout, gains=calibration.gains, rate_hz=calibration.rate_hz)
-            tracker = MotionTracker(self.fitted.motion, calibration.layout, locator)
-        mover = Mover(self._moving, tracker, self._kriging)
-        bank = self.units.bank
+            templates = self._moving
+            mover = Mover(templates, MotionTracker(self.fitted.motion, calibration.layout, locator), self._kriging)
+        else:
+            templates = [template.for_shifts(tracker.range_um) for template in self._moving]
+            mover = Mover(templates, tracker, self._kriging)
+        residuals = np.array([template.bank.typical_residual[0] for template in templates])
+        bank = replace(self.units.bank, typical_residual=residuals)
         drift = np.array(mover.first_drift(), np.float32).reshape(1, *bank.drift.shape[1:])
         return RunningBank(pack(replace(bank, drift=drift), variance, rules), mover)
 

@@ -121,7 +121,9 @@ def test_units_follow_drift_unless_frozen():
     sorting = without_unsorted(model.sort(later))
     assert_accurate("rt_sort", true, sorting, 0.95)
     assert accuracy(true, trains(model.sort(later, follow_drift=False)), 8) < 0.9
-    assert_stream_equals(sorting, streamed(model, later.get_traces(), np.arange(20, 60_000, 20)))
+    as_live = without_unsorted(model.sort(later, causal=True))
+    assert_accurate("rt_sort", true, as_live, 0.95)
+    assert_stream_equals(as_live, streamed(model, later.get_traces(), np.arange(20, 60_000, 20)))
 
 
 def test_units_follow_a_slow_loss_of_amplitude_and_silence_is_reported():

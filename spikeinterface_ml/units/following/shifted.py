@@ -16,6 +16,7 @@ from ..matching.matcher import Matcher
 from ..matching.packed import unpacked
 
 _OFFSETS_UM = np.arange(-FOLLOWED_UM, FOLLOWED_UM + 2 * SHIFT_STEP_UM, SHIFT_STEP_UM)
+_INTERPOLATION_ERROR = 0.05  # tuned: the share of a template's energy that it misses after FOLLOWED_UM
 _LEAST_MOVE_UM = 0.75
 _MAX_MOVED_SHARE = 0.08  # of the templates at one tick, so that a jump does not hold up a stream
 _MIN_MOVED_LIMIT = 8
@@ -59,6 +60,12 @@ class MovingTemplate(NamedTuple):
     def at(self, shift_um: float) -> Bank:
         return replace(self.bank, drift=self.drift_at(shift_um)[None, None])
 
+    def for_shifts(self, shifts_um: np.ndarray) -> "MovingTemplate":
+        """The further it must move, the more it may leave of a spike. Its worse fits would pass for another cell's."""
+        share = _INTERPOLATION_ERROR * min(np.abs(shifts_um - self.home_um).max() / FOLLOWED_UM, 1)
+        residual = self.bank.typical_residual + share * (self.bank.waveforms**2).sum()
+        return self._replace(bank=replace(self.bank, typical_residual=residual))
+
     def with_keyframes(self, shifts_um: np.ndarray) -> Bank:
         """It is 0 at the shifts that it cannot follow."""
         drift = np.array([self.drift_at(shift_um) for shift_um in shifts_um], np.float32)
@@ -87,7 +94,7 @@ def moving_templates(bank: Bank, keyframes: Keyframes, kriging: Kriging) -> list
 def bank_at_shifts(templates: list[MovingTemplate], shifts_um: np.ndarray, kriging: Kriging) -> Bank:
     """With a keyframe at each shift. A cell that moves far has a template for each place that it is carried to."""
     placed = []
-    for template in templates:
+    for template in (each.for_shifts(shifts_um) for each in templates):
         moves_um = shifts_um - template.home_um
         if np.abs(moves_um).min() <= FOLLOWED_UM:
             placed.append(template)
