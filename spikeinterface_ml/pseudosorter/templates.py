@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..core.jobs import Job
 from ..core.storage import Arrays
 from ..pipeline.model import Fitted
@@ -167,9 +165,9 @@ class TemplateUnits:
         sorter = self.span_sorter(source, fitted)
         if sorter.keyframes is None and self.keyframes is not None:
             job.note("There is no motion to follow in this recording, so each template has its mean shape.")
-        bank = sorter.bank
-        moves = np.c_[bank.units, bank.support[:, 0]][bank.units != BACKGROUND]
-        return sorter.sort(source, spans, job, find_peaks=_peak_finder(fitted))._replace(moves=moves.tolist())
+        places = zip(sorter.bank.units.tolist(), sorter.bank.support[:, 0].tolist())
+        moves = [(unit, at) for unit, at in places if unit != BACKGROUND and at != fitted.main_channels[unit]]
+        return sorter.sort(source, spans, job, find_peaks=_peak_finder(fitted))._replace(moves=moves)
 
     def to_arrays(self) -> Arrays:
         keyframes = {} if self.keyframes is None else self.keyframes.to_arrays()

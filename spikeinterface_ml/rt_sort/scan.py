@@ -55,6 +55,7 @@ class Scanned(NamedTuple):
         around = chunk.span.widened(samples)
         return (
             source.reader is self.source.reader
+            and source.lengths == self.source.lengths
             and (segment, start - start % samples) in self.starts
             and len(source.plan.masks.rows_in(around)) == len(self.source.plan.masks.rows_in(around))
             and not chunk.weightings
