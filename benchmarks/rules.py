@@ -28,6 +28,10 @@ def jump(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
     return tissue.recording, tissue.truth
 
 
+def varying(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
+    return cells.variable_giant(seed, width_spread=0.1).recorded()
+
+
 def giant(seed: int) -> tuple[si.BaseRecording, si.BaseSorting]:
     return cells.variable_giant(seed, size=15, width_spread=0.12).recorded()
 
@@ -75,6 +79,7 @@ CASES: list[tuple[str, str, Scene, StandIns]] = [
         crowded,
         {"split._is_mixed": lambda *_: False, "merge.cost_of_violations": lambda *_, **__: 0},
     ),
+    ("Several templates", "pseudosorter", varying, {"split._halves_if_elongated": lambda *_: None}),
     ("Misfits", "pseudosorter", giant, {"units._is_misfit": lambda *_: False}),
     ("Companions", "pseudosorter", synapse, {"deletion._gain": lambda deletion, *_, **__: deletion.gain}),
     ("Remnants", "pseudosorter", rippling_tetrode, {"unit_rule._is_slow_remnant": lambda *_: False}),

@@ -136,6 +136,14 @@ def test_one_mode_splits_if_it_has_no_refractory_period(rng):
     assert len(split(neuron(rng, spike((20, 5)), poisson_times(rng, 1500, duration_s=60)))) == 2
 
 
+def test_one_mode_splits_if_one_template_cannot_span_its_amplitudes(rng):
+    amplitudes = rng.uniform(0.5, 1.5, (1000, 1, 1))
+    parts = split(
+        cluster_of(amplitudes * spike((40, 10)) + rng.normal(size=(1000, 2, WINDOW.length)), regular_times(1000))
+    )
+    assert len(parts) >= 2 and sum(len(part.times) for part in parts) == 1000
+
+
 def test_comparison_gives_the_shift_and_the_distance(rng):
     first = neuron(rng, spike((20, 5)), regular_times(2000))
     second = neuron(rng, spike((17, 9), time=WINDOW.before + 2.5), regular_times(2000))

@@ -25,8 +25,8 @@ MIN_SPIKES = 8  # tuned: a mean of fewer is mostly noise
 _AMPLITUDE_SPREAD_RANGE = (0.06, 0.25)
 _DEFAULT_AMPLITUDE_SPREAD = 0.15
 _MIN_SPIKES_FOR_SPREAD = 10
-_CENTRAL_SHARE = 0.9  # of the spikes: their range is not widened by missed collisions
-_CENTRAL_SHARE_SDS = 3.3  # derived: that range of a normal distribution
+CENTRAL_SHARE = 0.9  # of the spikes: their range is not widened by missed collisions
+CENTRAL_SHARE_SDS = 3.3  # derived: that range of a normal distribution
 
 _SPIKES_FOR_NOISE = 200  # chosen, to bound the work
 _NOISE_DELAYS = (0.25, 0.5, 0.75)  # chosen: shares of a waveform's length
@@ -138,7 +138,7 @@ class Cluster:
         copies = [np.roll(waveform, int(delay * waveform.shape[1]), axis=1).ravel() for delay in _NOISE_DELAYS]
         snippets = self.snippets[:_SPIKES_FOR_NOISE]
         places = expand(snippets).reshape(len(snippets), -1) @ np.transpose(copies)
-        spread = central_range(places.ravel(), _CENTRAL_SHARE) / _CENTRAL_SHARE_SDS
+        spread = central_range(places.ravel(), CENTRAL_SHARE) / CENTRAL_SHARE_SDS
         return max(spread / max(float(np.linalg.norm(waveform)), 1e-9), 1.0)
 
     def variation(self) -> Variation:
@@ -192,7 +192,7 @@ class Cluster:
         scatter = median(variation.shape_energies)
         if len(self.snippets) < _MIN_SPIKES_FOR_SPREAD:
             return Spread(_DEFAULT_AMPLITUDE_SPREAD, scatter)
-        variance = (central_range(variation.in_amplitude, _CENTRAL_SHARE) / _CENTRAL_SHARE_SDS) ** 2 - 1
+        variance = (central_range(variation.in_amplitude, CENTRAL_SHARE) / CENTRAL_SHARE_SDS) ** 2 - 1
         return Spread(float(np.clip(np.sqrt(max(variance, 0)) / variation.size, *_AMPLITUDE_SPREAD_RANGE)), scatter)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Splitting clusters that hold more than one unit."""
+"""Splitting clusters that hold more than one unit, or more than one template can fit."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from ..bank import DRIFT_RANK
-from .cluster import MIN_SPIKES, Cluster
+from .cluster import CENTRAL_SHARE, CENTRAL_SHARE_SDS, MIN_SPIKES, Cluster
 from .compact import compact, expand
 from .features import Variation
 from .lobes import fading
 from .modes import Scale, changes_by_fatigue, fatigue
 from .proposals import propose_splits
+from .quantiles import central_range
 from .score import Spikes, gain_of_two, held_out_distance
 from .shapes import denoised_share
 from .takeovers import sides_if_left_behind
@@ -24,12 +25,32 @@ _CHILD_SCALE_RANGE = (0, 2)
 _MIN_MIXED_VIOLATIONS = 5
 _MIN_MIXED_VIOLATION_RATIO = 0.2  # of those that chance gives
 
+# One mode can be too long for one template, as when spikes shrink and widen within bursts.
+_MIN_ELONGATED_SPIKES = 4 * MIN_SPIKES
+_MIN_ELONGATED_ENERGY = 300.0
+_MAX_AMPLITUDE_RANGE = 0.55  # of the central 90% of the spikes, as a share of the mean
+_SHAPE_RANGE_SPIKES = 0.8
+_MAX_SHAPE_RANGE = 13.0  # of that central share of the spikes, in units of the noise, ...
+_MAX_SHAPE_RANGE_SHARE = 0.1  # ... or as a share of the mean if that is more
+
 
 def _is_mixed(cluster: Cluster) -> bool:
     if not cluster.is_matched:
         return False
     observed, expected = cluster.violations
     return observed >= _MIN_MIXED_VIOLATIONS and observed > _MIN_MIXED_VIOLATION_RATIO * expected
+
+
+def _halves_if_elongated(cluster: Cluster, variation: Variation) -> np.ndarray | None:
+    if len(cluster.snippets) < _MIN_ELONGATED_SPIKES or cluster.energy <= _MIN_ELONGATED_ENERGY:
+        return None
+    main_change = variation.shape_features.components[:, 0]
+    if central_range(main_change, _SHAPE_RANGE_SPIKES) > max(_MAX_SHAPE_RANGE, _MAX_SHAPE_RANGE_SHARE * variation.size):
+        return main_change > main_change.mean()
+    amplitudes = variation.in_amplitude
+    if central_range(amplitudes, CENTRAL_SHARE) > _MAX_AMPLITUDE_RANGE * variation.size + CENTRAL_SHARE_SDS:
+        return amplitudes > amplitudes.mean()
+    return None
 
 
 def _shape_difference(cluster: Cluster, variation: Variation, sides: np.ndarray) -> np.ndarray:
@@ -82,11 +103,11 @@ def _sides(cluster: Cluster) -> np.ndarray | None:
     for proposal in propose_splits(cluster, variation, amplitudes):
         if gain_of(proposal) > 0:
             return proposal
-    if not _is_mixed(cluster):
-        return None
-    # These halves are on trial: they stay only if the score keeps them once they have been matched.
-    ranks = np.argsort(np.argsort([variation.shape_features.robust[:, 0], amplitudes]))
-    return max(ranks >= len(amplitudes) / 2, key=gain_of)
+    # The others are on trial: they stay only if the score keeps them once they have been matched.
+    if _is_mixed(cluster):
+        ranks = np.argsort(np.argsort([variation.shape_features.robust[:, 0], amplitudes]))
+        return max(ranks >= len(amplitudes) / 2, key=gain_of)
+    return _halves_if_elongated(cluster, variation)
 
 
 def _with_own_keyframes(child: Cluster, parent: Cluster, scale: float) -> Cluster:
