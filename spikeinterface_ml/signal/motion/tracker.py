@@ -188,7 +188,7 @@ class FieldTracker:
         self.segment_start = 0  # on the timeline; a stream's samples count from there
         self._field = field
         self.shifts_um = field.at_channels(0)
-        self.range_um = np.array([field.shifts_um.min(), field.shifts_um.max()])
+        self.range_um = np.array([field.shifts_um.min(initial=0), field.shifts_um.max(initial=0)])
 
     def tick(self, traces: np.ndarray, peaks: Peaks, *, turn: int, sample: int) -> bool:
         self.shifts_um = self._field.at_channels(self.segment_start + sample)
