@@ -30,6 +30,19 @@ def moving(seed: int, *shifts: Shifts, channels: int = 24, margin_um: float = 20
     return tissue
 
 
+def twitching(seed: int) -> Slice:
+    """Very large cells that drift by 20 µm together, while each twitches by about 2 µm on its own."""
+    tissue = Slice(shank_positions(40), seed)
+    moments_s = np.arange(0, 21, 0.2)
+    for depth_um in np.arange(40, 350, _CELL_SPACING_UM):
+        footprint = Footprint(np.array([tissue.rng.uniform(0, 32), depth_um]), width_um=22, steepness=1.4)
+        times_s = tissue.times_s(8)
+        shifts_um = times_s - 10 + np.interp(times_s, moments_s, tissue.rng.normal(0, 2.5, len(moments_s)))
+        gains = np.array([footprint.gains(tissue.positions_um, shift_um=shift_um) for shift_um in shifts_um])
+        tissue.add_cell(600 * gains, times_s)
+    return tissue
+
+
 def pulse(size_um: float, rate_hz: float) -> Shifts:
     """A beat with a quick rise and a slow fall, whose rate wanders by a twentieth."""
 

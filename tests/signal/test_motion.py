@@ -13,7 +13,7 @@ from spikeinterface_ml.signal.motion.anchors import Anchors, find_shanks
 from spikeinterface_ml.signal.motion.locate import Located
 from spikeinterface_ml.signal.motion.register import register
 from spikeinterface_ml.signal.motion.signs import shaking_um
-from spikeinterface_ml.simulation.preparations import jump, moving, pulse
+from spikeinterface_ml.simulation.preparations import jump, moving, pulse, twitching
 from spikeinterface_ml.simulation.tissue import shank_positions
 from spikeinterface_ml.units.quality import without_unsorted
 
@@ -173,6 +173,12 @@ def test_a_model_of_still_tissue_keeps_its_units_in_a_later_recording_that_pulse
 def test_a_pulsing_cell_that_lands_in_its_neighbours_place_keeps_its_own_unit(seed):
     beat, step = pulse(16, 1.3), jump(45, 11)
     recording, truth = moving(seed, lambda times_s: beat(times_s) + step(times_s), channels=40).recorded()
+    assert_one_good_unit_each(truth, sorted_by("rt_sort", recording))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_twitches_that_the_estimate_misses_do_not_split_large_cells(seed):
+    recording, truth = twitching(seed).recorded()
     assert_one_good_unit_each(truth, sorted_by("rt_sort", recording))
 
 

@@ -14,7 +14,6 @@ from ..matching.rules import REFRACTORY_MS
 from .cluster import Cluster
 from .compact import compact, expand
 from .compare import Comparison, compare, neighbouring_pairs
-from .modes import Scale
 from .score import Spikes, cost_of_violations, gain_of_two, held_out_distance
 from .shapes import denoised_share
 from .takeovers import Pair, fire_in_turns, has_tissue_moved, pairs_in_one_place, possible_takeovers
@@ -83,8 +82,7 @@ def _gain_of_parting(first: Cluster, second: Cluster) -> float:
     """How much higher the score is if they stay two units."""
     comparison = compare(first, second)
     middle = (comparison.first + comparison.second) / 2
-    noise = first.noise_along(comparison.shape_difference[first.feature_region])
-    scale = Scale.of(comparison.first, comparison.second, rate_hz=first.extent.window.rate_hz, noise=noise)
+    scale = first.scale_of(comparison.first, comparison.second, along=comparison.shape_difference[first.feature_region])
     distance = float(np.linalg.norm(comparison.shape_difference))
     directions = np.array([middle / scale.size, comparison.shape_difference / max(distance, 1e-9)])
     first_places, second_places = _places(first, second, directions, comparison.shift)

@@ -64,7 +64,7 @@ def _gain_of_any_single_mode(values: np.ndarray, weights: np.ndarray) -> float:
 
 def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, scale: Scale) -> float:
     """Of a mixture of two modes, over one."""
-    size, same_footprint, rate_hz, _ = map(float, scale)
+    size, same_footprint, rate_hz = map(float, (scale.size, scale.same_footprint, scale.rate_hz))
     pair = (first, second)
     kept_times = np.concatenate([first.kept_times, second.kept_times])
     order = np.argsort(kept_times, kind="stable")

@@ -10,7 +10,7 @@ from .cluster import CENTRAL_SHARE, CENTRAL_SHARE_SDS, MIN_SPIKES, Cluster
 from .compact import compact, expand
 from .features import Variation
 from .lobes import fading
-from .modes import Scale, changes_by_fatigue, fatigue
+from .modes import changes_by_fatigue, fatigue
 from .proposals import propose_splits
 from .quantiles import central_range
 from .score import Spikes, gain_of_two, held_out_distance
@@ -82,7 +82,7 @@ def _gain_of_split(cluster: Cluster, variation: Variation, sides: np.ndarray) ->
     first, second = spikes_on(sides), spikes_on(~sides)
     half = difference.reshape(cluster.feature_mean.shape) / 2
     means = cluster.feature_mean + half, cluster.feature_mean - half
-    scale = Scale.of(*means, rate_hz=cluster.extent.window.rate_hz, noise=cluster.noise_along(half))
+    scale = cluster.scale_of(*means, along=half)
     return gain_of_two(first, second, both_times=cluster.times, scale=scale)
 
 
