@@ -179,7 +179,7 @@ class CUSPModel(UpdatableModel[CUSPParams]):
             source=source,
             lfp_source=self._lfp_for(source, params.lfp_recording),
             layout=self._fitted.calibration.layout,
-            motion=self._fitted.motion_in(source),
+            motion=self._fitted.motion_in(source).field,
             network=self._network.to(choose_device(params.device)),
             params=params,
             job=job,

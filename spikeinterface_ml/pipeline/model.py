@@ -20,7 +20,7 @@ from ..signal.cleaning.artefact_units import ArtefactJudge
 from ..signal.cleaning.blind import describe_blind
 from ..signal.cleaning.summary import summarise_cleaning
 from ..signal.motion.estimate import MotionEstimate, estimate_later_motion, estimate_motion
-from ..signal.motion.field import Field
+from ..signal.motion.field import KnownMotion
 from ..signal.peaks import Peaks
 from ..signal.periods import blind_periods, count_blind_samples
 from ..signal.source import Source
@@ -46,8 +46,8 @@ class Fitted(Generic[Params]):
     def was_fitted_on(self, recording: BaseRecording) -> bool:
         return fingerprint(recording) == self.calibration.fingerprint
 
-    def motion_in(self, source: Source) -> Field:
-        return self.motion.field if source.later_motion is None else source.later_motion.field
+    def motion_in(self, source: Source) -> KnownMotion:
+        return source.later_motion or KnownMotion(self.motion.field, self.motion.lost_channels)
 
 
 class CalibratedModel(Model, Generic[Params]):
@@ -210,8 +210,8 @@ class CalibratedModel(Model, Generic[Params]):
         with job.stage("quality"):
             trains = split_by_unit(times, units, unit_count=len(self._fitted.main_channels))
             is_doubted = judge.are_doubted(trains, self._fitted.main_channels, events.select(is_unexplained), job)
-            if source.later_motion is not None:
-                is_doubted |= np.isin(self._fitted.main_channels, source.later_motion.lost_channels)
+            lost_channels = [*self._fitted.motion_in(source).lost_channels, *found.lost_channels]
+            is_doubted |= np.isin(self._fitted.main_channels, lost_channels)
             properties = self._unit_properties() | self._rate_units(trains, found, is_doubted=is_doubted)
 
         facts = {"left_out_channels": self._fitted.calibration.left_out, **summarise_cleaning(source, job)}
@@ -240,9 +240,7 @@ class CalibratedModel(Model, Generic[Params]):
 
     def _rate_units(self, trains: list[np.ndarray], found: Found, *, is_doubted: np.ndarray) -> dict[str, np.ndarray]:
         evidence = None if found.weigh_evidence is None else found.weigh_evidence(trains)
-        main_channels = self._fitted.main_channels
-        is_lost = self._fitted.motion.is_lost_at(main_channels) | np.isin(main_channels, found.lost_channels)
-        is_doubted = is_doubted | self._doubted_in_fitting() | is_lost
+        is_doubted = is_doubted | self._doubted_in_fitting()
         return rate_units(trains, evidence, rate_hz=self.sampling_frequency, is_doubted=is_doubted)
 
     def _doubted_in_fitting(self) -> np.ndarray:

@@ -140,7 +140,7 @@ class TemplateUnits:
         """In another recording than the fitted one, only the tissue's motion says how the templates drift."""
         if self.keyframes is None or fitted.was_fitted_on(source.recording):
             return self.bank, self.keyframes
-        field = fitted.motion_in(source)
+        field = fitted.motion_in(source).field
         if not field.moves and not fitted.motion.field.moves:
             return self.bank.without_drift(), None
         support = _extent(fitted, self.whitening).as_in(self.bank).support

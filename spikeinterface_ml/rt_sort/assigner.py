@@ -75,7 +75,8 @@ class StreamTemplates:
             templates = self._moving
             mover = Mover(templates, MotionTracker(self.fitted.motion, calibration.layout, locator), self._kriging)
         else:
-            templates = [template.for_shifts(tracker.range_um) for template in self._moving]
+            visited_um = tracker.visited_um
+            templates = [template.for_shifts(visited_um) for template in self._moving]
             mover = Mover(templates, tracker, self._kriging)
         residuals = np.array([template.bank.typical_residual[0] for template in templates])
         bank = replace(self.units.bank, typical_residual=residuals)

@@ -12,6 +12,7 @@ from ..pipeline.model import Fitted
 from ..pipeline.unexplained import Reach
 from ..signal.cleaning.live import LiveCleaner
 from ..signal.cleaning.plan import Plan
+from ..signal.motion.estimate import warn_of_other_cells
 from ..signal.motion.tracker import FieldTracker
 from ..signal.source import Source
 from ..signal.spans import Span
@@ -120,7 +121,7 @@ class Streams:
 
     def find_in_order(self, source: Source, params: RTSortParams, job: Job) -> Found:
         """With the source's own cleaning. Each segment starts from the templates that the last one ended with."""
-        tracker = FieldTracker(self.fitted.motion_in(source))
+        tracker = FieldTracker(self.fitted.motion_in(source).field)
         running = self._start_templates(params, tracker)
 
         def new_stream(segment: int, tallies: FitTallies) -> Stream:
@@ -167,11 +168,9 @@ class Streams:
             return Found(found, source.large_peaks)
         window = template_window(source.rate_hz)
         lost_channels = [channel for assigner in assigners for channel in assigner.lost_channels.tolist()]
-        if lost_channels:
-            job.warn(
-                "The tissue's motion could not be followed: for 5 s or more, most cells fitted the model at no shift. "
-                "No unit of that shank is good. Fit this recording, or use `update`."
-            )
+        shanks = self.fitted.motion.field.anchors.channel_shanks
+        for shank in np.unique(shanks[lost_channels]):
+            warn_of_other_cells(np.flatnonzero(shanks == shank), self.fitted.calibration, job)
         return Found(
             found,
             source.large_peaks,

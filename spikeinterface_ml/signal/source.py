@@ -12,7 +12,7 @@ from ..core.turns import PortableLock
 from .cleaning.patches import Patches
 from .cleaning.plan import Plan
 from .filters import BLIND, GOOD, STUCK, CausalFilter, as_floats, mask_equal_runs
-from .motion.field import LaterMotion
+from .motion.field import KnownMotion
 from .motion.locate import Located
 from .peaks import Peaks
 from .spans import Chunk, Span, Weighting
@@ -55,7 +55,7 @@ class Source:
         # These are found with the plan.
         self.large_peaks = Peaks.none()  # segments lie SEGMENT_GAP apart
         self.located = Located.join([])
-        self.later_motion: LaterMotion | None = None  # None in a fitted recording, and where no motion shows
+        self.later_motion: KnownMotion | None = None  # None in a fitted recording, and where no motion shows
         self.lost = Patches.none()  # missing or stuck samples
         self.hum_s: Counter[int] = Counter()  # by whole hertz
         self.rate_hz = float(recording.sampling_frequency)

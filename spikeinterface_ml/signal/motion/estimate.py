@@ -11,8 +11,8 @@ from ...core.storage import Arrays, expect, nest, unnest
 from ..calibration import Calibration
 from ..source import Source
 from .anchors import Anchors
-from .field import Field, LaterMotion
-from .landmarks import choose_landmarks, fit_nowhere, landmarks_from_arrays, landmarks_to_arrays, offsets_um
+from .field import Field, KnownMotion
+from .landmarks import align_landmarks, choose_landmarks, landmarks_from_arrays, landmarks_to_arrays
 from .locate import Located
 from .paths import DRIFT, PULSE
 from .register import register
@@ -47,13 +47,15 @@ class MotionEstimate:
         """Those whose motion is known."""
         return np.unique(self.field.anchors.shanks) if len(self.times) else np.empty(0, np.int64)
 
-    def is_lost_at(self, channels: np.ndarray) -> np.ndarray:
-        return np.isin(self.field.anchors.channel_shanks[channels], self.lost_shanks)
+    @property
+    def lost_channels(self) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.field.anchors.channel_shanks, self.lost_shanks))
 
-    def landmarks_by_shank(self) -> dict[int, Located]:
-        """Of the shanks that have any."""
-        shanks = self.field.anchors.channel_shanks[self.landmarks.channels]
-        return {shank: self.landmarks.select(shanks == shank) for shank in np.intersect1d(shanks, self.shanks).tolist()}
+    def landmarks_by_shank(self, anchors: Anchors) -> dict[int, Located]:
+        """For those anchors' shanks that have any. A stored estimate may have other shanks than a new one."""
+        shanks = anchors.channel_shanks[self.landmarks.channels]
+        with_any = np.intersect1d(shanks, anchors.shanks).tolist()
+        return {shank: self.landmarks.select(shanks == shank) for shank in with_any}
 
     def of_shanks(self, shanks: np.ndarray) -> Motion:
         """Their mean, at the depths of all their anchors."""
@@ -161,29 +163,29 @@ def estimate_motion(source: Source, calibration: Calibration, job: Job) -> Motio
     return _with_moments(estimate, source)
 
 
-def estimate_later_motion(source: Source, fitted: MotionEstimate, calibration: Calibration, job: Job) -> LaterMotion:
+def warn_of_other_cells(channels: np.ndarray, calibration: Calibration, job: Job) -> None:
+    """On the shank with those used channels."""
+    job.warn(
+        f"The tissue's motion along {name_shank(channels, calibration)} could not be followed: most cells fit the "
+        "model at no shift. No unit there is good. Fit this recording, or use `update`."
+    )
+
+
+def estimate_later_motion(source: Source, fitted: MotionEstimate, calibration: Calibration, job: Job) -> KnownMotion:
     """A shank with too few peaks to tell stays where the fitted recording ended."""
     later = estimate_motion(source, calibration, job)
     anchors = later.field.anchors
-    offsets = np.zeros(anchors.count)
-    lost = later.lost_shanks.tolist()
-    for shank in np.unique(anchors.shanks).tolist():
+    present = later.landmarks_by_shank(anchors)
+    offsets_um = np.zeros(anchors.count)
+    lost_channels = np.union1d(fitted.lost_channels, later.lost_channels)
+    for shank, earlier in fitted.landmarks_by_shank(anchors).items():
         channels = np.flatnonzero(anchors.channel_shanks == shank)
         is_own = anchors.shanks == shank
-        earlier, present = (
-            each.landmarks.select(np.isin(each.landmarks.channels, channels)) for each in (fitted, later)
-        )
-        if not len(earlier.times):
+        if shank not in present:
+            offsets_um[is_own] = fitted.field.at_channels(fitted.field.starts[-1])[channels].mean()
             continue
-        if not len(present.times):
-            offsets[is_own] = fitted.field.at_channels(fitted.field.starts[-1])[channels].mean()
-            continue
-        offsets[is_own] = offsets_um(present, earlier, anchors.weights[:, is_own])
-        if fit_nowhere(present.moved_back((anchors.weights @ offsets)[present.channels]), earlier):
-            lost.append(shank)
-            job.warn(
-                f"The tissue's motion along {name_shank(channels, calibration)} could not be followed: most cells fit "
-                "the model at no shift. No unit there is good. Fit this recording, or use `update`."
-            )
-    field = replace(later.field, shifts_um=later.field.shifts_um + offsets)
-    return LaterMotion(field, lost_channels=np.flatnonzero(np.isin(anchors.channel_shanks, lost)))
+        offsets_um[is_own], is_lost = align_landmarks(present[shank], earlier, anchors.weights[:, is_own])
+        if is_lost:
+            lost_channels = np.union1d(lost_channels, channels)
+            warn_of_other_cells(channels, calibration, job)
+    return KnownMotion(replace(later.field, shifts_um=later.field.shifts_um + offsets_um), lost_channels)

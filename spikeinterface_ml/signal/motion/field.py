@@ -44,8 +44,8 @@ class Field:
         return Field(self.anchors, starts, self.at_anchors(starts) + other.at_anchors(starts))
 
 
-class LaterMotion(NamedTuple):
-    """Of another recording than a model's, counted from where the tissue lay in that one."""
+class KnownMotion(NamedTuple):
+    """Of a recording that a model sorts, counted from where the tissue lay in the fitted one."""
 
     field: Field
     lost_channels: np.ndarray  # where it could not be followed

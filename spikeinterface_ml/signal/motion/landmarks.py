@@ -25,28 +25,26 @@ def choose_landmarks(peaks: Located, field: Field, *, channel_count: int) -> Loc
     return chosen.moved_back(field.at(chosen.times, chosen.channels))
 
 
-def _offset_um(later: Located, earlier: Pattern, *, reach_um: int) -> int:
+def _best_shift_um(later: Located, pattern: Pattern, *, reach_um: int) -> int:
     shifts_um = range(-reach_um, reach_um + 1)
-    scores = earlier.total_scores(later, shifts_um)
+    scores = pattern.total_scores(later, shifts_um)
     return shifts_um[scores.argmax()] if scores.max() - scores[reach_um] > _MIN_GAIN * len(later.times) else 0
 
 
-def offsets_um(later: Located, earlier: Located, weights: np.ndarray) -> np.ndarray:
-    """The shift from one recording's landmarks on a shank to another's, at each anchor with those weights.
+def align_landmarks(later: Located, earlier: Located, weights: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The shift from one recording's landmarks on a shank to another's, and whether most cells miss even so.
 
-    `weights` are (channels, anchors). First the whole shank moves, which carries along the anchors without cells.
+    `weights` are (channels, anchors), and the shift is at each of those anchors. First the whole shank moves, which
+    carries along the anchors without cells.
     """
     pattern = Pattern(earlier)
-    whole_um = _offset_um(later, pattern, reach_um=int(np.ptp(np.r_[later.depths_um, earlier.depths_um])))
+    whole_um = _best_shift_um(later, pattern, reach_um=int(np.ptp(np.r_[later.depths_um, earlier.depths_um])))
     near = (later.select(is_near).moved_back(whole_um) for is_near in weights[later.channels].T > 0)
-    return whole_um + np.array([_offset_um(peaks, pattern, reach_um=LOCAL.reach_um) for peaks in near])
+    shifts_um = whole_um + np.array([_best_shift_um(peaks, pattern, reach_um=LOCAL.reach_um) for peaks in near])
 
-
-def fit_nowhere(later: Located, earlier: Located) -> bool:
-    """Whether most cells miss the earlier landmarks, although the later ones were moved back by the best shift."""
-    pattern = Pattern(earlier)
-    fits_badly = pattern.score_each(later).mean() < _LEAST_FIT * pattern.score_each(earlier).mean()
-    return bool(fits_badly) and len(np.unique(later.channels)) > MIN_LOST_CHANNELS
+    fit = pattern.score_each(later.moved_back(weights[later.channels] @ shifts_um)).mean()
+    has_enough_cells = len(np.unique(later.channels)) > MIN_LOST_CHANNELS
+    return shifts_um, has_enough_cells and bool(fit < _LEAST_FIT * pattern.score_each(earlier).mean())
 
 
 def landmarks_to_arrays(landmarks: Located) -> Arrays:

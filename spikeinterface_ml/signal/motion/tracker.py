@@ -110,7 +110,7 @@ class MotionTracker:
         self._drifts = {}
         self._pulses = {}
         self._at_anchors_um = motion.field.shifts_um[-1].round()
-        for shank, landmarks in motion.landmarks_by_shank().items():
+        for shank, landmarks in motion.landmarks_by_shank(anchors).items():
             pattern = Pattern(landmarks)
             is_own = anchors.shanks == shank
             if shank in motion.pulsing_shanks:
@@ -188,7 +188,11 @@ class FieldTracker:
         self.segment_start = 0  # on the timeline; a stream's samples count from there
         self._field = field
         self.shifts_um = field.at_channels(0)
-        self.range_um = np.array([field.shifts_um.min(initial=0), field.shifts_um.max(initial=0)])
+
+    @property
+    def visited_um(self) -> np.ndarray:
+        """The shifts that the tissue has anywhere, at any time."""
+        return np.unique(self._field.shifts_um.round())
 
     def tick(self, traces: np.ndarray, peaks: Peaks, *, turn: int, sample: int) -> bool:
         self.shifts_um = self._field.at_channels(self.segment_start + sample)

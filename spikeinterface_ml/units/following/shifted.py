@@ -26,6 +26,7 @@ class MovingTemplate(NamedTuple):
     bank: Bank  # of it alone
     home_um: float  # the tissue's shift at which its mean holds
     drift: np.ndarray  # (offsets from there, support, rank)
+    known_um: np.ndarray  # the shifts at which its drift was learnt, and not interpolated
 
     @staticmethod
     def of(bank: Bank, known_um: np.ndarray, kriging: Kriging) -> "MovingTemplate":
@@ -46,7 +47,7 @@ class MovingTemplate(NamedTuple):
             sizes = bank.waveforms[0] @ bank.basis[0].T + known_drift[edge]
             moved = kriging.moved(sizes, bank.support[0, 0], np.r_[0, shifts_um[rows] - known_um[edge]])
             drift[rows] = known_drift[edge] + moved[1:] - moved[0]
-        return MovingTemplate(bank.without_drift(), float(home_um), drift)
+        return MovingTemplate(bank.without_drift(), float(home_um), drift, known_um)
 
     @property
     def main_channel(self) -> int:
@@ -61,8 +62,9 @@ class MovingTemplate(NamedTuple):
         return replace(self.bank, drift=self.drift_at(shift_um)[None, None])
 
     def for_shifts(self, shifts_um: np.ndarray) -> "MovingTemplate":
-        """The further it must move, the more it may leave of a spike. Its worse fits would pass for another cell's."""
-        share = _INTERPOLATION_ERROR * min(np.abs(shifts_um - self.home_um).max() / FOLLOWED_UM, 1)
+        """The further it is interpolated, the more it may leave of a spike, or those would pass for another cell's."""
+        furthest_um = np.abs(shifts_um[:, None] - self.known_um).min(axis=1).max()
+        share = _INTERPOLATION_ERROR * min(furthest_um / FOLLOWED_UM, 1)
         residual = self.bank.typical_residual + share * (self.bank.waveforms**2).sum()
         return self._replace(bank=replace(self.bank, typical_residual=residual))
 
@@ -77,7 +79,7 @@ class MovingTemplate(NamedTuple):
         channel = kriging.channel_after(self.main_channel, shift_um - self.home_um)
         if channel is None:
             bank = replace(self.bank, waveforms=np.zeros_like(self.bank.waveforms))
-            return MovingTemplate(bank, shift_um, np.zeros_like(self.drift))
+            return self._replace(bank=bank, home_um=shift_um, drift=np.zeros_like(self.drift))
         bank = kriging.carried(self.bank, to_channel=channel, shift_um=shift_um - self.home_um)
         return MovingTemplate.of(bank, np.array([shift_um]), kriging)
 
