@@ -14,7 +14,6 @@ from ..refractory import Violations, count_violations
 from .compact import expand
 from .features import Variation
 from .lobes import MainPeaks, largest_slot, main_peaks
-from .modes import Scale
 from .quantiles import central_range, median
 from .sample import Extent
 from .score import holds_many_cells
@@ -132,31 +131,24 @@ class Cluster:
             deviations -= (weights[rows] - weights.mean(axis=0)) @ self.feature_drifts
         return deviations
 
-    @cached_property
-    def _twitch(self) -> np.ndarray:
-        """(slots, matched samples): how its spikes change with motion that is too quick and small to be followed."""
-        drift_model = self.extent.drift_model
-        if drift_model is None or self.extent.keyframes_by_shift is None:
-            return np.zeros_like(self.feature_mean)
-        below, above = drift_model.kriging.moved(self.sizes, self.channel, np.array([-_TWITCH_UM, _TWITCH_UM]))
-        return ((above - below) / 2 @ self.basis)[self.feature_region]
-
-    def _noise_along(self, direction: np.ndarray) -> float:
+    def noise_along(self, waveform: np.ndarray) -> float:
         """At least 1. Whitening leaves more where wires share noise but are not known to lie close.
 
-        It is measured along copies of the direction at other times, where no cell differs.
+        It is measured along copies of the (slots, matched samples) waveform at other times, where no cell differs.
         """
-        copies = [np.roll(direction, int(delay * direction.shape[1]), axis=1).ravel() for delay in _NOISE_DELAYS]
+        copies = [np.roll(waveform, int(delay * waveform.shape[1]), axis=1).ravel() for delay in _NOISE_DELAYS]
         snippets = self.snippets[:_SPIKES_FOR_NOISE]
         places = expand(snippets).reshape(len(snippets), -1) @ np.transpose(copies)
-        return max(central_range(places.ravel(), CENTRAL_SHARE) / CENTRAL_SHARE_SDS, 1.0)
+        spread = central_range(places.ravel(), CENTRAL_SHARE) / CENTRAL_SHARE_SDS
+        return max(spread / max(float(np.linalg.norm(waveform)), 1e-9), 1.0)
 
-    def scale_of(self, first: np.ndarray, second: np.ndarray, *, along: np.ndarray) -> Scale:
-        """For two units with those means, whose spikes vary as these do along a (slots, matched samples) waveform."""
-        direction = along / max(float(np.linalg.norm(along)), 1e-9)
-        twitch = float(abs(np.vdot(self._twitch, direction)))
-        rate_hz = self.extent.window.rate_hz
-        return Scale.of(first, second, rate_hz=rate_hz, noise=self._noise_along(direction), twitch=twitch)
+    def twitches(self, drift: np.ndarray) -> np.ndarray:
+        """How far motion that was not followed spreads each kept spike, if it drifts so over the keyframes."""
+        keyframes = self.extent.keyframes_by_shift
+        if keyframes is None or len(keyframes) == 1:
+            return np.zeros(len(self.snippets))
+        slopes = np.abs(np.diff(drift)) / np.diff(keyframes.values)
+        return _TWITCH_UM * np.interp(self.snippet_places, np.arange(len(slopes)) + 0.5, slopes)
 
     def variation(self) -> Variation:
         return Variation(self.deviations(), self.feature_mean)
@@ -172,11 +164,6 @@ class Cluster:
     @property
     def basis(self) -> np.ndarray:
         return self._shapes.basis
-
-    @property
-    def sizes(self) -> np.ndarray:
-        """(support, rank): of each shape of the basis in its mean."""
-        return self.denoised @ self.basis.T
 
     @cached_property
     def energy(self) -> float:
@@ -205,8 +192,9 @@ class Cluster:
         changes = expand(self.keyframe_offsets) @ self.basis.T
         if self.extent.drift_model is None:
             return np.zeros_like(changes)
+        sizes = self.denoised @ self.basis.T
         return self.extent.drift_model.fit(
-            self.sizes, changes, self.keyframe_counts, places=self.snippet_places, main_channel=self.channel
+            sizes, changes, self.keyframe_counts, places=self.snippet_places, main_channel=self.channel
         )
 
     @cached_property

@@ -14,6 +14,7 @@ from ..matching.rules import REFRACTORY_MS
 from .cluster import Cluster
 from .compact import compact, expand
 from .compare import Comparison, compare, neighbouring_pairs
+from .modes import Scale
 from .score import Spikes, cost_of_violations, gain_of_two, held_out_distance
 from .shapes import denoised_share
 from .takeovers import Pair, fire_in_turns, has_tissue_moved, pairs_in_one_place, possible_takeovers
@@ -53,8 +54,8 @@ def _thinned_alike(first: Cluster, second: Cluster) -> tuple[np.ndarray, np.ndar
     return rows_of(first), rows_of(second)
 
 
-def _places(first: Cluster, second: Cluster, directions: np.ndarray, shift: float) -> list[np.ndarray]:
-    """(kept spikes, directions) for each, from the first one's mean, less the drift that they would have as one unit.
+def _kept_spikes(first: Cluster, second: Cluster, directions: np.ndarray, shift: float) -> list[Spikes]:
+    """Each one's, from the first one's mean, less the drift that they would have as one unit.
 
     `directions` are on the first one's channels and times. Each one's own drift could hide that they meet.
     """
@@ -70,37 +71,41 @@ def _places(first: Cluster, second: Cluster, directions: np.ndarray, shift: floa
     second_mean = delayed(second.denoised, shift)
     second_mean = first.extent.move(second_mean, from_channel=second.channel, to_channel=first.channel)
     deviations[1] += (directions * (second_mean - first.denoised)).sum(axis=(1, 2))
+
+    own_drifts = np.array([each.feature_drifts @ along for each, along in zip(pair, seen)])
     if first.extent.keyframes_by_shift is None:  # a drift in time that was fitted to both could turn one into the other
-        drifts = [each.feature_drifts @ along for each, along in zip(pair, seen)]
-        drift = np.average(drifts, axis=0, weights=[first.count, second.count])
+        drift = np.average(own_drifts, axis=0, weights=[first.count, second.count])
+        own_drifts[:] = drift
     else:
         drift = _merged(first, second).feature_drifts @ seen[0]
-    return [values - each.snippet_weights @ drift for values, each in zip(deviations, pair)]
+
+    def spikes_of(index: int, shift: float) -> Spikes:
+        cluster = pair[index]
+        return Spikes(
+            deviations[index] - cluster.snippet_weights @ drift,
+            kept_times=cluster.snippet_times - shift,
+            times=cluster.times - shift,
+            spike_count=cluster.count,
+            are_disturbed=cluster.are_disturbed,
+            twitches=cluster.twitches(drift[:, 1]),
+            drifts_apart=(cluster.snippet_weights @ (own_drifts[[index, 1 - index]] - drift)).swapaxes(0, 1),
+        )
+
+    return [spikes_of(0, shift=0), spikes_of(1, shift=shift)]
 
 
 def _gain_of_parting(first: Cluster, second: Cluster) -> float:
     """How much higher the score is if they stay two units."""
     comparison = compare(first, second)
     middle = (comparison.first + comparison.second) / 2
-    scale = first.scale_of(comparison.first, comparison.second, along=comparison.shape_difference[first.feature_region])
+    noise = first.noise_along(comparison.shape_difference[first.feature_region])
+    scale = Scale.of(comparison.first, comparison.second, rate_hz=first.extent.window.rate_hz, noise=noise)
     distance = float(np.linalg.norm(comparison.shape_difference))
     directions = np.array([middle / scale.size, comparison.shape_difference / max(distance, 1e-9)])
-    first_places, second_places = _places(first, second, directions, comparison.shift)
+    as_first, as_second = _kept_spikes(first, second, directions, comparison.shift)
     noise_energy = sum(each.spread.scatter / each.count for each in (first, second))
     noise_energy *= denoised_share(*first.feature_mean.shape)
-    second_places[:, 1] -= distance - held_out_distance(distance, noise_energy=noise_energy)
-
-    def spikes_of(cluster: Cluster, places: np.ndarray, shift: float) -> Spikes:
-        return Spikes(
-            places,
-            kept_times=cluster.snippet_times - shift,
-            times=cluster.times - shift,
-            spike_count=cluster.count,
-            are_disturbed=cluster.are_disturbed,
-        )
-
-    as_first = spikes_of(first, first_places, shift=0)
-    as_second = spikes_of(second, second_places, shift=comparison.shift)
+    as_second.places[:, 1] -= distance - held_out_distance(distance, noise_energy=noise_energy)
     # So close together, they are one event that was fitted twice. With very wide spikes, that would be a violation.
     _, twice = pairs_within(as_first.times, as_second.times, first.extent.window.samples(REFRACTORY_MS))
     as_second = as_second._replace(times=np.delete(as_second.times, twice))

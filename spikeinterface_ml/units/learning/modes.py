@@ -4,7 +4,6 @@ A spike has two places: along the units' common waveform, and along the differen
 its unit's mean, moved as the spikes just before it were, and changed by its fatigue.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -33,23 +32,20 @@ class Scale(NamedTuple):
     same_footprint: float  # from 1 to 0, where fatigue can explain nothing
     rate_hz: float
     noise: float = 1.0  # along their difference
-    twitch: float = 0.0  # likewise: the spread by motion that was not followed
 
     @property
     def least_spread(self) -> float:
-        """The noise, or a freedom that grows with the unit's size; and the twitch besides."""
-        return math.hypot(max(_LEAST_NOISE * self.noise, _LEAST_VARIATION * self.size), self.twitch)
+        """The noise, or a freedom that grows with the unit's size."""
+        return max(_LEAST_NOISE * self.noise, _LEAST_VARIATION * self.size)
 
     @staticmethod
-    def of(
-        first: np.ndarray, second: np.ndarray, *, rate_hz: float, noise: float = 1.0, twitch: float = 0.0
-    ) -> "Scale":
+    def of(first: np.ndarray, second: np.ndarray, *, rate_hz: float, noise: float = 1.0) -> "Scale":
         """From their (channels, samples) means. Fatigue changes a spike's course in time, but not its footprint."""
         footprints = [np.linalg.norm(mean, axis=1) / max(np.linalg.norm(mean), 1e-9) for mean in (first, second)]
         change = float(np.linalg.norm(footprints[0] - footprints[1]))
         size = max(float(np.linalg.norm(first + second)) / 2, 1e-9)
         same_footprint = max(1 - change / _MOST_CHANGE_OF_FOOTPRINT, 0.0)
-        return Scale(size, same_footprint=same_footprint, rate_hz=rate_hz, noise=noise, twitch=twitch)
+        return Scale(size, same_footprint=same_footprint, rate_hz=rate_hz, noise=noise)
 
 
 class Fit(NamedTuple):

@@ -28,6 +28,9 @@ class Spikes(NamedTuple):
     times: np.ndarray  # of all its spikes that are known, in order
     spike_count: float  # also of those whose times are not known
     are_disturbed: np.ndarray | bool = False  # of the kept ones: by interference beside them
+    twitches: np.ndarray | float = 0.0  # of the kept ones: their spread in shape by motion that was not followed
+    # (kept spikes, 2 units, 2): how much further the tissue moves its own unit, and the other, than both as one unit
+    drifts_apart: np.ndarray | float = 0.0
 
 
 def _label_chances(labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -64,7 +67,7 @@ def _gain_of_any_single_mode(values: np.ndarray, weights: np.ndarray) -> float:
 
 def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, scale: Scale) -> float:
     """Of a mixture of two modes, over one."""
-    size, same_footprint, rate_hz = map(float, (scale.size, scale.same_footprint, scale.rate_hz))
+    size, same_footprint, rate_hz, _ = map(float, scale)
     pair = (first, second)
     kept_times = np.concatenate([first.kept_times, second.kept_times])
     order = np.argsort(kept_times, kind="stable")
@@ -73,9 +76,11 @@ def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, sc
     stand_for = np.array([each.spike_count / len(each.places) for each in pair])
     weights = stand_for[labels] / stand_for.min()
     chances = _label_chances(labels, weights)
-    if _rough_gain(places, labels, weights, least_spread=scale.least_spread) < _WORTH_FITTING * -weights @ np.log(
-        chances
-    ):
+    drifts = [np.broadcast_to(each.drifts_apart, (len(each.places), 2, 2)) for each in pair]
+    own_drifts, other_drifts = np.concatenate(drifts)[order].swapaxes(0, 1)
+    as_two = places - own_drifts
+    label_cost = -weights @ np.log(chances)
+    if _rough_gain(as_two, labels, weights, least_spread=scale.least_spread) < _WORTH_FITTING * label_cost:
         return 0.0
 
     after_either = fatigue(kept_times[order], both_times, rate_hz)
@@ -85,9 +90,10 @@ def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, sc
     shrinking = np.minimum(-shrinking, rested + shrinking)  # what is left of a spike cannot vary by more than itself
     spreads = np.hypot(scale.least_spread, _VARIATION_BY_SHRINKING * same_footprint * shrinking)
     are_disturbed = np.concatenate([np.broadcast_to(each.are_disturbed, len(each.places)) for each in pair])[order]
-    spreads = np.hypot(spreads, _DISTURBED_NOISE * are_disturbed)
-    two = fit_modes(places, weights, spreads, labels, np.hstack([after_either, after_own]), size, same_footprint)
-    from_other = (two.means[labels] - two.means[1 - labels]) / spreads[:, None]
+    twitches = np.concatenate([np.broadcast_to(each.twitches, len(each.places)) for each in pair])[order]
+    spreads = np.hypot(np.hypot(spreads, twitches), _DISTURBED_NOISE * are_disturbed)
+    two = fit_modes(as_two, weights, spreads, labels, np.hstack([after_either, after_own]), size, same_footprint)
+    from_other = (two.means[labels] + own_drifts - two.means[1 - labels] - other_drifts) / spreads[:, None]
     distance = np.linalg.norm(from_other @ two.sphering, axis=1).max()
     if not _has_two_modes(distance, odds=first.spike_count / second.spike_count):
         return 0.0

@@ -10,7 +10,7 @@ from .cluster import CENTRAL_SHARE, CENTRAL_SHARE_SDS, MIN_SPIKES, Cluster
 from .compact import compact, expand
 from .features import Variation
 from .lobes import fading
-from .modes import changes_by_fatigue, fatigue
+from .modes import Scale, changes_by_fatigue, fatigue
 from .proposals import propose_splits
 from .quantiles import central_range
 from .score import Spikes, gain_of_two, held_out_distance
@@ -66,23 +66,29 @@ def _shape_difference(cluster: Cluster, variation: Variation, sides: np.ndarray)
 def _gain_of_split(cluster: Cluster, variation: Variation, sides: np.ndarray) -> float:
     difference = _shape_difference(cluster, variation, sides)
     distance = float(np.linalg.norm(difference))
-    in_shape = variation.in_shape @ (difference / max(distance, 1e-9))
+    direction = difference / max(distance, 1e-9)
+    in_shape = variation.in_shape @ direction
     noise_energy = sum(variation.shape_energies[side].mean() / side.sum() for side in (sides, ~sides))
     noise_energy *= denoised_share(*cluster.feature_mean.shape)
     in_shape[sides] -= distance - held_out_distance(distance, noise_energy=noise_energy)
     places = np.column_stack([variation.in_amplitude, in_shape])
+    twitches = cluster.twitches(cluster.feature_drifts @ direction)
 
     def spikes_on(side: np.ndarray) -> Spikes:
         times = cluster.snippet_times[side]
-        are_disturbed = cluster.are_disturbed[side]
         return Spikes(
-            places[side], kept_times=times, times=np.sort(times), spike_count=len(times), are_disturbed=are_disturbed
+            places[side],
+            kept_times=times,
+            times=np.sort(times),
+            spike_count=len(times),
+            are_disturbed=cluster.are_disturbed[side],
+            twitches=twitches[side],
         )
 
     first, second = spikes_on(sides), spikes_on(~sides)
     half = difference.reshape(cluster.feature_mean.shape) / 2
     means = cluster.feature_mean + half, cluster.feature_mean - half
-    scale = cluster.scale_of(*means, along=half)
+    scale = Scale.of(*means, rate_hz=cluster.extent.window.rate_hz, noise=cluster.noise_along(half))
     return gain_of_two(first, second, both_times=cluster.times, scale=scale)
 
 

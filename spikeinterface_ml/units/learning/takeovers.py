@@ -120,7 +120,8 @@ def sides_if_left_behind(cluster: Cluster) -> np.ndarray | None:
     ends_um = np.array([shifts_um[~sides].mean(), shifts_um[sides].mean()])
     if np.ptp(ends_um) < _LEAST_MOVE_UM:
         return None
-    before, after = drift_model.kriging.moved(cluster.sizes, cluster.channel, ends_um - ends_um.mean())
+    sizes = cluster.denoised @ cluster.basis.T
+    before, after = drift_model.kriging.moved(sizes, cluster.channel, ends_um - ends_um.mean())
     predicted = ((after - before) @ cluster.basis)[cluster.feature_region]
     seen = expand(cluster.snippets[sides]).mean(axis=0) - expand(cluster.snippets[~sides]).mean(axis=0)
     return sides if np.vdot(seen, predicted) < _LEAST_SEEN_MOVE * np.vdot(predicted, predicted) else None
