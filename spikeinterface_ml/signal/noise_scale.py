@@ -5,7 +5,7 @@ import numpy as np
 NORMAL_MEDIAN_SIZE = 0.6745  # a normal distribution's median absolute value over its standard deviation
 MAD_TO_SIGMA = 1 / NORMAL_MEDIAN_SIZE
 _ENOUGH_SAMPLES = 1000  # for an error of 4%
-_MAX_NOISE_CHANGE = 2.0  # beyond it, either way, the amplifier's gain must have changed
+_MAX_NOISE_CHANGE = 1.8  # chosen: beyond it, either way, the gain must have changed; its least step is 2
 
 
 def is_gain_change(noise_ratio: float) -> bool:

@@ -116,9 +116,6 @@ class _Surveyor:
         large = large._replace(times=large.times + (chunk.span.segment * SEGMENT_GAP + chunk.first_sample))
         if self.locator is None:
             return large, Located.join([])
-        if self.source.plan.periods is not None:
-            self.source.plan.periods.flag_untrusted(chunk.flags, chunk.weightings)
-            peaks = peaks.select(chunk.is_clear(peaks.times, peaks.channels, rate_hz=self.source.rate_hz))
         located = self.locator.locate_largest(chunk.traces, peaks, duration_s=self.source.seconds([chunk.span]))
         return large, located._replace(times=located.times + self.source.timeline_origin(chunk))
 

@@ -215,14 +215,17 @@ class Cluster:
         """Whether its spikes are those of many distant cells. They are subtracted, but make no unit."""
         return self.is_matched and self.typical_gain < _MAX_HASH_GAIN and holds_many_cells(self.violations)
 
+    def unwhitened(self, template: np.ndarray) -> np.ndarray:
+        support = self.extent.support[self.channel]
+        channels = support[support < len(self.extent.support)]
+        filtered = np.zeros_like(template)
+        filtered[: len(channels)] = self.extent.whitening.undone(template[: len(channels)], channels)
+        return filtered
+
     @cached_property
     def filtered(self) -> np.ndarray:
         """Its template before whitening. The signal's own mean would hold the cells that fire along with this one."""
-        support = self.extent.support[self.channel]
-        channels = support[support < len(self.extent.support)]
-        filtered = np.zeros_like(self.denoised)
-        filtered[: len(channels)] = self.extent.whitening.undone(self.denoised[: len(channels)], channels)
-        return filtered
+        return self.unwhitened(self.denoised)
 
     @cached_property
     def anchor(self) -> Anchor:

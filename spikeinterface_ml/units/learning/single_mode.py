@@ -1,6 +1,7 @@
 """The likeliest density with a single mode. Its logarithm is concave: a parabola, bent down at a few quantiles."""
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 from scipy.optimize import nnls
 
 from .quantiles import quantiles
@@ -17,9 +18,10 @@ _RIDGE = 1e-6  # two bends may fall in one bin
 CENTRES = (_EDGES[1:] + _EDGES[:-1]) / 2
 
 
-def histogram(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """On the CENTRES."""
-    return np.bincount(_EDGES[1:-1].searchsorted(values, "right"), weights, minlength=len(CENTRES))
+def histogram(values: np.ndarray, weights: np.ndarray, *, blur: float = 0.0) -> np.ndarray:
+    """On the CENTRES, as if noise with a standard deviation of `blur` had been added."""
+    counts = np.bincount(_EDGES[1:-1].searchsorted(values, "right"), weights, minlength=len(CENTRES))
+    return gaussian_filter(counts, blur / (_EDGES[1] - _EDGES[0]))
 
 
 def normalised(log_odds: np.ndarray) -> np.ndarray:
