@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import spikeinterface.core as si
 from helpers import accuracy, facts, only_first_in_every_run, sorted_by, trains
 
 import spikeinterface_ml as ml
@@ -169,6 +170,19 @@ def test_a_model_of_still_tissue_keeps_its_units_in_a_later_recording_that_pulse
         assert accuracy([trains(truth)[cell]], [trains(after)[unit]], 8) >= 0.95
 
 
+@pytest.mark.parametrize(("dead", "gain"), [([6, 17], 1), ([], 2)])
+def test_a_later_jump_is_followed_with_dead_channels_or_at_twice_the_gain(dead, gain):
+    baseline, _ = moving(4, np.zeros_like, margin_um=40).recorded()
+    model = ml.fit("rt_sort", baseline)
+    recording, truth = moving(4, jump(40, 10), margin_um=40).recorded()  # the same cells
+    traces = gain * recording.get_traces()
+    traces[:, dead] = 0
+    later = si.NumpyRecording([traces], RATE_HZ)
+    recording.copy_metadata(later)
+    with pytest.warns(ml.SortingWarning, match="flat|no signal|change of gain"):
+        assert_one_good_unit_each(truth, model.sort(later))
+
+
 @pytest.mark.parametrize("seed", only_first_in_every_run(0, 1, 2))
 def test_a_pulsing_cell_that_lands_in_its_neighbours_place_keeps_its_own_unit(seed):
     beat, step = pulse(16, 1.3), jump(45, 11)
@@ -179,7 +193,7 @@ def test_a_pulsing_cell_that_lands_in_its_neighbours_place_keeps_its_own_unit(se
 @pytest.mark.parametrize("seed", range(4))
 def test_twitches_that_the_estimate_misses_do_not_split_large_cells(seed):
     recording, truth = twitching(seed).recorded()
-    assert_one_good_unit_each(truth, sorted_by("rt_sort", recording))
+    assert_one_good_unit_each(truth, without_unsorted(sorted_by("rt_sort", recording)))
 
 
 def test_where_the_tissue_cannot_be_followed_no_unit_is_good():

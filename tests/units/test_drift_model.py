@@ -24,17 +24,16 @@ def drift_model(*, moves):
     return DriftModel(Keyframes(SHIFTS_UM, field), Kriging(LAYOUT, unchanged, SUPPORT))
 
 
-def footprints(shifts_um=SHIFTS_UM):
+def footprints():
     """(shifts, channels, 1), of a dipole-like source 30 µm above the probe."""
-    offsets_um = LAYOUT.positions_um[SUPPORT[MAIN_CHANNEL]] - [15, 120] - np.outer(shifts_um, [0, 1])[:, None]
+    offsets_um = LAYOUT.positions_um[SUPPORT[MAIN_CHANNEL]] - [15, 120] - np.outer(SHIFTS_UM, [0, 1])[:, None]
     return 20 / (1 + (offsets_um**2).sum(axis=2, keepdims=True) / 30**2)
 
 
-def fit(model, true, counts, at_places=range(7)):
-    places = np.repeat(at_places, counts.astype(int))
+def fit(model, true, counts):
     noise = np.random.default_rng(0).normal(size=true.shape) / np.sqrt(counts.clip(1))[:, None, None]
     mean = np.tensordot(counts / counts.sum(), true + noise, 1)
-    return mean + model.fit(mean, true + noise - mean, counts, places=places, main_channel=MAIN_CHANNEL), true + noise
+    return mean + model.fit(mean, true + noise - mean, counts, main_channel=MAIN_CHANNEL), true + noise
 
 
 def test_a_cell_is_carried_to_shifts_at_which_it_never_fired():
@@ -47,13 +46,6 @@ def test_many_spikes_overrule_the_prediction():
     true = footprints()[::-1]  # the wrong way
     found, _ = fit(drift_model(moves=True), true, counts=np.full(7, 2000.0))
     assert np.linalg.norm(found - true) < 0.05 * np.linalg.norm(true[3] - true)
-
-
-def test_spikes_that_lie_between_two_keyframes_give_the_true_slope():
-    places = np.array([0.4, 0.6, 2.4, 2.6, 4.4, 4.6, 6])
-    between = footprints(np.interp(places, range(7), SHIFTS_UM))
-    found, measured = fit(drift_model(moves=True), between, counts=np.full(7, 2000.0), at_places=places)
-    assert np.linalg.norm(found - footprints()) < 0.3 * np.linalg.norm(measured - footprints())
 
 
 def test_a_steady_cell_takes_up_less_noise_than_its_keyframes_have():

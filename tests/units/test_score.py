@@ -35,6 +35,32 @@ def test_two_close_cells_are_parted_about_as_well_as_their_distance_allows():
     assert np.quantile(shares_right, 0.1) > 0.93  # the best boundary gets 96% right
 
 
+def gain_of(places, is_second, *, size, **by_side):
+    halves = [
+        Spikes(places[side], TIMES[side], TIMES[side], side.sum(), **{name: of[side] for name, of in by_side.items()})
+        for side in (~is_second, is_second)
+    ]
+    return gain_of_two(*halves, both_times=TIMES, scale=Scale(size, same_footprint=0, rate_hz=RATE_HZ))
+
+
+def test_a_rare_cell_stays_apart_from_a_very_large_one_that_varies_less_than_it_may():
+    rng = np.random.default_rng(0)
+    for _ in range(DRAWS):
+        is_rare = rng.random(SPIKES) < 0.05
+        places = np.outer(is_rare, [30, 15]) + rng.normal(size=(SPIKES, 2))
+        assert gain_of(places, is_rare, size=100) > 0
+
+
+def test_two_cells_stay_apart_although_their_difference_vanishes_at_some_shifts():
+    rng = np.random.default_rng(0)
+    apart = np.outer(7 * np.sin(np.arange(SPIKES) / 20), [0, 1])  # from their middle, on top of the mean of 5
+    for _ in range(DRAWS):
+        is_second = rng.random(SPIKES) < 0.5
+        signs = np.where(is_second, 1, -1)[:, None]
+        places = signs * (apart + np.array([0, 5])) + rng.normal(size=(SPIKES, 2))
+        assert gain_of(places, is_second, size=20, drifts_apart=np.stack([signs * apart, -signs * apart], axis=1)) > 0
+
+
 def test_the_direction_that_parts_two_cells_is_found_among_all_samples():
     rng = np.random.default_rng(0)
     for _ in range(DRAWS):

@@ -30,7 +30,7 @@ CENTRAL_SHARE_SDS = 3.3  # derived: that range of a normal distribution
 
 _SPIKES_FOR_NOISE = 200  # chosen, to bound the work
 _NOISE_DELAYS = (0.25, 0.5, 0.75)  # chosen: shares of a waveform's length
-_TWITCH_UM = SHIFT_STEP_UM / 2  # derived: a span's templates stay put while the tissue moves by up to a step
+_TWITCH_UM = SHIFT_STEP_UM / 2  # chosen: a span's templates stay put while the tissue moves by up to a step
 _TIME_BIN_S = 2.0  # chosen: longer than a burst
 _MAX_HASH_GAIN = 42.0  # tuned: 6.5 times the noise
 _HASH_RATE_HZ = 0.1  # of any one cell in it, so that its template takes only the spikes that stand clear
@@ -143,12 +143,13 @@ class Cluster:
         return max(spread / max(float(np.linalg.norm(waveform)), 1e-9), 1.0)
 
     def twitches(self, drift: np.ndarray) -> np.ndarray:
-        """How far motion that was not followed spreads each kept spike, if it drifts so over the keyframes."""
+        """(kept spikes, directions): their spread by motion that was not followed, from the drift at each keyframe."""
         keyframes = self.extent.keyframes_by_shift
         if keyframes is None or len(keyframes) == 1:
-            return np.zeros(len(self.snippets))
-        slopes = np.abs(np.diff(drift)) / np.diff(keyframes.values)
-        return _TWITCH_UM * np.interp(self.snippet_places, np.arange(len(slopes)) + 0.5, slopes)
+            return np.zeros((len(self.snippets), drift.shape[1]))
+        slopes = np.abs(np.diff(drift, axis=0)) / np.diff(keyframes.values)[:, None]
+        between_keyframes = (self.snippet_places - 0.5).clip(0, len(slopes) - 1)
+        return _TWITCH_UM * interpolation_weights(between_keyframes, len(slopes)) @ slopes
 
     def variation(self) -> Variation:
         return Variation(self.deviations(), self.feature_mean)
@@ -193,9 +194,7 @@ class Cluster:
         if self.extent.drift_model is None:
             return np.zeros_like(changes)
         sizes = self.denoised @ self.basis.T
-        return self.extent.drift_model.fit(
-            sizes, changes, self.keyframe_counts, places=self.snippet_places, main_channel=self.channel
-        )
+        return self.extent.drift_model.fit(sizes, changes, self.keyframe_counts, main_channel=self.channel)
 
     @cached_property
     def spread(self) -> Spread:
@@ -215,17 +214,14 @@ class Cluster:
         """Whether its spikes are those of many distant cells. They are subtracted, but make no unit."""
         return self.is_matched and self.typical_gain < _MAX_HASH_GAIN and holds_many_cells(self.violations)
 
-    def unwhitened(self, template: np.ndarray) -> np.ndarray:
-        support = self.extent.support[self.channel]
-        channels = support[support < len(self.extent.support)]
-        filtered = np.zeros_like(template)
-        filtered[: len(channels)] = self.extent.whitening.undone(template[: len(channels)], channels)
-        return filtered
-
     @cached_property
     def filtered(self) -> np.ndarray:
         """Its template before whitening. The signal's own mean would hold the cells that fire along with this one."""
-        return self.unwhitened(self.denoised)
+        support = self.extent.support[self.channel]
+        channels = support[support < len(self.extent.support)]
+        filtered = np.zeros_like(self.denoised)
+        filtered[: len(channels)] = self.extent.whitening.undone(self.denoised[: len(channels)], channels)
+        return filtered
 
     @cached_property
     def anchor(self) -> Anchor:

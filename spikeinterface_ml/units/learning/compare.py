@@ -55,13 +55,13 @@ class Comparison:
         return difference - (difference * middle).sum() * middle
 
 
-def activity(cluster: Cluster) -> np.ndarray:
+def _activity(cluster: Cluster) -> np.ndarray:
     shares = cluster.keyframe_counts / cluster.count
     keyframes = np.arange(len(shares))
     return _ACTIVITY_DECAY ** np.abs(keyframes[:, None] - keyframes) @ shares
 
 
-def template_during(cluster: Cluster, keyframe_weights: np.ndarray) -> np.ndarray:
+def _template_during(cluster: Cluster, keyframe_weights: np.ndarray) -> np.ndarray:
     drift = keyframe_weights.astype(np.float32) @ cluster.drift.reshape(len(keyframe_weights), -1)
     return cluster.denoised + drift.reshape(cluster.drift.shape[1:]) @ cluster.basis
 
@@ -100,11 +100,11 @@ def compare_as_matched(fixed: np.ndarray, moving: np.ndarray, window: Window) ->
 
 def compare(first: Cluster, second: Cluster) -> Comparison:
     extent = first.extent
-    weights = activity(first) * activity(second)
+    weights = _activity(first) * _activity(second)
     weights = weights / weights.sum()
-    moving = extent.move(template_during(second, weights), from_channel=second.channel, to_channel=first.channel)
+    moving = extent.move(_template_during(second, weights), from_channel=second.channel, to_channel=first.channel)
     is_shared = (extent.support[first.channel][:, None] == extent.support[second.channel]).any(axis=1)
-    fixed = template_during(first, weights) * is_shared[:, None]
+    fixed = _template_during(first, weights) * is_shared[:, None]
     return compare_as_matched(fixed, moving, extent.window)
 
 

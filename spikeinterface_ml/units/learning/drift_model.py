@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..keyframes import Keyframes, interpolation_weights
+from ..keyframes import Keyframes
 from ..kriging import FOLLOWED_UM, Kriging
 
 # All tuned.
@@ -25,35 +25,27 @@ _NOISE_VARIANCE = 1.3
 _AMPLITUDE_SPREAD = 0.12
 
 
-def _smoothed(sizes: np.ndarray, changes: np.ndarray, *, mixing: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """The likeliest (keyframes, sizes) values with that covariance, if `mixing` times them gave the `changes`.
-
-    Each of those has the noise of one spike.
-    """
+def _smoothed(sizes: np.ndarray, changes: np.ndarray, counts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The likeliest true values of (keyframes, sizes) changes, for that covariance between the keyframes."""
     # Along these axes, the measurements are independent of each other.
-    variances, axes = np.linalg.eigh(mixing @ covariance @ mixing.T)
-    measured = axes.T @ changes
+    roots = np.sqrt(counts)
+    variances, axes = np.linalg.eigh(np.outer(roots, roots) * covariance)
+    projection = roots[:, None] * axes
+    measured = projection.T @ changes
 
     channel_energies = np.vecdot(sizes, sizes)[:, None]
     squared_scales = sizes**2 + _CHANNEL_SHARE * channel_energies + _MAIN_CHANNEL_SHARE * channel_energies.max()
     priors = np.outer(_CHANGE_SHARES**2, squared_scales)[:, None]
     totals = _NOISE_VARIANCE + (_AMPLITUDE_SPREAD * sizes.ravel()) ** 2 + priors * np.maximum(variances, 0)[:, None]
     best = (measured**2 / totals + np.log(totals)).sum(axis=(1, 2)).argmin()
-    return covariance @ mixing.T @ axes @ (priors[best] / totals[best] * measured)
+    return covariance @ projection @ (priors[best] / totals[best] * measured)
 
 
-def _mixing(places: np.ndarray, count: int) -> np.ndarray:
-    """How much of each keyframe is in the spikes nearest to each. They may all lie to one side of it."""
-    is_nearest = places.round() == np.arange(count)[:, None]
-    sums = np.eye(count) + is_nearest @ interpolation_weights(places, count)  # as if one more lay right on it
-    return sums / sums.sum(axis=1, keepdims=True)
-
-
-def _are_out_of_reach(shifts_um: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _are_out_of_reach(shifts_um: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Which keyframes lie far from the unbroken run of shifts that holds most of a cluster's spikes."""
-    fired = np.flatnonzero(counts)
+    fired = np.flatnonzero(shares)
     runs = np.split(fired, 1 + np.flatnonzero(np.diff(shifts_um[fired]) > FOLLOWED_UM))
-    run = max(runs, key=lambda run: counts[run].sum())
+    run = max(runs, key=lambda run: shares[run].sum())
     return (shifts_um < shifts_um[run[0]] - FOLLOWED_UM) | (shifts_um > shifts_um[run[-1]] + FOLLOWED_UM)
 
 
@@ -78,23 +70,16 @@ class DriftModel:
         moved = self.kriging.moved(sizes, main_channel, shifts_um - shares @ shifts_um)
         return moved - np.tensordot(shares, moved, 1)
 
-    def fit(
-        self, sizes: np.ndarray, changes: np.ndarray, counts: np.ndarray, *, places: np.ndarray, main_channel: int
-    ) -> np.ndarray:
-        """Smooths and extends the (keyframes, support, rank) changes from the mean's (support, rank) sizes.
-
-        Each change is the mean of the `counts` spikes nearest to a keyframe. `places` are those of some of them.
-        """
-        mixing = _mixing(places, len(counts))
-        shares = counts @ mixing / counts.sum()
+    def fit(self, sizes: np.ndarray, changes: np.ndarray, counts: np.ndarray, *, main_channel: int) -> np.ndarray:
+        """Smooths and extends the (keyframes, support, rank) changes from the mean's (support, rank) sizes."""
+        shares = counts / counts.sum()
         predicted = self._predicted(sizes, main_channel, shares)
         centring = np.eye(len(counts)) - shares  # the changes are from the mean of the spikes
         covariance = centring @ self._covariance @ centring.T
-        unpredicted = changes.reshape(len(counts), -1) - mixing @ predicted.reshape(len(counts), -1)
-        roots = np.sqrt(counts)[:, None]
-        corrections = _smoothed(sizes, roots * unpredicted, mixing=roots * mixing, covariance=covariance)
+        unpredicted = (changes - predicted).reshape(len(counts), -1)
+        corrections = _smoothed(sizes, unpredicted, counts, covariance)
         drift = (predicted + corrections.reshape(predicted.shape)).astype(np.float32)
         if self.keyframes.field.moves:
             # Where its cell has left its channels, a template is 0. Otherwise it would learn whichever cell is there.
-            drift[_are_out_of_reach(self.keyframes.values, counts)] = -sizes
+            drift[_are_out_of_reach(self.keyframes.values, shares)] = -sizes
         return drift

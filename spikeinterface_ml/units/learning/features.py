@@ -98,8 +98,8 @@ class Variation:
         self.deviations = np.ascontiguousarray(deviations, np.float32).reshape(len(deviations), -1)
         self._mean = np.ascontiguousarray(mean, np.float32)
         self.size = max(float(np.linalg.norm(mean)), 1e-9)
-        self._direction = self._mean.ravel() / np.float32(self.size)
-        self.in_amplitude = (self.deviations @ self._direction).astype(float)
+        self.direction = self._mean.ravel() / np.float32(self.size)
+        self.in_amplitude = (self.deviations @ self.direction).astype(float)
 
     def features(self) -> Features:
         return principal_features(self.deviations, self._mean)
@@ -107,7 +107,7 @@ class Variation:
     @cached_property
     def in_shape(self) -> np.ndarray:
         """With one row for each spike, less the part that another amplitude explains."""
-        return _without_amplitudes(self.deviations, self.in_amplitude, self._direction)
+        return _without_amplitudes(self.deviations, self.in_amplitude, self.direction)
 
     @cached_property
     def in_size_and_time(self) -> np.ndarray:

@@ -87,7 +87,7 @@ def _kept_spikes(first: Cluster, second: Cluster, directions: np.ndarray, shift:
             times=cluster.times - shift,
             spike_count=cluster.count,
             are_disturbed=cluster.are_disturbed,
-            twitches=cluster.twitches(drift[:, 1]),
+            twitches=cluster.twitches(drift),
             drifts_apart=(cluster.snippet_weights @ (own_drifts[[index, 1 - index]] - drift)).swapaxes(0, 1),
         )
 

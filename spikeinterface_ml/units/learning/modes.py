@@ -165,16 +165,16 @@ def fit_modes(
     size: float,
     same_footprint: float,
 ) -> Fit:
-    """With those least spreads. The labels are 0 or 1; for one unit, all are 0."""
+    """With those (spikes, 2) least spreads. The labels are 0 or 1; for one unit, all are 0."""
     causes = _causes(places, labels, fatigues)
     first_fatigue = causes.shape[1] - fatigues.shape[1]
     trust = weights.copy()
     residuals = np.zeros(places.shape)
     for _ in range(_ROUNDS):
-        trusted = _scaled_rows(causes, trust / spreads**2)
+        trusted = _scaled_rows(causes, trust / spreads[:, 1] ** 2)
         products = causes.T @ trusted
         for cause in range(len(products)):
-            products[cause, cause] += 1 / size**2 if cause >= first_fatigue else 1e-3 / spreads[0] ** 2
+            products[cause, cause] += 1 / size**2 if cause >= first_fatigue else 1e-3 / spreads[0, 1] ** 2
         solver = trusted @ np.linalg.inv(products).T.copy()
         effects = solver.T @ places
         expected = causes @ effects
@@ -188,7 +188,7 @@ def fit_modes(
                 leverage += causes[spike, cause] * solver[spike, cause]
             for axis in range(2):
                 offset = places[spike, axis] - expected[spike, axis] + excess[spike, axis] - of_units[unit, axis]
-                residuals[spike, axis] = offset / spreads[spike] / (1 - min(leverage, 0.5))
+                residuals[spike, axis] = offset / spreads[spike, axis] / (1 - min(leverage, 0.5))
 
         sphering = _sphering(residuals, trust, weights.sum())
         for spike, (first, second) in enumerate(residuals @ sphering):

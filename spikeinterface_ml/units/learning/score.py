@@ -28,7 +28,7 @@ class Spikes(NamedTuple):
     times: np.ndarray  # of all its spikes that are known, in order
     spike_count: float  # also of those whose times are not known
     are_disturbed: np.ndarray | bool = False  # of the kept ones: by interference beside them
-    twitches: np.ndarray | float = 0.0  # of the kept ones: their spread in shape by motion that was not followed
+    twitches: np.ndarray | float = 0.0  # (kept spikes, 2): their spread by motion that was not followed
     # (kept spikes, 2 units, 2): how much further the tissue moves its own unit, and the other, than both as one unit
     drifts_apart: np.ndarray | float = 0.0
 
@@ -96,10 +96,10 @@ def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, sc
     shrinking = np.minimum(-shrinking, rested + shrinking)  # what is left of a spike cannot vary by more than itself
     spreads = np.hypot(scale.least_spread, _VARIATION_BY_SHRINKING * same_footprint * shrinking)
     are_disturbed = np.concatenate([np.broadcast_to(each.are_disturbed, len(each.places)) for each in pair])[order]
-    twitches = np.concatenate([np.broadcast_to(each.twitches, len(each.places)) for each in pair])[order]
-    spreads = np.hypot(np.hypot(spreads, twitches), _DISTURBED_NOISE * are_disturbed)
+    twitches = np.concatenate([np.broadcast_to(each.twitches, each.places.shape) for each in pair])[order]
+    spreads = np.hypot(np.hypot(spreads, _DISTURBED_NOISE * are_disturbed)[:, None], twitches)
     two = fit_modes(as_two, weights, spreads, labels, np.hstack([after_either, after_own]), size, same_footprint)
-    from_other = (two.means[labels] + own_drifts - two.means[1 - labels] - other_drifts) / spreads[:, None]
+    from_other = (two.means[labels] + own_drifts - two.means[1 - labels] - other_drifts) / spreads
     distance = np.linalg.norm(from_other @ two.sphering, axis=1).max()
     if not _has_two_modes(distance, odds=first.spike_count / second.spike_count):
         return 0.0

@@ -72,7 +72,7 @@ def _gain_of_split(cluster: Cluster, variation: Variation, sides: np.ndarray) ->
     noise_energy *= denoised_share(*cluster.feature_mean.shape)
     in_shape[sides] -= distance - held_out_distance(distance, noise_energy=noise_energy)
     places = np.column_stack([variation.in_amplitude, in_shape])
-    twitches = cluster.twitches(cluster.feature_drifts @ direction)
+    twitches = cluster.twitches(cluster.feature_drifts @ np.column_stack([variation.direction, direction]))
 
     def spikes_on(side: np.ndarray) -> Spikes:
         times = cluster.snippet_times[side]

@@ -14,7 +14,7 @@ from ..identity.portraits import Portrait
 from ..kriging import FOLLOWED_UM
 from .cluster import MIN_SPIKES, Cluster
 from .compact import expand
-from .compare import activity, neighbouring_pairs, template_during
+from .compare import neighbouring_pairs
 
 # Tuned.
 _MAX_TURNS = 4
@@ -45,33 +45,25 @@ def fire_in_turns(first: Cluster, second: Cluster) -> bool:
     )
 
 
-def _portrait_towards(other: Cluster, cluster: Cluster) -> tuple[Portrait, float]:
-    """At its keyframes that are nearest to the other's, and their value. Its mean may be like none of its spikes."""
-    drift_model = cluster.extent.drift_model
-    assert drift_model is not None
-    weights = cluster.keyframe_counts * activity(other)
-    weights /= weights.sum()
+def _portrait(cluster: Cluster) -> Portrait:
     support = cluster.extent.support[cluster.channel]
     is_used = support < len(cluster.extent.support)
-    waveform = cluster.unwhitened(template_during(cluster, weights))[is_used]
-    return Portrait(BACKGROUND, channels=support[is_used], waveform=waveform), weights @ drift_model.keyframes.values
+    return Portrait(BACKGROUND, channels=support[is_used], waveform=cluster.filtered[is_used])
 
 
 def _change_of_keyframes(earlier: Cluster, later: Cluster) -> np.ndarray:
     return later.keyframe_counts / later.count - earlier.keyframe_counts / earlier.count
 
 
-def _odds_of_becoming(earlier: Cluster, later: Cluster) -> np.ndarray:
-    """For each of the _SHORTFALLS, if the tissue moves."""
+def _odds_of_becoming(earlier: Cluster, later: Cluster) -> float:
     drift_model = earlier.extent.drift_model
     assert drift_model is not None
-    before, from_um = _portrait_towards(later, earlier)
-    after, to_um = _portrait_towards(earlier, later)
     shifts_um = None
     if drift_model.keyframes.field.moves:
-        shift_um = to_um - from_um
+        shift_um = later.shift_um - earlier.shift_um
         shifts_um = shift_um + _SHORTFALLS * np.clip(shift_um, -FOLLOWED_UM, FOLLOWED_UM)
-    return odds_at_shifts(before, after, drift_model.kriging.positions_um, shifts_um)
+    odds = odds_at_shifts(_portrait(earlier), _portrait(later), drift_model.kriging.positions_um, shifts_um)
+    return float(odds.max())
 
 
 def pairs_in_one_place(clusters: list[Cluster], *, min_overlap: float) -> list[Pair]:
@@ -92,14 +84,13 @@ def pairs_in_one_place(clusters: list[Cluster], *, min_overlap: float) -> list[P
 
 def possible_takeovers(clusters: list[Cluster], *, min_odds: float) -> list[Pair]:
     """The nearby pairs that fire in turns and are that much alike, from the likeliest on."""
-    pairs = [pair for pair in pairs_in_one_place(clusters, min_overlap=_NEARBY_OVERLAP) if fire_in_turns(*pair)]
-    if not pairs:
-        return []
-    # Near the probe's end, only the one that lies further in can predict the other.
-    by_shortfall = np.array([np.maximum(_odds_of_becoming(*pair), _odds_of_becoming(*pair[::-1])) for pair in pairs])
-    # All cells share the estimate's error. If each chose its own, it could choose its neighbour.
-    odds = by_shortfall[:, np.log1p(by_shortfall).sum(axis=0).argmax()]
-    return [pairs[index] for index in np.argsort(-odds, kind="stable") if odds[index] > min_odds]
+    odds = {
+        # Near the probe's end, only the one that lies further in can predict the other.
+        pair: max(_odds_of_becoming(*pair), _odds_of_becoming(*pair[::-1]))
+        for pair in pairs_in_one_place(clusters, min_overlap=_NEARBY_OVERLAP)
+        if fire_in_turns(*pair)
+    }
+    return sorted((pair for pair in odds if odds[pair] > min_odds), key=lambda pair: -odds[pair])
 
 
 def has_tissue_moved(pair: Pair, takeovers: list[Pair], clusters: list[Cluster]) -> bool:
