@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...signal.noise_scale import MAD_TO_SIGMA
 from ..refractory import Violations, count_violations, count_violations_between
 from .modes import MOST_CHANGE_BY_FATIGUE, TAIL_DEGREES, Fit, Scale, changes_by_fatigue, fatigue, fit_modes
 from .single_mode import CENTRES, histogram, log_chances_of_single_mode, normalised
@@ -58,15 +59,15 @@ def _has_two_modes(distance: float, *, odds: float) -> bool:
     return distance > 2 and abs(np.log(odds)) < distance * root / 2 + 2 * np.log((distance - root) / 2)
 
 
-def _gain_of_any_single_mode(one: Fit, two: Fit, labels: np.ndarray, weights: np.ndarray) -> float:
+def _gain_of_any_single_mode(one: Fit, labels: np.ndarray, weights: np.ndarray) -> float:
     """Of the best density whose logarithm is concave, over Student's t. It may be skewed, or have a flat top."""
     sphered = one.residuals @ one.sphering
     between = sphered[labels == 1].mean(axis=0) - sphered[labels == 0].mean(axis=0)
     direction = one.sphering @ between / np.linalg.norm(between)
     values = one.residuals @ direction
     # Two modes gain nothing from spikes that vary less than the least spread, so one must not either.
-    missing_variance = direction @ direction - np.average((two.residuals @ direction) ** 2, weights=weights)
-    counts = histogram(values, weights, blur=np.sqrt(max(missing_variance, 0)))
+    spread = MAD_TO_SIGMA * np.quantile(np.abs(values), 0.5, weights=weights, method="inverted_cdf")
+    counts = histogram(values, weights, blur=np.sqrt(max(direction @ direction - spread**2, 0)))
     by_t = normalised(-(TAIL_DEGREES + 1) / 2 * np.log1p(CENTRES**2 / TAIL_DEGREES))
     return float(counts @ (log_chances_of_single_mode(values, counts / counts.sum()) - by_t))
 
@@ -110,7 +111,7 @@ def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, sc
     gain = float(weights @ (np.logaddexp(by_own, by_other) - one.log_densities()))
     if UNIT_COST < gain < weights.sum():
         # A cell with an odd spread is as rare as a second cell.
-        gain -= max(_gain_of_any_single_mode(one, two, labels, weights) - UNIT_COST, 0)
+        gain -= max(_gain_of_any_single_mode(one, labels, weights) - UNIT_COST, 0)
     # One unit may vary in any way that has a single mode, so its waveforms never speak against two.
     return max(gain, 0.0)
 
