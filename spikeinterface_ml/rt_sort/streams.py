@@ -125,7 +125,7 @@ class Streams:
         running = self._start_templates(params, tracker)
 
         def new_stream(segment: int, tallies: FitTallies) -> Stream:
-            tracker.segment_start = source.timeline_start(segment)
+            tracker.start_segment(source.timeline_start(segment))
             front = PlannedFront(source, segment)
             return self._new_stream(
                 params, front, gains=source.gains, running=running, faults=Faults(), tallies=tallies

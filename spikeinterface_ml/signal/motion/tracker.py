@@ -5,6 +5,7 @@ shift, cannot move the estimate far.
 """
 
 from collections import deque
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse
@@ -31,6 +32,26 @@ _VOTE_PEAKS = 5.0  # a channel counts as at most this many peaks, so that a jump
 _MAX_PEAKS_PER_CHANNEL = 0.3  # in one update, on average; this bounds the work
 _MIN_PEAK_LIMIT = 64
 _LOST_UPDATES = 20  # in a row: about 5 s
+
+
+class Tracker(Protocol):
+    """Where a stream learns the tissue's shift: from its own peaks, or from an estimate of the whole recording."""
+
+    shifts_um: np.ndarray  # at each channel
+
+    @property
+    def is_urgent(self) -> bool:
+        """Whether all templates must follow at once."""
+
+    @property
+    def lost_channels(self) -> np.ndarray:
+        """Those of the shanks where, for a while, the peaks fitted the landmarks at no shift."""
+
+    def tick(self, traces: np.ndarray, peaks: Peaks, *, sample: int) -> bool:
+        """Bring the shifts to that sample of the stream. Returns whether there is time to move the templates now.
+
+        The peaks are the clear ones since the last tick, and their times are rows of the filtered traces.
+        """
 
 
 class _Drift:
@@ -121,20 +142,19 @@ class MotionTracker:
         # Sparse, since BLAS would share the product with other cores, and wait for them if they are busy.
         self._weights = scipy.sparse.csr_array(anchors.weights)
         self._drift_um = self._weights @ self._at_anchors_um
-        self.shifts_um = self._drift_um.copy()  # at each channel
+        self.shifts_um = self._drift_um.copy()
         self._most_peaks = max(round(_MAX_PEAKS_PER_CHANNEL * len(layout)), _MIN_PEAK_LIMIT)
         self._channels = [np.empty(0, np.int64)]
         self._powers = [np.empty((0, locator.near.shape[1]), np.float32)]
         self._located = Located.join([])
+        self._turn = 0  # the tick's place in an update
 
     @property
     def is_urgent(self) -> bool:
-        """Whether all templates must follow at once."""
         return bool(self._pulses)
 
     @property
     def lost_channels(self) -> np.ndarray:
-        """Those of the shanks where, for a while, the peaks fitted the landmarks at no shift."""
         lost = [shank for shank, drift in self._drifts.items() if drift.is_lost]
         return np.flatnonzero(np.isin(self._anchors.channel_shanks, lost))
 
@@ -145,16 +165,15 @@ class MotionTracker:
         rows = np.linspace(0, len(channels) - 1, min(len(channels), self._most_peaks)).astype(int)
         return self._locator.locate(rows, channels[rows], powers[rows])
 
-    def tick(self, traces: np.ndarray, peaks: Peaks, *, turn: int, sample: int) -> bool:
-        """Take clear peaks, whose times are rows of the filtered traces. Returns whether templates should move now."""
+    def tick(self, traces: np.ndarray, peaks: Peaks, *, sample: int) -> bool:
         self._add(traces, peaks)
-        turn %= _TICKS_PER_UPDATE
-        if turn == _LOCATING_TICK:
+        self._turn = (self._turn + 1) % _TICKS_PER_UPDATE
+        if self._turn == _LOCATING_TICK:
             self._located = self._locate(np.concatenate(self._channels), np.concatenate(self._powers))
             del self._channels[1:], self._powers[1:]
-        elif turn == _UPDATING_TICK:
+        elif self._turn == _UPDATING_TICK:
             self._update()
-        return turn not in (_LOCATING_TICK, _UPDATING_TICK) or self.is_urgent
+        return self._turn not in (_LOCATING_TICK, _UPDATING_TICK) or self.is_urgent
 
     def _add(self, traces: np.ndarray, peaks: Peaks) -> None:
         self._channels.append(peaks.channels)
@@ -185,18 +204,19 @@ class FieldTracker:
     lost_channels = np.empty(0, np.int64)
 
     def __init__(self, field: Field) -> None:
-        self.segment_start = 0  # on the timeline; a stream's samples count from there
         self._field = field
-        self.shifts_um = field.at_channels(0)
+        self.start_segment(0)
+
+    def start_segment(self, start: int) -> None:
+        """The next stream's samples count from that time on the timeline."""
+        self._start = start
+        self.shifts_um = self._field.at_channels(start)
 
     @property
     def visited_um(self) -> np.ndarray:
         """The shifts that the tissue has anywhere, at any time."""
         return np.unique(self._field.shifts_um.round())
 
-    def tick(self, traces: np.ndarray, peaks: Peaks, *, turn: int, sample: int) -> bool:
-        self.shifts_um = self._field.at_channels(self.segment_start + sample)
+    def tick(self, traces: np.ndarray, peaks: Peaks, *, sample: int) -> bool:
+        self.shifts_um = self._field.at_channels(self._start + sample)
         return True
-
-
-Tracker = MotionTracker | FieldTracker

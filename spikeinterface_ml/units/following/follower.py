@@ -19,7 +19,7 @@ from .shifted import Mover, MovingTemplate
 _TICKS_PER_LOOK = round(LOOK_S / TICK_S)
 _LOOKING_TICK = 4
 
-# Chosen. A failing channel this close changes a peak's footprint, which would pass for motion or for another cell.
+# Chosen. A failing channel this close changes a peak's footprint, which would pass for another cell's.
 _SOUND_UM = 80.0
 _MAX_SOUND_CHANNELS = 14
 
@@ -73,9 +73,6 @@ class Follower:
         is_due = peaks.times < origin + len(filtered) - self._after
         self._peaks = [peaks.select(~is_due)]
         due = peaks.select(is_due & (peaks.sizes >= MIN_PEAK_SIZE) & ~self._was_masked[peaks.channels])
-        weights = self._matcher.bank.weights
-        if weights.min() < 1:
-            due = due.select((weights[self._must_be_sound[due.channels]] == 1).all(axis=1))
         due = due._replace(times=due.times - origin)
         self._was_masked[:] = False
         sizes = sizes_if_largest(filtered, due.times, due.channels, self._rivals, self._same_spike, 1.0)
@@ -83,7 +80,7 @@ class Follower:
 
     def _follow_motion(self, mover: Mover, filtered: np.ndarray, peaks: Peaks) -> None:
         middle = self._ticks * self._tick_samples + self._tick_samples // 2  # of the next tick
-        if mover.tracker.tick(filtered, peaks, turn=self._turns, sample=middle):
+        if mover.tracker.tick(filtered, peaks, sample=middle):
             self.carried += mover.move(self._matcher)
 
     def _seek_new_cells(
@@ -92,6 +89,7 @@ class Follower:
         shifts_um = np.zeros(len(self._rivals)) if self._mover is None else self._mover.tracker.shifts_um
         spikes = join_spikes(self._spike_parts)
         self._spike_parts.clear()
+        peaks = peaks.select((self._matcher.bank.weights[self._must_be_sound[peaks.channels]] == 1).all(axis=1))
         unexplained = learner.unexplained(peaks, spikes, self._matcher.bank, origin=origin)
         learner.keep(unexplained, filtered, origin=origin, shifts_um=shifts_um)
 
