@@ -6,6 +6,7 @@ import numpy as np
 
 from .cells import Slice
 from .sessions import tetrode_positions
+from .shapes import spike_shape
 from .tissue import Footprint, refractory, shank_positions
 
 Shifts = Callable[[np.ndarray], np.ndarray]  # in µm, at times in seconds
@@ -13,6 +14,11 @@ Shifts = Callable[[np.ndarray], np.ndarray]  # in µm, at times in seconds
 STIMULI_S = np.arange(0.3, 19.7, 0.13)
 _SHANK_PITCH_UM = 200.0
 _CELL_SPACING_UM = 45.0
+
+
+def _gains(tissue: Slice, footprint: Footprint, shifts_um: np.ndarray) -> np.ndarray:
+    """(spikes, channels), for the shift at each spike."""
+    return np.array([footprint.gains(tissue.positions_um, shift_um=shift_um) for shift_um in shifts_um])
 
 
 def moving(seed: int, *shifts: Shifts, channels: int = 24, margin_um: float = 20) -> Slice:
@@ -25,8 +31,7 @@ def moving(seed: int, *shifts: Shifts, channels: int = 24, margin_um: float = 20
             across_um = _SHANK_PITCH_UM * index + tissue.rng.uniform(0, shank_um[:, 0].max())
             footprint = Footprint(np.array([across_um, depth_um]), tissue.rng.uniform(25, 35), steepness=1.4)
             times_s = tissue.times_s(tissue.rng.uniform(6, 12))
-            gains = np.array([footprint.gains(positions_um, shift_um=shift_um) for shift_um in shifts_at(times_s)])
-            tissue.add_cell(tissue.rng.uniform(110, 200) * gains, times_s)
+            tissue.add_cell(tissue.rng.uniform(110, 200) * _gains(tissue, footprint, shifts_at(times_s)), times_s)
     return tissue
 
 
@@ -38,8 +43,22 @@ def twitching(seed: int) -> Slice:
         footprint = Footprint(np.array([tissue.rng.uniform(0, 32), depth_um]), width_um=22, steepness=1.4)
         times_s = tissue.times_s(8)
         shifts_um = times_s - 10 + np.interp(times_s, moments_s, tissue.rng.normal(0, 2.5, len(moments_s)))
-        gains = np.array([footprint.gains(tissue.positions_um, shift_um=shift_um) for shift_um in shifts_um])
-        tissue.add_cell(600 * gains, times_s)
+        tissue.add_cell(600 * _gains(tissue, footprint, shifts_um), times_s)
+    return tissue
+
+
+def like_neighbours(seed: int, shifts_at: Shifts, *, size_uv: float, apart_um: float, size_ratio: float = 1) -> Slice:
+    """Four pairs of moving cells. The two of a pair have one shape, and lie that far apart in any direction."""
+    tissue = Slice(shank_positions(40), seed)
+    for depth_um in (60, 145, 230, 315):
+        waveform = spike_shape(tissue.rng, "somatic")[:, None]
+        place_um = np.array([tissue.rng.uniform(0, 32), depth_um])
+        angle = tissue.rng.uniform(0, 2 * np.pi)
+        offset_um = apart_um * np.array([np.cos(angle), np.sin(angle)])
+        for own_um, own_uv in ((place_um, size_uv), (place_um + offset_um, size_ratio * size_uv)):
+            times_s = tissue.times_s(tissue.rng.uniform(6, 12))
+            gains = _gains(tissue, Footprint(own_um, width_um=28, steepness=1.4), shifts_at(times_s))
+            tissue.add_cell(own_uv * gains, times_s, waveform=waveform)
     return tissue
 
 

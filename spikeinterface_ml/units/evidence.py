@@ -51,34 +51,52 @@ class FitTallies:
             total += np.bincount(spikes["template"], values, minlength=len(total))
 
 
+class _Products(NamedTuple):
+    """Of two templates at one keyframe and their best lag, in units of the noise."""
+
+    own_energy: float
+    other_energy: float
+    dot: float
+
+    @property
+    def difference(self) -> float:
+        """As a share of the smaller one's size."""
+        squared_distance = max(self.own_energy + self.other_energy - 2 * self.dot, 0)
+        return float(np.sqrt(squared_distance / min(self.own_energy, self.other_energy)))
+
+    @property
+    def difference_in_shape(self) -> float:
+        """Between copies of them with a size of 1."""
+        return float(np.sqrt(max(2 - 2 * self.dot / np.sqrt(self.own_energy * self.other_energy), 0)))
+
+
 class _Pair(NamedTuple):
     first: int
     second: int
-    distance: float  # between their means, in units of the noise
-    rivals_distance: float  # at one keyframe: a cell is no rival of the one that later lands in its place
+    as_rivals: _Products  # at a keyframe that both are near: a cell is no rival of one that later lands in its place
+    where_closest: _Products  # the pieces that drift cuts a cell into are alike only there
 
 
-def _pair(bank: Bank, first: int, second: int, window: Window) -> _Pair:
-    both = [first, second]
-    first_slots, second_slots = np.nonzero(bank.support[first][:, None] == bank.support[second])
-
-    def distance(waveforms: np.ndarray) -> float:
-        dot = align(waveforms[0, first_slots], waveforms[1, second_slots], reach=window.samples(_MAX_SHIFT_MS)).dot
-        return float(np.sqrt(max((waveforms.astype(float) ** 2).sum() - 2 * dot, 0)))
-
-    drift = bank.drift[:, both]
-    least_drift = drift[(drift**2).sum(axis=(1, 2, 3)).argmin()]
-    means = bank.waveforms[both]
-    return _Pair(first, second, distance(means), rivals_distance=distance(means + least_drift @ bank.basis[both]))
+def _products(bank: Bank, both: list[int], keyframe: int, window: Window) -> _Products:
+    first, second = bank.waveforms[both] + bank.drift[keyframe, both] @ bank.basis[both]
+    first_slots, second_slots = np.nonzero(bank.support[both[0]][:, None] == bank.support[both[1]])
+    dot = align(first[first_slots], second[second_slots], reach=window.samples(_MAX_SHIFT_MS)).dot
+    return _Products(float((first**2).sum()) + 1e-9, float((second**2).sum()) + 1e-9, float(dot))
 
 
 def _close_pairs(bank: Bank, window: Window) -> list[_Pair]:
     """In both orders, of templates that belong to different units, or to a unit and the background."""
-    footprints = np.linalg.norm(bank.waveforms, axis=2)
-    overlaps = overlaps_of(footprints / np.linalg.norm(footprints, axis=1, keepdims=True).clip(1e-9), bank.support)
+    sizes = bank.waveforms @ bank.basis.swapaxes(1, 2)
+    footprints = np.linalg.norm(sizes + bank.drift, axis=3)
+    footprints /= np.linalg.norm(footprints, axis=2, keepdims=True).clip(1)  # a template is 0 where its cell has left
+    overlaps = [overlaps_of(at_keyframe, bank.support) for at_keyframe in footprints]
+    firsts, seconds = sum(overlap > _MIN_OVERLAP for overlap in overlaps).nonzero()
+    closest = np.argmax([overlap[firsts, seconds] for overlap in overlaps], axis=0)
+    drift_energies = (bank.drift**2).sum(axis=(2, 3))
+    nearest = (drift_energies[:, firsts] + drift_energies[:, seconds]).argmin(axis=0)
     return [
-        _pair(bank, first, second, window)
-        for first, second in zip(*(overlaps > _MIN_OVERLAP).nonzero())
+        _Pair(first, second, *(_products(bank, [first, second], keyframe, window) for keyframe in keyframes))
+        for first, second, *keyframes in zip(firsts, seconds, nearest, closest)
         if bank.units[first] != bank.units[second]
     ]
 
@@ -90,14 +108,26 @@ def _shares_in_noise(tallies: FitTallies, template_sizes: np.ndarray) -> np.ndar
     return ndtr((np.maximum(_NOISE_PEAK_SIZE, MIN_AMPLITUDE * template_sizes) - means) / spreads)
 
 
-def _exchanged(pairs: list[_Pair], counts: np.ndarray) -> np.ndarray:
+def _share_taken(products: _Products, *, own_spread: float, other_spread: float, prior_odds: float) -> float:
+    """Of a template's spikes, by a rival that may scale itself at the cost that matching asks."""
+    own_energy, other_energy, dot = products
+    precision = other_spread**-2
+    amplitude = (dot + precision) / (other_energy + precision)
+    misfit = max(own_energy - 2 * amplitude * dot + amplitude**2 * other_energy, 1e-6)
+    lead = misfit + precision * (amplitude - 1) ** 2 + 2 * np.log(prior_odds)
+    by_noise = _LEAST_SPREAD * np.sqrt(misfit)
+    by_own_amplitude = own_spread * (own_energy - amplitude * dot)
+    return float(ndtr(-lead / (2 * np.hypot(by_noise, by_own_amplitude))))
+
+
+def _exchanged(bank: Bank, pairs: list[_Pair], counts: np.ndarray) -> np.ndarray:
     """The spikes that each template takes from the others and, in a second row, loses to them."""
     exchanged = np.zeros((2, len(counts)))
-    for loser, taker, _, distance in pairs:
-        # The boundary lies half-way, and nearer to the rarer template.
-        spreads = max(distance / _LEAST_SPREAD, 1e-3)
-        boundary = spreads / 2 + np.log((counts[loser] + 1) / (counts[taker] + 1)) / spreads
-        exchanged[[0, 1], [taker, loser]] += counts[loser] * ndtr(-boundary)
+    for loser, taker, products, _ in pairs:
+        own_spread, other_spread = bank.amplitude_spread[[loser, taker]]
+        prior_odds = (counts[loser] + 1) / (counts[taker] + 1)
+        share = _share_taken(products, own_spread=own_spread, other_spread=other_spread, prior_odds=prior_odds)
+        exchanged[[0, 1], [taker, loser]] += share * counts[loser]
     return exchanged
 
 
@@ -114,15 +144,13 @@ def _are_one_event(first: np.ndarray, second: np.ndarray, *, reach: int) -> bool
     return bool(np.convolve(at_lags, np.ones(3)).max() > max(min(len(first), len(second)) / 2, MIN_SPIKES))
 
 
-def _chance_of_one_cell(
-    first: np.ndarray, second: np.ndarray, pair: _Pair, *, sizes: np.ndarray, rate_hz: float
-) -> float:
+def _chance_of_one_cell(first: np.ndarray, second: np.ndarray, pair: _Pair, *, rate_hz: float) -> float:
     """A cell's odd spikes are few. The pieces that drift cuts it into fire in turns, and may differ in size."""
     if not (len(first) and len(second)):
         return 0.0
     apart = max(_EVEN_TOGETHER - _time_together(first, second), 0)
-    in_shape = np.sqrt(max(pair.distance**2 - np.ptp(sizes) ** 2, 0) / sizes.prod())
-    difference = np.interp(apart, [0, _EVEN_TOGETHER], [pair.rivals_distance / sizes.min(), in_shape])
+    differences = [pair.as_rivals.difference, pair.where_closest.difference_in_shape]
+    difference = np.interp(apart, [0, _EVEN_TOGETHER], differences)
     if difference > 1:
         return 0.0
     by_waveforms = _LOG_ODDS_PER_DIFFERENCE * (_EVEN_DIFFERENCE - difference)
@@ -132,16 +160,13 @@ def _chance_of_one_cell(
     return float(expit(by_waveforms + by_rarity + by_turns + by_timing))
 
 
-def _shares_of_cells(
-    bank: Bank, pairs: list[_Pair], trains: list[np.ndarray], *, sizes: np.ndarray, window: Window
-) -> np.ndarray:
+def _shares_of_cells(bank: Bank, pairs: list[_Pair], trains: list[np.ndarray], window: Window) -> np.ndarray:
     """Each unit's expected share of the spikes of all the units that are its cell."""
     chances = np.zeros((len(trains), len(trains)))
     for pair in pairs:
         unit, other = bank.units[[pair.first, pair.second]]
         if BACKGROUND not in (unit, other):
-            own_sizes = sizes[[pair.first, pair.second]]
-            chance = _chance_of_one_cell(trains[unit], trains[other], pair, sizes=own_sizes, rate_hz=window.rate_hz)
+            chance = _chance_of_one_cell(trains[unit], trains[other], pair, rate_hz=window.rate_hz)
             if _are_one_event(trains[unit], trains[other], reach=window.samples(_MAX_SHIFT_MS)):
                 chance = 1.0
             chances[unit, other] = np.maximum(chances[unit, other], chance)
@@ -158,12 +183,12 @@ def weigh_evidence(bank: Bank, tallies: FitTallies, trains: list[np.ndarray], wi
 
     sizes = np.linalg.norm(bank.waveforms[..., window.matched], axis=(1, 2)).clip(1e-9)
     pairs = _close_pairs(bank, window)
-    taken, lost = _exchanged(pairs, tallies.reported)
+    taken, lost = _exchanged(bank, pairs, tallies.reported)
     reported = by_unit(tallies.reported).clip(1)
     in_noise = by_unit(tallies.reported * _shares_in_noise(tallies, sizes)) / reported
     # The next fit might have been rejected, so a few spikes cannot show a high recall.
     elsewhere = by_unit(lost) + _OWN_SHARE_OF_REJECTED * (by_unit(tallies.rejected) + 1)
-    shares_of_cells = _shares_of_cells(bank, pairs, trains, sizes=sizes, window=window)
+    shares_of_cells = _shares_of_cells(bank, pairs, trains, window)
     return Evidence(
         precision=1 - in_noise,
         recall=(1 - in_noise) * reported / (reported + elsewhere) * shares_of_cells,

@@ -12,6 +12,7 @@ from ..signal.spans import Span
 
 # Tuned. A template changes nearly linearly over these steps.
 SHIFT_STEP_UM = 4.0
+JUMP_UM = 2 * SHIFT_STEP_UM  # across a wider gap, the spikes do not show how it changes
 _TIME_STEP_S = 10.0
 _STEP_GROWTH = 1.05  # until the keyframes are few enough
 _STORED_NAME = "keyframe_values"

@@ -22,6 +22,14 @@ def parts_of(rng, changes, times=TIMES, direction=OTHER_CHANNEL):
     return split(cluster_of(snippets, times))
 
 
+def gain_of(places, is_second, *, size, same_footprint=0, **by_side):
+    halves = [
+        Spikes(places[side], TIMES[side], TIMES[side], side.sum(), **{name: of[side] for name, of in by_side.items()})
+        for side in (is_second, ~is_second)
+    ]
+    return gain_of_two(*halves, both_times=TIMES, scale=Scale(size, same_footprint, rate_hz=RATE_HZ))
+
+
 def test_two_close_cells_are_parted_about_as_well_as_their_distance_allows():
     rng = np.random.default_rng(0)
     shares_right = []
@@ -29,18 +37,9 @@ def test_two_close_cells_are_parted_about_as_well_as_their_distance_allows():
         is_second = rng.random(SPIKES) < 0.4
         places = np.outer(is_second, [0, 3.5]) + rng.normal(size=(SPIKES, 2))
         sides = places[:, 1] > 1.87
-        halves = [Spikes(places[side], TIMES[side], TIMES[side], side.sum()) for side in (sides, ~sides)]
-        is_parted = gain_of_two(*halves, both_times=TIMES, scale=Scale(10, same_footprint=1, rate_hz=RATE_HZ)) > 0
+        is_parted = gain_of(places, sides, size=10, same_footprint=1) > 0
         shares_right.append(is_parted * (sides == is_second).mean())
     assert np.quantile(shares_right, 0.1) > 0.93  # the best boundary gets 96% right
-
-
-def gain_of(places, is_second, *, size, **by_side):
-    halves = [
-        Spikes(places[side], TIMES[side], TIMES[side], side.sum(), **{name: of[side] for name, of in by_side.items()})
-        for side in (~is_second, is_second)
-    ]
-    return gain_of_two(*halves, both_times=TIMES, scale=Scale(size, same_footprint=0, rate_hz=RATE_HZ))
 
 
 def test_a_rare_cell_stays_apart_from_a_very_large_one_that_varies_less_than_it_may():
@@ -58,7 +57,7 @@ def test_two_cells_stay_apart_although_their_difference_vanishes_at_some_shifts(
         is_second = rng.random(SPIKES) < 0.5
         signs = np.where(is_second, 1, -1)[:, None]
         places = signs * (apart + np.array([0, 5])) + rng.normal(size=(SPIKES, 2))
-        assert gain_of(places, is_second, size=20, drifts_apart=np.stack([signs * apart, -signs * apart], axis=1)) > 0
+        assert gain_of(places, is_second, size=20, own_drifts=signs * apart, other_drifts=-signs * apart) > 0
 
 
 def test_the_direction_that_parts_two_cells_is_found_among_all_samples():

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...signal.motion.tracker import Tracker
 from ..bank import Bank
-from ..keyframes import SHIFT_STEP_UM, Keyframes, interpolation_weights
+from ..keyframes import JUMP_UM, SHIFT_STEP_UM, Keyframes, interpolation_weights
 from ..kriging import FOLLOWED_UM, Kriging
 from ..matching.matcher import Matcher
 from ..matching.packed import unpacked
@@ -41,7 +41,7 @@ class MovingTemplate(NamedTuple):
 
         nearest = places.round().astype(int)
         is_beyond = (shifts_um < known_um[0]) | (shifts_um > known_um[-1])
-        is_beyond |= np.abs(shifts_um - known_um[nearest]) > 2 * SHIFT_STEP_UM  # the tissue only jumped across
+        is_beyond |= np.abs(shifts_um - known_um[nearest]) > JUMP_UM
         for edge in np.unique(nearest[is_beyond]):
             rows = is_beyond & (nearest == edge)
             sizes = bank.waveforms[0] @ bank.basis[0].T + known_drift[edge]

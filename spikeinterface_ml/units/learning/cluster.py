@@ -102,6 +102,14 @@ class Cluster:
         channels = np.full(len(self.snippet_times), self.channel)
         return self.extent.drift_model.keyframes.places(self.snippet_times, channels)
 
+    @property
+    def snippet_shifts_um(self) -> np.ndarray:
+        """The tissue's, at the kept spikes."""
+        keyframes = self.extent.keyframes_by_shift
+        if keyframes is None:
+            return np.zeros(len(self.snippet_times))
+        return np.interp(self.snippet_places, np.arange(len(keyframes)), keyframes.values)
+
     @cached_property
     def are_disturbed(self) -> np.ndarray:
         """Of the kept spikes."""
@@ -122,6 +130,12 @@ class Cluster:
         slots, samples = self.feature_region
         return (self.drift[:, slots] @ self.basis[:, samples]).reshape(len(self.drift), -1)
 
+    def drift_along(self, directions: np.ndarray) -> np.ndarray:
+        """(keyframes, directions), for (features, directions)."""
+        slots, samples = self.feature_region
+        in_basis = self.basis[:, samples] @ directions.reshape(*self.feature_mean.shape, -1)
+        return np.tensordot(self.drift[:, slots], in_basis, 2)
+
     def deviations(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Those snippets less the drift at their times, with one row for each. They are large, and so not kept."""
         snippets = self.snippets[rows]
@@ -137,8 +151,7 @@ class Cluster:
         It is measured along copies of the (slots, matched samples) waveform at other times, where no cell differs.
         """
         copies = [np.roll(waveform, int(delay * waveform.shape[1]), axis=1).ravel() for delay in _NOISE_DELAYS]
-        snippets = self.snippets[:_SPIKES_FOR_NOISE]
-        places = expand(snippets).reshape(len(snippets), -1) @ np.transpose(copies)
+        places = self.deviations(slice(_SPIKES_FOR_NOISE)) @ np.transpose(copies)
         spread = central_range(places.ravel(), CENTRAL_SHARE) / CENTRAL_SHARE_SDS
         return max(spread / max(float(np.linalg.norm(waveform)), 1e-9), 1.0)
 

@@ -54,44 +54,46 @@ def _thinned_alike(first: Cluster, second: Cluster) -> tuple[np.ndarray, np.ndar
     return rows_of(first), rows_of(second)
 
 
+def _on_snippets(cluster: Cluster, directions: np.ndarray) -> np.ndarray:
+    """(features, directions)"""
+    seen = directions[:, *cluster.feature_region].reshape(len(directions), -1)
+    return (seen / np.linalg.norm(seen, axis=1, keepdims=True).clip(_MIN_SEEN_DIRECTION)).T
+
+
 def _kept_spikes(first: Cluster, second: Cluster, directions: np.ndarray, shift: float) -> list[Spikes]:
     """Each one's, from the first one's mean, less the drift that they would have as one unit.
 
     `directions` are on the first one's channels and times. Each one's own drift could hide that they meet.
     """
-
-    def seen_by(cluster: Cluster, along: np.ndarray) -> np.ndarray:
-        seen = along[:, *cluster.feature_region].reshape(len(along), -1)
-        return (seen / np.linalg.norm(seen, axis=1, keepdims=True).clip(_MIN_SEEN_DIRECTION)).T
-
     pair = (first, second)
     for_second = first.extent.move(delayed(directions, -shift), from_channel=first.channel, to_channel=second.channel)
-    seen = [seen_by(first, directions), seen_by(second, for_second)]
+    seen = [_on_snippets(first, directions), _on_snippets(second, for_second)]
     deviations = [expand(each.snippets).reshape(len(each.snippets), -1) @ along for each, along in zip(pair, seen)]
     second_mean = delayed(second.denoised, shift)
     second_mean = first.extent.move(second_mean, from_channel=second.channel, to_channel=first.channel)
     deviations[1] += (directions * (second_mean - first.denoised)).sum(axis=(1, 2))
 
-    own_drifts = np.array([each.feature_drifts @ along for each, along in zip(pair, seen)])
+    own_drifts = [each.drift_along(along) for each, along in zip(pair, seen)]
     if first.extent.keyframes_by_shift is None:  # a drift in time that was fitted to both could turn one into the other
         drift = np.average(own_drifts, axis=0, weights=[first.count, second.count])
-        own_drifts[:] = drift
+        further = [np.zeros_like(drift)] * 2
     else:
-        drift = _merged(first, second).feature_drifts @ seen[0]
+        drift = _merged(first, second).drift_along(seen[0])
+        further = [own - drift for own in own_drifts]
 
-    def spikes_of(index: int, shift: float) -> Spikes:
-        cluster = pair[index]
-        return Spikes(
+    return [
+        Spikes(
             deviations[index] - cluster.snippet_weights @ drift,
-            kept_times=cluster.snippet_times - shift,
-            times=cluster.times - shift,
+            kept_times=cluster.snippet_times - index * shift,
+            times=cluster.times - index * shift,
             spike_count=cluster.count,
-            are_disturbed=cluster.are_disturbed,
+            are_disturbed=cluster.are_disturbed[:, None],
             twitches=cluster.twitches(drift),
-            drifts_apart=(cluster.snippet_weights @ (own_drifts[[index, 1 - index]] - drift)).swapaxes(0, 1),
+            own_drifts=cluster.snippet_weights @ further[index],
+            other_drifts=cluster.snippet_weights @ further[1 - index],
         )
-
-    return [spikes_of(0, shift=0), spikes_of(1, shift=shift)]
+        for index, cluster in enumerate(pair)
+    ]
 
 
 def _gain_of_parting(first: Cluster, second: Cluster) -> float:

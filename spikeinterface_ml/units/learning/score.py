@@ -17,6 +17,7 @@ UNIT_COST = 5.0  # tuned. The noise of a unit's template is paid for apart from 
 _VARIATION_BY_SHRINKING = 0.4  # tuned: a share of what fatigue has taken from a spike
 _DISTURBED_NOISE = 5.0  # tuned: what cleaning leaves beside interference
 _MODES_APART = 3.5  # measured: the spreads between two modes from which they pay for a second unit
+_SPREAD_OF_HALF = 0.6  # derived: what is left of a normal spread in either half
 _CHANCE_VIOLATIONS = 0.05  # chosen: even a pure unit has this share of those that chance would give
 _WORTH_FITTING = 0.7  # chosen, to bound the work
 
@@ -28,10 +29,11 @@ class Spikes(NamedTuple):
     kept_times: np.ndarray
     times: np.ndarray  # of all its spikes that are known, in order
     spike_count: float  # also of those whose times are not known
-    are_disturbed: np.ndarray | bool = False  # of the kept ones: by interference beside them
-    twitches: np.ndarray | float = 0.0  # (kept spikes, 2): their spread by motion that was not followed
-    # (kept spikes, 2 units, 2): how much further the tissue moves its own unit, and the other, than both as one unit
-    drifts_apart: np.ndarray | float = 0.0
+    # These are of the kept spikes, and broadcast to their places.
+    are_disturbed: np.ndarray | bool = False  # by interference beside them
+    twitches: np.ndarray | float = 0.0  # their spread by motion that was not followed
+    own_drifts: np.ndarray | float = 0.0  # how much further the tissue moves their unit than both as one unit
+    other_drifts: np.ndarray | float = 0.0  # likewise, the other unit
 
 
 def _label_chances(labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -78,14 +80,17 @@ def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, sc
     pair = (first, second)
     kept_times = np.concatenate([first.kept_times, second.kept_times])
     order = np.argsort(kept_times, kind="stable")
-    places = np.concatenate([first.places, second.places], dtype=float)[order]
+
+    def in_order(*of_each: np.ndarray | float) -> np.ndarray:
+        whole = [np.broadcast_to(values, each.places.shape) for values, each in zip(of_each, pair)]
+        return np.concatenate(whole, dtype=float)[order]
+
+    places = in_order(first.places, second.places)
     labels = (order >= len(first.places)).astype(int)
     stand_for = np.array([each.spike_count / len(each.places) for each in pair])
     weights = stand_for[labels] / stand_for.min()
     chances = _label_chances(labels, weights)
-    drifts = [np.broadcast_to(each.drifts_apart, (len(each.places), 2, 2)) for each in pair]
-    own_drifts, other_drifts = np.concatenate(drifts)[order].swapaxes(0, 1)
-    as_two = places - own_drifts
+    as_two = places - in_order(first.own_drifts, second.own_drifts)
     label_cost = -weights @ np.log(chances)
     if _rough_gain(as_two, labels, weights, least_spread=scale.least_spread) < _WORTH_FITTING * label_cost:
         return 0.0
@@ -95,12 +100,15 @@ def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, sc
     shrinking = changes_by_fatigue(places[:, 0], after_either).clip(max=0)
     rested = size - shrinking.mean()
     shrinking = np.minimum(-shrinking, rested + shrinking)  # what is left of a spike cannot vary by more than itself
-    spreads = np.hypot(scale.least_spread, _VARIATION_BY_SHRINKING * same_footprint * shrinking)
-    are_disturbed = np.concatenate([np.broadcast_to(each.are_disturbed, len(each.places)) for each in pair])[order]
-    twitches = np.concatenate([np.broadcast_to(each.twitches, each.places.shape) for each in pair])[order]
-    spreads = np.hypot(np.hypot(spreads, _DISTURBED_NOISE * are_disturbed)[:, None], twitches)
+    by_fatigue = _VARIATION_BY_SHRINKING * same_footprint * shrinking[:, None]
+    by_interference = _DISTURBED_NOISE * in_order(first.are_disturbed, second.are_disturbed)
+    # Two cells' difference can pass for a steep drift. But spikes cannot twitch by more than they are seen to vary.
+    seen_spreads = as_two[labels == np.bincount(labels, weights).argmax()].std(axis=0) / _SPREAD_OF_HALF
+    by_twitches = np.minimum(in_order(first.twitches, second.twitches), seen_spreads)
+    spreads = np.sqrt(scale.least_spread**2 + by_fatigue**2 + by_interference**2 + by_twitches**2)
     two = fit_modes(as_two, weights, spreads, labels, np.hstack([after_either, after_own]), size, same_footprint)
-    from_other = (two.means[labels] + own_drifts - two.means[1 - labels] - other_drifts) / spreads
+    drifts_apart = in_order(*(each.own_drifts - each.other_drifts for each in pair))
+    from_other = (two.means[labels] - two.means[1 - labels] + drifts_apart) / spreads
     distance = np.linalg.norm(from_other @ two.sphering, axis=1).max()
     if not _has_two_modes(distance, odds=first.spike_count / second.spike_count):
         return 0.0

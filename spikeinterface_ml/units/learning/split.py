@@ -15,7 +15,7 @@ from .proposals import propose_splits
 from .quantiles import central_range
 from .score import Spikes, gain_of_two, held_out_distance
 from .shapes import denoised_share
-from .takeovers import sides_if_left_behind
+from .takeovers import sides_if_left_behind, sides_of_jump
 
 # All tuned.
 _MAX_DEPTH = 6  # of splits within splits in one round
@@ -72,7 +72,7 @@ def _gain_of_split(cluster: Cluster, variation: Variation, sides: np.ndarray) ->
     noise_energy *= denoised_share(*cluster.feature_mean.shape)
     in_shape[sides] -= distance - held_out_distance(distance, noise_energy=noise_energy)
     places = np.column_stack([variation.in_amplitude, in_shape])
-    twitches = cluster.twitches(cluster.feature_drifts @ np.column_stack([variation.direction, direction]))
+    twitches = cluster.twitches(cluster.drift_along(np.column_stack([variation.direction, direction])))
 
     def spikes_on(side: np.ndarray) -> Spikes:
         times = cluster.snippet_times[side]
@@ -81,7 +81,7 @@ def _gain_of_split(cluster: Cluster, variation: Variation, sides: np.ndarray) ->
             kept_times=times,
             times=np.sort(times),
             spike_count=len(times),
-            are_disturbed=cluster.are_disturbed[side],
+            are_disturbed=cluster.are_disturbed[side, None],
             twitches=twitches[side],
         )
 
@@ -157,4 +157,7 @@ def split(cluster: Cluster, depth: int = 0) -> list[Cluster]:
     sides = _sides(cluster)
     if sides is None or min(sides.sum(), (~sides).sum()) < MIN_SPIKES:
         return [cluster]
+    # Across a jump, the score cannot tell which mode goes on as which. The takeovers pair them.
+    if (of_jump := sides_of_jump(cluster)) is not None:
+        sides = of_jump
     return [part for side in (sides, ~sides) for part in split(_child(cluster, side), depth + 1)]

@@ -4,13 +4,17 @@ A template is known only in the states of the tissue in which it fired, so the s
 They are compared as two days' units are.
 """
 
+import itertools
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from ...signal.motion.anchors import DEPTH_AXIS
 from ..bank import BACKGROUND
 from ..identity.likeness import PARTNER_UM, odds_at_shifts
+from ..identity.link import pairing_chances
 from ..identity.portraits import Portrait
+from ..keyframes import JUMP_UM
 from ..kriging import FOLLOWED_UM
 from .cluster import MIN_SPIKES, Cluster
 from .compact import expand
@@ -82,6 +86,17 @@ def pairs_in_one_place(clusters: list[Cluster], *, min_overlap: float) -> list[P
     return list(dict.fromkeys(pairs + [(by_count[row], by_count[column]) for row, column in np.argwhere(are_paired)]))
 
 
+def _chances_among_rivals(odds: dict[Pair, float]) -> dict[Pair, float]:
+    """A cluster has at most one partner at greater keyframes, and one at lesser ones."""
+    rivals = sorted(dict.fromkeys(itertools.chain(*odds)), key=lambda cluster: cluster.snippet_places.mean())
+    places = {pair: tuple(sorted(map(rivals.index, pair))) for pair in odds}
+    table = np.zeros((len(rivals), len(rivals)))
+    for pair in odds:
+        table[places[pair]] = odds[pair]
+    chances = pairing_chances(table)
+    return {pair: chances[places[pair]] for pair in odds}
+
+
 def possible_takeovers(clusters: list[Cluster], *, min_odds: float) -> list[Pair]:
     """The nearby pairs that fire in turns and are that much alike, from the likeliest on."""
     odds = {
@@ -90,7 +105,9 @@ def possible_takeovers(clusters: list[Cluster], *, min_odds: float) -> list[Pair
         for pair in pairs_in_one_place(clusters, min_overlap=_NEARBY_OVERLAP)
         if fire_in_turns(*pair)
     }
-    return sorted((pair for pair in odds if odds[pair] > min_odds), key=lambda pair: -odds[pair])
+    likely = {pair: odds[pair] for pair in odds if odds[pair] > min_odds}
+    chances = _chances_among_rivals(likely)
+    return sorted(likely, key=lambda pair: -chances[pair])
 
 
 def has_tissue_moved(pair: Pair, takeovers: list[Pair], clusters: list[Cluster]) -> bool:
@@ -110,18 +127,24 @@ def has_tissue_moved(pair: Pair, takeovers: list[Pair], clusters: list[Cluster])
 
 def sides_if_left_behind(cluster: Cluster) -> np.ndarray | None:
     """Its kept spikes at the greater shifts, if its footprint stayed where it was: another cell has landed there."""
-    keyframes, drift_model = cluster.extent.keyframes_by_shift, cluster.extent.drift_model
-    if keyframes is None or drift_model is None:
-        return None
-    shifts_um = np.interp(cluster.snippet_places, np.arange(len(keyframes)), keyframes.values)
+    shifts_um = cluster.snippet_shifts_um
     sides = shifts_um > np.sort(shifts_um)[[MIN_SPIKES - 1, -MIN_SPIKES]].mean()
     if min(sides.sum(), (~sides).sum()) < MIN_SPIKES:
         return None
     ends_um = np.array([shifts_um[~sides].mean(), shifts_um[sides].mean()])
     if np.ptp(ends_um) < _LEAST_MOVE_UM:
         return None
+    drift_model = cluster.extent.drift_model
+    assert drift_model is not None
     sizes = cluster.denoised @ cluster.basis.T
     before, after = drift_model.kriging.moved(sizes, cluster.channel, ends_um - ends_um.mean())
     predicted = ((after - before) @ cluster.basis)[cluster.feature_region]
     seen = expand(cluster.snippets[sides]).mean(axis=0) - expand(cluster.snippets[~sides]).mean(axis=0)
     return sides if np.vdot(seen, predicted) < _LEAST_SEEN_MOVE * np.vdot(predicted, predicted) else None
+
+
+def sides_of_jump(cluster: Cluster) -> np.ndarray | None:
+    """Its kept spikes beyond the widest gap in their shifts, if the tissue has jumped."""
+    shifts_um = np.sort(cluster.snippet_shifts_um)[MIN_SPIKES - 1 : 1 - MIN_SPIKES]
+    gaps_um = np.diff(shifts_um)
+    return cluster.snippet_shifts_um > shifts_um[gaps_um.argmax()] if gaps_um.max() > JUMP_UM else None
