@@ -13,7 +13,8 @@ from ..core.spike_trains import pairs_within
 from .bank import BACKGROUND, Bank
 from .learning.cluster import MIN_SPIKES
 from .learning.compare import align, overlaps_of
-from .learning.score import UNIT_COST, gain_by_timing
+from .learning.modes import least_spread
+from .learning.score import MODES_APART, UNIT_COST, gain_by_timing
 from .matching.scores import MIN_AMPLITUDE
 from .quality import Evidence
 from .window import Window
@@ -31,6 +32,7 @@ _LOG_ODDS_PER_TOGETHER = 8.0
 _MIN_OVERLAP = 0.7  # of two templates' footprints
 _MAX_SHIFT_MS = 0.3
 _TIME_BINS = 12
+_SWAPPED_SHARE = 0.25  # derived: at even odds, of half of the spikes
 
 
 class FitTallies:
@@ -59,10 +61,17 @@ class _Products(NamedTuple):
     dot: float
 
     @property
-    def difference(self) -> float:
-        """As a share of the smaller one's size."""
-        squared_distance = max(self.own_energy + self.other_energy - 2 * self.dot, 0)
-        return float(np.sqrt(squared_distance / min(self.own_energy, self.other_energy)))
+    def distance(self) -> float:
+        return float(np.sqrt(max(self.own_energy + self.other_energy - 2 * self.dot, 0)))
+
+    @property
+    def smaller_size(self) -> float:
+        return float(np.sqrt(min(self.own_energy, self.other_energy)))
+
+    @property
+    def are_one_mode(self) -> bool:
+        """Whether their spikes are seen there, and the score could not part them."""
+        return self.smaller_size > _NOISE_PEAK_SIZE and self.distance < MODES_APART * least_spread(self.smaller_size)
 
     @property
     def difference_in_shape(self) -> float:
@@ -120,14 +129,22 @@ def _share_taken(products: _Products, *, own_spread: float, other_spread: float,
     return float(ndtr(-lead / (2 * np.hypot(by_noise, by_own_amplitude))))
 
 
-def _exchanged(bank: Bank, pairs: list[_Pair], counts: np.ndarray) -> np.ndarray:
+def _may_have_swapped(bank: Bank, pair: _Pair, window: Window) -> bool:
+    """Of two templates that meet as they drift, nothing says which one goes on as which."""
+    at_keyframes = (_products(bank, [pair.first, pair.second], keyframe, window) for keyframe in range(len(bank.drift)))
+    return pair.where_closest.are_one_mode and not all(products.are_one_mode for products in at_keyframes)
+
+
+def _exchanged(bank: Bank, pairs: list[_Pair], counts: np.ndarray, window: Window) -> np.ndarray:
     """The spikes that each template takes from the others and, in a second row, loses to them."""
     exchanged = np.zeros((2, len(counts)))
-    for loser, taker, products, _ in pairs:
+    for pair in pairs:
+        loser, taker = pair.first, pair.second
         own_spread, other_spread = bank.amplitude_spread[[loser, taker]]
         prior_odds = (counts[loser] + 1) / (counts[taker] + 1)
-        share = _share_taken(products, own_spread=own_spread, other_spread=other_spread, prior_odds=prior_odds)
-        exchanged[[0, 1], [taker, loser]] += share * counts[loser]
+        share = _share_taken(pair.as_rivals, own_spread=own_spread, other_spread=other_spread, prior_odds=prior_odds)
+        swapped = _SWAPPED_SHARE * min(counts[loser], counts[taker]) * _may_have_swapped(bank, pair, window)
+        exchanged[[0, 1], [taker, loser]] += max(share * counts[loser], swapped)
     return exchanged
 
 
@@ -149,7 +166,7 @@ def _chance_of_one_cell(first: np.ndarray, second: np.ndarray, pair: _Pair, *, r
     if not (len(first) and len(second)):
         return 0.0
     apart = max(_EVEN_TOGETHER - _time_together(first, second), 0)
-    differences = [pair.as_rivals.difference, pair.where_closest.difference_in_shape]
+    differences = [pair.as_rivals.distance / pair.as_rivals.smaller_size, pair.where_closest.difference_in_shape]
     difference = np.interp(apart, [0, _EVEN_TOGETHER], differences)
     if difference > 1:
         return 0.0
@@ -183,7 +200,7 @@ def weigh_evidence(bank: Bank, tallies: FitTallies, trains: list[np.ndarray], wi
 
     sizes = np.linalg.norm(bank.waveforms[..., window.matched], axis=(1, 2)).clip(1e-9)
     pairs = _close_pairs(bank, window)
-    taken, lost = _exchanged(bank, pairs, tallies.reported)
+    taken, lost = _exchanged(bank, pairs, tallies.reported, window)
     reported = by_unit(tallies.reported).clip(1)
     in_noise = by_unit(tallies.reported * _shares_in_noise(tallies, sizes)) / reported
     # The next fit might have been rejected, so a few spikes cannot show a high recall.

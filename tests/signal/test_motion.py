@@ -14,7 +14,7 @@ from spikeinterface_ml.signal.motion.anchors import Anchors, find_shanks
 from spikeinterface_ml.signal.motion.locate import Located
 from spikeinterface_ml.signal.motion.register import register
 from spikeinterface_ml.signal.motion.signs import shaking_um
-from spikeinterface_ml.simulation.preparations import jump, moving, pulse, twitching
+from spikeinterface_ml.simulation.preparations import jump, like_neighbours, moving, pulse, twitching
 from spikeinterface_ml.simulation.tissue import shank_positions
 from spikeinterface_ml.units.quality import without_unsorted
 
@@ -26,6 +26,12 @@ def assert_one_good_unit_each(truth, sorting, least=0.95):
     assert sorting.get_num_units() == truth.get_num_units()
     assert min(accuracy([true], trains(sorting), 8) for true in trains(truth)) >= least
     assert set(sorting.get_property("quality")) == {"good"}
+
+
+def with_traces(recording, traces):
+    other = si.NumpyRecording([traces], RATE_HZ)
+    recording.copy_metadata(other)
+    return other
 
 
 def peaks_of(shifts_at, seed, *, swapped_after_s=np.inf):
@@ -170,17 +176,43 @@ def test_a_model_of_still_tissue_keeps_its_units_in_a_later_recording_that_pulse
         assert accuracy([trains(truth)[cell]], [trains(after)[unit]], 8) >= 0.95
 
 
+@cache
+def still_model():
+    return ml.fit("rt_sort", moving(4, np.zeros_like, margin_um=40).recorded()[0])
+
+
 @pytest.mark.parametrize(("dead", "gain"), [([6, 17], 1), ([], 2)])
 def test_a_later_jump_is_followed_with_dead_channels_or_at_twice_the_gain(dead, gain):
-    baseline, _ = moving(4, np.zeros_like, margin_um=40).recorded()
-    model = ml.fit("rt_sort", baseline)
-    recording, truth = moving(4, jump(40, 10), margin_um=40).recorded()  # the same cells
+    recording, truth = moving(4, jump(40, 10), margin_um=40).recorded()  # the model's cells
     traces = gain * recording.get_traces()
     traces[:, dead] = 0
-    later = si.NumpyRecording([traces], RATE_HZ)
-    recording.copy_metadata(later)
     with pytest.warns(ml.SortingWarning, match="flat|no signal|change of gain"):
-        assert_one_good_unit_each(truth, model.sort(later))
+        assert_one_good_unit_each(truth, still_model().sort(with_traces(recording, traces)))
+
+
+def test_a_stream_follows_a_jump_with_dead_channels():
+    recording, truth = moving(4, jump(20, 10), margin_um=40).recorded()
+    traces = recording.get_traces().copy()
+    traces[:, [6, 17]] = 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of the channels, and of the spikes before it has caught up
+        sorting = still_model().sort(with_traces(recording, traces), causal=True)
+    after = [trains(each.frame_slice(13 * RATE_HZ, 20 * RATE_HZ)) for each in (truth, without_unsorted(sorting))]
+    assert min(accuracy([true], after[1], 8) for true in after[0]) >= 0.9
+
+
+@pytest.mark.parametrize("seed", only_first_in_every_run(0, 1, 2))
+def test_like_neighbours_keep_their_own_units_across_a_jump(seed):
+    recording, truth = like_neighbours(seed, jump(30, 10.3), size_uv=350, apart_um=6).recorded()
+    assert_one_good_unit_each(truth, sorted_by("rt_sort", recording), least=0.9)
+
+
+@pytest.mark.parametrize("seed", only_first_in_every_run(0, 1, 2))
+def test_like_neighbours_that_may_have_swapped_as_they_drifted_are_not_good(seed):
+    recording, truth = like_neighbours(seed, lambda times_s: 2 * (times_s - 10), size_uv=350, apart_um=6).recorded()
+    sorting = sorted_by("rt_sort", recording)
+    good = sorting.select_units(sorting.unit_ids[sorting.get_property("quality") == "good"])
+    assert min(accuracy([train], trains(truth), 8) for train in trains(good)) >= 0.9
 
 
 @pytest.mark.parametrize("seed", only_first_in_every_run(0, 1, 2))

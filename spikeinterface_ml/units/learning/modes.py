@@ -25,6 +25,11 @@ _REMEMBERED_SPIKES = 12
 _ROUNDS = 3
 
 
+def least_spread(size: float, *, noise: float = 1.0) -> float:
+    """Of a unit's spikes: the noise, or a freedom that grows with their size."""
+    return max(_LEAST_NOISE * noise, _LEAST_VARIATION * size)
+
+
 class Scale(NamedTuple):
     """Of the two units' common template."""
 
@@ -35,8 +40,7 @@ class Scale(NamedTuple):
 
     @property
     def least_spread(self) -> float:
-        """The noise, or a freedom that grows with the unit's size."""
-        return max(_LEAST_NOISE * self.noise, _LEAST_VARIATION * self.size)
+        return least_spread(self.size, noise=self.noise)
 
     @staticmethod
     def of(first: np.ndarray, second: np.ndarray, *, rate_hz: float, noise: float = 1.0) -> "Scale":

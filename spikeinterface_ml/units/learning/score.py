@@ -16,8 +16,7 @@ UNIT_COST = 5.0  # tuned. The noise of a unit's template is paid for apart from 
 
 _VARIATION_BY_SHRINKING = 0.4  # tuned: a share of what fatigue has taken from a spike
 _DISTURBED_NOISE = 5.0  # tuned: what cleaning leaves beside interference
-_MODES_APART = 3.5  # measured: the spreads between two modes from which they pay for a second unit
-_SPREAD_OF_HALF = 0.6  # derived: what is left of a normal spread in either half
+MODES_APART = 3.5  # measured: the spreads between two modes from which they pay for a second unit
 _CHANCE_VIOLATIONS = 0.05  # chosen: even a pure unit has this share of those that chance would give
 _WORTH_FITTING = 0.7  # chosen, to bound the work
 
@@ -102,9 +101,7 @@ def _gain_by_waveforms(first: Spikes, second: Spikes, both_times: np.ndarray, sc
     shrinking = np.minimum(-shrinking, rested + shrinking)  # what is left of a spike cannot vary by more than itself
     by_fatigue = _VARIATION_BY_SHRINKING * same_footprint * shrinking[:, None]
     by_interference = _DISTURBED_NOISE * in_order(first.are_disturbed, second.are_disturbed)
-    # Two cells' difference can pass for a steep drift. But spikes cannot twitch by more than they are seen to vary.
-    seen_spreads = as_two[labels == np.bincount(labels, weights).argmax()].std(axis=0) / _SPREAD_OF_HALF
-    by_twitches = np.minimum(in_order(first.twitches, second.twitches), seen_spreads)
+    by_twitches = in_order(first.twitches, second.twitches)
     spreads = np.sqrt(scale.least_spread**2 + by_fatigue**2 + by_interference**2 + by_twitches**2)
     two = fit_modes(as_two, weights, spreads, labels, np.hstack([after_either, after_own]), size, same_footprint)
     drifts_apart = in_order(*(each.own_drifts - each.other_drifts for each in pair))
@@ -159,7 +156,7 @@ def gain_of_two(first: Spikes, second: Spikes, *, both_times: np.ndarray, scale:
 
 def most_change_of_shape(scale: Scale) -> float:
     """Between the means of two groups of one unit's spikes, by fatigue and by chance."""
-    return scale.same_footprint * MOST_CHANGE_BY_FATIGUE * scale.size + _MODES_APART * scale.least_spread
+    return scale.same_footprint * MOST_CHANGE_BY_FATIGUE * scale.size + MODES_APART * scale.least_spread
 
 
 def held_out_distance(distance: float, *, noise_energy: float) -> float:
