@@ -70,13 +70,14 @@ class RTSortModel(TemplateModel[RTSortParams]):
         detector: AnyDetector,
         propagation: Propagation,
         units: TemplateUnits | Profiles | None,
+        scanned: Scanned | None = None,
     ) -> None:
         super().__init__(fitted)
         self._detector = detector
         self._propagation = propagation
         self._units = units  # None if no channel is usable
         self._streams = Streams(fitted, detector, units, unit_rates_hz=propagation.rates_hz)
-        self._scanned: Scanned | None = None
+        self._scanned = scanned
 
     @property
     def sequences(self) -> "pd.DataFrame":
@@ -178,8 +179,7 @@ class RTSortModel(TemplateModel[RTSortParams]):
         context = Context(fitted.calibration.layout, detector, fitted.params, source.rate_hz)
         units, propagation, trains, scanned = fit_units(source, detector, context, fitted.motion.field, job)
         fitted = replace(fitted, main_channels=propagation.channels[:, 0].copy())
-        model = cls(fitted, detector=detector, propagation=propagation, units=units)
-        model._scanned = scanned
+        model = cls(fitted, detector=detector, propagation=propagation, units=units, scanned=scanned)
         return model._without_empty_units(source, trains, job)
 
     def _forget_recording(self) -> None:
@@ -197,7 +197,7 @@ class RTSortModel(TemplateModel[RTSortParams]):
         elif units is not None:
             units = replace(units, bank=units.bank.renumbered(ids))
         propagation = self._propagation.renumbered(ids, count=len(fitted.main_channels))
-        return type(self)(fitted, detector=self._detector, propagation=propagation, units=units)
+        return type(self)(fitted, detector=self._detector, propagation=propagation, units=units, scanned=self._scanned)
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
         arrays = nest("detector", self._detector.weights) | self._propagation.to_arrays()
