@@ -1,5 +1,6 @@
 """Threads, progress bars, and the log of stages and warnings."""
 
+import multiprocessing
 import os
 import sys
 import time
@@ -21,13 +22,16 @@ from tqdm.auto import tqdm
 from .errors import InputError, SortingWarning, logger
 from .memory import recycling
 from .params import CHUNK_NAMES, JOB_NAMES, SorterParams
+from .processes import Processes
 from .turns import SharedContext, results_in_order
-from .workers import current_workers
+from .workers import Workers, current_workers
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _CHUNK_VALUES = 2**20  # small enough to stay in the CPU's cache
 _SPARE_ITEMS = 5  # keep the other threads busy while one item, such as a network burst, takes longer
+_ITEMS_WORTH_PROCESSES = 100  # each takes about 2 s to start, and 250 MB
+_MAX_PROCESSES = 16
 _MAX_CHUNKS_PER_S = 5  # shorter chunks would be mostly margin
 
 
@@ -81,6 +85,7 @@ class Job:
         self._stage = ""
         self._quiet = quiet
         self._workers = current_workers.get()
+        self._processes: Processes | None = None  # once started, until the stage ends
 
     @staticmethod
     def of(job_kwargs: dict[str, Any]) -> "Job":
@@ -129,8 +134,13 @@ class Job:
 
         self._stage = name
         start = time.perf_counter()
-        with one_blas_thread, showing_compilation() if self.progress_bar else nullcontext():
-            yield
+        try:
+            with one_blas_thread, showing_compilation() if self.progress_bar else nullcontext():
+                yield
+        finally:
+            if self._processes is not None:
+                self._processes.close()
+                self._processes = None
         seconds = time.perf_counter() - start
         self.stage_seconds[name] = self.stage_seconds.get(name, 0.0) + seconds
         logger.info("%s: %.2f s", name, seconds)
@@ -159,11 +169,23 @@ class Job:
 
     def map_anywhere(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
         """The same for spans of a recording, which may go to other machines. Only the results come back."""
-        if self._workers is None:
+        return self._map_on(self._workers, function, items)
+
+    def map_in_processes(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+        """The same for a function that holds Python's lock. It may get copies of the items, and return copies."""
+        may_start = self.threads > 1 and not multiprocessing.current_process().daemon
+        if self._processes is None and may_start and len(items) >= _ITEMS_WORTH_PROCESSES:
+            self._processes = Processes(min(self.threads, _MAX_PROCESSES))
+        return self._map_on(self._processes, function, items)
+
+    def _map_on(
+        self, others: Workers | Processes | None, function: Callable[[Item], Result], items: Sequence[Item]
+    ) -> Iterator[Result]:
+        if others is None:
             return self.map(function, items)
-        results = self._workers.map(partial(_as_in_a_stage, function), items)
+        results = others.map(partial(_as_in_a_stage, function), items)
         return (result for _, result in zip(self.progress(items), results))
 
     def __getstate__(self) -> dict[str, Any]:
         """A function that goes to another machine may hold its job, but not the connection or processes."""
-        return vars(self) | {"_workers": None, "compilers": []}
+        return vars(self) | {"_workers": None, "_processes": None, "compilers": []}

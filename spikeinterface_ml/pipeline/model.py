@@ -210,7 +210,7 @@ class CalibratedModel(Model, Generic[Params]):
         with job.stage("quality"):
             trains = split_by_unit(times, units, unit_count=len(self._fitted.main_channels))
             is_doubted = judge.are_doubted(trains, self._fitted.main_channels, events.select(is_unexplained), job)
-            lost_channels = [*self._fitted.motion_in(source).lost_channels, *found.lost_channels]
+            lost_channels = [*self._unfollowed_channels(source, params, job), *found.lost_channels]
             is_doubted |= np.isin(self._fitted.main_channels, lost_channels)
             properties = self._unit_properties() | self._rate_units(trains, found, is_doubted=is_doubted)
 
@@ -242,6 +242,10 @@ class CalibratedModel(Model, Generic[Params]):
         evidence = None if found.weigh_evidence is None else found.weigh_evidence(trains)
         is_doubted = is_doubted | self._doubted_in_fitting()
         return rate_units(trains, evidence, rate_hz=self.sampling_frequency, is_doubted=is_doubted)
+
+    def _unfollowed_channels(self, source: Source, params: Params, job: Job) -> np.ndarray:
+        """Where the units do not keep up with the tissue."""
+        return self._fitted.motion_in(source).lost_channels
 
     def _doubted_in_fitting(self) -> np.ndarray:
         """Which units may be no neuron, by the method's own evidence."""

@@ -23,6 +23,7 @@ from ..units.found import Found, on_one_timeline
 from ..units.identity.lineage import Lineage
 from ..units.identity.link import Likenesses, compare_portraits, link_units
 from ..units.identity.portraits import Portrait, portraits_of
+from ..units.keyframes import JUMP_UM
 from ..units.learning.sample import span_samples
 from ..units.matching.masked_spikes import without_masks_on_spikes
 from ..units.matching.spans import SpanSorter
@@ -104,6 +105,17 @@ class TemplateModel(UpdatableModel[Params]):
             with job.stage("sorting"):
                 source = without_masks_on_spikes(source, sorter, job)
         return super()._sort(source, params, job)
+
+    def _unfollowed_channels(self, source: Source, params: Params, job: Job) -> np.ndarray:
+        field, lost_channels = self._fitted.motion_in(source)
+        shifts_um = field.anchors.weights @ np.abs(field.shifts_um).max(axis=0)
+        if params.follow_drift or shifts_um.max(initial=0) <= JUMP_UM:
+            return lost_channels
+        job.warn(
+            f"The tissue has moved by up to {shifts_um.max():.0f} µm, and follow_drift=False keeps the units in place. "
+            "They may have lost or changed their cells, so none there is 'good'. Set follow_drift=True."
+        )
+        return np.union1d(lost_channels, np.flatnonzero(shifts_um > JUMP_UM))
 
     def _reach(self) -> Reach:
         fitted = self._fitted

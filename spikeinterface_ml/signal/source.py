@@ -137,12 +137,22 @@ class Source:
         segments = (np.searchsorted(starts, times, "right") - 1).clip(0)
         return (times - starts[segments]).clip(0) + segments * SEGMENT_GAP
 
-    def are_disturbed(self, times: np.ndarray) -> np.ndarray:
-        """Which times on that timeline lie beside a blank, a mask or a slow wave, which cleaning leaves traces of."""
-        times = self.with_segment_gaps(times)
-        reach = self.samples(_RINGING_MS)
-        is_by_mask = self.blind_patches.cover(times, reach=reach) | self.plan.masks.cover(times, reach=reach)
-        return is_by_mask | self.are_in_slow_waves(times)
+    def disturbed_periods(self) -> np.ndarray:
+        """Around blanks, masks and slow waves, which cleaning leaves traces of.
+
+        The rows are their starts and their stops on that timeline, each in order.
+        """
+        segment_starts = np.cumsum([0, *self.lengths])
+        periods = []
+        for patches, reach_ms in (
+            (self.blind_patches, _RINGING_MS),
+            (self.plan.masks, _RINGING_MS),
+            (self.plan.slow_waves, _SLOW_WAVE_TAILS_MS),
+        ):
+            table = patches.table[patches.table["segment"] < len(self.lengths)]
+            reach = self.samples(reach_ms)
+            periods.append(segment_starts[table["segment"]] + [table["start"] - reach, table["stop"] + reach])
+        return np.sort(np.hstack(periods))
 
     def are_in_slow_waves(self, times: np.ndarray) -> np.ndarray:
         """For times whose segments lie SEGMENT_GAP apart."""

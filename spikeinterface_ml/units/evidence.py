@@ -4,6 +4,8 @@ A template's spikes scatter around it by about the noise. So some fall among the
 rival template. Two units that the score only just keeps apart may also be one cell.
 """
 
+import operator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -99,7 +101,7 @@ def _close_pairs(bank: Bank, window: Window) -> list[_Pair]:
     footprints = np.linalg.norm(sizes + bank.drift, axis=3)
     footprints /= np.linalg.norm(footprints, axis=2, keepdims=True).clip(1)  # a template is 0 where its cell has left
     overlaps = [overlaps_of(at_keyframe, bank.support) for at_keyframe in footprints]
-    firsts, seconds = sum(overlap > _MIN_OVERLAP for overlap in overlaps).nonzero()
+    firsts, seconds = reduce(operator.add, (overlap > _MIN_OVERLAP for overlap in overlaps)).nonzero()
     closest = np.argmax([overlap[firsts, seconds] for overlap in overlaps], axis=0)
     drift_energies = (bank.drift**2).sum(axis=(2, 3))
     nearest = (drift_energies[:, firsts] + drift_energies[:, seconds]).argmin(axis=0)

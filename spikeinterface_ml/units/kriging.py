@@ -1,7 +1,7 @@
 """How a template would change if its cell moved along the probe, by interpolation between the channels."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -66,6 +66,10 @@ class Kriging:
         self._whitening = whitening
         self._support = support
         self._places: dict[int, _Place] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process needs few of the places, and works those out sooner than it would get all."""
+        return vars(self) | {"_places": {}}
 
     def _place_of(self, main_channel: int) -> _Place:
         if main_channel not in self._places:

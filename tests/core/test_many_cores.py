@@ -1,5 +1,6 @@
 """The same spikes on many threads, and on the workers of a cluster."""
 
+import multiprocessing
 import os
 
 import numpy as np
@@ -11,6 +12,7 @@ from spikeinterface.sorters import read_sorter_folder
 
 import spikeinterface_ml as ml
 from spikeinterface_ml.core import jobs, workers
+from spikeinterface_ml.units.learning import learn
 
 
 @pytest.fixture(scope="module")
@@ -31,6 +33,16 @@ def test_thirteen_threads_give_the_model_that_one_gives(name, monkeypatch):
     model = ml.fit(name, scene(name)[0], n_jobs=13)
     np.testing.assert_equal(model._stored()[1], fitted(name)._stored()[1])
     assert_identical(model.sort(scene(name)[0]), clean(name))
+
+
+def test_splitting_in_other_processes_gives_the_same_model_and_leaves_none_running(monkeypatch):
+    expected = fitted("rt_sort")._stored()[1]
+    monkeypatch.setattr(jobs, "available_cores", lambda: 2)
+    monkeypatch.setattr(jobs, "_ITEMS_WORTH_PROCESSES", 1)
+    monkeypatch.setattr(learn, "split", None)  # only in this process
+    before = set(multiprocessing.active_children())
+    np.testing.assert_equal(ml.fit("rt_sort", scene("rt_sort")[0], n_jobs=2)._stored()[1], expected)
+    assert set(multiprocessing.active_children()) <= before
 
 
 @pytest.mark.whole_system

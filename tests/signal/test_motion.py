@@ -178,7 +178,8 @@ def test_a_model_of_still_tissue_keeps_its_units_in_a_later_recording_that_pulse
 
 @cache
 def still_model():
-    return ml.fit("rt_sort", moving(4, np.zeros_like, margin_um=40).recorded()[0])
+    """Of a part, since a recording with the same length and noise would pass for the fitted one."""
+    return ml.fit("rt_sort", moving(4, np.zeros_like, margin_um=40).recorded()[0].frame_slice(RATE_HZ, None))
 
 
 @pytest.mark.parametrize(("dead", "gain"), [([6, 17], 1), ([], 2)])
@@ -188,6 +189,15 @@ def test_a_later_jump_is_followed_with_dead_channels_or_at_twice_the_gain(dead, 
     traces[:, dead] = 0
     with pytest.warns(ml.SortingWarning, match="flat|no signal|change of gain"):
         assert_one_good_unit_each(truth, still_model().sort(with_traces(recording, traces)))
+
+
+def test_frozen_units_are_not_good_once_the_tissue_has_moved():
+    recording, _ = moving(4, jump(40, 10), margin_um=40).recorded()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # also of the spikes that they miss
+        sorting = still_model().sort(recording, follow_drift=False)
+    assert "follow_drift=False keeps the units in place" in " ".join(facts(sorting)["notes"])
+    assert "good" not in sorting.get_property("quality")
 
 
 def test_a_stream_follows_a_jump_with_dead_channels():
@@ -225,7 +235,7 @@ def test_a_pulsing_cell_that_lands_in_its_neighbours_place_keeps_its_own_unit(se
 @pytest.mark.parametrize("seed", range(4))
 def test_twitches_that_the_estimate_misses_do_not_split_large_cells(seed):
     recording, truth = twitching(seed).recorded()
-    assert_one_good_unit_each(truth, without_unsorted(sorted_by("rt_sort", recording)))
+    assert_one_good_unit_each(truth, sorted_by("rt_sort", recording))
 
 
 def test_where_the_tissue_cannot_be_followed_no_unit_is_good():

@@ -1,5 +1,6 @@
 """A group of spikes while it is being learnt, and how such clusters become a bank."""
 
+import copy
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -113,7 +114,8 @@ class Cluster:
     @cached_property
     def are_disturbed(self) -> np.ndarray:
         """Of the kept spikes."""
-        return self.extent.are_disturbed(self.snippet_times)
+        starts, stops = self.extent.disturbed
+        return starts.searchsorted(self.snippet_times) > stops.searchsorted(self.snippet_times, "right")
 
     @cached_property
     def feature_mean(self) -> np.ndarray:
@@ -259,9 +261,13 @@ class Cluster:
         return self
 
     def on(self, extent: Extent) -> "Cluster":
-        """For an extent whose supports have more channels at their ends."""
+        """For an extent whose supports may have more channels at their ends."""
         if extent is self.extent:
             return self
+        if np.array_equal(extent.support, self.extent.support):
+            same = copy.copy(self)  # with all that has been measured
+            vars(same)["extent"] = extent
+            return same
         added = extent.support.shape[1] - self.extent.support.shape[1]
 
         def padded(values: np.ndarray, slots: int) -> np.ndarray:

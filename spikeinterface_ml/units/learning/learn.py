@@ -47,13 +47,23 @@ class Learnt:
     trains: list[np.ndarray]  # the spikes of each unit's busiest cluster, on the source's timeline
 
 
+def _is_worth_a_template(cluster: Cluster) -> bool:
+    return cluster.count >= MIN_SPIKES and cluster.energy > _LEAST_ENERGY
+
+
+def _parts_if_split(cluster: Cluster) -> list[Cluster] | None:
+    parts = split(cluster)
+    return None if parts == [cluster] else [part.measured() for part in parts if _is_worth_a_template(part)]
+
+
 def _split_all(clusters: list[Cluster], job: Job) -> list[list[Cluster]]:
     """The parts of each that are worth a template."""
-
-    def parts_of(cluster: Cluster) -> list[Cluster]:
-        return [part.measured() for part in split(cluster) if part.count >= MIN_SPIKES and part.energy > _LEAST_ENERGY]
-
-    return list(job.map(parts_of, clusters))
+    families = []
+    for cluster, parts in zip(clusters, job.map_in_processes(_parts_if_split, clusters)):
+        if parts is None:
+            parts = [cluster] if _is_worth_a_template(cluster) else []
+        families.append([part.on(cluster.extent) for part in parts])  # not on another process's copy of it
+    return families
 
 
 def _is_clear(cluster: Cluster) -> bool:
@@ -164,7 +174,7 @@ def learn_templates(
         Whether clusters may split and merge, and peaks that no template explains may start new ones.
     """
     job.wait_for_compilers()
-    sample = replace(sample, extent=replace(sample.extent, are_disturbed=sample.source.are_disturbed))
+    sample = replace(sample, extent=replace(sample.extent, disturbed=sample.source.disturbed_periods()))
     clusters: list[Cluster] = []
     if seeds:
         clusters, sample, _ = _gather([], sample, Pools.of_seeds(seeds), span_count=phases[0].span_count, job=job)

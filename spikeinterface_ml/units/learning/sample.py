@@ -1,7 +1,6 @@
 """The part of a recording that units are learnt from."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +32,7 @@ class Extent:
     high_pass_hz: float  # this filter and the whitening are undone to find a spike's time and main channel
     whitening: Whitening
     drift_model: DriftModel | None = None  # without one, templates do not change
-    are_disturbed: Callable[[np.ndarray], np.ndarray] = np.zeros_like  # of times, as `Source` says
+    disturbed: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))  # as `Source.disturbed_periods`
 
     @property
     def feature_channels(self) -> int:
