@@ -106,14 +106,14 @@ class SorterParams(Settings):
         False, description="Return every large event that no unit explains, not only where they are many."
     )
     n_jobs: int | float | None = Field(
-        None, description="Threads; -1 is all cores, a fraction is a share of them. None: SpikeInterface's setting."
+        None, description="Cores; -1 is all, a fraction is a share of them. None: SpikeInterface's setting."
     )
     chunk_duration: float | str | None = Field(None, description="Length read at a time, such as 0.5 or '500ms'.")
     chunk_size: int | None = Field(None, ge=1, description="The same in samples.")
     chunk_memory: str | None = Field(None, description="The same as memory for each thread, such as '50M'.")
     total_memory: str | None = Field(None, description="The same as memory for all threads.")
     progress_bar: bool | None = Field(None, description="Show progress. None: SpikeInterface's setting.")
-    pool_engine: Literal["process", "thread"] | None = Field(None, description="Ignored: threads are always used.")
+    pool_engine: Literal["process", "thread"] | None = Field(None, description="Ignored: each stage chooses for itself.")
     mp_context: str | None = Field(None, description="Ignored: no process is started.")
     max_threads_per_worker: int | None = Field(None, description="Ignored: each worker is one thread.")
 

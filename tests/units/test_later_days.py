@@ -10,6 +10,7 @@ from helpers import accuracy, assert_identical, command, fitted, like, scene, tr
 from spikeinterface.sorters import read_sorter_folder
 
 import spikeinterface_ml as ml
+from spikeinterface_ml.rt_sort import scan
 from spikeinterface_ml.simulation.shapes import add_waveform
 from spikeinterface_ml.simulation.tissue import Footprint, propagating_waveform, renewal_times, shank_positions
 from spikeinterface_ml.units.identity.link import pairing_chances
@@ -125,6 +126,14 @@ def test_a_day_without_spikes_loses_every_unit(sorter):
         model = model_of(sorter, 0).update(noise)
     assert model.unit_changes["status"].tolist() == ["lost"] * 4
     assert list(map(len, trains(model.sort(noise)))) == [0] * 4
+
+
+def test_sorting_straight_after_an_update_does_not_detect_again(tmp_path, monkeypatch):
+    recording, spikes = day("rt_sort", 1)
+    recording = recording.save(folder=tmp_path / "day")
+    model = model_of("rt_sort", 0).update(recording)
+    monkeypatch.setattr(scan, "_scan_span", None)
+    assert ids_of_cells(model, recording, spikes) == ids_on("rt_sort", 1)
 
 
 def test_the_stream_and_the_sequences_have_the_kept_ids():
