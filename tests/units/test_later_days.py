@@ -131,9 +131,9 @@ def test_a_day_without_spikes_loses_every_unit(sorter):
 def test_sorting_straight_after_an_update_does_not_detect_again(tmp_path, monkeypatch):
     recording, spikes = day("rt_sort", 1)
     recording = recording.save(folder=tmp_path / "day")
-    model = model_of("rt_sort", 0).update(recording)
+    model, expected = model_of("rt_sort", 0).update(recording), ids_on("rt_sort", 1)
     monkeypatch.setattr(scan, "_scan_span", None)
-    assert ids_of_cells(model, recording, spikes) == ids_on("rt_sort", 1)
+    assert ids_of_cells(model, recording, spikes) == expected
 
 
 def test_the_stream_and_the_sequences_have_the_kept_ids():
