@@ -113,7 +113,9 @@ class SorterParams(Settings):
     chunk_memory: str | None = Field(None, description="The same as memory for each thread, such as '50M'.")
     total_memory: str | None = Field(None, description="The same as memory for all threads.")
     progress_bar: bool | None = Field(None, description="Show progress. None: SpikeInterface's setting.")
-    pool_engine: Literal["process", "thread"] | None = Field(None, description="Ignored: each stage chooses for itself.")
+    pool_engine: Literal["process", "thread"] | None = Field(
+        None, description="Ignored: each stage chooses for itself."
+    )
     mp_context: str | None = Field(None, description="Ignored: no process is started.")
     max_threads_per_worker: int | None = Field(None, description="Ignored: each worker is one thread.")
 

@@ -12,6 +12,7 @@ from .cleaning.analogue import find_analogue_inputs
 from .cleaning.hum import Hum
 from .cleaning.plan import Plan
 from .cleaning.reference import Reference, SharedNoise
+from .cleaning.watch import DEAD_LEVEL
 from .filters import SETTLING_MS
 from .geometry import Layout, sample_shifts
 from .noise_scale import MAD_TO_SIGMA
@@ -25,6 +26,7 @@ _MIN_SPANS = 10
 _MIN_USABLE_PART = 10  # a span counts on a channel where one sample in this many is usable
 
 _MAX_LEVEL_SPREAD = 1.25  # between the spans' quartiles. With more, a channel has two levels, and the commoner counts.
+_LEAST_WORKING_SHARE = 0.1
 _HUM_PROBES = 4  # hum that is in none of these blocks is too brief to change a median
 _ANALOGUE_SAMPLES = 100  # of each span
 
@@ -78,8 +80,16 @@ def _levels_in(source: Source, band_hz: tuple[float, float], span: Span) -> np.n
     return np.where(usable >= source.samples(_SPAN_MS) // _MIN_USABLE_PART, medians * MAD_TO_SIGMA, np.nan)
 
 
+def _while_working(levels: np.ndarray) -> np.ndarray:
+    """A channel may be dead for most of the spans. Those get NaN, if in enough others it is like the other channels."""
+    typical = _column_medians(_column_medians(levels)[:, None])
+    has_worked = (levels > 2 * DEAD_LEVEL * typical).mean(axis=0) > _LEAST_WORKING_SHARE
+    return np.where(has_worked & (levels < DEAD_LEVEL * typical), np.nan, levels)
+
+
 def _commoner_levels(levels: np.ndarray) -> np.ndarray:
     """The median of (spans, channels) levels could lie between two that a channel has, and be neither."""
+    levels = _while_working(levels)
     usual = _column_medians(levels)
     for channel, column in enumerate(np.sort(levels.T, axis=1)):
         known = column[column > 0]

@@ -82,15 +82,32 @@ class Repeat:
             raw[span.rows_of(covered.start, covered.stop), self.channels] -= np.float32(self.sizes[index]) * tail
 
 
-def median_around(source: "Source", onsets: np.ndarray, sizes: np.ndarray, *, length: int) -> np.ndarray:
-    """(samples, channels) from the onsets on, at a size of 1, less the level just before."""
+def _trial(source: "Source", onset: int, *, length: int) -> np.ndarray:
+    """(samples, channels) from that onset on, less the level just before."""
     before = source.samples(_BASELINE_MS)
-    trials = []
-    for index in np.unique(np.linspace(0, len(onsets) - 1, _MEASURED_REPEATS).astype(int)):
-        segment, onset = divmod(int(onsets[index]), SEGMENT_GAP)
-        raw = source.read(Span(segment, onset - before, onset + length))
-        trials.append((raw[before:] - raw[: before // 2].mean(axis=0)) / sizes[index])
+    segment, start = divmod(int(onset), SEGMENT_GAP)
+    raw = source.read(Span(segment, start - before, start + length))
+    return raw[before:] - raw[: before // 2].mean(axis=0)
+
+
+def median_around(source: "Source", onsets: np.ndarray, sizes: np.ndarray, *, length: int) -> np.ndarray:
+    """Of some trials, at a size of 1. The smallest would mostly add noise."""
+    large = np.flatnonzero(np.abs(sizes) >= np.median(np.abs(sizes)))
+    indices = np.unique(large[np.linspace(0, len(large) - 1, _MEASURED_REPEATS).astype(int)])
+    trials = [_trial(source, onsets[index], length=length) / sizes[index] for index in indices]
     return np.ma.median(np.ma.masked_invalid(np.array(trials, np.float32)), axis=0).filled(0)
+
+
+def sizes_of_tails(source: "Source", repeat: Repeat) -> np.ndarray:
+    """Each one's, from how it starts. By a median, so that neither a spike nor a missing sample counts."""
+    length = repeat.core + source.samples(_MIN_TAIL_MS)
+    usual = median_around(source, repeat.onsets, repeat.sizes, length=length)[repeat.core :]
+    weights = (usual * source.gains) ** 2
+    is_telling = weights >= max(np.quantile(weights, _LARGE_SIZE_QUANTILE), _MIN_TAIL_SIZE**2)
+    ratios = [
+        _trial(source, onset, length=length)[repeat.core :][is_telling] / usual[is_telling] for onset in repeat.onsets
+    ]
+    return np.ma.median(np.ma.masked_invalid(ratios), axis=1).filled(1) if is_telling.any() else repeat.sizes
 
 
 def _core_length(shape: np.ndarray, source: "Source", *, at_least: int) -> int:

@@ -1,12 +1,13 @@
 """What stimuli at given times leave outside their blanks: a tail, and the end of a light pulse."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...core.spike_trains import SEGMENT_GAP
 from ..filters import filter_clean
-from .repeats import MIN_REPEATS, Repeat, learn_repeat, median_around
+from .repeats import MIN_REPEATS, Repeat, learn_repeat, median_around, sizes_of_tails
 
 if TYPE_CHECKING:
     from ..source import Source
@@ -46,19 +47,27 @@ def _pulse_length(source: "Source", starts: np.ndarray, *, blank: int) -> int | 
     return lag if is_mirrored and -products[lag] > _MIN_SIZE_RATIO * energies[0] else None
 
 
+def _learn_at_own_sizes(
+    source: "Source", onsets: np.ndarray, *, masked: int, earliest_tail: int = 0, longest: float = np.inf
+) -> Repeat:
+    """Stimuli may differ in strength, as for an input-output curve."""
+    everywhere = slice(0, len(source.channels))
+    learn = partial(
+        learn_repeat, source, onsets, channels=everywhere, masked=masked, earliest_tail=earliest_tail, longest=longest
+    )
+    alike = learn(sizes=np.ones(len(onsets)))
+    return learn(sizes=sizes_of_tails(source, alike)) if len(alike.tail) else alike
+
+
 def learn_stimuli(source: "Source", starts: np.ndarray, *, blank: int) -> list[Repeat]:
     """`starts` are those of the blanks."""
     if len(starts) < MIN_REPEATS:
         return []
     source = source.without_blind_periods()
-    everywhere = slice(0, len(source.channels))
-    sizes = np.ones(len(starts))
     pulse = _pulse_length(source, starts, blank=blank)
-    onset = learn_repeat(
-        source, starts, sizes=sizes, channels=everywhere, masked=blank, earliest_tail=blank, longest=pulse or np.inf
-    )
+    onset = _learn_at_own_sizes(source, starts, masked=blank, earliest_tail=blank, longest=pulse or np.inf)
     if pulse is None:
         return [onset]
     ends = starts + pulse
     ends = ends[ends % SEGMENT_GAP < np.array(source.lengths)[ends // SEGMENT_GAP]]
-    return [onset, learn_repeat(source, ends, sizes=sizes[: len(ends)], channels=everywhere, masked=blank)]
+    return [onset, _learn_at_own_sizes(source, ends, masked=blank)]

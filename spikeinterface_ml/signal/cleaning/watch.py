@@ -13,7 +13,7 @@ _CHANGE = 1.3
 _MAX_COUNTED_CHANGE = 2 * np.log(_CHANGE)  # a level further from its stretch's does not count in the sums
 _RECENT_LEVELS = 7  # a change that is complete within these is abrupt
 _ABRUPT_CHANGE = 1.3
-_DEAD_LEVEL = 0.25
+DEAD_LEVEL = 0.25
 _LOWEST_LEVEL = 1e-12
 _MIN_WEIGHTED_LEVEL = 1.4
 
@@ -182,7 +182,7 @@ class ChannelWatch:
         levels = np.exp(_mean(stretches, "log_level"))
         is_gain = self._are_gains(stretches, levels)
         weights = np.where(levels > _MIN_WEIGHTED_LEVEL, 1 / levels, 1.0)
-        weights[(levels < _DEAD_LEVEL) | (levels > self._max_noise_ratio)] = 0
+        weights[(levels < DEAD_LEVEL) | (levels > self._max_noise_ratio)] = 0
         weights[is_gain] = 1
         # A level is not quite 1 where the noise is as usual, since busy cells raise it.
         usual_levels = np.exp(_mean(self._usual[stretches["channel"]], "log_level"))

@@ -41,6 +41,14 @@ class Located(NamedTuple):
     def thinned(self, most: int) -> "Located":
         return self.select(np.linspace(0, len(self.times) - 1, min(len(self.times), most)).astype(int))
 
+    def thinned_on_each_channel(self, most: int, *, samples: int) -> "Located":
+        """To that many in each bin of so many samples, spread evenly."""
+        groups = self.times // samples * (self.channels.max(initial=0) + 1) + self.channels
+        order = np.argsort(groups, kind="stable")
+        _, firsts, counts = np.unique(groups[order], return_index=True, return_counts=True)
+        ranks = np.arange(len(order)) - np.repeat(firsts, counts)
+        return self.select(np.sort(order[ranks * most % np.repeat(counts, counts) < most]))
+
     def moved_back(self, shifts_um: np.ndarray | float) -> "Located":
         return self._replace(depths_um=(self.depths_um - shifts_um).astype(np.float32))
 

@@ -18,6 +18,7 @@ _GROWTH = 0.25
 _OTHER_CELLS_FIT = np.array([0.5, 0.15])  # of the usual: at best along the known tissue, and beyond its ends
 _ROUNDS = 3  # of fitting a part, and making the pattern again
 _GAIN_STEPS = np.array([0, -0.1, 0.1, -0.3, 0.3])  # of an anchor's pulse, in one round
+_VOTES_PER_CHANNEL = 5  # in a bin of the drift. A cell's further spikes say no more of where the tissue is.
 _JUMP_UM = 6  # a larger step is a jump, which smoothing must not blur
 # Tissue counts as still if its shift, averaged over this time, stays in this range.
 _STILL_S = 2.0
@@ -70,7 +71,7 @@ def _search_drift(shank: _Shank) -> Field:
     length_um = int(np.ptp(peaks.depths_um)) + DRIFT.reach_um
     shifts_um = range(-length_um, length_um + 1)
     path_um = np.zeros(len(starts))
-    first_bin = bins[_FIRST_PEAKS] + 1
+    first_bin = bins[: _FIRST_PEAKS + 1][-1] + 1
     while first_bin < len(starts):
         first = int(np.searchsorted(bins, first_bin))
         last = first + max(_FIRST_PEAKS, int(_GROWTH * first))
@@ -172,18 +173,20 @@ def register(peaks: Located, anchors: Anchors, shank_index: int, *, samples: int
     if len(peaks.times) < MIN_PEAKS:
         return Registered(Field.still(anchors), pulses=False, is_lost=False)
     shank = _Shank(peaks, anchors, is_own=anchors.shanks == shank_index, samples=samples, rate_hz=rate_hz)
-    in_steps = _fit_drift(shank)
+    voters = peaks.thinned_on_each_channel(_VOTES_PER_CHANNEL, samples=round(DRIFT.bin_s * rate_hz))
+    voting = replace(shank, peaks=voters)
+    in_steps = _fit_drift(voting)
     drift, jumps = _with_sharp_jumps(shank, in_steps, jump_um=_JUMP_UM)
     rigid = drift
     pulses = shaking_um(shank.moved_back(drift), rate_hz=rate_hz) > _MAX_SHAKING_UM
     if pulses:  # then most of the drift's steps were beats
         drift, jumps = _with_sharp_jumps(shank, in_steps, jump_um=PULSE.reach_um)
         rigid = drift.plus(_fit_pulse(shank, drift))
-    field = rigid.plus(_fit_local(shank, rigid, starts=drift.starts, jumps=jumps))
+    field = rigid.plus(_fit_local(voting, rigid, starts=drift.starts, jumps=jumps))
     field = replace(field, shifts_um=field.shifts_um - np.median(field.shifts_um, axis=0))
     if not pulses and _is_still(shank, field):
         field = Field.still(anchors)
 
-    left = shank.moved_back(field)
-    is_lost = change_suddenly(left, rate_hz=rate_hz) or (pulses and shaking_um(left, rate_hz=rate_hz) > _MAX_SHAKING_UM)
+    still_shakes = pulses and shaking_um(shank.moved_back(field), rate_hz=rate_hz) > _MAX_SHAKING_UM
+    is_lost = still_shakes or change_suddenly(voting.moved_back(field), rate_hz=rate_hz)
     return Registered(field, pulses=pulses, is_lost=is_lost)
