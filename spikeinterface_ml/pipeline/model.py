@@ -218,7 +218,7 @@ class CalibratedModel(Model, Generic[Params]):
         unsorted, artefacts, unexplained_facts = account_for(
             events, is_unexplained, judge, params, job, least_alarming_size=found.least_alarming_size
         )
-        facts |= {**unexplained_facts, "blind": describe_blind(source, layout, artefacts=artefacts)}
+        facts |= {**unexplained_facts, "blind": describe_blind(source, layout, artefacts=artefacts, masks=found.masks)}
         if len(unsorted.times):
             electrodes, indices = np.unique(unsorted.channels, return_inverse=True)
             times = np.r_[times, unsorted.times.astype(np.int64)]

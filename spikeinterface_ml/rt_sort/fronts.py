@@ -5,6 +5,8 @@ from typing import Protocol
 import numpy as np
 
 from ..signal.cleaning.live import Cleaned
+from ..signal.cleaning.patches import patches_of
+from ..signal.filters import ARTEFACT
 from ..signal.peaks import Peaks
 from ..signal.source import Source
 from ..signal.spans import Span
@@ -18,6 +20,24 @@ class Front(Protocol):
     def __call__(self, raw: np.ndarray, first_sample: int) -> Cleaned: ...
 
     def skip(self, samples: int) -> None: ...
+
+
+class MaskLog:
+    """A front that keeps the masks which another one sets in a segment, as PATCHes."""
+
+    def __init__(self, front: Front, segment: int, masks: list[np.ndarray]) -> None:
+        self._front = front
+        self._segment = segment
+        self._masks = masks
+        self.large_peaks = front.large_peaks
+        self.skip = front.skip
+
+    def __call__(self, raw: np.ndarray, first_sample: int) -> Cleaned:
+        cleaned = self._front(raw, first_sample)
+        if cleaned.flags is not None:
+            span = Span(self._segment, first_sample, first_sample + len(raw))
+            self._masks.append(patches_of(cleaned.flags == ARTEFACT, span))
+        return cleaned
 
 
 class PlannedFront:

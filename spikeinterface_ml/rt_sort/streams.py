@@ -26,7 +26,7 @@ from .assignment import Profiles
 from .blocks import Assigner, hop_samples
 from .context import Context
 from .detector_files import AnyDetector
-from .fronts import Front, PlannedFront
+from .fronts import Front, MaskLog, PlannedFront
 from .lost_units import warn_of_lost_units
 from .paper.assigner import SequenceAssigner
 from .params import RTSortParams
@@ -136,10 +136,12 @@ class Streams:
     def find_as_live(self, source: Source, params: RTSortParams, job: Job) -> Found:
         calibration = self.fitted.calibration
         faults = Faults()
+        masks: list[np.ndarray] = []
 
         def new_stream(segment: int, tallies: FitTallies) -> Stream:
             frame = hop_samples(calibration.rate_hz)
-            front = LiveCleaner(calibration, params, frame=frame, faults=faults, counts_peaks=False)
+            cleaner = LiveCleaner(calibration, params, frame=frame, faults=faults, counts_peaks=False)
+            front = MaskLog(cleaner, segment, masks)
             running = self._start_templates(params)
             return self._new_stream(
                 params, front, gains=calibration.gains, running=running, faults=faults, keeps_up=True, tallies=tallies
@@ -148,7 +150,7 @@ class Streams:
         found = self._find_with_streams(source.with_plan(Plan()), new_stream, job)
         if faults:
             job.warn(f"The live stream would have reported these faults: {dict(faults)}.")
-        return found
+        return found._replace(masks=masks)
 
     def _find_with_streams(self, source: Source, new_stream: Callable[[int, FitTallies], Stream], job: Job) -> Found:
         """One for each segment."""

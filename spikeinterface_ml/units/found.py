@@ -32,6 +32,7 @@ class Found(NamedTuple):
     weigh_evidence: Callable[[list[np.ndarray]], Evidence] | None = None
     moves: Sequence[tuple[int, int]] = ()  # each unit and its new main channel, whenever the tissue took one far
     lost_channels: Sequence[int] = ()  # where the tissue's motion could not be followed
+    masks: Sequence[np.ndarray] = ()  # PATCHes that a stream's own cleaning has set
     least_alarming_size: float = 0.0  # of large events; lesser ones are returned with those, but show no missing cell
 
 

@@ -1,10 +1,13 @@
 """Cleaning takes no cell for hum, an artefact or a field potential, and no cell throws it off the hum."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import spikeinterface.core as si
 from helpers import accuracy, facts, hits, like, only_first_in_every_run, sorted_by, trains
 
+import spikeinterface_ml as ml
 from spikeinterface_ml import simulation
 from spikeinterface_ml.core.jobs import Job
 from spikeinterface_ml.core.params import SorterParams
@@ -69,18 +72,50 @@ def test_a_cell_that_fires_straight_after_each_masked_artefact_is_kept():
     assert len(clear) > len(driven) / 3 and max(hits(clear, train, 8) for train in trains(sorting)) >= 0.95 * len(clear)
 
 
-@pytest.mark.parametrize("has_artefact", [False, True])
-def test_spikes_just_after_the_blank_are_found_and_stay_with_their_cell(has_artefact):
+LAGS_MS = np.arange(400) / 20
+STIMULUS_UV = np.where(LAGS_MS < 0.4, 3000 * np.sign(0.2 - LAGS_MS), 500 * np.exp(-LAGS_MS / 1.5))
+
+
+@pytest.mark.parametrize("strengths", [[0], [1], [0.2, 0.5, 1, 2]])
+def test_spikes_just_after_the_blank_are_found_and_stay_with_their_cell(strengths):
     tissue = preparations.evoked(0)
-    if has_artefact:
-        lags_ms = np.arange(400) * 1000 / tissue.rate_hz
-        wave = np.where(lags_ms < 0.4, 3000 * np.sign(0.2 - lags_ms), 500 * np.exp(-lags_ms / 1.5))
-        tissue.add_field(np.outer(wave, [1, 0.9, 1.15, 0.8]), starts_s=preparations.STIMULI_S)
+    for first, strength in enumerate(strengths):
+        wave = strength * np.outer(STIMULUS_UV, [1, 0.9, 1.15, 0.8])
+        tissue.add_field(wave, starts_s=preparations.STIMULI_S[first :: len(strengths)])
     recording, truth = tissue.recorded()
     sorting = sorted_by("pseudosorter", recording, stimulus_times_s=preparations.STIMULI_S)
     driven = trains(truth)[-1]
     assert max(hits(driven, train, 8) for train in trains(sorting)) >= 0.97 * len(driven)
     assert sorting.get_num_units() == truth.get_num_units()
+
+
+def driven_on_a_shank(strength):
+    """The last cell, on channel 7, answers each stimulus after 2.6 ms."""
+    tissue = Slice(shank_positions(16), seed=0).add_ordinary_cells([1, 14])
+    tissue.add_cell(tissue.gains_near(tissue.positions_um[7]), preparations.STIMULI_S + 0.0026)
+    tissue.add_field(strength * np.outer(STIMULUS_UV, np.linspace(0.7, 0.4, 16)), starts_s=preparations.STIMULI_S)
+    recording, truth = tissue.recorded()
+    return recording, trains(truth)[-1]
+
+
+@cache
+def model_without_artefacts():
+    return ml.fit("rt_sort", driven_on_a_shank(0)[0].frame_slice(1000, None))
+
+
+@pytest.mark.parametrize(("strength", "gives_times"), [(0, True), (1, True), (1, False)])
+def test_in_a_stream_an_evoked_spike_is_found_or_lies_in_blind_time(strength, gives_times):
+    later, driven = driven_on_a_shank(strength)
+    model = model_without_artefacts()
+    sorting = model.sort(later, causal=True, stimulus_times_s=preparations.STIMULI_S if gives_times else None)
+    unit = sorting.get_property("main_channel_id").astype(str).tolist().index("7")
+    periods = ml.analysis.observed_periods(sorting, later)
+    own = periods[periods["unit_index"] == unit]
+    observed = driven[
+        ((own["start_sample_index"] <= driven[:, None]) & (driven[:, None] < own["end_sample_index"])).any(axis=1)
+    ]
+    assert hits(observed, trains(sorting)[unit], 8) >= len(observed) - 0.05 * len(driven)
+    assert strength or len(observed) >= 0.98 * len(driven)
 
 
 def test_cells_that_follow_one_stimulus_in_turn_are_no_hum():

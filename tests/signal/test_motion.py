@@ -89,6 +89,15 @@ def test_cells_that_fire_for_a_while_in_place_of_the_others_are_no_motion(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+def test_one_cell_s_bout_of_firing_is_no_jump(seed):
+    usual, others = (peaks_of(np.zeros_like, seed + offset) for offset in (0, 10))
+    bout = others.select(np.zeros(900, int))._replace(times=30 * RATE_HZ + 100 * np.arange(900))
+    peaks = Located.join([usual, bout])
+    field, _, is_lost = registered(peaks.select(np.argsort(peaks.times, kind="stable")))
+    assert not field.moves and not is_lost
+
+
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("spacing_um", [12, 30, 80])
 def test_shaking_has_its_true_size_however_close_the_cells_lie(spacing_um, seed):
     rng = np.random.default_rng(seed)
@@ -189,6 +198,16 @@ def test_a_later_jump_is_followed_with_dead_channels_or_at_twice_the_gain(dead, 
     traces[:, dead] = 0
     with pytest.warns(ml.SortingWarning, match="flat|no signal|change of gain"):
         assert_one_good_unit_each(truth, still_model().sort(with_traces(recording, traces)))
+
+
+def test_channels_that_die_early_are_not_taken_to_have_been_noisy_before():
+    recording, truth = moving(4, jump(30, 11), margin_um=40).recorded()
+    traces = recording.get_traces().astype("float32")
+    dead = traces[8 * RATE_HZ :, 10:12]
+    dead[:] = np.random.default_rng(0).normal(0, 0.05 * np.median(np.abs(dead)), dead.shape)
+    with pytest.warns(ml.SortingWarning, match="had no signal.* from [78]"):
+        sorting = sorted_by("rt_sort", with_traces(recording, traces))
+    assert min(accuracy([true], trains(sorting), 8) for true in trains(truth)) >= 0.9
 
 
 def test_frozen_units_are_not_good_once_the_tissue_has_moved():

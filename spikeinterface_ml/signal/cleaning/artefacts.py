@@ -159,7 +159,7 @@ def _mark_group(signals: Signals, index: int, stop: int, group: range, rules: Ar
 
 @entry_kernel_using("signal/cleaning/artefact_rules.py", "signal/cleaning/edges.py", "signal/cleaning/far_reach.py")
 def mark_artefacts(signals: Signals, rules: ArtefactRules, first: int, previous: np.ndarray, marks: np.ndarray) -> bool:
-    """Fill in the CLEAR (frames, channels) `marks`, from the frame `first` on. Returns whether any was set.
+    """Add to the (frames, channels) `marks`, from the frame `first` on. Returns whether any is set.
 
     `previous` is the last row of the call before.
     An artefact starts with a burst of noise, an edge, ringing or a waveform that reaches far. It lasts while a

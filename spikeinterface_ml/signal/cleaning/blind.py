@@ -1,5 +1,6 @@
 """Where no spike could have been found, as a sorting's annotation holds it. `analysis/observed.py` reads it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -41,11 +42,11 @@ def _around(events: Peaks, source: Source, layout: Layout) -> np.ndarray:
     return patches
 
 
-def describe_blind(source: Source, layout: Layout, *, artefacts: Peaks) -> dict[str, Any]:
-    """`artefacts` are the events that only their mean showed to be no spikes."""
+def describe_blind(source: Source, layout: Layout, *, artefacts: Peaks, masks: Sequence[np.ndarray]) -> dict[str, Any]:
+    """`artefacts` are the events that only their mean showed to be no spikes. `masks` add to the source's."""
     by_cause = {
         "stimulus or excluded": source.blind_patches.table,
-        "artefact": np.concatenate([source.plan.masks.table, _around(artefacts, source, layout)]),
+        "artefact": np.concatenate([source.plan.masks.table, *masks, _around(artefacts, source, layout)]),
         "missing or saturated": source.lost.table,
         "failed channel": _failed(source, layout),
     }

@@ -4,6 +4,7 @@ Nothing can be undone: an artefact is masked for as long as the filter rings, an
 moment when it is certain. The result does not depend on the cuts.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..history import History
 from ..peaks import Peaks
 from ..spans import Weighting
 from .artefact_rules import Signals, make_artefact_rules
-from .artefacts import BURST_FRAMES, mark_artefacts
+from .artefacts import AFTERMATH, BURST_FRAMES, mark_artefacts
 from .cleaner import Cleaner
 from .frames import FRAME_MS, Frames, flags_by_frame, measure_frames_into
 from .hum import BLOCK_MS, LiveHum
@@ -44,6 +45,27 @@ class Cleaned(NamedTuple):
 
 def _steadied(new: np.ndarray, old: np.ndarray | float) -> np.ndarray:
     return np.where((new < _MIN_RESCALING * old) & (old < _MIN_RESCALING * new) & (new != 1), old, new)
+
+
+class _Blanks:
+    """Where the signal comes back from a blank at another level, the stimulus's artefact is still dying away."""
+
+    def __init__(self, channels: int) -> None:
+        self._level = np.full(channels, np.nan)  # the last samples that were there
+        self._is_open = False
+
+    def tails(self, raw: np.ndarray, gains: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Each row of the next samples at which a blank ends, and the channels with a tail there."""
+        is_blank = np.isnan(raw[:, 0])
+        if self._is_open or is_blank.any():
+            for row in np.flatnonzero(np.diff(is_blank, prepend=self._is_open)).tolist():
+                if not is_blank[row]:
+                    yield row, np.abs(raw[row] - self._level) * gains > MAX_BRIDGED_STEP
+                elif row:
+                    self._level[:] = raw[row - 1]
+        self._is_open = bool(is_blank[-1])
+        if not self._is_open:
+            self._level[:] = raw[-1]
 
 
 class LiveCleaner:
@@ -90,6 +112,7 @@ class LiveCleaner:
         self._frames = Frames(*self._sizes)
         self._frame_flags = np.zeros(self._sizes.shape[1:], np.uint8)  # the highest of each
         self._marks = np.zeros(channels, np.uint8)  # of the last frame
+        self._blanks = _Blanks(channels)
 
     def skip(self, samples: int) -> None:
         if self._cleaner.hum is not None:
@@ -125,6 +148,8 @@ class LiveCleaner:
         if self._params.find_artefacts:
             signals = Signals(self._raw.prepend_to(raw), self._raw_gains, filtered, self._frames)
             marks = np.zeros((count, traces.shape[1]), np.uint8)
+            for row, has_tail in self._blanks.tails(raw, self._raw_gains):
+                marks[row // self._frame, has_tail] = AFTERMATH
             if mark_artefacts(signals, self._rules, first, self._marks, marks):
                 is_masked = np.repeat(marks > 0, self._frame, axis=0)
                 traces[is_masked] = 0
