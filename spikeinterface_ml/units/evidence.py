@@ -102,6 +102,8 @@ def _close_pairs(bank: Bank, window: Window) -> list[_Pair]:
     footprints /= np.linalg.norm(footprints, axis=2, keepdims=True).clip(1)  # a template is 0 where its cell has left
     overlaps = [overlaps_of(at_keyframe, bank.support) for at_keyframe in footprints]
     firsts, seconds = reduce(operator.add, (overlap > _MIN_OVERLAP for overlap in overlaps)).nonzero()
+    if not len(firsts):
+        return []
     closest = np.argmax([overlap[firsts, seconds] for overlap in overlaps], axis=0)
     drift_energies = (bank.drift**2).sum(axis=(2, 3))
     nearest = (drift_energies[:, firsts] + drift_energies[:, seconds]).argmin(axis=0)

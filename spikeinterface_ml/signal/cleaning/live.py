@@ -54,6 +54,10 @@ class _Blanks:
         self._level = np.full(channels, np.nan)  # the last samples that were there
         self._is_open = False
 
+    def forget(self) -> None:
+        """After a long gap, another level means nothing."""
+        self._level[:] = np.nan
+
     def tails(self, raw: np.ndarray, gains: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Each row of the next samples at which a blank ends, and the channels with a tail there."""
         is_blank = np.isnan(raw[:, 0])
@@ -115,6 +119,7 @@ class LiveCleaner:
         self._blanks = _Blanks(channels)
 
     def skip(self, samples: int) -> None:
+        self._blanks.forget()
         if self._cleaner.hum is not None:
             self._cleaner.hum.skip(samples)
 
