@@ -6,6 +6,7 @@ Only the samples up to the last scored one count, since a template's tail was no
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
@@ -69,9 +70,13 @@ def _noise_of_template(cluster: Cluster) -> float:
     return (beyond_noise + _KEPT_NOISE * kept_share * variances.sum() * cluster.extent.window.length) / cluster.count
 
 
+def _tried_rows(cluster: Cluster) -> np.ndarray:
+    return np.linspace(0, len(cluster.snippets) - 1, _TRIED_SPIKES).astype(int)
+
+
 def _tried_spikes(cluster: Cluster, template: np.ndarray) -> np.ndarray:
     """(spikes, support, samples), as `template` lies. Outside the part that was kept, they have no noise."""
-    rows = np.linspace(0, len(cluster.snippets) - 1, _TRIED_SPIKES).astype(int)
+    rows = _tried_rows(cluster)
     deviations = np.zeros((_TRIED_SPIKES, *cluster.mean.shape), np.float32)
     deviations[:, *cluster.feature_region] = cluster.deviations(rows).reshape(-1, *cluster.feature_mean.shape)
     return template + cluster.anchored(deviations)
@@ -152,6 +157,20 @@ def is_needless(cluster: Cluster, others: Bank, rules: Rules, *, duration_s: flo
     return bool(np.median(gains) > 0)
 
 
+def _is_needed_at_other_shifts(
+    cluster: Cluster, template: int, at_keyframe: Callable[[int], PackedBank], rules: Rules, *, substitutes: np.ndarray
+) -> bool:
+    """Templates that meet at one shift of the tissue may part at others. So each spike is tried at its own."""
+    if cluster.extent.keyframes_by_shift is None:
+        return False
+    keyframes = cluster.snippet_places[_tried_rows(cluster)].round().astype(int)
+    gains = np.zeros(_TRIED_SPIKES)
+    for keyframe in np.unique(keyframes):
+        there, by_others = _try_deleting(cluster, template, at_keyframe(keyframe), rules, substitutes=substitutes)
+        gains = np.where(keyframes == keyframe, there + by_others.savings, gains)
+    return bool(np.median(gains) <= 0)
+
+
 def _deletions_in_region(bank: Bank, clusters: list[Cluster], sample: Sample, members: np.ndarray) -> list[_Deletion]:
     """Of those clusters, from the smallest on, each at the keyframe where it has the most spikes."""
     channels = np.setdiff1d(bank.support[members], len(sample.layout))
@@ -170,7 +189,9 @@ def _deletions_in_region(bank: Bank, clusters: list[Cluster], sample: Sample, me
         is_allowed = is_kept & ((energies < cluster.energy) | (counts > _BUSIER_FACTOR * cluster.count))
         gains, by_others = _try_deleting(cluster, template, packed, sample.rules, substitutes=is_allowed)
         gain_if_together = float(np.median(gains + by_others.savings))
-        if gain_if_together > 0:
+        if gain_if_together > 0 and not _is_needed_at_other_shifts(
+            cluster, template, at_keyframe, sample.rules, substitutes=is_allowed
+        ):
             is_kept[template] = False
             substitutes = near[np.flatnonzero(np.bincount(by_others.templates) > _TRIED_SPIKES / 3)].tolist()
             main_channels = sorted(clusters[other].anchor.channel for other in substitutes)
