@@ -104,10 +104,13 @@ def sizes_of_tails(source: "Source", repeat: Repeat) -> np.ndarray:
     usual = median_around(source, repeat.onsets, repeat.sizes, length=length)[repeat.core :]
     weights = (usual * source.gains) ** 2
     is_telling = weights >= max(np.quantile(weights, _LARGE_SIZE_QUANTILE), _MIN_TAIL_SIZE**2)
-    ratios = [
-        _trial(source, onset, length=length)[repeat.core :][is_telling] / usual[is_telling] for onset in repeat.onsets
-    ]
-    return np.ma.median(np.ma.masked_invalid(ratios), axis=1).filled(1) if is_telling.any() else repeat.sizes
+
+    def size_at(onset: int) -> float:
+        ratios = _trial(source, onset, length=length)[repeat.core :][is_telling] / usual[is_telling]
+        ratios = ratios[np.isfinite(ratios)]
+        return float(np.median(ratios)) if len(ratios) else 1.0
+
+    return np.array([size_at(onset) for onset in repeat.onsets])
 
 
 def _core_length(shape: np.ndarray, source: "Source", *, at_least: int) -> int:
