@@ -33,7 +33,8 @@ _LOG_ODDS_PER_TOGETHER = 8.0
 # Chosen, to bound the work.
 _MIN_OVERLAP = 0.7  # of two templates' footprints
 _MAX_SHIFT_MS = 0.3
-_TIME_BINS = 12
+
+_BURST_S = 1.0  # chosen: a train's spikes within it count once
 _SWAPPED_SHARE = 0.25  # derived: at even odds, of half of the spikes
 
 
@@ -152,10 +153,12 @@ def _exchanged(bank: Bank, pairs: list[_Pair], counts: np.ndarray, window: Windo
     return exchanged
 
 
-def _time_together(first: np.ndarray, second: np.ndarray) -> float:
-    """1 if two trains are spread over the recording alike, and 0 if one fires only when the other does not."""
-    edges = np.quantile(np.r_[first, second], np.linspace(0, 1, _TIME_BINS + 1))
-    return float(np.minimum(*(np.histogram(train, edges)[0] / len(train) for train in (first, second))).sum())
+def _time_together(first: np.ndarray, second: np.ndarray, *, rate_hz: float) -> float:
+    """How often two trains follow each other, over what chance gives. Near 0 if they take turns, however long."""
+    first, second = (np.unique(train // (_BURST_S * rate_hz)) for train in (first, second))
+    is_second = np.argsort(np.r_[first, second], kind="stable") >= len(first)
+    by_chance = 2 * len(first) * len(second) / len(is_second)
+    return min(np.count_nonzero(np.diff(is_second)) / by_chance, 1.0)
 
 
 def _are_one_event(first: np.ndarray, second: np.ndarray, *, reach: int) -> bool:
@@ -169,7 +172,7 @@ def _chance_of_one_cell(first: np.ndarray, second: np.ndarray, pair: _Pair, *, r
     """A cell's odd spikes are few. The pieces that drift cuts it into fire in turns, and may differ in size."""
     if not (len(first) and len(second)):
         return 0.0
-    apart = max(_EVEN_TOGETHER - _time_together(first, second), 0)
+    apart = max(_EVEN_TOGETHER - _time_together(first, second, rate_hz=rate_hz), 0)
     differences = [pair.as_rivals.distance / pair.as_rivals.smaller_size, pair.where_closest.difference_in_shape]
     difference = np.interp(apart, [0, _EVEN_TOGETHER], differences)
     if difference > 1:
