@@ -197,6 +197,7 @@ def test_pause_position_and_probability_of_a_known_cell():
     assert labels[1] == "labels (5)" and len(report.plot_complex_embedding(sorting, recording, truth).collections) == 2
 
 
+@pytest.mark.whole_system
 def test_the_embedding_separates_units_and_other_plots_show_their_data():
     table = analysis.waveform_embedding(clean("pseudosorter"), scene("pseudosorter")[0])
     assert (

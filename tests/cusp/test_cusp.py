@@ -226,6 +226,7 @@ def test_purkinje_cells_with_rt_sort(tmp_path):
     assert_identical(sorting, ml.load_model(tmp_path / "tri é").sort(recording))
 
 
+@pytest.mark.whole_system
 def test_purkinje_cells_with_another_packages_sorter(tmp_path, monkeypatch):
     class Oracle(sorters.BaseSorter):
         sorter_name = "oracle"
@@ -285,6 +286,7 @@ def test_the_paper_preset_finds_every_cell_without_its_medians():
     assert f1_of_each(trains(truth)[0:4:2], trains(sorting), 100).min() > 0.7
 
 
+@pytest.mark.whole_system
 def test_the_network_finds_the_same_cell_without_the_first_pass():
     recording = scene("cusp")[0]
     model = ml.fit("cusp", recording, first_pass=False)

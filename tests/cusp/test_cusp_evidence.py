@@ -82,6 +82,7 @@ def test_a_cell_is_not_lost_among_simple_spikes_that_the_network_is_unsure_of(se
     assert np.isin(events.samples[rows], complex_spikes.samples).sum() == min(len(complex_spikes.samples), DURATION_S)
 
 
+@pytest.mark.whole_system
 def test_no_somatic_cell_is_lost_or_split_in_a_short_recording():
     """These are the hardest: at each rate the simulator draws another, and some have hardly a slow wave."""
     f1s = []

@@ -99,6 +99,7 @@ def test_a_lost_cell_stays_where_it_was_without_spikes():
         assert before == after
 
 
+@pytest.mark.whole_system
 def test_the_command_updates_a_stored_model_and_stores_the_ids(tmp_path):
     model_of(0).save(tmp_path / "first")
     recording = day(1)[0].save(folder=tmp_path / "raw")
@@ -109,6 +110,7 @@ def test_the_command_updates_a_stored_model_and_stores_the_ids(tmp_path):
     assert_identical(stored.sort(recording), sorting_on(1))
 
 
+@pytest.mark.whole_system
 def test_another_packages_units_and_unsorted_events_follow_the_ids_that_are_kept(monkeypatch, tmp_path):
     class Oracle(sorters.BaseSorter):
         sorter_name = "oracle"

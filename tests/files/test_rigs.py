@@ -70,6 +70,7 @@ def test_real_devices_open_or_list_their_choices(name, streams, channels, segmen
 
 
 @needs_data
+@pytest.mark.whole_system
 def test_a_real_pause_keeps_its_length_and_the_recording_sorts(tmp_path):
     command("sort", DEVICES / "neuralynx_with_gap", "--sorter", "pseudosorter", "--output", tmp_path / "out")
     sorting = read_sorter_folder(tmp_path / "out")

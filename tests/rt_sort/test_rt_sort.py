@@ -112,6 +112,7 @@ def test_skipping_and_blanking_keep_true_sample_numbers():
         stream.push(traces[:, :5])
 
 
+@pytest.mark.whole_system
 def test_units_follow_drift_unless_frozen():
     recording, truth = simulation.dense_recording(
         24, 8, 60, sampling_frequency=20_000, drift_um=60, amplitudes_uv=(90, 250), seed=2

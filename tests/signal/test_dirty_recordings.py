@@ -74,6 +74,7 @@ def test_a_clean_recording_is_left_alone(sorter):
     assert_identical(clean(sorter), fitted(sorter).sort(scene(sorter)[0], **switched_off))
 
 
+@pytest.mark.whole_system
 def test_chunks_and_jobs_change_nothing_in_a_dirty_recording(sorter):
     _, recording = troubled(sorter, "transients", "ripples", "wandering_mains", "dead_channel", "gain_change")
     recording = recording.frame_slice(6 * RATE, None)

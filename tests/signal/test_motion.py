@@ -169,7 +169,7 @@ def test_a_stream_carries_its_units_across_that_jump():
         assert accuracy([true[true >= 13 * RATE_HZ] - 13 * RATE_HZ], [trains(after)[unit]], 8) >= 0.9
 
 
-@pytest.mark.parametrize("sorter", ["pseudosorter", "rt_sort"])
+@pytest.mark.parametrize("sorter", only_first_in_every_run("rt_sort", "pseudosorter"))
 def test_a_model_of_still_tissue_keeps_its_units_in_a_later_recording_that_pulses_and_jumps(sorter):
     baseline, known = moving(3, np.zeros_like, channels=48, margin_um=115).recorded()
     model = ml.fit(sorter, baseline.frame_slice(RATE_HZ, None))

@@ -146,6 +146,7 @@ def test_the_stream_and_the_sequences_have_the_kept_ids():
         assert abs(root_um - CENTRES_UM["rt_sort"][cell][1] - SHIFTS_UM["rt_sort"][1]) <= 20
 
 
+@pytest.mark.whole_system
 def test_the_command_updates_a_model_into_a_sorters_folder(sorter, tmp_path):
     model_of(sorter, 0).save(tmp_path / "first")
     recording = day(sorter, 1)[0].save(folder=tmp_path / "raw")

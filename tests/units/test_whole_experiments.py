@@ -103,6 +103,7 @@ def test_each_shank_and_segment_has_its_own_motion_on_its_own_clock():
         assert np.quantile(errors_um(joined, true_motion, sign), 0.9) < 4
 
 
+@pytest.mark.whole_system
 def test_a_cell_that_starts_after_two_minutes_is_found_unless_the_fit_is_limited():
     recording, truth, _ = session(shank_positions(8), num_units=2, duration_s=135, drift_um=0, **LARGE_AND_BUSY)
     rng = np.random.default_rng(0)
